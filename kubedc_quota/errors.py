@@ -1,0 +1,71 @@
+"""Failures that a user can act on. They are shown as messages, never as tracebacks."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+MAX_PROBLEMS_SHOWN = 1000
+
+
+@dataclass(frozen=True, order=True)
+class Problem:
+    """One thing that is wrong with an input. The message gives the cause and the fix."""
+
+    source: str
+    line: int
+    field: str
+    message: str
+
+    def __str__(self) -> str:
+        place = f"{self.source}:{self.line}" if self.line else self.source
+        return ": ".join(part for part in (place, self.field, self.message) if part)
+
+
+class QuotaError(Exception):
+    exit_code = 2
+
+
+class CannotRunError(QuotaError):
+    """Something outside the inputs stands in the way: a file, the cluster, Pulumi."""
+
+
+class InvalidInputError(QuotaError):
+    exit_code = 1
+
+    def __init__(self, problems: Iterable[Problem]) -> None:
+        self.problems = tuple(sorted(set(problems)))
+        lines = [str(problem) for problem in self.problems[:MAX_PROBLEMS_SHOWN]]
+        if len(self.problems) > MAX_PROBLEMS_SHOWN:
+            lines.append(f"... and {len(self.problems) - MAX_PROBLEMS_SHOWN} more.")
+        super().__init__("\n".join(lines))
+
+
+class RefusedError(QuotaError):
+    """The inputs are valid, but a guard found that applying them would do harm."""
+
+    exit_code = 1
+
+    def __init__(self, reasons: Sequence[str]) -> None:
+        self.reasons = tuple(reasons)
+        super().__init__("\n".join(["Refused; nothing was changed.", *(f"- {reason}" for reason in reasons)]))
+
+
+def quote(value: object, limit: int = 70) -> str:
+    """A user's text, made safe and short enough to stand in a message."""
+    text = str(value)
+    return printable(json.dumps(text if len(text) <= limit else f"{text[:limit]}...", ensure_ascii=False))
+
+
+def printable(text: str) -> str:
+    """Spell out control and invisible characters, which could otherwise drive a terminal or a CI log."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def listing(names: Iterable[str], limit: int = 20) -> str:
+    ordered = sorted(names)
+    shown = ", ".join(ordered[:limit])
+    return shown if len(ordered) <= limit else f"{shown} and {len(ordered) - limit} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -1,0 +1,212 @@
+"""The scalar types of the file formats.
+
+Files reach the models as text, with none of YAML's guesses applied, so each type decides here what its text means.
+"""
+
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime
+from decimal import Decimal
+from fractions import Fraction
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema, model_validator
+from pydantic.alias_generators import to_camel
+
+from kubedc_quota.errors import quote
+from kubedc_quota.quota.quantity import MI, MILLI, Quantity, QuantitySyntaxError
+
+MAX_COUNT = 2**31 - 1
+MAX_PRICE = 10**12
+
+_NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d{0,30})?|\.\d{1,30})([eE][+-]?\d{1,2})?", re.ASCII)
+_DNS_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
+_LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
+_RESOURCE_NAME = re.compile(r"([a-z0-9][a-z0-9.-]{0,252}/)?[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+_QUANTITY_SCHEMA = {
+    "type": ["string", "number"],
+    "pattern": r"^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$",
+    "minimum": 0,
+}
+_NUMBER_SCHEMA = {"type": ["number", "string"], "pattern": r"^[0-9]*\.?[0-9]+$", "minimum": 0}
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel, frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _drop_empty_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict) and None in data.values():
+            return {key: value for key, value in data.items() if value is not None or key in cls.never_empty()}
+        return data
+
+    @classmethod
+    def never_empty(cls) -> tuple[str, ...]:
+        """Keys whose default is too consequential to stand in for a value that was cut off."""
+        return ()
+
+
+def text_of(value: object) -> str:
+    if value is None:
+        raise ValueError("has no value. Give it one.")
+    if isinstance(value, dict | list):
+        found = "mapping" if isinstance(value, dict) else "list"
+        raise ValueError(f"must be a single value, not a {found}. Check the indentation, or put the text in quotes.")
+    return str(value).strip()
+
+
+def parse_number(value: object) -> Decimal:
+    text = text_of(value)
+    if not _NUMBER.fullmatch(text):
+        raise ValueError(
+            f"{quote(text)} is not a number. Write up to 30 digits with no separators, such as 1200 or 1.5."
+        )
+    if (number := Decimal(text)) < 0:
+        raise ValueError(f"{text} is negative. Use 0 or more.")
+    return abs(number)
+
+
+def parse_count(value: object) -> int:
+    number = parse_number(value)
+    if number > MAX_COUNT:
+        raise ValueError(f"{text_of(value)} is too large. Use at most {MAX_COUNT}.")
+    if number != int(number):
+        raise ValueError(f"{text_of(value)} is not a whole number. Use {int(number)} or {int(number) + 1}.")
+    return int(number)
+
+
+def _ratio(value: object) -> Fraction:
+    ratio = Fraction(parse_number(value))
+    if not 0 < ratio <= 1000:
+        raise ValueError("must be above 0 and at most 1000. Use 1 for limits that equal the requests.")
+    return ratio
+
+
+def _price(value: object) -> Decimal:
+    price = parse_number(value)
+    if price > MAX_PRICE or price != round(price, 6):
+        raise ValueError(f"{text_of(value)} is out of range. Use at most 10^12, with up to 6 decimal places.")
+    return price
+
+
+def parse_flag(value: object) -> bool:
+    text = text_of(value)
+    if text.lower() not in _FLAGS:
+        raise ValueError(f"{quote(text)} is not a boolean. Use true or false.")
+    return _FLAGS[text.lower()]
+
+
+def parse_quantity(value: object, *, binary: bool = False, hint: str = "Write it like 10 or 1k.") -> Quantity:
+    text = text_of(value)
+    try:
+        quantity = Quantity.parse(text, binary=binary)
+    except QuantitySyntaxError as error:
+        raise ValueError(f"{error} {hint}") from None
+    if quantity.value < 0:
+        raise ValueError(f"{text} is negative. Use 0 or more.")
+    return quantity
+
+
+def parse_cpu(value: object) -> Quantity:
+    text = text_of(value)
+    quantity = parse_quantity(text, hint='Write cores, like "2", or millicores, like "500m".')
+    if spelt := re.fullmatch(r"([\d.]+)([KMGTPE]i|[MGTPE])", text):
+        meant = spelt[1] + ("m" if spelt[2].startswith("M") else "")
+        raise ValueError(f"{quote(text)} is not an amount of CPU. Did you mean {quote(meant)}?")
+    if quantity.value % MILLI:
+        raise ValueError(f"{quote(text)} is finer than a millicore. Use a multiple of 1m.")
+    return quantity
+
+
+def parse_bytes(value: object) -> Quantity:
+    text = text_of(value)
+    spelt = re.fullmatch(r"([\d.]+)\s*([KMGTPE])i?B?", text, re.IGNORECASE)
+    hint = f"Did you mean {quote(f'{spelt[1]}{spelt[2].upper()}i')}?" if spelt else 'Write it like "512Mi" or "8Gi".'
+    quantity = parse_quantity(text, binary=True, hint=hint)
+    if text.endswith(("m", "u", "n")):
+        raise ValueError(f"{quote(text)} counts fractions of a byte. {hint}")
+    return quantity.rounded_down(1)
+
+
+def _allowance(value: object) -> Quantity:
+    quantity = parse_bytes(value)
+    if 0 < quantity.value < MI:
+        raise ValueError(
+            f'{quote(value)} is {quantity.value} bytes, which rounds down to 0Mi. Add a unit, as in "8Gi".'
+        )
+    return quantity
+
+
+def parse_time(value: object) -> datetime:
+    text = text_of(value)
+    # YAML, Go and databases put a space before the zone, or name it.
+    iso = re.sub(r"(?<=\d) (?=[+-]\d)", "", text[:100].upper())
+    iso = re.sub(r"(\+0000)? ?(UTC|GMT|Z)$", "Z", iso)
+    try:
+        moment = datetime.fromisoformat(iso)
+    except ValueError:
+        raise ValueError(f"{quote(text)} is not an ISO 8601 time. Write it like 2026-03-01T09:00:00Z.") from None
+    if not 1970 <= moment.year <= 9000:
+        raise ValueError(f"{quote(text)} is out of range. Use a year from 1970 to 9000.")
+    return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def format_time(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="seconds").replace("+00:00", "Z")
+
+
+def format_number(number: Fraction | Decimal) -> str:
+    if isinstance(number, Fraction):
+        number = Decimal(number.numerator) / number.denominator
+    return f"{number.normalize():f}"
+
+
+def _matching(pattern: re.Pattern[str], noun: str, fix: str) -> Callable[[object], str]:
+    def parse(value: object) -> str:
+        if not pattern.fullmatch(text := text_of(value)) or (isinstance(value, str) and text != value):
+            raise ValueError(f"{quote(value)} is not a valid {noun}. {fix}")
+        return text
+
+    return parse
+
+
+parse_name = _matching(
+    _DNS_LABEL, "name", "Use up to 63 lower-case letters, digits and hyphens, with a letter or digit at each end."
+)
+parse_id = _matching(
+    _LABEL_VALUE, "id", "Use up to 63 letters, digits, '-', '_' and '.', with a letter or digit at each end."
+)
+parse_resource_name = _matching(_RESOURCE_NAME, "quota key", "Use a key such as requests.cpu or count/jobs.batch.")
+
+
+def _currency(value: object) -> str:
+    if not re.fullmatch(r"[A-Za-z]{3}", text := text_of(value)):
+        raise ValueError(f"{quote(text)} is not a currency. Use a three-letter code such as EUR.")
+    return text.upper()
+
+
+def _text_schema(pattern: re.Pattern[str]) -> WithJsonSchema:
+    return WithJsonSchema({"type": "string", "pattern": f"^{pattern.pattern}$"})
+
+
+Text = Annotated[str, PlainValidator(text_of), WithJsonSchema({"type": ["string", "number"]})]
+Name = Annotated[str, PlainValidator(parse_name), _text_schema(_DNS_LABEL)]
+Id = Annotated[str, PlainValidator(parse_id), _text_schema(_LABEL_VALUE)]
+ResourceName = Annotated[str, PlainValidator(parse_resource_name), _text_schema(_RESOURCE_NAME)]
+Currency = Annotated[str, PlainValidator(_currency), _text_schema(re.compile("[A-Za-z]{3}"))]
+Flag = Annotated[bool, PlainValidator(parse_flag), WithJsonSchema({"type": "boolean"})]
+Count = Annotated[
+    int,
+    PlainValidator(parse_count),
+    WithJsonSchema({"type": ["integer", "string"], "pattern": "^[0-9]+$", "minimum": 0, "maximum": MAX_COUNT}),
+]
+Ratio = Annotated[Fraction, PlainValidator(_ratio), WithJsonSchema({**_NUMBER_SCHEMA, "exclusiveMinimum": 0})]
+Price = Annotated[Decimal, PlainValidator(_price), WithJsonSchema(_NUMBER_SCHEMA)]
+Cpu = Annotated[Quantity, PlainValidator(parse_cpu), WithJsonSchema(_QUANTITY_SCHEMA)]
+Bytes = Annotated[Quantity, PlainValidator(parse_bytes), WithJsonSchema(_QUANTITY_SCHEMA)]
+Allowance = Annotated[Quantity, PlainValidator(_allowance), WithJsonSchema(_QUANTITY_SCHEMA)]
+Time = Annotated[datetime, PlainValidator(parse_time), WithJsonSchema({"type": "string"})]

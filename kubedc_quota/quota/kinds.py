@@ -1,0 +1,79 @@
+"""The kinds of Kubernetes object that we read or write, and how one object is identified."""
+
+from typing import Any, NamedTuple, Self
+
+Manifest = dict[str, Any]
+
+
+class Kind(NamedTuple):
+    api_version: str
+    name: str
+    plural: str
+
+    @property
+    def group(self) -> str:
+        return self.api_version.rpartition("/")[0]
+
+    @property
+    def resource(self) -> str:
+        """As kubectl and RBAC messages spell it."""
+        return f"{self.plural}.{self.group}" if self.group else self.plural
+
+
+_ADMISSION = "admissionregistration.k8s.io/v1"
+
+HRQ = Kind("hnc.x-k8s.io/v1alpha2", "HierarchicalResourceQuota", "hierarchicalresourcequotas")
+LIMIT_RANGE = Kind("v1", "LimitRange", "limitranges")
+CONFIG_MAP = Kind("v1", "ConfigMap", "configmaps")
+RESOURCE_QUOTA = Kind("v1", "ResourceQuota", "resourcequotas")
+S3_USER = Kind("ceph.rook.io/v1", "CephObjectStoreUser", "cephobjectstoreusers")
+POLICY = Kind(_ADMISSION, "ValidatingAdmissionPolicy", "validatingadmissionpolicies")
+POLICY_BINDING = Kind(_ADMISSION, "ValidatingAdmissionPolicyBinding", "validatingadmissionpolicybindings")
+WEBHOOK = Kind(_ADMISSION, "ValidatingWebhookConfiguration", "validatingwebhookconfigurations")
+
+DEPLOYMENT = Kind("apps/v1", "Deployment", "deployments")
+STATEFUL_SET = Kind("apps/v1", "StatefulSet", "statefulsets")
+CRON_JOB = Kind("batch/v1", "CronJob", "cronjobs")
+VIRTUAL_MACHINE = Kind("kubevirt.io/v1", "VirtualMachine", "virtualmachines")
+
+NAMESPACE = Kind("v1", "Namespace", "namespaces")
+POD = Kind("v1", "Pod", "pods")
+CLAIM = Kind("v1", "PersistentVolumeClaim", "persistentvolumeclaims")
+ORGANIZATION = Kind("kube-dc.com/v1", "Organization", "organizations")
+EIP = Kind("kube-dc.com/v1", "EIp", "eips")
+LEASE = Kind("coordination.k8s.io/v1", "Lease", "leases")
+
+MANAGED = {
+    kind.name: kind for kind in (LIMIT_RANGE, HRQ, CONFIG_MAP, S3_USER, RESOURCE_QUOTA, POLICY, POLICY_BINDING, WEBHOOK)
+}
+
+
+class ObjectKey(NamedTuple):
+    kind: Kind
+    namespace: str
+    name: str
+
+    @classmethod
+    def of(cls, manifest: Manifest, kind: Kind | None = None) -> Self:
+        metadata = manifest["metadata"]
+        return cls(kind or MANAGED[manifest["kind"]], metadata.get("namespace", ""), metadata["name"])
+
+    def __str__(self) -> str:
+        return f"{self.kind.name} {self.namespace}/{self.name}" if self.namespace else f"{self.kind.name} {self.name}"
+
+
+def labels_of(manifest: Manifest) -> dict[str, str]:
+    return manifest["metadata"].get("labels") or {}
+
+
+def annotations_of(manifest: Manifest) -> dict[str, str]:
+    return manifest["metadata"].get("annotations") or {}
+
+
+def dig(value: Any, *path: str) -> Any:
+    """The value at a path of keys, or None where the path ends early."""
+    for key in path:
+        if not isinstance(value, dict):
+            return None
+        value = value.get(key)
+    return value

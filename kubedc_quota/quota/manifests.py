@@ -1,0 +1,92 @@
+"""Entitlements as Kubernetes objects. Every value is a canonical string, or HNC's rewrite would show as drift."""
+
+from collections.abc import Mapping
+
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.catalogue import LimitRange
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Settings
+
+
+def manifest(key: ObjectKey, labels: Mapping[str, str], **body: object) -> Manifest:
+    namespace = {"namespace": key.namespace} if key.namespace else {}
+    metadata = {"name": key.name, **namespace, "labels": dict(labels)}
+    return {"apiVersion": key.kind.api_version, "kind": key.kind.name, "metadata": metadata, **body}
+
+
+def catalogue_key(settings: Settings) -> ObjectKey:
+    return ObjectKey(kinds.CONFIG_MAP, settings.platform_namespace, names.CATALOGUE)
+
+
+def hrq_key(organization: str) -> ObjectKey:
+    return ObjectKey(kinds.HRQ, organization, names.PLAN_QUOTA)
+
+
+def limit_range_key(organization: str) -> ObjectKey:
+    return ObjectKey(kinds.LIMIT_RANGE, organization, names.LIMIT_RANGE)
+
+
+def eip_quota_key(organization: str) -> ObjectKey:
+    return ObjectKey(kinds.CONFIG_MAP, organization, names.EIP_QUOTA)
+
+
+def s3_user_key(organization: str, settings: Settings) -> ObjectKey:
+    return ObjectKey(kinds.S3_USER, settings.object_store.namespace, organization)
+
+
+def project_quota_key(namespace: str) -> ObjectKey:
+    return ObjectKey(kinds.RESOURCE_QUOTA, namespace, names.PROJECT_QUOTA)
+
+
+def catalogue_manifest(text: str, settings: Settings) -> Manifest:
+    return manifest(catalogue_key(settings), {names.OWNER: settings.owner}, data={names.CATALOGUE_KEY: text})
+
+
+def organization_manifests(entitlement: Entitlement, settings: Settings) -> list[Manifest]:
+    """In the order to create them: with an HRQ but no LimitRange, pods that set no resources are refused."""
+    name = entitlement.name
+    labels = {names.OWNER: settings.owner, names.ORGANIZATION: name}
+    if entitlement.plan_id:
+        labels[names.PLAN_ID] = entitlement.plan_id
+
+    objects = []
+    if entitlement.plan:
+        objects.append(manifest(limit_range_key(name), labels, spec=_limit_range_spec(entitlement.plan.limit_range)))
+    if entitlement.hard:
+        hrq_labels = {**labels, names.SUBSCRIPTION: entitlement.state.value}
+        objects.append(manifest(hrq_key(name), hrq_labels, spec={"hard": as_strings(entitlement.hard)}))
+    if entitlement.object_storage is not None and settings.object_store.enabled:
+        spec = {"store": settings.object_store.store, "quotas": {"maxSize": str(entitlement.object_storage)}}
+        objects.append(manifest(s3_user_key(name, settings), labels, spec=spec))
+    if entitlement.public_ips is not None:
+        objects.append(manifest(eip_quota_key(name), labels, data={names.EIP_LIMIT_KEY: str(entitlement.public_ips)}))
+    for project, hard in sorted(entitlement.organization.projects.items()):
+        key = project_quota_key(names.project_namespace(name, project))
+        objects.append(manifest(key, labels, spec={"hard": as_strings(hard)}))
+    return objects
+
+
+def as_strings(quantities: Mapping[str, Quantity]) -> dict[str, str]:
+    return {key: str(quantity) for key, quantity in quantities.items()}
+
+
+def _limit_range_spec(limits: LimitRange) -> Manifest:
+    def compute(cpu: Quantity, memory: Quantity) -> dict[str, str]:
+        return {"cpu": str(cpu), "memory": str(memory)}
+
+    container = {
+        "type": "Container",
+        "default": compute(limits.default_cpu, limits.default_memory),
+        "defaultRequest": compute(limits.default_request_cpu, limits.default_request_mem),
+        "max": compute(limits.max_cpu, limits.max_memory),
+        "min": compute(limits.min_cpu, limits.min_memory),
+    }
+    pod = {"type": "Pod", "max": compute(limits.max_pod_cpu, limits.max_pod_memory)}
+    claim = {
+        "type": "PersistentVolumeClaim",
+        "max": {"storage": str(limits.max_pvc_storage)},
+        "min": {"storage": str(limits.min_pvc_storage)},
+    }
+    return {"limits": [container, pod, claim]}

@@ -1,0 +1,143 @@
+"""A stack's settings: the `kubedc-quota` namespace of its Pulumi config."""
+
+import hashlib
+import re
+from typing import Annotated, Literal, NamedTuple, Self
+
+from pydantic import Field, PlainValidator, model_validator
+
+from kubedc_quota.errors import quote
+from kubedc_quota.quota.fields import Count, Flag, Id, Model, Name, ResourceName, Text, parse_count, text_of
+
+LIVE = "cluster"
+"""The value of `plans` or `organizations` that reads them from the cluster."""
+
+MAX_GRACE_DAYS = 3650
+
+# Canceling one of these would stop the cluster's own workloads, and Rook would hand over its own gateway users.
+_RESERVED = frozenset(
+    {"default", "kube-system", "kube-public", "kube-node-lease", "hnc-system"}
+    | {"rgw-admin-ops-user", "dashboard-admin", "cosi"}
+)
+
+
+class Shard(NamedTuple):
+    number: int = 1
+    total: int = 1
+
+    def holds(self, organization: str) -> bool:
+        if self.total == 1:
+            return True
+        digest = hashlib.sha256(organization.encode()).digest()
+        return int.from_bytes(digest[:8]) % self.total + 1 == self.number
+
+    @property
+    def owns_shared_objects(self) -> bool:
+        return self.number == 1
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}"
+
+
+def _shard(value: object) -> Shard:
+    match = re.fullmatch(r"(\d{1,4}) */ *(\d{1,4})", text := text_of(value), re.ASCII)
+    if not match or not 0 <= int(match[1]) <= int(match[2]) > 0:
+        raise ValueError(f"{quote(text)} is not a shard. Write i/n with i from 1 to n, such as 2/4.")
+    # 0/n is n/n, so that counting from 0 covers the fleet as well.
+    return Shard(int(match[1]) or int(match[2]), int(match[2]))
+
+
+def _grace_days(value: object) -> int:
+    if (days := parse_count(value)) > MAX_GRACE_DAYS:
+        raise ValueError(f"{days} days is too long. Use at most {MAX_GRACE_DAYS}.")
+    return days
+
+
+class GpuKeys(Model):
+    """The HRQ key that each field of a GPU grant goes to."""
+
+    shares: ResourceName
+    memory_mib: ResourceName = Field(alias="memoryMiB")
+    core_percent: ResourceName
+
+
+class Policy(Model):
+    """The settings that enter into the numbers."""
+
+    organization_projects_limit: Count = 3
+    grace_period_days: Annotated[int, PlainValidator(_grace_days)] = 7
+    gpu_profiles: dict[Id, GpuKeys] = Field(default_factory=dict)
+
+
+class ObjectStore(Model):
+    enabled: Flag = True
+    namespace: Name = "rook-ceph"
+    store: Id = "my-store"
+
+
+class Protection(Model):
+    enabled: Flag = False
+    deployers: list[Text] = Field(default_factory=list)
+    """Users who may write quotas, beside the service account in deploy/rbac.yaml."""
+    exempt_groups: list[Text] = Field(default_factory=lambda: ["system:masters"])
+    hnc_namespace: Name = "hnc-system"
+
+
+class EipWebhook(Model):
+    enabled: Flag = False
+    service: Name = "kubedc-quota-server"
+    """A Service in the platform namespace."""
+    port: Count = 443
+    url: Text = ""
+    """Used in place of the Service, for a server outside the cluster."""
+    ca_bundle: Text = ""
+    """The PEM of the CA that signed the server's certificate, in base64."""
+    failure_policy: Literal["Fail", "Ignore"] = "Fail"
+
+
+class Settings(Policy):
+    plans: Text = "plans"
+    organizations: Text
+    render_to: Text = ""
+    context: Text = ""
+    cluster_id: Text = ""
+    platform_namespace: Name = "kube-dc"
+    allow_zero_overhead: Flag = False
+    object_store: ObjectStore = Field(default_factory=ObjectStore)
+    owner: Id = "kubedc-quota"
+    retain: Flag = True
+    allow_below_usage: list[Text] = Field(default_factory=list)
+    take_over: list[Text] = Field(default_factory=list)
+    shard: Annotated[Shard, PlainValidator(_shard)] = Shard()
+    protect_quotas: Protection = Field(default_factory=Protection)
+    eip_webhook: EipWebhook = Field(default_factory=EipWebhook)
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if self.render_to and self.reads_cluster:
+            raise ValueError('renderTo touches no cluster, so it cannot read "cluster". Give paths, or unset renderTo.')
+        if not self.retain and self.shard.total > 1:
+            raise ValueError("with retain false, a new shard count would delete live quotas. Set retain to true.")
+        return self
+
+    @property
+    def live_plans(self) -> bool:
+        return self.plans == LIVE
+
+    @property
+    def live_organizations(self) -> bool:
+        return self.organizations == LIVE
+
+    @property
+    def reads_cluster(self) -> bool:
+        return self.live_plans or self.live_organizations
+
+    def reserves(self, name: str) -> bool:
+        """Whether no organization may have this name."""
+        return name in _RESERVED or name in (self.platform_namespace, self.object_store.namespace)
+
+    def takes_over(self, name: str) -> bool:
+        return "*" in self.take_over or name in self.take_over
+
+    def allows_below_usage(self, name: str) -> bool:
+        return "*" in self.allow_below_usage or name in self.allow_below_usage

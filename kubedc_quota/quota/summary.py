@@ -1,0 +1,59 @@
+"""Entitlements as plain data: the stack outputs, and the JSON of the reports."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
+from decimal import Decimal
+from typing import Any
+
+from kubedc_quota.quota.entitlement import Entitlement, Money
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.manifests import as_strings
+from kubedc_quota.quota.quantity import Quantity
+
+
+def describe(entitlement: Entitlement) -> dict[str, Any]:
+    price, storage = entitlement.price, entitlement.object_storage
+    return {
+        "plan": entitlement.plan_id,
+        "state": entitlement.state.value,
+        "hard": as_strings(entitlement.hard),
+        "objectStorage": None if storage is None else str(storage),
+        "publicIps": entitlement.public_ips,
+        "monthlyPrice": price and {"amount": price.figure, "currency": price.currency},
+        "graceEnds": entitlement.grace_ends and format_time(entitlement.grace_ends),
+    }
+
+
+def summarize(entitlements: Collection[Entitlement]) -> dict[str, Any]:
+    return {
+        "organizations": len(entitlements),
+        "byPlan": dict(sorted(Counter(each.plan_id for each in entitlements if each.plan_id).items())),
+        "byState": dict(sorted(Counter(each.state.value for each in entitlements).items())),
+        "sold": as_strings(sold(entitlements)),
+        "revenue": {money.currency: money.figure for money in revenue(entitlements)},
+        "unpriced": sum(each.state.paying and each.price is None for each in entitlements),
+    }
+
+
+def sold(entitlements: Iterable[Entitlement]) -> dict[str, Quantity]:
+    """What the paying organizations may use between them: each HRQ key, objectStorage and publicIps."""
+    amounts: defaultdict[str, Counter[Quantity]] = defaultdict(Counter)
+    for each in entitlements:
+        if each.state.paying:
+            others = {"objectStorage": each.object_storage, "publicIps": Quantity.of(each.public_ips or 0)}
+            for key, quantity in {**each.hard, **others}.items():
+                if quantity is not None:
+                    amounts[key][quantity] += 1
+    return {
+        key: Quantity.of(sum(q.value * times for q, times in counts.items()), binary=any(q.binary for q in counts))
+        for key, counts in amounts.items()
+    }
+
+
+def revenue(entitlements: Iterable[Entitlement]) -> list[Money]:
+    """A month's prices of the paying organizations, by currency. Unknown prices are left out."""
+    totals: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for each in entitlements:
+        if each.state.paying and each.price:
+            totals[each.price.currency] += each.price.amount
+    return [Money(amount, currency) for currency, amount in sorted(totals.items())]
