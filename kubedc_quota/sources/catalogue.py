@@ -1,0 +1,125 @@
+"""Reads the catalogue: a bare plans.yaml, the ConfigMap's manifest, or the live ConfigMap's text."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from kubedc_quota.errors import InvalidInputError, Problem
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.catalogue_checks import errors_in, warnings_in
+from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.quota.spelling import near_miss
+from kubedc_quota.sources.document import Document, parse_documents
+from kubedc_quota.sources.text import display_name, files_at, read_text
+from kubedc_quota.sources.validation import unknown_keys, validate
+
+MAX_CATALOGUE_BYTES = 1_000_000
+"""A ConfigMap holds 1 MiB."""
+
+_DOCUMENT_MARKER = re.compile(r"^(---|\.\.\.|%YAML .*)([ \t]+#.*|[ \t]*)$\n?", re.MULTILINE)
+
+
+@dataclass(frozen=True)
+class Offers:
+    """The ids that organizations may name. They are known even when the rest of the catalogue is invalid."""
+
+    plans: frozenset[str]
+    addons: frozenset[str]
+
+
+@dataclass(frozen=True)
+class CatalogueSource:
+    catalogue: Catalogue
+    text: str
+    """What is published: the author's own text, with comments and unknown keys."""
+    warnings: tuple[Problem, ...]
+
+    @property
+    def offers(self) -> Offers:
+        return Offers(frozenset(self.catalogue.plans), frozenset(self.catalogue.addons))
+
+
+class InvalidCatalogueError(InvalidInputError):
+    def __init__(self, problems: list[Problem], offers: Offers | None) -> None:
+        super().__init__(problems)
+        self.offers = offers
+
+
+def read_catalogue(path: Path, settings: Settings) -> CatalogueSource:
+    first, *others = files_at(path)
+    if others:
+        message = f"holds {len(others) + 1} files. Point the setting plans at the one that is the catalogue."
+        raise InvalidInputError([Problem(display_name(path), 0, "", message)])
+    return parse_catalogue(read_text(first), display_name(first), settings)
+
+
+def parse_catalogue(text: str, source: str, settings: Settings) -> CatalogueSource:
+    problems: list[Problem] = []
+    if len(text.encode(errors="replace")) > MAX_CATALOGUE_BYTES:
+        message = f"is larger than the {MAX_CATALOGUE_BYTES:,} bytes that a ConfigMap can hold. Shorten it."
+        raise InvalidInputError([Problem(source, 0, "", message)])
+    documents = parse_documents(text, source, problems)
+    warnings: list[Problem] = []
+    if manifests := [document for document in documents if dig(document.root, "kind")]:
+        carriers = [each for each in manifests if isinstance(dig(each.root, "data", names.CATALOGUE_KEY), str)]
+        carrier = _only(carriers, f"ConfigMap with the text data.{names.CATALOGUE_KEY}", source, problems)
+        warnings += _other_identity(carrier, settings)
+        text, documents = _unwrap(carrier, problems)
+    document = _only(documents, "catalogue", source, problems)
+
+    catalogue = validate(Catalogue, document.root, document, problems)
+    if isinstance(document.root, dict):
+        findings = errors_in(document.root, allow_zero_overhead=settings.allow_zero_overhead)
+        problems += [document.problem(*finding) for finding in findings]
+        warnings += _judge_unknown_keys(document, problems)
+    if problems or catalogue is None:
+        raise InvalidCatalogueError(problems, _offers_in(document))
+    warnings += [document.problem(*finding) for finding in warnings_in(catalogue)]
+    # Kube-DC reads only the first document of the published text, so an empty one must not come first.
+    published = _DOCUMENT_MARKER.sub("", text).strip("\n") + "\n"
+    return CatalogueSource(catalogue, published, tuple(sorted(warnings)))
+
+
+def _only(documents: list[Document], noun: str, source: str, problems: list[Problem]) -> Document:
+    if not documents:
+        raise InvalidInputError([*problems, Problem(source, 1, "", f"holds no {noun}. Add one, or correct the path.")])
+    if len(documents) > 1:
+        raise InvalidInputError([*problems, documents[1].problem([], f"is a second {noun}. Keep one, or join them.")])
+    return documents[0]
+
+
+def _unwrap(carrier: Document, problems: list[Problem]) -> tuple[str, list[Document]]:
+    text: str = carrier.root["data"][names.CATALOGUE_KEY]
+    # The text of a `|` block starts on the line below its key.
+    first_line = carrier.line_of(["data", names.CATALOGUE_KEY]) + 1
+    return text, parse_documents(text, carrier.source, problems, first_line=first_line)
+
+
+def _other_identity(carrier: Document, settings: Settings) -> Iterator[Problem]:
+    for key, used in (("name", names.CATALOGUE), ("namespace", settings.platform_namespace)):
+        if dig(carrier.root, "metadata", key) not in (None, used):
+            where = f"{settings.platform_namespace}/{names.CATALOGUE}"
+            yield carrier.problem(["metadata", key], f"is ignored: the catalogue goes to {where} (platformNamespace).")
+
+
+def _judge_unknown_keys(document: Document, problems: list[Problem]) -> Iterator[Problem]:
+    for key in unknown_keys(Catalogue, document.root):
+        word = str(key.path[-1])
+        # Beside a key that is set, only another spelling of it is a slip: `priceId` next to `price` is a new field.
+        if guess := near_miss(word, key.unused) or near_miss(word, key.known, cutoff=0.9):
+            problems.append(document.problem(key.path, f'unknown key. Did you mean "{guess}"?'))
+            with suppress(ValueError):
+                problems.remove(document.problem((*key.path[:-1], guess), "is required. Add it."))
+        else:
+            yield document.problem(key.path, "is not a key that kubedc-quota reads. It is published untouched.")
+
+
+def _offers_in(document: Document) -> Offers | None:
+    plans, addons = dig(document.root, "plans"), dig(document.root, "addons") or {}
+    if isinstance(plans, dict) and isinstance(addons, dict):
+        return Offers(frozenset(plans), frozenset(addons))
+    return None

@@ -1,0 +1,173 @@
+"""YAML as mappings, lists and text, with the line of every key.
+
+This builds on the parser's events and not on its loader, because the loader guesses (`no` becomes false, `010`
+becomes 8, `1.10` loses its 0), lets a duplicate key win in silence, and expands aliases without limit.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import yaml
+
+from kubedc_quota.errors import InvalidInputError, Problem, printable, quote
+
+MAX_DEPTH = 64
+MAX_VALUES = 5_000_000
+MAX_ALIASED_VALUES = 2_000_000
+
+_Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NULLS = frozenset({"", "~", "null", "Null", "NULL"})
+_CORE_TYPES = ("str", "int", "float", "bool", "null", "map", "seq", "timestamp", "merge")
+_TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in _CORE_TYPES)}
+
+
+class Mapping(dict[str, Any]):
+    __slots__ = ("lines",)
+    lines: dict[str, int]
+
+
+class Items(list[Any]):
+    __slots__ = ("lines",)
+    lines: list[int]
+
+
+@dataclass(frozen=True)
+class Document:
+    source: str
+    root: Any
+    line: int = 0
+
+    def problem(self, path: Sequence[str | int], message: str) -> Problem:
+        field = "".join(f"[{step}]" if isinstance(step, int) else f".{printable(step[:100])}" for step in path)
+        return Problem(self.source, self.line_of(path), field.removeprefix("."), message)
+
+    def line_of(self, path: Sequence[Any]) -> int:
+        """The line of the deepest part of the path that exists."""
+        node, line = self.root, self.line
+        for step in path:
+            if not (isinstance(node, Mapping) and step in node) and not (
+                isinstance(node, Items) and isinstance(step, int)
+            ):
+                break
+            node, line = node[step], node.lines[step]
+        return line
+
+
+def parse_documents(text: str, source: str, problems: list[Problem], *, first_line: int = 1) -> list[Document]:
+    """Every document that is not empty. Duplicate keys go to `problems`; what ends the reading is raised."""
+    builder = _Builder(source, first_line, problems)
+    try:
+        return list(builder.documents(text))
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        builder.fail(line + first_line, f"is not valid YAML: {error.problem}. {_syntax_fix(text, line, error)}")
+    except (yaml.YAMLError, UnicodeError):
+        found = re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]", text)
+        line = text.count("\n", 0, found.start()) if found else 0
+        builder.fail(line + first_line, "holds a control character. Remove it, and save the file as UTF-8 text.")
+
+
+def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
+    content = "".join(text.split("\n", line + 1)[line : line + 1])
+    if "\t" in content:
+        return "Indent with spaces, not tabs."
+    if "\xa0" in content:
+        return "Replace the non-breaking spaces on this line with plain ones."
+    if "end of stream" in (error.problem or ""):
+        return "The file looks cut short; close the quote or bracket."
+    return "Check the indentation, quotes and brackets on this line and the one before."
+
+
+class _Builder:
+    def __init__(self, source: str, first_line: int, problems: list[Problem]) -> None:
+        self._source, self._first_line, self._problems = source, first_line, problems
+        self._anchors: dict[str, tuple[Any, int]] = {}
+        self._values = self._aliased = 0
+        self._path: list[str | int] = []
+
+    def documents(self, text: str) -> Iterator[Document]:
+        self._next = _Parser(text).get_event
+        while not isinstance(event := self._next(), yaml.StreamEndEvent):
+            if isinstance(event, yaml.DocumentStartEvent):
+                self._anchors.clear()
+                first = self._next()
+                if (root := self._node(first)) is not None:
+                    yield Document(self._source, root, self._line(first))
+
+    def fail(self, line: int, message: str) -> NoReturn:
+        raise InvalidInputError([*self._problems, Problem(self._source, line, "", message)]) from None
+
+    def _line(self, event: Any) -> int:
+        return int(event.start_mark.line) + self._first_line
+
+    def _node(self, event: Any, *, is_key: bool = False) -> Any:
+        if type(event) is yaml.AliasEvent:
+            return self._alias(event)
+        before = self._values + self._aliased
+        self._values += 1
+        if self._values > MAX_VALUES:
+            self.fail(self._line(event), f"holds more than {MAX_VALUES:,} values. Split it into a folder of files.")
+        if event.tag not in _TAGS:
+            self.fail(self._line(event), f"the tag {quote(event.tag)} is not supported. Remove it.")
+        value: Any
+        if type(event) is yaml.ScalarEvent:
+            value = None if event.value in _NULLS and event.implicit[0] and not is_key else event.value
+        elif len(self._path) >= MAX_DEPTH:
+            self.fail(self._line(event), f"is nested more than {MAX_DEPTH} levels deep. Flatten it.")
+        else:
+            value = self._mapping() if type(event) is yaml.MappingStartEvent else self._items()
+        if event.anchor:
+            self._anchors[event.anchor] = (value, self._values + self._aliased - before)
+        return value
+
+    def _alias(self, event: Any) -> Any:
+        if event.anchor not in self._anchors:
+            alias = quote(f"*{event.anchor}")
+            self.fail(
+                self._line(event), f"{alias} has no finished anchor above it. Define it first, or quote the text."
+            )
+        value, size = self._anchors[event.anchor]
+        self._aliased += size
+        if self._aliased > MAX_ALIASED_VALUES:
+            self.fail(self._line(event), f"its aliases expand to over {MAX_ALIASED_VALUES:,} values. Use fewer.")
+        return value
+
+    def _child(self, step: str | int, event: Any) -> Any:
+        self._path.append(step)
+        value = self._node(event)
+        self._path.pop()
+        return value
+
+    def _items(self) -> Items:
+        items = Items()
+        items.lines = []
+        while type(event := self._next()) is not yaml.SequenceEndEvent:
+            items.lines.append(self._line(event))
+            items.append(self._child(len(items), event))
+        return items
+
+    def _mapping(self) -> Mapping:
+        mapping = Mapping()
+        mapping.lines = {}
+        merges = []
+        while type(event := self._next()) is not yaml.MappingEndEvent:
+            line = self._line(event)
+            key = None if isinstance(event, yaml.CollectionStartEvent) else self._node(event, is_key=True)
+            if not isinstance(key, str):
+                self.fail(line, "a key must be plain text. Check for a stray bracket or an unfilled template.")
+            value = self._child(key, self._next())
+            if key == "<<":
+                merges += [(line, each) for each in (value if isinstance(value, Items) else [value])]
+            elif key in mapping:
+                message = f"duplicate key, first on line {mapping.lines[key]}. Keep one of them."
+                self._problems.append(Document(self._source, None, line).problem([*self._path, key], message))
+            else:
+                mapping[key], mapping.lines[key] = value, line
+        for line, merged in merges:
+            if not isinstance(merged, Mapping):
+                self.fail(line, "<< merges mappings only. Point it at the anchor of a mapping.")
+            for key in [key for key in merged if key not in mapping]:
+                mapping[key], mapping.lines[key] = merged[key], merged.lines[key]
+        return mapping

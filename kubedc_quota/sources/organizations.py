@@ -1,0 +1,161 @@
+"""Reads organizations from a file or a folder: our own format, or Organization manifests."""
+
+from pathlib import Path
+from typing import Any
+
+from kubedc_quota.errors import InvalidInputError, Problem
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.catalogue_checks import FieldPath
+from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.organization import Organization, Subscription, parse_limit
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.quota.spelling import unknown
+from kubedc_quota.sources.annotations import NO_STATE, identity_fault, read_annotations
+from kubedc_quota.sources.catalogue import Offers
+from kubedc_quota.sources.document import Document, parse_documents
+from kubedc_quota.sources.roster import Roster, unknown_offers
+from kubedc_quota.sources.text import display_name, files_at, read_text
+from kubedc_quota.sources.validation import validate
+
+_NOBODY = "lists no organizations. Add one under `organizations:`; if the file was cut short, restore it."
+
+
+def read_organizations(path: Path, offers: Offers | None, settings: Settings) -> Roster:
+    reader = _Reader(offers, settings)
+    for file in files_at(path):
+        reader.read_file(file)
+    reader.check_project_namespaces()
+    if reader.problems:
+        raise InvalidInputError(reader.problems)
+    return reader.roster
+
+
+class _Reader:
+    def __init__(self, offers: Offers | None, settings: Settings) -> None:
+        self._offers, self._settings = offers, settings
+        self.roster = Roster()
+        self.problems: list[Problem] = []
+
+    def read_file(self, path: Path) -> None:
+        source = display_name(path)
+        before = len(self.roster.places), len(self.problems)
+        try:
+            found: list[Problem] = []
+            documents = parse_documents(read_text(path), source, found)
+        except InvalidInputError as error:
+            self.problems += error.problems
+            return
+        self.problems += found
+        for document in documents:
+            if dig(document.root, "kind"):
+                self._read_manifest(document, document.root, ())
+            else:
+                self._read_listing(document)
+        if before == (len(self.roster.places), len(self.problems)):
+            self.problems.append(Problem(source, 1, "", _NOBODY))
+
+    def check_project_namespaces(self) -> None:
+        """`acme` with a project `corp` would put its quota into the namespace of `acme-corp`."""
+        owners = {name: f"the organization {name}" for name in self.roster.places}
+        for name, organization in self.roster.organizations.items():
+            for project in organization.projects:
+                namespace = names.project_namespace(name, project)
+                claim = f"the project {project} of {name}"
+                if len(namespace) > 63 or self._settings.reserves(namespace):
+                    fault = "is reserved, or longer than 63 characters"
+                elif owners.setdefault(namespace, claim) != claim:
+                    fault = f"belongs to {owners[namespace]}"
+                else:
+                    continue
+                message = f"projects.{project}: its namespace {namespace} {fault}. Rename the project."
+                self.problems.append(self.roster.problem(name, message))
+
+    def _report(self, document: Document, path: FieldPath, message: str) -> None:
+        self.problems.append(document.problem(path, message))
+
+    def _enrol(self, name: Any, namespace: object, document: Document, path: FieldPath) -> bool:
+        if fault := identity_fault(name, namespace, self._settings):
+            self._report(document, path, fault)
+        elif name in self.roster.places:
+            source, line = self.roster.places[name]
+            self._report(document, path, f"{name} is already listed at {source}:{line}. Keep one of them.")
+        else:
+            self.roster.places[name] = (document.source, document.line_of(path))
+            return True
+        return False
+
+    def _read_listing(self, document: Document) -> None:
+        if not isinstance(document.root, dict):
+            self._report(document, (), "must start with `organizations:`, or be an Organization manifest.")
+            return
+        for key in document.root:
+            # As in Compose files, `x-` keys are a home for anchors.
+            if key != "organizations" and not key.startswith("x-"):
+                self._report(document, (key,), unknown("key", key, ["organizations"]) + " Shared values go under x-...")
+        entries = document.root.get("organizations") or {}
+        if not isinstance(entries, dict):
+            self._report(
+                document, ("organizations",), "must map each name to its plan, as in `acme: {plan: dev-pool}`."
+            )
+            return
+        for name, entry in entries.items():
+            self._read_entry(name, entry or {}, document)
+
+    def _read_entry(self, name: str, entry: Any, document: Document) -> None:
+        path = ("organizations", name)
+        enrolled = self._enrol(name, None, document, path)
+        model = validate(Subscription, entry, document, self.problems, path)
+        if not isinstance(entry, dict):
+            return
+        addons = _keyed(entry.get("addons"))
+        for steps, message in unknown_offers(entry.get("plan"), addons, entry.get("subscription"), self._offers):
+            self._report(document, (*path, *steps), message)
+        projects = {
+            project: self._read_limits(_keyed(hard), document, (*path, "projects", project))
+            for project, hard in _keyed(entry.get("projects")).items()
+        }
+        if enrolled and model:
+            self.roster.organizations[name] = Organization(
+                name, model.plan, model.subscription, model.addons, projects, model.suspended_at
+            )
+
+    def _read_limits(self, hard: dict[str, Any], document: Document, path: FieldPath) -> dict[str, Quantity]:
+        limits = {}
+        for key, value in hard.items():
+            try:
+                limits[key] = parse_limit(key, value)
+            except ValueError as error:
+                self._report(document, (*path, key), str(error))
+        return limits
+
+    def _read_manifest(self, document: Document, manifest: Any, path: FieldPath) -> None:
+        kind, items = dig(manifest, "kind"), dig(manifest, "items")
+        if kind in ("List", "OrganizationList") and not path:
+            for index, item in enumerate(items if isinstance(items, list) else ()):
+                self._read_manifest(document, item, ("items", index))
+            return
+        if kind != kinds.ORGANIZATION.name:
+            self._report(document, (*path, "kind"), "must be Organization. Move other objects to another file.")
+            return
+        name, namespace = dig(manifest, "metadata", "name"), dig(manifest, "metadata", "namespace")
+        if not self._enrol(name, namespace, document, (*path, "metadata", "name")):
+            return
+        path = (*path, "metadata", "annotations")
+        annotations = dig(manifest, "metadata", "annotations") or {}
+        if not isinstance(annotations, dict):
+            self._report(document, path, "must be a mapping of keys to values. Check the indentation below it.")
+        elif names.SUBSCRIPTION in annotations:
+            self.roster.organizations[name], faults = read_annotations(name, annotations, self._offers)
+            for key, message in faults:
+                self._report(document, (*path, key), message)
+        elif annotations.get(names.PLAN_ID):
+            self._report(document, path, NO_STATE)
+        else:
+            self.roster.unannotated.add(name)
+            self.roster.warnings.append(self.roster.problem(name, "has no billing annotations, so it gets no quota."))
+
+
+def _keyed(value: object) -> dict[str, Any]:
+    """A mapping as it is; anything else has been reported by the model."""
+    return value if isinstance(value, dict) else {}

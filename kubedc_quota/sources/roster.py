@@ -1,0 +1,57 @@
+"""Who is on which plan, whichever source said so, and the checks that every source shares."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from kubedc_quota.errors import Problem, quote
+from kubedc_quota.quota.catalogue_checks import Finding
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.quota.spelling import unknown
+from kubedc_quota.sources.catalogue import Offers
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A live organization whose annotations cannot be honoured."""
+
+    reason: str
+    fallback: Organization
+    """The suspended or canceled subscription that stands in where it may not keep what it has."""
+    lapsed: bool
+    """Whether its annotations themselves say suspended or canceled."""
+
+
+@dataclass
+class Roster:
+    organizations: dict[str, Organization] = field(default_factory=dict)
+    unreadable: dict[str, Unreadable] = field(default_factory=dict)
+    unannotated: set[str] = field(default_factory=set)
+    """Organization objects that carry no subscription. They get no quota, and lose none."""
+    places: dict[str, tuple[str, int]] = field(default_factory=dict)
+    """The source and line of each organization."""
+    warnings: list[Problem] = field(default_factory=list)
+
+    def problem(self, name: str, message: str) -> Problem:
+        return Problem(*self.places[name], name, message)
+
+
+def reserved_name(name: str, settings: Settings) -> str | None:
+    if settings.reserves(name):
+        return f"{quote(name)} is reserved for the cluster or its object store. Give the organization another name."
+    return None
+
+
+def unknown_offers(plan: object, addons: Iterable[str], state: object, offers: Offers | None) -> Iterator[Finding]:
+    """Findings at ("plan",) or ("addons", id). With no subscription, neither matters."""
+    if state == State.NONE:
+        return
+    if not plan:
+        yield Finding(("plan",), "is required. Name a plan, or set the subscription to none.")
+    if offers is None:
+        return
+    if plan and isinstance(plan, str) and plan not in offers.plans:
+        yield Finding(("plan",), unknown("plan", plan, offers.plans))
+    for addon in addons:
+        if addon not in offers.addons:
+            yield Finding(("addons", addon), unknown("add-on", addon, offers.addons))

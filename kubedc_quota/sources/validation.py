@@ -1,0 +1,73 @@
+"""Runs a model over a document, and words pydantic's findings for the person who wrote the file."""
+
+from collections.abc import Iterator
+from types import UnionType
+from typing import Any, NamedTuple, TypeVar, Union, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from kubedc_quota.errors import Problem
+from kubedc_quota.quota.catalogue_checks import FieldPath
+from kubedc_quota.quota.spelling import unknown
+from kubedc_quota.sources.document import Document
+
+M = TypeVar("M", bound=BaseModel)
+
+_MAPPING = "must be a mapping of keys to values. Check the indentation below it."
+_WORDING = {
+    "missing": "is required. Add it.",
+    "model_type": _MAPPING,
+    "dict_type": _MAPPING,
+    "list_type": "must be a list. Write it like [a, b].",
+    "too_short": "is empty. Give it at least one entry.",
+}
+
+
+class UnknownKey(NamedTuple):
+    path: FieldPath
+    unused: list[str]
+    """The known keys that its mapping does not set."""
+    known: list[str]
+
+    @property
+    def message(self) -> str:
+        return unknown("key", str(self.path[-1]), self.known)
+
+
+def validate(model: type[M], value: Any, document: Document, problems: list[Problem], path: FieldPath = ()) -> M | None:
+    """The model of `value`, which stands at `path` in the document, or None after adding to `problems`."""
+    try:
+        return model.model_validate(value)
+    except ValidationError as error:
+        findings = error.errors(include_url=False, include_input=False)
+    for finding in findings:
+        if finding["type"] != "extra_forbidden":
+            steps = [step for step in finding["loc"] if step != "[key]"]
+            problems.append(document.problem([*path, *steps], _wording(finding)))
+    if model.model_config.get("extra") == "forbid":
+        problems += [document.problem(key.path, key.message) for key in unknown_keys(model, value, path)]
+    return None
+
+
+def unknown_keys(annotation: Any, value: Any, path: FieldPath = ()) -> Iterator[UnknownKey]:
+    if not isinstance(value, dict):
+        return
+    if get_origin(annotation) in (Union, UnionType):
+        yield from unknown_keys(get_args(annotation)[0], value, path)
+    elif get_origin(annotation) is dict:
+        for key, child in value.items():
+            yield from unknown_keys(get_args(annotation)[1], child, (*path, key))
+    elif isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        fields = {field.alias or name: field.annotation for name, field in annotation.model_fields.items()}
+        for key, child in value.items():
+            if key in fields:
+                yield from unknown_keys(fields[key], child, (*path, key))
+            else:
+                yield UnknownKey((*path, key), [name for name in fields if name not in value], list(fields))
+
+
+def _wording(finding: ErrorDetails) -> str:
+    if finding["type"] == "value_error":
+        return str(finding["ctx"]["error"])
+    return _WORDING.get(finding["type"], f"{finding['msg']}.")
