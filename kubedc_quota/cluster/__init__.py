@@ -1,0 +1,1 @@
+"""The only Kubernetes client: live reads, prerequisites, and stopping and restoring workloads."""

@@ -1,0 +1,68 @@
+"""Who we are to the cluster, and what we may do. Pulumi's preview passes over a 403, so we ask beforehand."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from kubedc_quota.cluster.client import Cluster, concurrently
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import admission_manifests
+from kubedc_quota.quota.kinds import Kind, ObjectKey
+from kubedc_quota.quota.manifests import catalogue_key
+from kubedc_quota.quota.settings import Settings
+
+_ACCESS_REVIEW = Kind("authorization.k8s.io/v1", "SelfSubjectAccessReview", "selfsubjectaccessreviews")
+_SELF_REVIEW = Kind("authentication.k8s.io/v1", "SelfSubjectReview", "selfsubjectreviews")
+
+
+class Identity(NamedTuple):
+    username: str
+    groups: list[str]
+
+
+class Permission(NamedTuple):
+    verb: str
+    on: ObjectKey
+    """An empty namespace or name means all of them."""
+
+    def __str__(self) -> str:
+        kind, namespace, name = self.on
+        return f"{self.verb} {kind.resource}" + (f"/{name}" if name else "") + (f" in {namespace}" if namespace else "")
+
+
+def identity(cluster: Cluster) -> Identity:
+    user = cluster.create(_SELF_REVIEW, {})["status"]["userInfo"]
+    return Identity(user["username"], user.get("groups", []))
+
+
+def deployer_permissions(settings: Settings) -> list[Permission]:
+    """What `pulumi up` may come to need beyond the reads, which fail by themselves."""
+    removable = [
+        ObjectKey(kinds.HRQ, "", names.PLAN_QUOTA),
+        ObjectKey(kinds.LIMIT_RANGE, "", names.LIMIT_RANGE),
+        ObjectKey(kinds.CONFIG_MAP, "", names.EIP_QUOTA),
+    ]
+    if not settings.live_organizations:
+        removable.append(ObjectKey(kinds.RESOURCE_QUOTA, "", names.PROJECT_QUOTA))
+    written = list(removable)
+    if settings.object_store.enabled:
+        written.append(ObjectKey(kinds.S3_USER, settings.object_store.namespace, ""))
+    if settings.shard.owns_shared_objects:
+        written += map(ObjectKey.of, admission_manifests(settings))
+        written += [] if settings.live_plans else [catalogue_key(settings)]
+    workloads = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.CRON_JOB, kinds.VIRTUAL_MACHINE)
+    return [
+        *(Permission(verb, key) for key in written for verb in ("get", "create", "patch")),
+        *(Permission("delete", key) for key in removable),
+        *(Permission(verb, ObjectKey(kind, "", "")) for kind in workloads for verb in ("get", "patch")),
+    ]
+
+
+def denied(cluster: Cluster, permissions: Iterable[Permission]) -> list[Permission]:
+    def allowed(permission: Permission) -> bool:
+        kind, namespace, name = permission.on
+        request = {"verb": permission.verb, "group": kind.group, "resource": kind.plural}
+        spec = {"resourceAttributes": {**request, "namespace": namespace, "name": name}}
+        return bool(cluster.create(_ACCESS_REVIEW, {"spec": spec})["status"]["allowed"])
+
+    asked = list(permissions)
+    return [permission for permission, granted in zip(asked, concurrently(allowed, asked), strict=True) if not granted]

@@ -1,0 +1,230 @@
+"""Reads and writes Kubernetes objects as plain dictionaries, and turns every failure into a message with a fix."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Self, TypeVar
+from urllib.parse import quote, urlencode
+
+import orjson
+
+from kubedc_quota import __version__
+from kubedc_quota.errors import CannotRunError, printable
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
+
+if TYPE_CHECKING:
+    from kubedc_quota.cluster.transport import Transport
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+PAGE_SIZE = 500
+CONCURRENCY = 8
+READ_SECONDS = 30
+FIRST_CONTACT_SECONDS = 5
+
+_JSON = "application/json"
+_METADATA_ONLY = f"{_JSON};as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+_INSTALL = {
+    kinds.HRQ.group: "Install HNC, with --enable-hrq.",
+    kinds.S3_USER.group: "Install Rook, or set objectStore.enabled to false.",
+    kinds.ORGANIZATION.group: "Install Kube-DC's CRDs.",
+}
+
+
+class ClusterError(CannotRunError):
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class UnreachableError(ClusterError):
+    pass
+
+
+class NotInstalledError(ClusterError):
+    pass
+
+
+class ConflictError(ClusterError):
+    """The object changed since it was read, or exists already."""
+
+
+@dataclass(frozen=True)
+class Query:
+    kind: Kind
+    namespace: str = ""
+    """Empty for all of them."""
+    name: str = ""
+    labels: str = ""
+    fields: str = ""
+    metadata_only: bool = False
+    trim: Callable[[Manifest], Manifest] | None = None
+    """Applied to each object as it arrives, so that what is not needed is never held."""
+
+    @property
+    def selectors(self) -> dict[str, str]:
+        fields = ",".join(filter(None, [self.name and f"metadata.name={self.name}", self.fields]))
+        return {key: value for key, value in (("labelSelector", self.labels), ("fieldSelector", fields)) if value}
+
+
+class Cluster:
+    """Safe to share between threads."""
+
+    def __init__(self, transport: "Transport") -> None:
+        self.transport = transport
+        self.uid = ""
+
+    @classmethod
+    def connect(cls, context: str = "", expected_uid: str = "") -> Self:
+        """Reach the cluster, and make sure that it is the one meant: its kube-system namespace has that UID."""
+        from kubedc_quota.cluster.transport import Transport
+
+        cluster = cls(Transport(context))
+        system = cluster._request("GET", ObjectKey(kinds.NAMESPACE, "", "kube-system"), timeout=FIRST_CONTACT_SECONDS)
+        cluster.uid = system["metadata"]["uid"]
+        if expected_uid not in ("", cluster.uid):
+            raise CannotRunError(
+                f"{cluster.transport.server} is another cluster: its kube-system UID is {cluster.uid}, "
+                f"and clusterId is {printable(expected_uid)}. Check KUBECONFIG and the setting context."
+            )
+        return cluster
+
+    def get(self, key: ObjectKey) -> Manifest | None:
+        try:
+            return self._request("GET", key)
+        except ClusterError as error:
+            if error.status == HTTPStatus.NOT_FOUND:
+                return None
+            raise
+
+    def list(self, query: Query) -> Iterator[Manifest]:
+        """Raises NotInstalledError where the cluster has no such kind."""
+        for page in self.pages(query):
+            yield from page["items"]
+
+    def pages(self, query: Query) -> Iterator[Manifest]:
+        parameters = {**query.selectors, "limit": str(PAGE_SIZE)}
+        accept = _METADATA_ONLY if query.metadata_only else _JSON
+        while True:
+            page = self._request("GET", ObjectKey(query.kind, query.namespace, ""), parameters, accept=accept)
+            page["items"] = [query.trim(item) if query.trim else item for item in page["items"] or ()]
+            yield page
+            if not (token := page["metadata"].get("continue")):
+                return
+            parameters["continue"] = token
+
+    def watch(self, query: Query, resource_version: str, seconds: int) -> Iterator[tuple[str, Manifest]]:
+        """Events after `resource_version`, for about `seconds`. An expired version raises with status 410."""
+        key = ObjectKey(query.kind, query.namespace, "")
+        parameters = {"watch": "true", "allowWatchBookmarks": "true", "timeoutSeconds": str(seconds)}
+        path = _path(key, {**query.selectors, **parameters, "resourceVersion": resource_version})
+        try:
+            for status, line in self.transport.stream(path, _headers(_JSON), seconds + READ_SECONDS):
+                if status >= HTTPStatus.MULTIPLE_CHOICES:
+                    raise self._failure("watch", key, status, line)
+                event = self._decode(line)
+                if event["type"] == "ERROR":
+                    raise self._failure("watch", key, event["object"].get("code", 500), orjson.dumps(event["object"]))
+                trim = query.trim if event["type"] != "BOOKMARK" else None
+                yield event["type"], trim(event["object"]) if trim else event["object"]
+        except ConnectionError as error:
+            raise self._unreachable(error) from None
+
+    def create(self, kind: Kind, body: Manifest, *, dry_run: bool = False) -> Manifest:
+        key = ObjectKey(kind, body.get("metadata", {}).get("namespace", ""), "")
+        body = {"apiVersion": kind.api_version, "kind": kind.name, **body}
+        return self._request("POST", key, _write_options(dry_run), body)
+
+    def patch(self, key: ObjectKey, changes: Manifest, *, dry_run: bool = False) -> Manifest:
+        """A JSON merge patch: None removes a key, and `metadata.resourceVersion` makes it conditional."""
+        return self._request("PATCH", key, _write_options(dry_run), changes, content="application/merge-patch+json")
+
+    def apply(self, key: ObjectKey, body: Manifest, *, dry_run: bool = False) -> Manifest:
+        options = {**_write_options(dry_run), "force": "true"}
+        metadata = {**body.get("metadata", {}), "name": key.name}
+        body = {**body, "apiVersion": key.kind.api_version, "kind": key.kind.name, "metadata": metadata}
+        return self._request("PATCH", key, options, body, content="application/apply-patch+yaml")
+
+    def delete(self, key: ObjectKey, *, uid: str = "", dry_run: bool = False) -> None:
+        """With `uid`, only that very object. One that is already gone is no error."""
+        options = {"preconditions": {"uid": uid} if uid else None, "dryRun": ["All"] if dry_run else None}
+        try:
+            self._request("DELETE", key, body=options)
+        except ClusterError as error:
+            if error.status != HTTPStatus.NOT_FOUND:
+                raise
+
+    def _request(
+        self,
+        method: str,
+        key: ObjectKey,
+        parameters: dict[str, str] | None = None,
+        body: Manifest | None = None,
+        *,
+        accept: str = _JSON,
+        content: str = _JSON,
+        timeout: float = READ_SECONDS,
+    ) -> Manifest:
+        headers = {**_headers(accept), "Content-Type": content}
+        payload = None if body is None else orjson.dumps(body)
+        try:
+            status, reply = self.transport.send(method, _path(key, parameters), headers, payload, timeout)
+        except ConnectionError as error:
+            raise self._unreachable(error) from None
+        if status >= HTTPStatus.MULTIPLE_CHOICES:
+            verb = {"GET": "read" if key.name else "list", "POST": "create"}.get(method, method.lower())
+            raise self._failure(verb, key, status, reply)
+        return self._decode(reply)
+
+    def _decode(self, reply: bytes) -> Manifest:
+        try:
+            return dict(orjson.loads(reply))
+        except (ValueError, TypeError):
+            raise self._unreachable("its reply is not a Kubernetes API server's") from None
+
+    def _unreachable(self, cause: object) -> UnreachableError:
+        return UnreachableError(
+            f"The cluster at {self.transport.server} is unreachable: {cause}. Check the network and the kubeconfig."
+        )
+
+    def _failure(self, verb: str, key: ObjectKey, status: int, reply: bytes) -> ClusterError:
+        try:
+            detail = printable(str(orjson.loads(reply)["message"]))
+        except (ValueError, KeyError, TypeError):
+            detail = printable(reply[:200].decode(errors="replace").strip())
+        message = f"Cannot {verb} {key if key.name else key.kind.resource} ({status}): {detail.rstrip('.')}."
+        if status == HTTPStatus.NOT_FOUND and verb in ("list", "watch"):
+            fix = _INSTALL.get(key.kind.group, "Install it.")
+            return NotInstalledError(f"The cluster has no CRD {key.kind.resource}. {fix}", status)
+        if status == HTTPStatus.CONFLICT:
+            return ConflictError(message, status)
+        if status == HTTPStatus.UNAUTHORIZED:
+            message += " Renew the credentials in the kubeconfig."
+        elif status == HTTPStatus.FORBIDDEN and " cannot " in detail:
+            message += " Grant the permission; deploy/rbac.yaml has the roles."
+        return ClusterError(message, status)
+
+
+def concurrently(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    with ThreadPoolExecutor(CONCURRENCY) as pool:
+        return list(pool.map(work, items))
+
+
+def _headers(accept: str) -> dict[str, str]:
+    return {"Accept": accept, "User-Agent": f"{names.FIELD_MANAGER}/{__version__}"}
+
+
+def _write_options(dry_run: bool) -> dict[str, str]:
+    return {"fieldManager": names.FIELD_MANAGER, **({"dryRun": "All"} if dry_run else {})}
+
+
+def _path(key: ObjectKey, parameters: dict[str, str] | None) -> str:
+    if {key.namespace, key.name} & {".", ".."}:
+        raise ClusterError(f"{key} is not a valid name.", HTTPStatus.NOT_FOUND)
+    scope = ["namespaces", key.namespace] if key.namespace else []
+    steps = [quote(step, safe="") for step in (*scope, key.kind.plural, key.name) if step]
+    path = "/".join(["/apis" if key.kind.group else "/api", key.kind.api_version, *steps])
+    return f"{path}?{urlencode(parameters)}" if parameters else path

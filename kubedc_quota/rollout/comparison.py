@@ -1,0 +1,82 @@
+"""Compares a desired manifest with the live object, field by field."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Kind, Manifest, annotations_of, dig, labels_of
+from kubedc_quota.quota.quantity import same_quantity
+
+FieldPath = tuple[str | int, ...]
+
+_QUANTITY_KINDS = (kinds.HRQ, kinds.LIMIT_RANGE, kinds.RESOURCE_QUOTA)
+_BODIES = ("spec", "data", "binaryData", "webhooks")
+_SERVER_DEFAULTS = {"matchPolicy": "Equivalent", "namespaceSelector": {}, "objectSelector": {}}
+_STOPS_PROPAGATION = "propagate.hnc.x-k8s.io/"
+
+
+class Difference(NamedTuple):
+    path: FieldPath
+    desired: Any
+    """None where the live object has something that we do not set."""
+    existing: Any
+    """None where the live object lacks it."""
+
+    @property
+    def field(self) -> str:
+        return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path).removeprefix(".")
+
+
+def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[Difference]:
+    """Other people's labels and annotations are theirs to set, except those that keep a LimitRange from projects."""
+    labels = labels_of(existing)
+    for label, value in labels_of(desired).items():
+        if labels.get(label) != value:
+            yield Difference(("metadata", "labels", label), value, labels.get(label))
+    if kind == kinds.LIMIT_RANGE:
+        for annotation, value in annotations_of(existing).items():
+            if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):
+                yield Difference(("metadata", "annotations", annotation), None, value)
+    for body in _BODIES:
+        if desired.get(body) != existing.get(body):
+            found = _compare(kind, (body,), desired.get(body), existing.get(body))
+            yield from (each for each in found if not _is_anothers_to_set(kind, each))
+
+
+def _compare(kind: Kind, path: FieldPath, desired: Any, existing: Any) -> Iterator[Difference]:
+    if isinstance(desired, dict) and isinstance(existing, dict | None):
+        existing = existing or {}
+        for key in {**desired, **existing}:
+            yield from _compare(kind, (*path, key), desired.get(key), existing.get(key))
+    elif isinstance(desired, list) and isinstance(existing, list):
+        for index, (wanted, found) in _paired(desired, existing):
+            if wanted is None or found is None:
+                yield Difference((*path, index), wanted, found)
+            else:
+                yield from _compare(kind, (*path, index), wanted, found)
+    elif desired != existing:
+        by_value = kind in _QUANTITY_KINDS or path[-1] == "maxSize"
+        if not (by_value and same_quantity(desired, existing)):
+            yield Difference(path, desired, existing)
+
+
+def _paired(desired: list[Any], existing: list[Any]) -> Iterator[tuple[int, tuple[Any, Any]]]:
+    """Items are matched by their `type` where they have one, so that an inserted item does not shift the others."""
+    unmatched = dict(enumerate(existing))
+    for position, wanted in enumerate(desired):
+        index = next((i for i, found in unmatched.items() if found == wanted), None)
+        if index is None:
+            index = next((i for i, found in unmatched.items() if dig(found, "type") == dig(wanted, "type")), None)
+        yield (position, (wanted, None)) if index is None else (index, (wanted, unmatched.pop(index)))
+    for index, found in unmatched.items():
+        yield index, (None, found)
+
+
+def _is_anothers_to_set(kind: Kind, difference: Difference) -> bool:
+    if difference.desired is not None:
+        return False
+    last = difference.path[-1]
+    if kind == kinds.S3_USER:
+        # Removing `keys` would rotate the tenant's credentials.
+        return difference.path[1] in ("displayName", "keys", "clusterNamespace", "accountRef")
+    return last == "caBundle" or (last in _SERVER_DEFAULTS and _SERVER_DEFAULTS[str(last)] == difference.existing)

@@ -1,0 +1,124 @@
+"""Loads a stack's plans and organizations, from files or the cluster, and entitles those in its shard."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.snapshot import ORGANIZATIONS, catalogue_query
+from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem
+from kubedc_quota.quota import names
+from kubedc_quota.quota.admission import admission_manifests
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, entitle
+from kubedc_quota.quota.kinds import Manifest, dig
+from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest, organization_manifests
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.annotations import fallback_for, live_roster
+from kubedc_quota.sources.catalogue import CatalogueSource, InvalidCatalogueError, parse_catalogue, read_catalogue
+from kubedc_quota.sources.organizations import read_organizations
+from kubedc_quota.sources.roster import Roster, Unreadable
+from kubedc_quota.sources.stack import Stack
+
+
+@dataclass(frozen=True)
+class Fleet:
+    settings: Settings
+    now: datetime
+    source: CatalogueSource
+    roster: Roster
+    """Every organization, in whichever shard."""
+    entitlements: dict[str, Entitlement]
+    """This shard's, by name."""
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self.source.catalogue
+
+    @property
+    def unreadable(self) -> dict[str, Unreadable]:
+        return {name: each for name, each in sorted(self.roster.unreadable.items()) if self.settings.shard.holds(name)}
+
+    @property
+    def warnings(self) -> list[Problem]:
+        """What is doubtful. Those in `unreadable` are not among them."""
+        entitled = (
+            self.roster.problem(name, text) for name, each in self.entitlements.items() for text in each.warnings
+        )
+        return [*self.source.warnings, *self.roster.warnings, *entitled]
+
+    def shared_manifests(self) -> list[Manifest]:
+        if not self.settings.shard.owns_shared_objects:
+            return []
+        catalogue = [] if self.settings.live_plans else [catalogue_manifest(self.source.text, self.settings)]
+        return catalogue + admission_manifests(self.settings)
+
+    def manifests(self) -> Iterator[Manifest]:
+        yield from self.shared_manifests()
+        for entitlement in self.entitlements.values():
+            yield from organization_manifests(entitlement, self.settings)
+
+
+def connect(settings: Settings) -> Cluster:
+    if settings.render_to:
+        raise CannotRunError(
+            f"This stack renders to {settings.render_to} and has no cluster. Choose another with --stack."
+        )
+    return Cluster.connect(settings.context, settings.cluster_id)
+
+
+def load_fleet(stack: Stack, now: datetime, cluster: Cluster | None = None) -> Fleet:
+    """Without a `cluster`, it connects only if a source is live."""
+    settings = stack.settings
+    if settings.reads_cluster:
+        cluster = cluster or connect(settings)
+    try:
+        source = load_catalogue(stack, cluster)
+    except InvalidInputError as error:
+        raise InvalidInputError([*error.problems, *_organization_problems(stack, error)]) from None
+    if cluster and settings.live_organizations:
+        roster = live_roster(cluster.list(ORGANIZATIONS), source.offers, settings)
+    else:
+        roster = read_organizations(stack.root / settings.organizations, source.offers, settings)
+    return entitle_fleet(settings, source, roster, now)
+
+
+def load_catalogue(stack: Stack, cluster: Cluster | None) -> CatalogueSource:
+    settings = stack.settings
+    if not settings.live_plans:
+        return read_catalogue(stack.root / settings.plans, settings)
+    place = str(catalogue_key(settings))
+    live = next((cluster or connect(settings)).list(catalogue_query(settings)), None)
+    if (text := dig(live, "data", names.CATALOGUE_KEY)) is None:
+        fault = f"has no key {names.CATALOGUE_KEY}" if live else "does not exist"
+        raise InvalidInputError([Problem(place, 0, "", f"{fault}. Apply the catalogue, or set plans to a path.")])
+    return parse_catalogue(text, place, settings)
+
+
+def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, now: datetime) -> Fleet:
+    entitlements, problems = {}, []
+    for name in sorted(filter(settings.shard.holds, roster.organizations)):
+        organization = roster.organizations[name]
+        try:
+            entitlements[name] = entitle(organization, source.catalogue, settings, now)
+        except TooLargeError as error:
+            problems.append(roster.problem(name, str(error)))
+            fallback = fallback_for(roster.organizations.pop(name), None)
+            roster.unreadable[name] = Unreadable(str(error), fallback, organization.subscription.lapsed)
+    if problems and not settings.live_organizations:
+        raise InvalidInputError(problems)
+    return Fleet(settings, now, source, roster, entitlements)
+
+
+def _organization_problems(stack: Stack, catalogue_error: InvalidInputError) -> tuple[Problem, ...]:
+    """So that one run reports the faults of both files."""
+    if stack.settings.live_organizations:
+        return ()
+    offers = catalogue_error.offers if isinstance(catalogue_error, InvalidCatalogueError) else None
+    try:
+        read_organizations(stack.root / stack.settings.organizations, offers, stack.settings)
+    except InvalidInputError as error:
+        return error.problems
+    except CannotRunError:
+        pass
+    return ()
