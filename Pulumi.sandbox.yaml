@@ -1,0 +1,7 @@
+# dev's organizations on the control plane of `make sandbox`. No other kubeconfig has this context.
+config:
+  kubedc-quota:context: kubedc-sandbox
+  kubedc-quota:organizations: organizations/dev.yaml
+  kubedc-quota:protectQuotas:
+    enabled: true
+encryptionsalt: v1:/lPs8bQfv1o=:v1:TZs8JHKykpvSQwzd:lwilDHI7ZHyVfAFgAhwCtb9Q3B0d3g==

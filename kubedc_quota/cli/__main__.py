@@ -1,0 +1,3 @@
+from kubedc_quota.cli.main import main
+
+main()

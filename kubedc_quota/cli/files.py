@@ -1,0 +1,72 @@
+"""validate, render and init."""
+
+import json
+import sys
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from kubedc_quota.cli.options import OUTPUT, Format, Inputs, Output
+from kubedc_quota.cli.output import FINDINGS, print_json, tell, warn
+from kubedc_quota.errors import InvalidInputError, counted
+
+
+class ManifestFormat(StrEnum):
+    YAML = "yaml"
+    JSON = "json"
+
+
+def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
+    """Check the catalogue, the organizations and the settings, and report every error."""
+    from kubedc_quota.rollout.fleet import load_fleet
+
+    try:
+        fleet = load_fleet(inputs.stack(), inputs.now())
+        if fleet.unreadable:
+            raise InvalidInputError(fleet.roster.problem(name, each.reason) for name, each in fleet.unreadable.items())
+    except InvalidInputError as error:
+        if output is Format.TEXT:
+            raise
+        print_json({"valid": False, "errors": [asdict(each) for each in error.problems], "warnings": []})
+        raise typer.Exit(FINDINGS) from None
+    counts = {"plan": len(fleet.catalogue.plans), "add-on": len(fleet.catalogue.addons)}
+    counts["organization"] = len(fleet.roster.places)
+    if output is Format.JSON:
+        totals = dict(zip(("plans", "addons", "organizations"), counts.values(), strict=True))
+        print_json({"valid": True, **totals, "errors": [], "warnings": [asdict(each) for each in fleet.warnings]})
+    else:
+        warn(fleet.warnings)
+        print(f"Valid: {', '.join(counted(count, noun) for noun, count in counts.items())}.")
+
+
+def render(inputs: Inputs, output: Annotated[ManifestFormat, OUTPUT] = ManifestFormat.YAML) -> None:
+    """Print the manifests that the stack manages."""
+    from kubedc_quota.cli.yaml_writer import write_documents
+    from kubedc_quota.rollout.fleet import load_fleet
+
+    fleet = load_fleet(inputs.stack(), inputs.now())
+    warn(fleet.warnings)
+    warn(f"{name} is left out: {each.reason}" for name, each in fleet.unreadable.items())
+    if output is ManifestFormat.YAML:
+        write_documents(fleet.manifests(), sys.stdout)
+    else:
+        items = ",\n".join(map(json.dumps, fleet.manifests()))
+        print(f'{{"apiVersion": "v1", "kind": "List", "items": [\n{items}\n]}}')
+
+
+def init(
+    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder, or one without these files.")],
+    output: Output = Format.TEXT,
+) -> None:
+    """Write a new Pulumi project, with example plans, three stacks and CI workflows."""
+    from kubedc_quota.cli.scaffold import next_steps, write_project
+
+    written = write_project(directory)
+    if output is Format.JSON:
+        print_json({"directory": str(directory), "files": written})
+    else:
+        print(f"Wrote {counted(len(written), 'file')} to {directory}.")
+        tell(next_steps(directory))

@@ -1,0 +1,46 @@
+"""The entry point: the list of commands, and the one place where an error becomes an exit code."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from kubedc_quota import __version__
+from kubedc_quota.cli import files, reports, serve
+from kubedc_quota.cli.options import with_inputs
+from kubedc_quota.cli.output import tell
+from kubedc_quota.errors import QuotaError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+for command in (files.validate, files.render):
+    app.command(rich_help_panel="Files")(with_inputs(command))
+app.command(rich_help_panel="Files")(files.init)
+for panel, commands in {"Review": reports.COMMANDS, "Run": serve.COMMANDS}.items():
+    for each in commands:
+        app.command(rich_help_panel=panel)(with_inputs(each))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"quotactl {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Kube-DC billing plans as Kubernetes quotas. Exit codes: 0 clean, 1 findings, 2 could not run."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Manifests and reports are UTF-8, whatever the console's code page.
+        sys.stdout.reconfigure(encoding="utf-8")
+    try:
+        app(prog_name="quotactl")
+    except QuotaError as error:
+        tell(str(error))
+        sys.exit(error.exit_code)

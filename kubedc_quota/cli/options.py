@@ -1,0 +1,89 @@
+"""The options that every command shares."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from kubedc_quota.errors import InvalidInputError, Problem
+
+if TYPE_CHECKING:
+    from kubedc_quota.sources.stack import Stack
+
+DEFAULT_STACK = "dev"
+
+_PANEL = "Input"
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+OUTPUT = typer.Option("--output", "-o", help="How to print the result.")
+Output = Annotated[Format, OUTPUT]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    stack_name: Annotated[
+        str | None, typer.Option("--stack", "-s", help="The stack.", show_default=DEFAULT_STACK, rich_help_panel=_PANEL)
+    ] = None
+    plans: Annotated[
+        str | None, typer.Option(metavar="PATH", help="The catalogue, or `cluster`.", rich_help_panel=_PANEL)
+    ] = None
+    organizations: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PATH",
+            help="The organizations, or `cluster`. With --plans, no Pulumi project is needed.",
+            rich_help_panel=_PANEL,
+        ),
+    ] = None
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="Override a setting for this run.", rich_help_panel=_PANEL),
+    ] = None
+    time: Annotated[
+        str | None, typer.Option("--now", metavar="TIME", help="Set the clock (ISO 8601).", rich_help_panel=_PANEL)
+    ] = None
+
+    def stack(self) -> "Stack":
+        from kubedc_quota.quota.settings import LIVE
+        from kubedc_quota.sources.stack import stack_from_project, stack_without_project
+
+        paths = {"plans": self.plans, "organizations": self.organizations}
+        overrides = [f"{key}={path if path == LIVE else Path(path).absolute()}" for key, path in paths.items() if path]
+        overrides += self.assignments or []
+        if self.plans and self.organizations and not self.stack_name:
+            return stack_without_project(Path.cwd(), overrides)
+        return stack_from_project(self.stack_name or DEFAULT_STACK, Path.cwd(), overrides)
+
+    def now(self) -> datetime:
+        from kubedc_quota.quota.fields import parse_time
+
+        try:
+            return datetime.now(UTC) if self.time is None else parse_time(self.time)
+        except ValueError as error:
+            raise InvalidInputError([Problem("--now", 0, "", str(error))]) from None
+
+
+def with_inputs(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of `Inputs` in place of the command's first parameter."""
+    shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Inputs).parameters.values()]
+    parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared]
+
+    @functools.wraps(command)
+    def run(**values: Any) -> None:
+        command(Inputs(**{each.name: values.pop(each.name) for each in shared}), **values)
+
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    return run

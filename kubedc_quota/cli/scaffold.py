@@ -1,0 +1,112 @@
+"""What `quotactl init` writes: a copy of this project's own files, tied to the release that made it."""
+
+import importlib.metadata
+import importlib.util
+import io
+import json
+import shlex
+import sys
+import zipfile
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from kubedc_quota.errors import CannotRunError, listing
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+_COPIED = (
+    "__main__.py",
+    *(f"Pulumi{stack}.yaml" for stack in ("", ".dev", ".staging", ".prod")),
+    *("plans", "organizations", "schemas", "deploy", ".github"),
+)
+_IGNORED = "/.venv\n/.pulumi-state/\n/rendered/\n__pycache__/\n"
+_README = """\
+# Billing plans and quotas
+
+`plans/` holds the catalogue, and `organizations/` says who is on which plan in each stack.
+`quotactl validate` checks both. The `dev` stack needs no cluster and renders to `rendered/dev`:
+
+```sh
+{commands}
+```
+
+Give `staging` and `prod` a backend and a passphrase of their own. Their stack files say what to set.
+"""
+_COMMANDS = """\
+mkdir -p .pulumi-state
+export PULUMI_BACKEND_URL="file://$PWD/.pulumi-state" PULUMI_CONFIG_PASSPHRASE= KUBECONFIG=/dev/null
+pulumi stack select --create dev
+pulumi up"""
+
+
+def write_project(directory: Path) -> list[str]:
+    files = _template() | _requirements()
+    files |= {".gitignore": _IGNORED.encode(), "README.md": _README.format(commands=_COMMANDS).encode()}
+    if taken := [name for name in files if (directory / name).exists()]:
+        raise CannotRunError(f"{directory} already has {listing(taken, 5)}. Nothing was written; choose a new folder.")
+    try:
+        for name, content in files.items():
+            (directory / name).parent.mkdir(parents=True, exist_ok=True)
+            (directory / name).write_bytes(content)
+    except OSError as error:
+        raise CannotRunError(f"Cannot write {error.filename}: {error.strerror}. Choose another folder.") from None
+    # Then quotactl and the program are one version. Without the link, Pulumi makes .venv from requirements.txt.
+    if sys.prefix != sys.base_prefix and importlib.util.find_spec("pip"):
+        with suppress(OSError):
+            (directory / ".venv").symlink_to(sys.prefix, target_is_directory=True)
+    return sorted(files)
+
+
+def next_steps(directory: Path) -> str:
+    commands = [f"cd {shlex.quote(str(directory))}", *_COMMANDS.splitlines()]
+    return "\n  ".join(["To try it without a cluster:", *commands])
+
+
+def _template() -> dict[str, bytes]:
+    installed = (_PACKAGE / "template").is_dir()
+    root = _PACKAGE / "template" if installed else _PACKAGE.parent
+    # Only a wheel has kubedc_quota.components, so from a checkout the folder goes along.
+    entries = [root / name for name in (*_COPIED, *([] if installed else ["components"]))]
+    paths = [path for entry in entries for path in (entry, *entry.rglob("*"))]
+    files = {
+        path.relative_to(root).as_posix(): path.read_bytes()
+        for path in paths
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    if installed:
+        files["__main__.py"] = files["__main__.py"].replace(b"from components ", b"from kubedc_quota.components ")
+    return files
+
+
+def _requirements() -> dict[str, bytes]:
+    """No index has this package, so the project names the commit it came from, or carries the wheel."""
+    distribution = importlib.metadata.distribution("kubedc-quota")
+    origin = json.loads(distribution.read_text("direct_url.json") or "{}")
+    files = {}
+    if vcs := origin.get("vcs_info"):
+        url = urlsplit(origin["url"])
+        if url.scheme.startswith("http"):
+            url = url._replace(netloc=url.netloc.rpartition("@")[2])  # It may hold a token.
+        requirement = f"kubedc-quota @ {vcs['vcs']}+{url.geturl()}@{vcs['commit_id']}"
+    elif origin.get("dir_info", {}).get("editable"):
+        requirement = f"kubedc-quota @ {origin['url']}"
+    else:
+        requirement = f"./vendor/kubedc_quota-{distribution.version}-py3-none-any.whl"
+        files[requirement.removeprefix("./")] = _wheel_of(distribution)
+    pins = [f"{name}=={importlib.metadata.version(name)}" for name in ("pulumi", "pulumi-kubernetes")]
+    return {**files, "requirements.txt": "\n".join([requirement, *pins, ""]).encode()}
+
+
+def _wheel_of(distribution: importlib.metadata.Distribution) -> bytes:
+    """Packs the installed files again, since the wheel they came from may be gone."""
+    added_by_installer = ("INSTALLER", "REQUESTED", "direct_url.json")
+    record = []
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as wheel:
+        for file in distribution.files or ():
+            if file.hash and file.parts[0].startswith("kubedc_quota") and file.name not in added_by_installer:
+                wheel.writestr(str(file), file.read_binary())
+                record.append(f"{file},{file.hash.mode}={file.hash.value},{file.size}\n")
+        name = f"kubedc_quota-{distribution.version}.dist-info/RECORD"
+        wheel.writestr(name, "".join([*record, f"{name},,\n"]))
+    return content.getvalue()

@@ -1,0 +1,5 @@
+"""The billing API."""
+
+from collections.abc import Callable
+
+COMMANDS: tuple[Callable[..., None], ...] = ()

@@ -1,0 +1,1 @@
+"""Reports on the same entitlements as the program: values first, then their renderers."""
