@@ -1,0 +1,61 @@
+STACK ?= dev
+PYTHON ?= python3
+BIN := .venv/bin
+ISOLATED := $(BIN)/python -m tools.sandbox --bare
+
+MAKEFLAGS += --no-print-directory
+export TOOLCHAIN
+# As typed: make must not expand the shell's own $ signs.
+override CMD := $(value CMD)
+export CMD
+
+.PHONY: help up preview pulumi test lint e2e sandbox demo bench schemas
+
+help:
+	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
+
+up: .venv/.runtime ## Deploy STACK. dev renders to rendered/dev, with no cluster
+	@$(BIN)/python -m tools.stack $(STACK) up
+
+preview: .venv/.runtime ## Show what `make up` would change
+	@$(BIN)/python -m tools.stack $(STACK) preview
+
+pulumi: .venv/.runtime ## Any other command on STACK: make pulumi ARGS='stack output --json'
+	@$(BIN)/python -m tools.stack $(STACK) $(ARGS)
+
+test: lint ## The checks and the unit tests; needs only Python
+	$(BIN)/pytest --ignore tests/e2e -q -n 2 $(ARGS)
+
+lint: .venv/.dev ## ruff, mypy and import-linter
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+e2e: .venv/.dev ## The real engine against a real control plane; ARGS goes to pytest
+	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 2 --dist loadfile)
+
+sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own
+	@$(BIN)/python -m tools.sandbox
+
+demo: .venv/.dev ## Example tenants in the sandbox, and a quota that refuses a pod
+	@$(if $(KUBEDC_SANDBOX),$(BIN)/python -m tools.sandbox.demo,CMD='python -m tools.sandbox.demo' $(BIN)/python -m tools.sandbox)
+
+bench: .venv/.dev ## The benchmarks; ARGS names the ones to run
+	@$(ISOLATED) python -m tools.bench $(ARGS)
+
+schemas: .venv/.runtime ## Write schemas/ from the models
+	$(BIN)/python -m tools.schemas
+
+# Each stamp is written last, so an install that was interrupted is simply run again.
+.venv/.runtime: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Set PYTHON to one.")'
+	@echo "==> Installing Python packages into .venv: about a minute, once." >&2
+	@$(BIN)/python -m pip --version >/dev/null 2>&1 || $(PYTHON) -m venv --clear .venv
+	@$(BIN)/python -m pip install --quiet -r requirements.txt >&2
+	@touch $@
+
+.venv/.dev: requirements-dev.txt .venv/.runtime
+	@echo "==> Installing the development tools into .venv: about a minute, once." >&2
+	@$(BIN)/python -m pip install --quiet -r requirements-dev.txt >&2
+	@touch $@

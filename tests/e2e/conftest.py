@@ -1,0 +1,67 @@
+"""Each module gets a control plane. Each test gets its own project, owner and tenant names on it."""
+
+import itertools
+import os
+from unittest import mock
+
+import pytest
+
+from kubedc_quota.cluster.client import Cluster, Query
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
+from kubedc_quota.quota.kinds import ObjectKey
+from tests.e2e.harness import Project
+from tools.sandbox.control_plane import Sandbox
+from tools.sandbox.tenants import create_tenant
+
+_numbers = itertools.count(1)
+
+
+@pytest.fixture(scope="module")
+def sandbox():
+    with Sandbox() as running:
+        yield running
+
+
+@pytest.fixture(scope="module")
+def cluster(sandbox):
+    """As its administrator."""
+    with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
+        return Cluster.connect()
+
+
+@pytest.fixture(scope="module")
+def deployer(sandbox):
+    return sandbox.kubeconfig_of("kubedc-quota-deployer")
+
+
+@pytest.fixture(scope="module")
+def reader(sandbox):
+    """The environment of the read-only identity."""
+    return {"KUBECONFIG": str(sandbox.kubeconfig_of("kubedc-quota-reader"))}
+
+
+@pytest.fixture
+def prefix():
+    return f"t{next(_numbers)}"
+
+
+@pytest.fixture
+def tenant(cluster, prefix):
+    """tenant("acme", ["dev"], billing("dev-pool")) makes t7-acme and t7-acme-dev, and returns the first name."""
+
+    def create(name, projects=(), annotations=None):
+        create_tenant(cluster, f"{prefix}-{name}", projects, annotations)
+        return f"{prefix}-{name}"
+
+    return create
+
+
+@pytest.fixture
+def project(tmp_path, cluster, deployer, prefix):
+    """It runs as the least-privileged deployer."""
+    yield Project(tmp_path / "project", deployer, owner=prefix)
+    # These are the only objects that the next test would see as its own.
+    shared = [BINDING_KEY, POLICY_KEY, WEBHOOK_KEY, ObjectKey(kinds.CONFIG_MAP, "kube-dc", names.CATALOGUE)]
+    for key in shared + [ObjectKey.of(each, kinds.ORGANIZATION) for each in cluster.list(Query(kinds.ORGANIZATION))]:
+        cluster.delete(key)

@@ -1,0 +1,26 @@
+"""What a benchmark returns: every module here has `run() -> list[Result]`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Result:
+    work: str
+    value: float
+    unit: str
+    """Such as `x kubectl apply`, `MB` or `s`."""
+    at_most: float | None = None
+    at_least: float | None = None
+    detail: str = ""
+    """The raw figures behind a ratio."""
+
+    @property
+    def target(self) -> str:
+        if self.at_most is not None:
+            return f"<= {self.at_most:g}"
+        return "" if self.at_least is None else f">= {self.at_least:g}"
+
+    @property
+    def missed(self) -> bool:
+        too_high = self.at_most is not None and self.value > self.at_most
+        return too_high or (self.at_least is not None and self.value < self.at_least)

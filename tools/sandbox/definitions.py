@@ -1,0 +1,70 @@
+"""The CRDs and webhooks that the sandbox installs."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Kind, Manifest
+from tools import ROOT
+
+UPSTREAM_CRDS = ROOT.parent / "shared" / "upstream" / "crds"
+
+_NEIGHBOURS = (
+    kinds.S3_USER,
+    kinds.ORGANIZATION,
+    kinds.EIP,
+    Kind("kube-dc.com/v1", "Project", "projects"),
+    kinds.VIRTUAL_MACHINE,
+    Kind("objectbucket.io/v1alpha1", "ObjectBucketClaim", "objectbucketclaims"),
+)
+
+
+def crds(hnc_config: Path) -> list[Manifest]:
+    """HNC's own, and for the neighbours their real CRDs where those are at hand."""
+    found = [each for file in sorted((hnc_config / "crd" / "bases").iterdir()) for each in _documents(file)]
+    for kind in _NEIGHBOURS:
+        real = UPSTREAM_CRDS / f"{kind.group}_{kind.plural}.yaml"
+        found += _documents(real) if real.is_file() else [minimal_crd(kind)]
+    return found
+
+
+def minimal_crd(kind: Kind) -> Manifest:
+    version = {
+        "name": kind.api_version.rpartition("/")[2],
+        "served": True,
+        "storage": True,
+        "subresources": {"status": {}},
+        "schema": {"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": True}},
+    }
+    names = {"kind": kind.name, "plural": kind.plural}
+    return {
+        "apiVersion": "apiextensions.k8s.io/v1",
+        "kind": "CustomResourceDefinition",
+        "metadata": {"name": kind.resource},
+        "spec": {"group": kind.group, "scope": "Namespaced", "names": names, "versions": [version]},
+    }
+
+
+def hnc_webhooks(hnc_config: Path, port: int, ca_bundle: str, *, hrq: bool) -> list[Manifest]:
+    """What HNC's kustomization makes of its manifests, pointed at loopback."""
+    configurations = {each["kind"]: each for each in _documents(hnc_config / "webhook" / "manifests.yaml")}
+    for folder in ["webhook", *(["variants/hrq"] if hrq else [])]:
+        [patch] = _documents(hnc_config / folder / "webhook_patch.yaml")
+        hooks = {hook["name"]: hook for hook in configurations[patch["kind"]]["webhooks"]}
+        for hook in patch["webhooks"]:
+            hooks.setdefault(hook["name"], {}).update(hook)
+        configurations[patch["kind"]]["webhooks"] = list(hooks.values())
+    for configuration in configurations.values():
+        configuration["metadata"] = {"name": f"hnc-{configuration['metadata']['name']}"}
+        for hook in configuration["webhooks"]:
+            path = hook["clientConfig"]["service"]["path"]
+            hook["clientConfig"] = {"url": f"https://127.0.0.1:{port}{path}", "caBundle": ca_bundle}
+            # HNC's two seconds assume a CPU of its own.
+            hook["timeoutSeconds"] = 20
+    return list(configurations.values())
+
+
+def _documents(path: Path) -> list[Any]:
+    return [each for each in yaml.load_all(path.read_text(), yaml.CSafeLoader) if each]

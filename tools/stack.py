@@ -1,0 +1,88 @@
+"""`make up`, `make preview` and `make pulumi`: Pulumi on one stack, with whatever that stack needs around it."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from kubedc_quota.engine.tuning import SAFE_TUNING
+from tools import ToolError, say
+from tools.toolchain.environment import pulumi_environment
+
+DEV = "dev"
+
+
+def main(stack: str, arguments: list[str]) -> None:
+    project = Path.cwd()
+    state = project / ".pulumi-state"
+    if not (project / f"Pulumi.{stack}.yaml").is_file():
+        raise ToolError(f"There is no stack {stack}: Pulumi.{stack}.yaml is missing.")
+    if stack != DEV and os.environ.get("PULUMI_BACKEND_URL", "").rstrip("/") in ("", state.as_uri()):
+        raise ToolError(
+            f"{stack} needs a backend and a passphrase of its own. Set PULUMI_BACKEND_URL (docs/cluster.md)."
+        )
+    environment = {**SAFE_TUNING, **pulumi_environment(), "PULUMI_STACK": stack}
+    if stack == DEV:
+        environment |= _embedded_backend(state)
+        _prepare_dev(state, environment)
+        if arguments == ["up"]:
+            arguments = ["up", "--yes", "--skip-preview", *_restoring_deleted_files(project, environment)]
+    os.execvpe("pulumi", ["pulumi", *arguments], environment)
+
+
+def _embedded_backend(state: Path) -> dict[str, str]:
+    return {"PULUMI_BACKEND_URL": state.as_uri(), "PULUMI_CONFIG_PASSPHRASE": "", "KUBECONFIG": os.devnull}
+
+
+def _prepare_dev(state: Path, environment: dict[str, str]) -> None:
+    state.mkdir(exist_ok=True)
+    locks = state / ".pulumi" / "locks"
+    if (held := list(locks.rglob("*.json"))) and not any(map(_holder_is_alive, held)):
+        say("Clearing the lock of an interrupted run.")
+        shutil.rmtree(locks)
+    if not any(state.glob(f".pulumi/stacks/*/{DEV}.json")):
+        _pulumi(environment, "stack", "init", DEV)
+
+
+def _holder_is_alive(lock: Path) -> bool:
+    try:
+        os.kill(json.loads(lock.read_text())["pid"], 0)
+    except (ProcessLookupError, ValueError):
+        return False
+    return True
+
+
+def _restoring_deleted_files(project: Path, environment: dict[str, str]) -> list[str]:
+    """The provider writes a file only when its resource changes, so one that was deleted needs a replacement."""
+    resources = json.loads(_pulumi(environment, "stack", "export"))["deployment"].get("resources") or []
+    folder = next(filter(None, (each.get("inputs", {}).get("renderYamlToDirectory") for each in resources)), "")
+    flags = []
+    for resource in resources:
+        if resource["type"].startswith("kubernetes:"):
+            inputs, metadata = resource["inputs"], resource["inputs"]["metadata"]
+            parts = [
+                inputs["apiVersion"].replace("/", "_"),
+                inputs["kind"].lower(),
+                metadata.get("namespace", "default"),
+            ]
+            if not (project / folder / "1-manifest" / f"{'-'.join(parts)}-{metadata['name']}.yaml").exists():
+                flags += ["--replace", resource["urn"]]
+    return flags
+
+
+def _pulumi(environment: dict[str, str], *arguments: str) -> str:
+    result = subprocess.run(
+        ["pulumi", "--non-interactive", *arguments], env=environment, capture_output=True, text=True
+    )
+    if result.returncode:
+        raise ToolError(result.stderr.strip())
+    return result.stdout
+
+
+if __name__ == "__main__":
+    try:
+        main(sys.argv[1], sys.argv[2:])
+    except KeyboardInterrupt:
+        raise ToolError("Interrupted. Run it again to carry on.") from None
