@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 from pulumi import dynamic
 
+from kubedc_quota.rollout.model import another_cluster
+
 if TYPE_CHECKING:
     from kubedc_quota.cluster.client import Cluster
     from kubedc_quota.rollout.chores import Chore, Intent
@@ -25,11 +27,7 @@ class LifecycleProvider(dynamic.ResourceProvider):
         before, after = _olds.get("cluster_id"), _news["cluster_id"]
         if before in (None, after) or _news["cluster_pinned"]:
             return dynamic.CheckResult(_news, [])
-        reason = (
-            f"this is another cluster: the stack was deployed to {before}, and the kubeconfig points at {after}. "
-            "Check KUBECONFIG and the setting context. To move the stack on purpose, set clusterId."
-        )
-        return dynamic.CheckResult(_news, [dynamic.CheckFailure("cluster_id", reason)])
+        return dynamic.CheckResult(_news, [dynamic.CheckFailure("cluster_id", another_cluster(before, after))])
 
     def diff(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.DiffResult:
         _, _, chores = _pending(_news)

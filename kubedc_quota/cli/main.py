@@ -1,25 +1,31 @@
 """The entry point: the list of commands, and the one place where an error becomes an exit code."""
 
+import gc
 import io
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from kubedc_quota import __version__
-from kubedc_quota.cli import files, reports, serve
+from kubedc_quota.cli import files, operate, reports, serve
 from kubedc_quota.cli.options import with_inputs
 from kubedc_quota.cli.output import tell
 from kubedc_quota.errors import QuotaError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
-for command in (files.validate, files.render):
-    app.command(rich_help_panel="Files")(with_inputs(command))
+
+def _add(panel: str, *commands: Callable[..., None]) -> None:
+    for command in commands:
+        app.command(rich_help_panel=panel)(with_inputs(command))
+
+
+_add("Files", files.validate, files.render)
 app.command(rich_help_panel="Files")(files.init)
-for panel, commands in {"Review": reports.COMMANDS, "Run": serve.COMMANDS}.items():
-    for each in commands:
-        app.command(rich_help_panel=panel)(with_inputs(each))
+_add("Review", *reports.COMMANDS, operate.drift)
+_add("Run", operate.apply, operate.watch, *serve.COMMANDS)
 
 
 def _show_version(wanted: bool) -> None:
@@ -36,6 +42,8 @@ def _root(
 
 
 def main() -> None:
+    # A fleet is a great many small objects that all stay, and collecting after every 700 doubles the time to read it.
+    gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Manifests and reports are UTF-8, whatever the console's code page.
         sys.stdout.reconfigure(encoding="utf-8")

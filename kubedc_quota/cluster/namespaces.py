@@ -1,6 +1,6 @@
 """Which namespaces exist, and whose they are. Only HNC's tree labels say so: `acme-corp` is not part of `acme`."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 
 from kubedc_quota.cluster.client import Query
 from kubedc_quota.quota import kinds, names
@@ -38,6 +38,9 @@ class Namespaces:
     def __contains__(self, name: str) -> bool:
         """Whether objects can be made in it."""
         return name in self._lineage and name not in self.terminating
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._lineage if name not in self.terminating)
 
     def lineage(self, namespace: str) -> list[str]:
         """The namespace and its ancestors, nearest first."""

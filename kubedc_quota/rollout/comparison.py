@@ -1,6 +1,7 @@
 """Compares a desired manifest with the live object, field by field."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from kubedc_quota.quota import kinds
@@ -23,6 +24,11 @@ class Difference(NamedTuple):
     """None where the live object lacks it."""
 
     @property
+    def keys(self) -> tuple[str, ...]:
+        """The path as far as the first list, which Kubernetes owns and patches as a whole."""
+        return tuple(map(str, takewhile(lambda step: isinstance(step, str), self.path)))
+
+    @property
     def field(self) -> str:
         return "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in self.path).removeprefix(".")
 
@@ -41,6 +47,18 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
         if desired.get(body) != existing.get(body):
             found = _compare(kind, (body,), desired.get(body), existing.get(body))
             yield from (each for each in found if not _is_anothers_to_set(kind, each))
+
+
+def removal_patch(desired: Manifest, additions: Iterable[Difference]) -> Manifest:
+    """A merge patch that takes out what was added. It cannot reach into a list, so it writes that list whole."""
+    patch: Manifest = {}
+    for addition in additions:
+        *parents, last = addition.keys
+        node = patch
+        for parent in parents:
+            node = node.setdefault(parent, {})
+        node[last] = dig(desired, *parents, last)
+    return patch
 
 
 def _compare(kind: Kind, path: FieldPath, desired: Any, existing: Any) -> Iterator[Difference]:

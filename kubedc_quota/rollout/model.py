@@ -37,3 +37,10 @@ class Rollout:
     warnings: list[str] = field(default_factory=list)
     partial: bool = False
     """Whether it holds only part of the stack, and so may run only with `--target`."""
+
+
+def another_cluster(deployed_to: str, reached: str) -> str:
+    return (
+        f"This is another cluster: the stack was deployed to {deployed_to}, and the kubeconfig leads to {reached}. "
+        "Check KUBECONFIG and the setting context. To move the stack on purpose, set clusterId."
+    )

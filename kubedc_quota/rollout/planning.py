@@ -46,9 +46,7 @@ def plan_rollout(stack: Stack, now: datetime, *, read_only: bool = False) -> Rol
     survey = survey_cluster(load_fleet(stack, now, cluster), cluster)
     refusals, warnings = judge(survey)
     if not read_only:
-        refusals += identity_faults(cluster, stack.settings) or admission_faults(
-            cluster, survey.settlement, survey.agenda.chores
-        )
+        refusals += write_faults(survey, warnings)
     if refusals:
         raise RefusedError(refusals)
     return cluster_rollout(survey, [*warnings, *still_running(survey)])
@@ -95,6 +93,18 @@ def judge(survey: Survey, *, tolerant: bool = False) -> tuple[list[str], list[st
         else:
             refusals.append(f"{finding} Have it free that first, or add {name} to the setting allowBelowUsage.")
     return refusals, warnings
+
+
+def write_faults(survey: Survey, warnings: list[str]) -> list[str]:
+    """Why the cluster would refuse our writes."""
+    if faults := identity_faults(survey.cluster, survey.fleet.settings):
+        return faults
+    denials = admission_faults(survey.cluster, survey.settlement, survey.agenda.chores)
+    if not survey.fleet.settings.live_organizations:
+        return denials
+    # A denial may concern one organization alone, which must not hold up the others.
+    warnings += denials
+    return []
 
 
 def still_running(survey: Survey) -> list[str]:

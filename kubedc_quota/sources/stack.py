@@ -28,6 +28,11 @@ class Stack:
     """The folder that relative paths in the settings start from."""
     settings: Settings
 
+    @property
+    def short_name(self) -> str:
+        """Without the organization and project that may qualify it."""
+        return self.name.rpartition("/")[2]
+
 
 def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) -> Stack:
     """Like Pulumi, look for the project in `start` and then in the folders above it."""

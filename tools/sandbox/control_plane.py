@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Self
 
 from kubedc_quota.quota.kinds import Manifest
-from tools import ROOT, ToolError
+from tools import ToolError
 from tools.sandbox import definitions
 from tools.sandbox.certificates import self_signed
 from tools.sandbox.isolation import die_with_parent, free_port, is_isolated
@@ -142,7 +142,7 @@ class Sandbox:
         namespaces = [{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": n}} for n in _SYSTEM_NAMESPACES]
         self.apply([*definitions.crds(self._hnc / "config"), *namespaces])
         self.kubectl("create", "clusterrolebinding", "hnc", "--clusterrole=cluster-admin", f"--user={_USERS['hnc'][0]}")
-        self.kubectl("apply", "--validate=false", "-f", str(ROOT / "deploy" / "rbac.yaml"))
+        self.apply(definitions.identities())
         self._until(lambda: self.apply([_PROPAGATE_LIMIT_RANGES]))
         self._spawn(
             self.binaries / "kube-controller-manager",

@@ -1,4 +1,4 @@
-"""The CRDs and webhooks that the sandbox installs."""
+"""The CRDs, identities and webhooks that the sandbox installs."""
 
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,12 @@ def crds(hnc_config: Path) -> list[Manifest]:
         real = UPSTREAM_CRDS / f"{kind.group}_{kind.plural}.yaml"
         found += _documents(real) if real.is_file() else [minimal_crd(kind)]
     return found
+
+
+def identities() -> list[Manifest]:
+    """The reader and the deployer, with the roles that we ship."""
+    shipped = [each for name in ("rbac.yaml", "watch.yaml") for each in _documents(ROOT / "deploy" / name)]
+    return [each for each in shipped if each["kind"] != kinds.DEPLOYMENT.name]
 
 
 def minimal_crd(kind: Kind) -> Manifest:

@@ -1,0 +1,73 @@
+# `quotactl watch` for one stack, on top of rbac.yaml. For shards, run one such Deployment for each shard's stack.
+# The Secret holds PULUMI_BACKEND_URL, PULUMI_CONFIG_PASSPHRASE and the backend's credentials.
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: kubedc-quota-watch-prod, namespace: kube-dc}
+spec:
+  # A second replica stands by, and takes over when the Lease lapses.
+  replicas: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: kubedc-quota-watch, app.kubernetes.io/instance: prod}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: kubedc-quota-watch, app.kubernetes.io/instance: prod}
+    spec:
+      serviceAccountName: kubedc-quota-deployer
+      # On SIGTERM it finishes the update that is under way.
+      terminationGracePeriodSeconds: 300
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: watch
+          image: kubedc-quota:latest
+          # A pod has no kubeconfig, and so no context; clusterId still pins the cluster.
+          args: [watch, --stack=prod, --set=context=, --host=0.0.0.0, --port=9464]
+          envFrom:
+            - secretRef: {name: kubedc-quota-backend}
+          ports:
+            - {name: metrics, containerPort: 9464}
+          livenessProbe:
+            httpGet: {path: /healthz, port: metrics}
+            initialDelaySeconds: 10
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {memory: 4Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+---
+# Stamping suspended-at and canceled. Kube-DC's policy allows that to service accounts in kube-dc.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: kubedc-quota-watch}
+rules:
+  - apiGroups: [kube-dc.com]
+    resources: [organizations]
+    verbs: [patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: kubedc-quota-watch}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-watch}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-watch, namespace: kube-dc}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [get, create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-watch, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-watch}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}

@@ -1,0 +1,108 @@
+"""drift, apply and watch."""
+
+import signal
+import sys
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from kubedc_quota.cli.options import Format, Inputs, Output, Yes
+from kubedc_quota.cli.output import FINDINGS, print_json, tell, warn
+from kubedc_quota.errors import CannotRunError
+
+if TYPE_CHECKING:
+    from kubedc_quota.review.drift import Drift
+
+
+def drift(
+    inputs: Inputs,
+    fix: Annotated[bool, typer.Option("--fix", help="Mend it, through Pulumi. Lifts no quota.")] = False,
+    output: Output = Format.TEXT,
+) -> None:
+    """Compare the cluster with the plans, field by field."""
+    from kubedc_quota.review.drift import find_drift
+    from kubedc_quota.review.drift_text import drift_lines
+    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.rollout.planning import survey_cluster
+
+    stack = inputs.stack()
+    cluster = connect(stack.settings)
+
+    def look() -> tuple[list["Drift"], list[str], int]:
+        survey = survey_cluster(load_fleet(stack, inputs.now(), cluster), cluster)
+        warnings = [*survey.settlement.describe_obstacles(refusing=True), *survey.agenda.warnings]
+        return find_drift(survey), warnings, len(survey.fleet.entitlements)
+
+    found, warnings, organizations = look()
+    mended: list[Drift] = []
+    if fix and any(not each.advice for each in found):
+        from kubedc_quota.cli.applying import Applier
+
+        tell("\n".join([*drift_lines(found, organizations), ""]))
+        applier = Applier(stack)
+        applier.carry_out(applier.propose(inputs.now(), mending=True))
+        before, (found, warnings, organizations) = found, look()
+        remaining = {(each.key, each.field) for each in found}
+        mended = [each for each in before if (each.key, each.field) not in remaining]
+        tell(f"Mended {len(mended):,} of {len(before):,}.")
+    warn(warnings)
+    if output is Format.JSON:
+        report = {"clean": not found, "organizations": organizations, "findings": [each.as_json() for each in found]}
+        print_json({**report, "mended": [each.as_json() for each in mended]} if fix else report)
+    else:
+        print("\n".join(drift_lines(found, organizations)))
+    raise typer.Exit(FINDINGS if found else 0)
+
+
+def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
+    """Find what differs from the state or the cluster, and run Pulumi on only that."""
+    from kubedc_quota.cli.applying import Applier, update_json, update_lines
+
+    applier = Applier(inputs.stack())
+    proposal = applier.propose(inputs.now())
+    update = proposal.update
+    warn(update.rollout.warnings)
+    plan = "\n".join(update_lines(update))
+    if output is Format.TEXT:
+        print(plan, flush=True)
+    if not update.is_empty:
+        if not yes:
+            _confirm(plan if output is Format.JSON else "")
+            proposal = (applier := Applier(inputs.stack())).propose(inputs.now())
+            if update_json(proposal.update) != update_json(update):
+                raise CannotRunError("Things changed while you were asked, so nothing was applied. Run it again.")
+        applier.carry_out(proposal)
+    if output is Format.JSON:
+        print_json({"applied": not update.is_empty, **update_json(update)})
+
+
+def _confirm(plan: str) -> None:
+    if plan:
+        tell(plan)
+    print("Apply this? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        tell("\nNothing was applied. To apply without being asked, pass --yes.")
+        raise typer.Exit(FINDINGS)
+
+
+def watch(
+    inputs: Inputs,
+    host: Annotated[str, typer.Option(help="Where /healthz, /readyz and /metrics listen.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="Their port; 0 picks a free one.")] = 9464,
+    output: Annotated[Format, typer.Option("--output", "-o", help="The log's format.")] = Format.JSON,
+) -> None:
+    """Keep applying: follow the plans, the organizations, the clock and the cluster."""
+    from kubedc_quota.engine.controller import Controller
+    from kubedc_quota.engine.telemetry import Log, serve_telemetry
+    from kubedc_quota.rollout.fleet import connect
+
+    offset = inputs.now() - datetime.now(UTC)
+    log = Log(as_json=output is Format.JSON)
+    controller = Controller(inputs.stack, connect(inputs.stack().settings), lambda: datetime.now(UTC) + offset, log)
+    for ending in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(ending, lambda *_: controller.stop())
+    with serve_telemetry(host, port, controller.metrics, controller.ready) as server:
+        log("info", "listening", host=host, port=server.server_port)
+        controller.run()
+        server.shutdown()

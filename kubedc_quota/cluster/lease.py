@@ -1,0 +1,107 @@
+"""A Lease per stack, so that of several `watch` processes only one writes."""
+
+import re
+import socket
+import threading
+import time
+import uuid
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import Self
+
+from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
+
+DURATION_SECONDS = 15
+RENEW_SECONDS = 2
+
+# A holder stands down this long before anyone else may take over.
+_MARGIN_SECONDS = 5
+_NOTE = "billing.kube-dc.com/unfinished-runs"
+
+
+class Lease:
+    """Within a `with`, a thread takes and renews it. It judges expiry by its own clock, so skew does no harm."""
+
+    def __init__(self, cluster: Cluster, namespace: str, stack: str) -> None:
+        self.key = ObjectKey(
+            kinds.LEASE, namespace, f"kubedc-quota-{re.sub('[^a-z0-9]', '-', stack.lower())}".rstrip("-")
+        )
+        self.note: str | None = None
+        """What the holder leaves for its successor."""
+        self.predecessor_expired = 0
+        """When the previous holder's time ran out, by that holder's clock."""
+        self.trouble = ""
+        self._cluster, self._identity = cluster, f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
+        self._renewed_at: float | None = None
+        self._seen: tuple[str, float] = ("", 0.0)
+        self._writing, self._closed = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closed.set()
+        self._thread.join(DURATION_SECONDS)
+        if self.held:
+            with suppress(ClusterError):  # Then it simply expires.
+                self._write_as_holder({"spec": {"holderIdentity": None}})
+
+    @property
+    def held(self) -> bool:
+        renewed_at = self._renewed_at
+        return renewed_at is not None and time.monotonic() - renewed_at < DURATION_SECONDS - _MARGIN_SECONDS
+
+    @property
+    def in_touch(self) -> bool:
+        return not self.trouble and (self.held or bool(self._seen[0]))
+
+    def write_note(self, note: str | None) -> None:
+        self._write_as_holder({"metadata": {"annotations": {_NOTE: note}}})
+        self.note = note
+
+    def _write_as_holder(self, changes: Manifest) -> None:
+        with self._writing:
+            lease = self._cluster.get(self.key)
+            if lease is None or lease["spec"].get("holderIdentity") != self._identity:
+                self._renewed_at = None
+                raise ConflictError(f"{self.key} has passed to another process.")
+            metadata = {**changes.get("metadata", {}), "resourceVersion": lease["metadata"]["resourceVersion"]}
+            self._cluster.patch(self.key, {**changes, "metadata": metadata})
+
+    def _keep(self) -> None:
+        while not self._closed.is_set():
+            try:
+                with self._writing:
+                    self._take_or_renew()
+                self.trouble = ""
+            except ConflictError:
+                self.trouble = ""  # Another process was quicker.
+            except ClusterError as error:
+                self.trouble = str(error)
+            self._closed.wait(RENEW_SECONDS)
+
+    def _take_or_renew(self) -> None:
+        asked_at, stamp = time.monotonic(), datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        spec = {"holderIdentity": self._identity, "leaseDurationSeconds": DURATION_SECONDS, "renewTime": stamp}
+        if (lease := self._cluster.get(self.key)) is None:
+            metadata = {"name": self.key.name, "namespace": self.key.namespace}
+            self._cluster.create(kinds.LEASE, {"metadata": metadata, "spec": {**spec, "acquireTime": stamp}})
+            self._renewed_at = asked_at
+            return
+        version, holder = lease["metadata"]["resourceVersion"], lease["spec"].get("holderIdentity")
+        if holder != self._identity:
+            self._renewed_at = None
+            if version != self._seen[0]:
+                self._seen = (version, asked_at)
+            if holder and asked_at - self._seen[1] < lease["spec"].get("leaseDurationSeconds", DURATION_SECONDS):
+                return
+            spec |= {"acquireTime": stamp, "leaseTransitions": lease["spec"].get("leaseTransitions", 0) + 1}
+            last_renewed = datetime.fromisoformat(lease["spec"].get("renewTime") or stamp)
+            self.note = annotations_of(lease).get(_NOTE)
+            self.predecessor_expired = int(last_renewed.timestamp()) + DURATION_SECONDS
+        self._cluster.patch(self.key, {"metadata": {"resourceVersion": version}, "spec": spec})
+        self._renewed_at = asked_at

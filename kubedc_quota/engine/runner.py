@@ -1,0 +1,95 @@
+"""Runs the Pulumi CLI through the Automation API.
+
+It uses `PulumiCommand` and not `Stack`, whose `up` reads the whole state three more times for outputs and history.
+"""
+
+import os
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import orjson
+from pulumi import automation
+
+from kubedc_quota.engine.state import StackState
+from kubedc_quota.engine.tuning import SAFE_TUNING, SKIP_CHECKPOINTS
+from kubedc_quota.engine.update import Update
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.rollout.model import HANDOVER_VARIABLE
+from kubedc_quota.sources.stack import Stack
+
+_STEP_DONE = re.compile(r"^\s*[-+~]+\s+kubernetes:\S+ \S+ (created|updated|deleted)")
+
+
+class StackLockedError(CannotRunError):
+    pass
+
+
+class Runner:
+    def __init__(self, stack: Stack) -> None:
+        if not stack.name:
+            raise CannotRunError("This command runs Pulumi, so it needs a project. Name its stack with --stack.")
+        self._stack = stack
+        try:
+            self._command = automation.PulumiCommand()
+        except (OSError, subprocess.CalledProcessError, automation.InvalidVersionError) as error:
+            raise CannotRunError(f"Cannot run `pulumi`: {error}. Install it, and put it on PATH.") from None
+
+    def read_state(self) -> StackState:
+        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
+            export = Path(folder, "state.json")
+            self._run(["stack", "export", "--file", str(export)])
+            return StackState.from_export(orjson.loads(export.read_bytes()))
+
+    def up(self, update: Update, on_step: Callable[[], None]) -> None:
+        """`on_step` is called for each object that has been written."""
+        arguments = [
+            "up",
+            "--yes",
+            "--skip-preview",
+            "--continue-on-error",
+            "--suppress-outputs",
+            "--suppress-progress",
+        ]
+        arguments += ["--refresh"] if update.refresh else []
+        arguments += [f"--target={urn}" for urn in update.targets]
+        # The caller has shown the messages already.
+        rollout = {**vars(replace(update.rollout, warnings=[], notices=[])), "stack": self._stack.short_name}
+        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
+            handover = Path(folder, "rollout.json")
+            handover.write_bytes(orjson.dumps(rollout))
+            self._run(arguments, {HANDOVER_VARIABLE: str(handover)}, lambda line: on_step() if _STEP_DONE.match(line) else None)
+
+    def clear_lock(self) -> None:
+        self._run(["cancel", "--yes"])
+
+    def _run(
+        self,
+        arguments: list[str],
+        variables: dict[str, str] | None = None,
+        on_line: Callable[[str], object] | None = None,
+    ) -> None:
+        tuning = {name: value for name, value in (SAFE_TUNING | SKIP_CHECKPOINTS).items() if name not in os.environ}
+        arguments = [*arguments, "--color=never", f"--stack={self._stack.name}"]
+        try:
+            self._command.run(arguments, str(self._stack.root), tuning | (variables or {}), on_line)
+        except automation.ConcurrentUpdateError as error:
+            raise StackLockedError(_gist(error)) from None
+        except automation.StackNotFoundError:
+            name = self._stack.name
+            raise CannotRunError(
+                f"The backend has no stack {name}. Log in, then run `pulumi stack init {name}`."
+            ) from None
+        except automation.CommandError as error:
+            raise CannotRunError(f"`pulumi {arguments[0]}` failed:\n{_gist(error)}") from None
+
+
+def _gist(error: automation.CommandError) -> str:
+    """The diagnostics and the error, without the line for each resource that came before them."""
+    stdout, _, stderr = str(error).partition("\n stderr: ")
+    return "\n".join(
+        filter(None, [stdout.partition("Diagnostics:\n")[2].partition("\nResources:")[0].rstrip(), stderr.strip()])
+    )

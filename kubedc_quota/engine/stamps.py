@@ -1,0 +1,28 @@
+"""The annotations that time itself changes: when a suspension began, and that its grace is over."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+from kubedc_quota.cluster.subscriptions import Changes
+from kubedc_quota.quota import names
+from kubedc_quota.quota.entitlement import effective_state
+from kubedc_quota.quota.fields import format_time, parse_time
+from kubedc_quota.quota.organization import Organization, State, parse_state
+from kubedc_quota.quota.settings import Policy
+
+
+def due_stamps(annotations: Mapping[str, str], policy: Policy, now: datetime) -> Changes:
+    began = annotations.get(names.SUSPENDED_AT)
+    try:
+        state = parse_state(annotations.get(names.SUBSCRIPTION))
+        if not state.lapsed:
+            # Left in place, it would rob the next suspension of its grace.
+            return {} if began is None else {names.SUSPENDED_AT: None}
+        if state is State.CANCELED:
+            return {}
+        if not began:
+            return {names.SUSPENDED_AT: format_time(now)}
+        effective, _ = effective_state(Organization("", None, state, suspended_at=parse_time(began)), policy, now)
+    except ValueError:
+        return {}  # Reported with the organization's other faults.
+    return {names.SUBSCRIPTION: effective.value} if effective is State.CANCELED else {}

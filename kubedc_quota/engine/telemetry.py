@@ -1,0 +1,106 @@
+"""What `watch` tells the outside: structured logs, health endpoints and Prometheus metrics."""
+
+import json
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from prometheus_client import (
+    CONTENT_TYPE_LATEST,
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from kubedc_quota.cluster.snapshot import quantities_at
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.quota.kinds import Manifest
+
+
+@dataclass(frozen=True)
+class Log:
+    """One event a line on stderr, as a JSON object or as key=value pairs."""
+
+    as_json: bool = True
+
+    def __call__(self, level: str, event: str, **fields: object) -> None:
+        entry = {"time": datetime.now(UTC).isoformat(timespec="milliseconds"), "level": level, "event": event, **fields}
+        pairs = (f"{key}={json.dumps(value)}" for key, value in entry.items())
+        sys.stderr.write((json.dumps(entry) if self.as_json else " ".join(pairs)) + "\n")
+        sys.stderr.flush()
+
+
+class Metrics(Collector):
+    def __init__(self, quotas: Callable[[], Iterable[Manifest]]) -> None:
+        """`quotas` gives the HRQs at each scrape, so a change in usage needs no other work."""
+        self._quotas = quotas
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        registry.register(self)
+
+        def gauge(name: str, meaning: str) -> Gauge:
+            return Gauge(f"kubedc_quota_{name}", meaning, registry=registry)
+
+        self.leader = gauge("leader", "1 while this process holds the stack's Lease.")
+        self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet mended.")
+        self.held = gauge("held_organizations", "Organizations that keep what they have because of a fault.")
+        self.last_success = gauge("last_success_timestamp_seconds", "When the cluster was last known to be right.")
+        self.failures = Counter("kubedc_quota_failures", "Passes that failed.", ["reason"], registry=registry)
+        self.apply_seconds = Histogram(
+            "kubedc_quota_apply_seconds",
+            "Time to plan and apply a change.",
+            buckets=(1, 2, 3, 5, 8, 13, 30, 60, 120, 300),
+            registry=registry,
+        )
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        labels = ["organization", "resource"]
+        limit = GaugeMetricFamily("kubedc_quota_limit", "The HRQ's limit, in cores, bytes or objects.", labels=labels)
+        used = GaugeMetricFamily("kubedc_quota_used", "Usage as HNC reports it; absent when unknown.", labels=labels)
+        for hrq in self._quotas():
+            for family, path in ((limit, ("spec", "hard")), (used, ("status", "used"))):
+                for key, quantity in quantities_at(hrq, *path).items():
+                    family.add_metric([hrq["metadata"]["namespace"], key], float(quantity.value))
+        yield from (limit, used)
+
+
+def serve_telemetry(host: str, port: int, metrics: Metrics, ready: Callable[[], bool]) -> ThreadingHTTPServer:
+    class Handler(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            path = self.path.partition("?")[0]
+            if path == "/metrics":
+                self._reply(HTTPStatus.OK, generate_latest(metrics.registry), CONTENT_TYPE_LATEST)
+            elif path == "/healthz" or (path == "/readyz" and ready()):
+                self._reply(HTTPStatus.OK, b"ok\n")
+            elif path == "/readyz":
+                self._reply(HTTPStatus.SERVICE_UNAVAILABLE, b"not in touch with the cluster\n")
+            else:
+                self._reply(HTTPStatus.NOT_FOUND, b"try /healthz, /readyz or /metrics\n")
+
+        def _reply(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> None:
+            self.send_response(status)
+            self.send_header("Content-Type", content_type)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_: object) -> None:
+            """Probes would drown the log."""
+
+    try:
+        server = ThreadingHTTPServer((host, port), Handler)
+    except OSError as error:
+        raise CannotRunError(f"Cannot listen on {host}:{port}: {error.strerror}. Choose another with --port.") from None
+    threading.Thread(target=server.serve_forever, kwargs={"poll_interval": 0.2}, daemon=True).start()
+    return server

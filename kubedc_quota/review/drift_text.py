@@ -1,0 +1,52 @@
+"""Drift for a terminal or a CI log: plain lines, so that a value is never wrapped or cut."""
+
+import difflib
+import json
+from collections.abc import Iterator
+from itertools import groupby, islice
+
+from kubedc_quota.errors import counted, printable
+from kubedc_quota.review.drift import Drift, Sort
+
+_MAX_DIFF_LINES = 20
+_WHOLE_OBJECT = {
+    Sort.MISSING: "deleted, or never made",
+    Sort.UNWANTED: "ours, but nothing calls for it any more",
+    Sort.UNENFORCED: "exists, but is not enforced",
+    Sort.UNREADABLE: "its annotations cannot be honoured",
+}
+_REASONS = {Sort.RUNNING: "runs while canceled: ", Sort.STOPPED: "is still stopped: "}
+
+
+def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
+    if not found:
+        yield f"No drift in {counted(organizations, 'organization')}."
+        return
+    fixable = sum(not each.advice for each in found)
+    yield f"Drift: {counted(len(found), 'finding')}, of which `quotactl drift --fix` mends {fixable:,}."
+    for key, drifts in groupby(found, lambda each: each.key):
+        yield f"\n{key}"
+        for drift in drifts:
+            yield from map(printable, _describe(drift))
+
+
+def _describe(drift: Drift) -> Iterator[str]:
+    label, by = f"  {drift.sort:<11}", f" (by {drift.manager})" if drift.manager else ""
+    if not drift.field:
+        yield label + _WHOLE_OBJECT[drift.sort]
+    elif isinstance(drift.existing, str) and isinstance(drift.desired, str) and "\n" in drift.desired:
+        yield f"{label}{drift.field}{by}"
+        changes = difflib.unified_diff(drift.desired.splitlines(), drift.existing.splitlines(), lineterm="", n=1)
+        yield from (f"{'':13}{line}" for line in islice(changes, 2, 2 + _MAX_DIFF_LINES))
+    elif drift.sort is Sort.ADDED:
+        yield f"{label}{drift.field} = {_value(drift.existing)}{by}"
+    else:
+        values = f"is {_value(drift.existing)}, should be {_value(drift.desired)}"
+        yield f"{label}{_REASONS.get(drift.sort, '')}{drift.field} {values}{by}"
+    if drift.advice:
+        yield f"{'':13}{drift.advice}"
+
+
+def _value(value: object) -> str:
+    text = "not set" if value is None else value if isinstance(value, str) else json.dumps(value)
+    return text if len(text) <= 200 else f"{text[:200]}..."
