@@ -1,5 +1,61 @@
 """The billing API."""
 
+import logging
+import os
+import signal
+import threading
 from collections.abc import Callable
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+import typer
+
+from kubedc_quota.cli.options import Inputs
+from kubedc_quota.errors import CannotRunError
+
+_EXTRA = ("fastapi", "uvicorn", "jwt", "cryptography", "stripe")
+_PANEL = "Public-IP webhook"
+
+
+def serve(
+    inputs: Inputs,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65535, help="The API's port; 0 picks a free one.")] = 8080,
+    tls_cert: Annotated[
+        Path | None, typer.Option(help="Its certificate. Without one, it is off.", rich_help_panel=_PANEL)
+    ] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="The certificate's key.", rich_help_panel=_PANEL)] = None,
+    client_ca: Annotated[
+        Path | None, typer.Option(help="Accept only clients that this CA signed.", rich_help_panel=_PANEL)
+    ] = None,
+    admission_port: Annotated[int, typer.Option(min=0, max=65535, help="Its port.", rich_help_panel=_PANEL)] = 8443,
+) -> None:
+    """Serve the billing API, and the webhook that limits public IPs."""
+    if missing := next((name for name in _EXTRA if not find_spec(name)), None):
+        raise CannotRunError(f"serve needs {missing}, which is not installed. Run: pip install 'kubedc-quota[server]'")
+    if (tls_cert or tls_key or client_ca) and not (tls_cert and tls_key):
+        raise CannotRunError("The public-IP webhook needs a certificate and its key. Give --tls-cert and --tls-key.")
+
+    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.server.accounts import Accounts
+    from kubedc_quota.server.environment import read_environment
+    from kubedc_quota.server.listener import Tls
+    from kubedc_quota.server.process import run_server
+
+    environment, stack = read_environment(os.environ), inputs.stack()
+    offset = inputs.now() - datetime.now(UTC)
+    accounts = Accounts(stack, lambda: connect(stack.settings), lambda: datetime.now(UTC) + offset)
+    admission = (admission_port, Tls(tls_cert, tls_key, client_ca)) if tls_cert and tls_key else None
+
+    # Only our own messages at INFO: the Stripe SDK's would quote its replies.
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
+    logging.getLogger("kubedc_quota").setLevel(logging.INFO)
+    stop = threading.Event()
+    for ending in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(ending, lambda *_: stop.set())
+    run_server(accounts, environment, host, port, admission, stop)
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (serve,)

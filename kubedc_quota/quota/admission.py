@@ -43,7 +43,7 @@ def admission_manifests(settings: Settings) -> list[Manifest]:
         objects.append(manifest(POLICY_KEY, labels, spec=_protection_spec(settings)))
         objects.append(manifest(BINDING_KEY, labels, spec=binding))
     if settings.eip_webhook.enabled:
-        objects.append(manifest(WEBHOOK_KEY, labels, webhooks=[_eip_webhook(settings)]))
+        objects.append(manifest(WEBHOOK_KEY, labels, webhooks=_eip_webhooks(settings)))
     return objects
 
 
@@ -79,7 +79,7 @@ def _protection_spec(settings: Settings) -> Manifest:
     }
 
 
-def _eip_webhook(settings: Settings) -> Manifest:
+def _eip_webhooks(settings: Settings) -> list[Manifest]:
     webhook = settings.eip_webhook
     service = {"namespace": settings.platform_namespace, "name": webhook.service, "port": webhook.port}
     client: Manifest = {"url": webhook.url} if webhook.url else {"service": {**service, "path": WEBHOOK_PATH}}
@@ -90,7 +90,7 @@ def _eip_webhook(settings: Settings) -> Manifest:
         "object.?spec.?externalNetworkType.orValue('') == 'public'"
         " && (oldObject == null || oldObject.?spec.?externalNetworkType.orValue('') != 'public')"
     )
-    return {
+    limit = {
         "name": "eip-quota.billing.kube-dc.com",
         "admissionReviewVersions": ["v1"],
         "clientConfig": client,
@@ -100,3 +100,13 @@ def _eip_webhook(settings: Settings) -> Manifest:
         "sideEffects": "NoneOnDryRun",
         "timeoutSeconds": 10,
     }
+    # Frees the reservation of an address that is deleted just after it was made. It never blocks a delete.
+    was_public = "oldObject.?spec.?externalNetworkType.orValue('') == 'public'"
+    release = {
+        **limit,
+        "name": "eip-release.billing.kube-dc.com",
+        "rules": [_rule(kinds.EIP, "DELETE")],
+        "matchConditions": [{"name": "was-public", "expression": was_public}],
+        "failurePolicy": "Ignore",
+    }
+    return [limit, release]

@@ -1,0 +1,99 @@
+"""The catalogue, and one organization at a time, from files or the cluster. No request reads the fleet."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.subscriptions import organization_key
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, entitle
+from kubedc_quota.quota.kinds import annotations_of
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.rollout.fleet import load_catalogue
+from kubedc_quota.server.refusals import ApiError, Code
+from kubedc_quota.sources.annotations import read_annotations
+from kubedc_quota.sources.catalogue import CatalogueSource
+from kubedc_quota.sources.organizations import read_organizations
+from kubedc_quota.sources.stack import Stack
+from kubedc_quota.sources.text import files_at
+
+
+@dataclass(frozen=True)
+class Account:
+    organization: Organization
+    entitlement: Entitlement | None
+    """None where its annotations cannot be honoured."""
+    annotations: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.organization.name
+
+
+@dataclass(frozen=True)
+class _Sources:
+    plans: CatalogueSource
+    declared: Mapping[str, Organization]
+    version: object
+
+
+class Accounts:
+    """Safe to share between threads."""
+
+    def __init__(self, stack: Stack, connect: Callable[[], Cluster], now: Callable[[], datetime]) -> None:
+        self._stack, self._connect, self.now = stack, connect, now
+        self.settings = stack.settings
+        self._cluster: Cluster | None = None
+        self._sources = self._read(None)
+
+    @property
+    def cluster(self) -> Cluster:
+        """Connected on first use, so that the server can start while the cluster is down."""
+        self._cluster = self._cluster or self._connect()
+        return self._cluster
+
+    @property
+    def catalogue(self) -> Catalogue:
+        return self._sources.plans.catalogue
+
+    def get(self, name: str) -> Account:
+        if account := self.find(name):
+            return account
+        raise ApiError(Code.NOT_FOUND, f"There is no organization {name}. Sign in to the realm of one that exists.")
+
+    def find(self, name: str) -> Account | None:
+        sources = self._sources
+        if not self.settings.live_organizations:
+            declared = sources.declared.get(name)
+            return Account(declared, self._entitle(declared, sources)) if declared else None
+        found = None if self.settings.reserves(name) else self.cluster.get(organization_key(name))
+        if found is None:
+            return None
+        annotations = annotations_of(found)
+        organization, faults = read_annotations(
+            name, {names.SUBSCRIPTION: State.NONE.value, **annotations}, sources.plans.offers
+        )
+        return Account(organization, None if faults else self._entitle(organization, sources), annotations)
+
+    def reload(self) -> None:
+        """Raises where the sources are invalid or out of reach. The last good ones then stay."""
+        self._sources = self._read(self._sources)
+
+    def _entitle(self, organization: Organization, sources: _Sources) -> Entitlement | None:
+        try:
+            return entitle(organization, sources.plans.catalogue, self.settings, self.now())
+        except TooLargeError:
+            return None
+
+    def _read(self, last: _Sources | None) -> _Sources:
+        plans = load_catalogue(self._stack, self.cluster if self.settings.live_plans else None)
+        if self.settings.live_organizations:
+            return _Sources(plans, {}, None)
+        path = self._stack.root / self.settings.organizations
+        stats = {file: file.stat() for file in files_at(path) if file.exists()}
+        version = (plans.offers, {file: (each.st_ino, each.st_mtime_ns, each.st_size) for file, each in stats.items()})
+        if last and last.version == version:
+            return _Sources(plans, last.declared, version)
+        return _Sources(plans, read_organizations(path, plans.offers, self.settings).organizations, version)

@@ -1,0 +1,94 @@
+"""One app on one port. Each has its own threads, so a slow payment provider cannot hold up admission."""
+
+import socket
+import ssl
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from kubedc_quota.errors import CannotRunError
+
+DRAIN_SECONDS = 20
+
+
+@dataclass(frozen=True)
+class Tls:
+    certificate: Path
+    key: Path
+    client_ca: Path | None = None
+    """With it, only a client whose certificate this CA signed can connect."""
+
+    def context(self) -> ssl.SSLContext:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        try:
+            context.load_cert_chain(self.certificate, self.key, password="")
+        except OSError as error:
+            raise CannotRunError(
+                f"Cannot use {self.certificate} with {self.key}: {error.strerror}. "
+                "Give a PEM certificate and its unencrypted key."
+            ) from None
+        if self.client_ca:
+            context.verify_mode = ssl.CERT_REQUIRED
+            try:
+                context.load_verify_locations(self.client_ca)
+            except OSError as error:
+                raise CannotRunError(f"Cannot use {self.client_ca}: {error.strerror}. Give a PEM CA.") from None
+        return context
+
+
+class Listener:
+    """Serves inside a `with`."""
+
+    def __init__(self, app: ASGIApp, host: str, port: int, tls: Tls | None = None) -> None:
+        self._tls = tls
+        self._config = uvicorn.Config(
+            app,
+            log_config=None,
+            access_log=False,
+            lifespan="off",
+            ws="none",
+            server_header=False,
+            # Longer than proxies and the API server keep an idle connection, or they would reuse a closed one.
+            timeout_keep_alive=120,
+            timeout_graceful_shutdown=DRAIN_SECONDS,
+        )
+        self._config.load()
+        if tls:
+            self.renew_certificate()
+            self._config.ssl = tls.context()
+            self._config.ssl.sni_callback = lambda connection, *_: setattr(connection, "context", self._renewed)
+        self._socket = _bind(host, port)
+        self.port: int = self._socket.getsockname()[1]
+        self.url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+        self._server = uvicorn.Server(self._config)
+        self._thread = threading.Thread(target=self._server.run, args=([self._socket],), daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._server.should_exit = True
+        self._thread.join()
+        self._socket.close()
+
+    def renew_certificate(self) -> None:
+        """New connections get what the files hold now. If that is unusable, the last good certificate stays."""
+        if self._tls:
+            self._renewed = self._tls.context()
+
+
+def _bind(host: str, port: int) -> socket.socket:
+    try:
+        bound = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except (OSError, TypeError) as error:
+        raise CannotRunError(f"Cannot listen on {host}:{port}: {error}. Choose another host or port.") from None
+    # Headers and body are written apart, and Nagle's algorithm would hold the second for 40 ms.
+    bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return bound

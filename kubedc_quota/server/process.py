@@ -1,0 +1,58 @@
+"""The server's life: listen, keep the inputs fresh, and finish the requests under way before stopping."""
+
+import logging
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+
+from kubedc_quota.errors import CannotRunError, QuotaError
+from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.server.admission import create_admission_app
+from kubedc_quota.server.api import create_api
+from kubedc_quota.server.environment import Environment
+from kubedc_quota.server.listener import Listener, Tls
+from kubedc_quota.server.public_ips import PublicIps
+
+log = logging.getLogger(__name__)
+
+RELOAD_SECONDS = 5
+
+
+def run_server(
+    accounts: Accounts,
+    environment: Environment,
+    host: str,
+    port: int,
+    admission: tuple[int, Tls] | None,
+    stop: threading.Event,
+) -> None:
+    api = create_api(accounts, environment)
+    if not environment.keycloak_url:
+        log.warning("KEYCLOAK_URL is not set, so every route that needs a token answers 401.")
+    try:
+        log.info("The cluster is %s", accounts.cluster.transport.server)
+    except CannotRunError as error:
+        log.warning("%s Until then, routes that need a cluster answer 503.", error)
+    with ExitStack() as listeners:
+        reloads: list[Callable[[], None]] = [accounts.reload]
+        if admission:
+            app = create_admission_app(PublicIps(lambda: accounts.cluster))
+            webhook = listeners.enter_context(Listener(app, host, *admission))
+            reloads.append(webhook.renew_certificate)
+            log.info("The public-IP webhook is at %s", webhook.url)
+        log.info("The billing API is at %s/api/docs", listeners.enter_context(Listener(api, host, port)).url)
+        _keep_fresh(reloads, stop)
+
+
+def _keep_fresh(reloads: Sequence[Callable[[], None]], stop: threading.Event) -> None:
+    reported: set[str] = set()
+    while not stop.wait(RELOAD_SECONDS):
+        faults = set()
+        for reload in reloads:
+            try:
+                reload()
+            except (QuotaError, OSError) as error:
+                faults.add(str(error))
+        for fault in faults - reported:
+            log.error("%s The last good version stays in use.", fault)
+        reported = faults

@@ -1,0 +1,45 @@
+"""Every way in which a request can fail. Clients rely on the codes, so none may ever change."""
+
+from enum import StrEnum
+from typing import Any, Self
+
+
+class Code(StrEnum):
+    status: int
+
+    def __new__(cls, value: str, status: int) -> Self:
+        member = str.__new__(cls, value)
+        member._value_, member.status = value, status
+        return member
+
+    BAD_REQUEST = "bad_request", 400
+    BAD_SIGNATURE = "bad_signature", 400
+    UNAUTHENTICATED = "unauthenticated", 401
+    PAYMENT_FAILED = "payment_failed", 402
+    ADMIN_REQUIRED = "admin_required", 403
+    NOT_FOUND = "not_found", 404
+    METHOD_NOT_ALLOWED = "method_not_allowed", 405
+    ALREADY_SUBSCRIBED = "already_subscribed", 409
+    CHECKOUT_INCOMPLETE = "checkout_incomplete", 409
+    CURRENCY_MISMATCH = "currency_mismatch", 409
+    DECLARED_IN_FILE = "declared_in_file", 409
+    DOES_NOT_FIT = "does_not_fit", 409
+    NOT_SUBSCRIBED = "not_subscribed", 409
+    SUBSCRIPTION_UNREADABLE = "subscription_unreadable", 409
+    BODY_TOO_LARGE = "body_too_large", 413
+    INVALID_REQUEST = "invalid_request", 422
+    NOT_ON_SALE = "not_on_sale", 422
+    RATE_LIMITED = "rate_limited", 429
+    INTERNAL = "internal", 500
+    BUSY = "busy", 503
+    CLUSTER_UNAVAILABLE = "cluster_unavailable", 503
+    ISSUER_UNAVAILABLE = "issuer_unavailable", 503
+    PROVIDER_UNAVAILABLE = "provider_unavailable", 503
+
+
+class ApiError(Exception):
+    """The message goes to the tenant. What only an operator should see goes to the log."""
+
+    def __init__(self, code: Code, message: str, details: Any = None, *, retry_after: int = 0) -> None:
+        super().__init__(message)
+        self.code, self.details, self.retry_after = code, details, retry_after

@@ -1,0 +1,31 @@
+import pytest
+
+pytest.register_assert_rewrite("tests.server.world")
+
+from tests.server.fake_stripe import FakeStripe  # noqa: E402
+from tests.server.world import World  # noqa: E402
+from tools.fakes.keycloak import FakeKeycloak  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def services():
+    with FakeKeycloak() as keycloak, FakeStripe() as stripe:
+        yield keycloak, stripe
+
+
+@pytest.fixture
+def keycloak(services):
+    services[0].down, services[0].fetched = False, []
+    return services[0]
+
+
+@pytest.fixture
+def stripe(services):
+    services[1].reset()
+    return services[1]
+
+
+@pytest.fixture
+def world(tmp_path, keycloak, stripe, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    return World(tmp_path, keycloak, stripe)

@@ -1,0 +1,82 @@
+"""An API server in memory, behind the real client. tests/e2e holds the server to a real one."""
+
+import itertools
+import json
+import threading
+from urllib.parse import parse_qsl, urlsplit
+
+from kubedc_quota.quota import kinds
+
+
+class FakeTransport:
+    server = "https://cluster.internal.example"
+
+    def __init__(self):
+        self.objects, self.requests = {}, []
+        self.down = False
+        self._versions, self._lock = itertools.count(1), threading.Lock()
+
+    def put(self, kind, namespace, name, labels=None, annotations=None, **body):
+        metadata = {"name": name, "namespace": namespace, "labels": labels or {}, "annotations": annotations or {}}
+        self._store((kind.plural, namespace, name), {"metadata": metadata, **body})
+
+    def get(self, kind, namespace, name):
+        return self.objects.get((kind.plural, namespace, name))
+
+    def put_namespace(self, *lineage):
+        """A namespace, then its ancestors."""
+        labels = {f"{name}.tree.hnc.x-k8s.io/depth": str(depth) for depth, name in enumerate(lineage)}
+        self.put(kinds.NAMESPACE, "", lineage[0], labels)
+
+    @property
+    def writes(self):
+        return [each for each in self.requests if each[0] != "GET"]
+
+    def send(self, method, path, headers, body, timeout):
+        if self.down:
+            raise ConnectionError("connection refused")
+        url = urlsplit(path)
+        steps = url.path.split("/")[4 if path.startswith("/apis") else 3 :]
+        namespace, steps = (steps[1], steps[2:]) if len(steps) > 2 else ("", steps)
+        key = (steps[0], namespace, "".join(steps[1:]))
+        with self._lock:
+            self.requests.append((method, *key))
+            if key[2]:
+                status, reply = self._one(method, key, body and json.loads(body), "apply" in headers["Content-Type"])
+            else:
+                status, reply = 200, {"metadata": {}, "items": self._list(key, dict(parse_qsl(url.query)))}
+            return status, json.dumps(reply).encode()
+
+    def _one(self, method, key, body, creates):
+        if key not in self.objects and not creates:
+            return 404, {"message": "not found"}
+        existing = self.objects.get(key, {"metadata": {"namespace": key[1]}})
+        if method == "DELETE":
+            del self.objects[key]
+        elif method == "PATCH":
+            if body["metadata"].get("resourceVersion") not in (None, existing["metadata"].get("resourceVersion")):
+                return 409, {"message": "the object has been modified"}
+            existing = self._store(key, _merged(existing, body))
+        return 200, existing
+
+    def _list(self, key, query):
+        label, field = query.get("labelSelector", ""), query.get("fieldSelector", "")
+        return [
+            each
+            for (plural, namespace, name), each in self.objects.items()
+            if plural == key[0] and key[1] in ("", namespace)
+            if not label or (label.lstrip("!") in each["metadata"].get("labels", {})) != label.startswith("!")
+            if not field.startswith("metadata.name=") or field == f"metadata.name={name}"
+        ]
+
+    def _store(self, key, manifest):
+        self.objects[key] = _merged(manifest, {"metadata": {"resourceVersion": str(next(self._versions))}})
+        return self.objects[key]
+
+
+def _merged(base, patch):
+    if not isinstance(patch, dict):
+        return patch
+    base = base if isinstance(base, dict) else {}
+    merged = {**base, **{key: _merged(base.get(key), value) for key, value in patch.items()}}
+    return {key: value for key, value in merged.items() if value is not None}

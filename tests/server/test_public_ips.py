@@ -1,0 +1,126 @@
+import uuid
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from fastapi.testclient import TestClient
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.quota import kinds
+from kubedc_quota.server.admission import create_admission_app
+from kubedc_quota.server.public_ips import PublicIps
+from tests.server.fake_cluster import FakeTransport
+
+
+def eip(name, network="public"):
+    return {"metadata": {"name": name, "uid": str(uuid.uuid4())}, "spec": {"externalNetworkType": network}}
+
+
+class Webhook:
+    """acme, with the project dev, may have one public address."""
+
+    def __init__(self):
+        self.cluster, self.seconds = FakeTransport(), 0
+        for lineage in (["acme"], ["acme-dev", "acme"], ["acme-corp"]):
+            self.cluster.put_namespace(*lineage)
+        self.limit("1")
+        self.client = TestClient(create_admission_app(PublicIps(lambda: Cluster(self.cluster), lambda: self.seconds)))
+
+    def limit(self, limit, namespace="acme"):
+        labels = {"billing.kube-dc.com/plan-id": "dev-pool"}
+        self.cluster.put(kinds.CONFIG_MAP, namespace, "eip-quota", labels, data={"limit": limit})
+
+    def store(self, namespace, name, network="public"):
+        self.cluster.put(kinds.EIP, namespace, name, spec={"externalNetworkType": network})
+
+    def post(self, new, old=None, namespace="acme-dev", **more):
+        operation = "UPDATE" if new and old else "CREATE" if new else "DELETE"
+        request = {"uid": "r1", "operation": operation, "namespace": namespace, "object": new, "oldObject": old}
+        return self.client.post("/admission/eips", json={"request": {**request, **more}})
+
+    def refusal(self, *objects, **more):
+        response = self.post(*objects, **more).json()["response"]
+        assert response["uid"] == "r1"
+        return None if response["allowed"] else response["status"]["message"]
+
+
+@pytest.fixture
+def webhook():
+    return Webhook()
+
+
+def test_a_refusal_gives_the_count_the_limit_and_the_plan(webhook):
+    webhook.store("acme", "first")
+    assert webhook.refusal(eip("second")) == (
+        "Public IP quota exceeded: acme uses 1 of 1 on the plan dev-pool. Delete a public EIp, or change the plan."
+    )
+
+
+def test_requests_at_once_cannot_share_an_address(webhook):
+    webhook.limit("3")
+    with ThreadPoolExecutor(20) as pool:
+        assert list(pool.map(webhook.refusal, [eip(f"ip-{n}") for n in range(20)])).count(None) == 3
+
+
+def test_private_addresses_dry_runs_and_other_organizations_use_nothing_up(webhook):
+    webhook.store("acme-dev", "gateway", "cloud")
+    webhook.store("acme-corp", "theirs")
+    assert webhook.refusal(eip("private", "cloud")) is None
+    assert webhook.refusal(eip("trial"), dryRun=True) is None
+    assert webhook.refusal(eip("real")) is None
+    assert webhook.refusal(eip("trial"), dryRun=True)
+
+
+def test_an_address_counts_once_while_it_is_both_reserved_and_stored(webhook):
+    webhook.limit("2")
+    assert webhook.refusal(eip("first")) is None
+    webhook.store("acme-dev", "first")
+    assert webhook.refusal(eip("second")) is None
+
+
+def test_a_create_that_failed_may_be_retried_at_once_and_is_forgotten_later(webhook):
+    assert webhook.refusal(eip("failed")) is webhook.refusal(eip("failed")) is None
+    webhook.seconds = 39
+    assert webhook.refusal(eip("other")).endswith("That includes 1 being created; one that fails is free in 40 s.")
+    webhook.seconds = 41
+    assert webhook.refusal(eip("other")) is None
+
+
+def test_a_delete_frees_its_own_reservation_and_no_other(webhook):
+    assert webhook.refusal(brief := eip("brief")) is None
+    assert webhook.refusal(None, eip("brief")) is None
+    assert webhook.refusal(eip("next"))
+    assert webhook.refusal(None, brief) is None
+    assert webhook.refusal(eip("next")) is None
+
+
+def test_an_update_counts_only_when_it_makes_an_address_public(webhook):
+    webhook.limit("0")
+    assert webhook.refusal(eip("ip"), eip("ip")) is None
+    assert webhook.refusal(eip("ip"), eip("ip", "cloud"))
+
+
+def test_a_limit_that_a_tenant_puts_in_a_project_raises_nothing(webhook):
+    webhook.limit("0")
+    webhook.limit("99", "acme-dev")
+    assert "acme uses 0 of 0" in webhook.refusal(eip("ip"))
+
+
+def test_a_suspended_organization_is_told_to_renew(webhook):
+    webhook.limit("0")
+    webhook.cluster.put(kinds.HRQ, "acme", "plan-quota", {"billing.kube-dc.com/subscription": "suspended"})
+    assert webhook.refusal(eip("ip")).endswith("Its subscription is suspended; renew it.")
+
+
+def test_no_limit_is_unlimited_and_an_unreadable_one_is_not(webhook):
+    webhook.limit("lots")
+    assert webhook.refusal(eip("ip"), namespace="acme-corp") is None
+    assert webhook.refusal(eip("ip")).startswith('ConfigMap acme/eip-quota: limit: "lots" is not a number.')
+
+
+def test_when_it_cannot_count_it_leaves_the_decision_to_the_failure_policy(webhook):
+    webhook.cluster.down = True
+    assert webhook.post(eip("ip")).status_code == 503
+
+
+def test_the_billing_api_does_not_serve_the_webhook(world):
+    assert world.client.post("/admission/eips", json={}).status_code == 404
