@@ -1,5 +1,208 @@
 """The commands that only read and report."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from enum import StrEnum
+from fractions import Fraction
+from typing import TYPE_CHECKING, Annotated
 
-COMMANDS: tuple[Callable[..., None], ...] = ()
+import typer
+
+from kubedc_quota.cli.options import OUTPUT, Format, Inputs, Output
+from kubedc_quota.cli.output import FINDINGS, print_json, warn
+from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, quote
+
+if TYPE_CHECKING:
+    from kubedc_quota.quota.entitlement import Entitlement
+    from kubedc_quota.rollout.fleet import Fleet
+
+Org = Annotated[str, typer.Argument(metavar="ORG", help="The organization.")]
+
+
+class ImpactFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+    MARKDOWN = "markdown"
+
+
+class UsageFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+    HTML = "html"
+
+
+def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> None:
+    """Show how each of an organization's numbers came about, its state, and when its grace ends."""
+    from kubedc_quota.review import explain_text, terminal
+    from kubedc_quota.review.explain import explanation
+    from kubedc_quota.review.subjects import unsharded
+    from kubedc_quota.rollout.fleet import load_fleet
+
+    fleet = load_fleet(unsharded(inputs.stack()), inputs.now())
+    entitlement = _readable(fleet, organization)
+    warn(f"{organization} {text}" for text in entitlement.warnings)
+    if output is Format.JSON:
+        print_json(explanation(entitlement, fleet))
+    else:
+        terminal.show(explain_text.render(entitlement, fleet))
+
+
+def impact(
+    inputs: Inputs,
+    base: Annotated[str, typer.Option(metavar="REF", help="The git ref to compare the working tree with.")] = "HEAD",
+    offline: Annotated[bool, typer.Option("--offline", help="Do not ask the cluster who would be over quota.")] = False,
+    output: Annotated[ImpactFormat, OUTPUT] = ImpactFormat.TEXT,
+) -> None:
+    """Show who gains, who loses and who no longer fits, and the change in revenue."""
+    from kubedc_quota.review import impact_markdown, impact_text, terminal
+    from kubedc_quota.review.baseline import load_baseline
+    from kubedc_quota.review.impact import compare, with_usage
+    from kubedc_quota.rollout.fleet import connect, load_fleet
+
+    stack, now = inputs.stack(), inputs.now()
+    cluster = connect(stack.settings) if stack.settings.reads_cluster else None
+    fleet = load_fleet(stack, now, cluster)
+    report = compare(stack.name, load_baseline(base, stack, inputs.stack, now, cluster), fleet)
+    if report.tightened and not (offline or stack.settings.render_to):
+        try:
+            report = with_usage(report, cluster or connect(stack.settings))
+        except CannotRunError as error:
+            warn([f"Usage is not checked. {error}"])
+    if output is ImpactFormat.JSON:
+        print_json(report.as_json())
+    elif output is ImpactFormat.MARKDOWN:
+        print(impact_markdown.render(report))
+    else:
+        terminal.show(impact_text.render(report))
+    if report.has_findings:
+        raise typer.Exit(FINDINGS)
+
+
+def usage(
+    inputs: Inputs,
+    organization: Annotated[str | None, typer.Argument(metavar="[ORG]", help="Just this one, by project.")] = None,
+    output: Annotated[UsageFormat, OUTPUT] = UsageFormat.TEXT,
+) -> None:
+    """Show what is used against what is allowed, fullest first."""
+    from kubedc_quota.cluster.nodes import read_nodes
+    from kubedc_quota.review import fleet_page, terminal, usage_text
+    from kubedc_quota.review.capacity import assess_capacity
+    from kubedc_quota.review.subjects import everyone, find, unsharded
+    from kubedc_quota.review.usage import fleet_usage, organization_usage, unless_hidden
+    from kubedc_quota.rollout.fleet import connect, load_fleet
+
+    if organization is not None and output is UsageFormat.HTML:
+        raise CannotRunError("The HTML page shows the whole fleet. Leave out ORG, or use -o text or -o json.")
+    stack = unsharded(inputs.stack())
+    cluster = connect(stack.settings)
+    fleet = load_fleet(stack, inputs.now(), cluster)
+    warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
+    if organization is not None:
+        one = organization_usage(cluster, organization, find(fleet, organization))
+        if output is UsageFormat.JSON:
+            print_json(one.as_json())
+        else:
+            terminal.show(usage_text.render_organization(one, fleet.now))
+        return
+    usages = fleet_usage(cluster, everyone(fleet))
+    if output is UsageFormat.JSON:
+        print_json({"organizations": [each.as_json() for each in usages]})
+    elif output is UsageFormat.HTML:
+        nodes = unless_hidden(lambda: read_nodes(cluster)) or []
+        print(fleet_page.render(stack.name, fleet, usages, assess_capacity(fleet, nodes)))
+    else:
+        terminal.show(usage_text.render_fleet(usages))
+
+
+def simulate_downgrade(
+    inputs: Inputs,
+    organization: Org,
+    plan: Annotated[str, typer.Argument(metavar="PLAN", help="The plan to try. The add-ons stay.")],
+    output: Output = Format.TEXT,
+) -> None:
+    """Check whether what an organization holds would fit another plan."""
+    from kubedc_quota.quota.entitlement import TooLargeError
+    from kubedc_quota.quota.spelling import unknown
+    from kubedc_quota.review import downgrade, terminal, usage_text
+    from kubedc_quota.review.subjects import unsharded
+    from kubedc_quota.rollout.fleet import connect, load_fleet
+
+    stack = unsharded(inputs.stack())
+    cluster = connect(stack.settings)
+    fleet = load_fleet(stack, inputs.now(), cluster)
+    current = _readable(fleet, organization)
+    if plan not in fleet.catalogue.plans:
+        raise CannotRunError(unknown("plan", plan, fleet.catalogue.plans))
+    try:
+        target = downgrade.on_plan(current.organization, plan, fleet.catalogue, fleet.settings, fleet.now)
+    except TooLargeError as error:
+        raise InvalidInputError([fleet.roster.problem(organization, str(error))]) from None
+    warn(downgrade.blind_spots(current, target))
+    result = downgrade.simulate_downgrade(cluster, target)
+    if output is Format.JSON:
+        print_json(result.as_json())
+    else:
+        terminal.show(usage_text.render_downgrade(result))
+    if not result.fits:
+        raise typer.Exit(FINDINGS)
+
+
+def capacity(
+    inputs: Inputs,
+    overcommit: Annotated[str, typer.Option(metavar="RATIO", help="How often a node's requests may be sold.")] = "1",
+    output: Output = Format.TEXT,
+) -> None:
+    """Show what was sold against what the nodes can hold, and how many more of each plan fit."""
+    from kubedc_quota.cluster.nodes import read_nodes
+    from kubedc_quota.review import capacity_text, terminal
+    from kubedc_quota.review.capacity import assess_capacity
+    from kubedc_quota.review.subjects import unsharded
+    from kubedc_quota.rollout.fleet import connect, load_fleet
+
+    ratio, stack = _overcommit(overcommit), unsharded(inputs.stack())
+    cluster = connect(stack.settings)
+    report = assess_capacity(load_fleet(stack, inputs.now(), cluster), read_nodes(cluster), ratio)
+    if output is Format.JSON:
+        print_json(report.as_json())
+    else:
+        terminal.show(capacity_text.render(report))
+
+
+def doctor(inputs: Inputs, output: Output = Format.TEXT) -> None:
+    """Check the cluster's prerequisites and what tenants run into, each with its fix."""
+    from kubedc_quota.review import doctor_text, terminal
+    from kubedc_quota.review.doctor import Status, diagnose
+    from kubedc_quota.review.examination import Examination
+    from kubedc_quota.rollout.fleet import connect
+
+    stack = inputs.stack()
+    results = diagnose(Examination(connect(stack.settings), stack, inputs.now()))
+    healthy = all(each.status is not Status.FAILED for each in results)
+    if output is Format.JSON:
+        print_json({"healthy": healthy, "checks": [each.as_json() for each in results]})
+    else:
+        terminal.show(doctor_text.render(results))
+    if not healthy:
+        raise typer.Exit(FINDINGS)
+
+
+def _readable(fleet: "Fleet", name: str) -> "Entitlement":
+    from kubedc_quota.review.subjects import find
+
+    if entitlement := find(fleet, name):
+        return entitlement
+    raise InvalidInputError([fleet.roster.problem(name, fleet.unreadable[name].reason)])
+
+
+def _overcommit(text: str) -> Fraction:
+    from kubedc_quota.quota.fields import parse_number
+
+    with suppress(ValueError):
+        if ratio := Fraction(parse_number(text)):
+            return ratio
+    raise InvalidInputError(
+        [Problem("--overcommit", 0, "", f"{quote(text)} is not a ratio above 0. Write it like 1.5.")]
+    )
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (explain, impact, usage, simulate_downgrade, capacity, doctor)

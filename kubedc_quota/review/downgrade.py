@@ -108,6 +108,15 @@ def shortfalls(target: Entitlement, footprint: Footprint) -> list[Shortfall]:
     return found
 
 
+def blind_spots(current: Entitlement, target: Entitlement) -> Iterator[str]:
+    """What the cluster cannot tell, and so the verdict leaves out."""
+    storage = target.object_storage
+    if storage is not None and (current.object_storage is None or storage < current.object_storage):
+        yield f"Object storage would go down to {storage}. Rook does not publish its use, so that is not checked."
+    if current.state is State.CANCELED:
+        yield f"{current.name} is canceled. Its stopped workloads use nothing now, and are not counted."
+
+
 def read_footprint(cluster: Cluster, name: str) -> Footprint:
     namespaces = namespaces_of(cluster, name)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
+from functools import cached_property
 from http import HTTPStatus
 from typing import Any, TypeVar
 
@@ -63,7 +64,7 @@ class Gauge:
         """Rounded down, so that 100 means full."""
         return None if self.share is None else int(self.share * 100)
 
-    @property
+    @cached_property
     def pressure(self) -> Fraction:
         """For sorting: the share, with any use of a limit of 0 as full, and no measure as least."""
         return Fraction(1 if self.over else -1) if self.share is None else self.share
@@ -98,9 +99,17 @@ class Usage:
 
     @property
     def fullest(self) -> str | None:
-        """The key under most pressure, or None where nothing can be measured."""
-        key = max(self.gauges, key=lambda key: self.gauges[key].pressure)
-        return key if self.gauges[key].pressure >= 0 else None
+        """The key under most pressure, or None where nothing can be measured.
+
+        Holding the one address that a plan includes is no sign of being full, so addresses count only when over.
+        """
+        pressures = {key: each.pressure for key, each in self.gauges.items() if key != PUBLIC_IPS or each.over}
+        key = max(pressures, key=lambda key: (self.gauges[key].over, pressures[key]))
+        return key if pressures[key] >= 0 else None
+
+    @property
+    def pressure(self) -> Fraction:
+        return self.gauges[key].pressure if (key := self.fullest) else Fraction(-1)
 
     @property
     def over(self) -> list[str]:
@@ -137,7 +146,7 @@ def fleet_usage(cluster: Cluster, entitlements: Mapping[str, Entitlement | None]
         usage_of(name, entitlement, hrqs.get(name), None if eips is None else eips[name])
         for name, entitlement in entitlements.items()
     ]
-    return sorted(found, key=lambda each: (-max(gauge.pressure for gauge in each.gauges.values()), each.name))
+    return sorted(found, key=lambda each: (not each.over, -each.pressure, each.name))
 
 
 def usage_of(name: str, entitlement: Entitlement | None, hrq: Manifest | None, public_ips: int | None) -> Usage:

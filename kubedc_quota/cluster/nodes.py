@@ -1,0 +1,39 @@
+"""What the nodes can hold, and which of them take tenants' pods."""
+
+from typing import NamedTuple
+
+from kubedc_quota.cluster.client import Cluster, Query
+from kubedc_quota.cluster.snapshot import quantities_at
+from kubedc_quota.quota.kinds import Kind, Manifest, dig
+from kubedc_quota.quota.quantity import Quantity
+
+NODE = Kind("v1", "Node", "nodes")
+
+# Kubernetes sets and lifts these by itself, to mirror a node's conditions.
+_CONDITION_TAINTS = "node.kubernetes.io/"
+
+
+class Node(NamedTuple):
+    name: str
+    allocatable: dict[str, Quantity]
+    unavailable: str | None = None
+    """Why it takes no tenant's pods."""
+
+
+def read_nodes(cluster: Cluster) -> list[Node]:
+    return [node_of(each) for each in cluster.list(Query(NODE))]
+
+
+def node_of(manifest: Manifest) -> Node:
+    return Node(manifest["metadata"]["name"], quantities_at(manifest, "status", "allocatable"), _unavailable(manifest))
+
+
+def _unavailable(node: Manifest) -> str | None:
+    if dig(node, "spec", "unschedulable"):
+        return "cordoned"
+    if any(each["type"] == "Ready" and each["status"] != "True" for each in dig(node, "status", "conditions") or ()):
+        return "not ready"
+    for taint in dig(node, "spec", "taints") or ():
+        if taint["effect"] != "PreferNoSchedule" and not taint["key"].startswith(_CONDITION_TAINTS):
+            return f"tainted {taint['key']}"
+    return None

@@ -1,0 +1,37 @@
+"""How each of an organization's numbers came about. It computes none: the entitlement keeps its derivations."""
+
+from typing import Any
+
+from kubedc_quota.quota.entitlement import Derivation, Entitlement
+from kubedc_quota.quota.fields import format_number, format_time
+from kubedc_quota.quota.manifests import as_strings
+from kubedc_quota.quota.summary import describe
+from kubedc_quota.review.fields import flatten
+from kubedc_quota.rollout.fleet import Fleet
+
+
+def explanation(entitlement: Entitlement, fleet: Fleet) -> dict[str, Any]:
+    organization, plan = entitlement.organization, entitlement.plan
+    return {
+        "organization": entitlement.name,
+        **describe(entitlement),
+        "subscription": organization.subscription.value,
+        "suspendedAt": organization.suspended_at and format_time(organization.suspended_at),
+        "addons": dict(organization.addons),
+        "organizationProjectsLimit": fleet.settings.organization_projects_limit,
+        "burstRatio": plan and format_number(plan.burst_ratio),
+        "derivations": {resource: _describe(each) for resource, each in entitlement.derivations.items()},
+        "limitRange": plan and as_strings(flatten(plan.limit_range, known_only=True)),
+        "projects": {project: as_strings(hard) for project, hard in organization.projects.items()},
+        "warnings": list(entitlement.warnings),
+    }
+
+
+def _describe(derivation: Derivation) -> dict[str, Any]:
+    return {
+        "plan": str(derivation.plan),
+        "addons": as_strings(derivation.addons),
+        "overhead": derivation.overhead and str(derivation.overhead),
+        "requests": str(derivation.requests),
+        "limits": derivation.limits and str(derivation.limits),
+    }

@@ -1,0 +1,106 @@
+"""`explain` for a terminal."""
+
+from collections.abc import Iterator
+
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from kubedc_quota.errors import counted
+from kubedc_quota.quota.catalogue import LimitRange, Plan, Product
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.fields import format_number
+from kubedc_quota.quota.organization import State
+from kubedc_quota.review import wording
+from kubedc_quota.review.terminal import lines, plain, table
+from kubedc_quota.rollout.fleet import Fleet
+
+_CONSEQUENCES = {
+    State.SUSPENDED: "suspendedPlan is in force: what runs stays; new workloads, uploads and public IPs are refused.",
+    State.CANCELED: "suspendedPlan is in force, and its workloads are stopped until it subscribes again.",
+    State.NONE: "With no subscription it has no quota: nothing is limited, and no S3 user is made.",
+}
+
+
+def render(entitlement: Entitlement, fleet: Fleet) -> Iterator[RenderableType]:
+    yield _heading(entitlement, fleet)
+    if plan := entitlement.plan:
+        yield _derivations(entitlement, plan, fleet)
+    if entitlement.hard:
+        yield _in_force(entitlement, fleet)
+    if plan:
+        yield _limit_range(plan.limit_range)
+    if projects := entitlement.organization.projects:
+        caps = table("project", "project-quota")
+        for project, hard in sorted(projects.items()):
+            caps.add_row(plain(project), plain(", ".join(f"{key} {limit}" for key, limit in hard.items())))
+        yield caps
+
+
+def _heading(entitlement: Entitlement, fleet: Fleet) -> Text:
+    state = [entitlement.state.value, *filter(None, [wording.grace(entitlement, fleet.now)])]
+    on_plan = f" on {entitlement.plan_id}" if entitlement.plan else ""
+    title = Text.assemble(plain(entitlement.name, "bold"), plain(f"{on_plan}: {'; '.join(state)}"))
+    consequence = _CONSEQUENCES.get(entitlement.state)
+    return lines([title, plain(consequence, "yellow")]) if consequence else title
+
+
+def _derivations(entitlement: Entitlement, plan: Plan, fleet: Fleet) -> Table:
+    counts = {addon: count for addon, count in sorted(entitlement.organization.addons.items()) if count}
+    headings = [
+        entitlement.plan_id or "",
+        *(addon if count == 1 else f"{count} x {addon}" for addon, count in counts.items()),
+        counted(fleet.settings.organization_projects_limit, "project"),
+        "requests",
+        f"limits (x{format_number(plan.burst_ratio)})",
+    ]
+    sums = table("when paying" if entitlement.state.lapsed else "", *headings, numbers=range(1, len(headings) + 1))
+    for resource, each in entitlement.derivations.items():
+        terms = [plain(term or "") for term in (each.plan, *map(each.addons.get, counts), each.overhead)]
+        sums.add_row(plain(resource), *terms, plain(each.requests, "bold"), plain(each.limits or "", "bold"))
+    return sums
+
+
+def _in_force(entitlement: Entitlement, fleet: Fleet) -> Table:
+    lapsed = entitlement.state.lapsed
+    rows = table("in force", "", "from", numbers=[1])
+    plan = f"plans.{entitlement.plan_id}"
+    counts = {"pods": f"{plan}.pods", "services.loadbalancers": f"{plan}.servicesLB"}
+    for key in {**entitlement.hard, **counts}:
+        limit = entitlement.hard.get(key)
+        if lapsed:
+            origin = "suspendedPlan" if limit and limit.value else f"being {entitlement.state}"
+        else:
+            origin = counts.get(key, "above")
+        rows.add_row(plain(key), plain(limit or wording.UNLIMITED, "bold"), plain(origin, "dim"))
+    others = [("public IPs", entitlement.public_ips, f"eipQuota.{entitlement.plan_id}")]
+    storage = [("object storage", entitlement.object_storage, f"{plan}.objectStorage")]
+    for name, value, origin in (*others, *(storage if fleet.settings.object_store.enabled else ())):
+        rows.add_row(name, plain(value, "bold"), plain(f"being {entitlement.state}" if lapsed else origin, "dim"))
+    if entitlement.plan:
+        price = plain(entitlement.price or wording.UNKNOWN, "bold")
+        terms = _price_terms(entitlement, entitlement.plan, fleet) + (", not being paid" if lapsed else "")
+        rows.add_row("monthly price", price, plain(terms, "dim"))
+    return rows
+
+
+def _price_terms(entitlement: Entitlement, plan: Plan, fleet: Fleet) -> str:
+    def priced(product_id: str | None, product: Product) -> str:
+        return f"{product_id} at {'no price' if product.price is None else format_number(product.price)}"
+
+    addons = [
+        f"{count} x {priced(addon_id, addon)}"
+        for addon_id, count in sorted(entitlement.organization.addons.items())
+        if count and not (addon := fleet.catalogue.addons[addon_id]).disabled
+    ]
+    return " + ".join([priced(entitlement.plan_id, plan), *addons])
+
+
+def _limit_range(limits: LimitRange) -> Table:
+    rows = table("LimitRange", "min", "default request", "default limit", "max", "max per pod", numbers=range(1, 6))
+    cpu = (limits.min_cpu, limits.default_request_cpu, limits.default_cpu, limits.max_cpu, limits.max_pod_cpu)
+    memory = (limits.min_memory, limits.default_request_mem, limits.default_memory, limits.max_memory)
+    rows.add_row("cpu", *map(plain, cpu))
+    rows.add_row("memory", *map(plain, (*memory, limits.max_pod_memory)))
+    rows.add_row("volume claim", plain(limits.min_pvc_storage), "", "", plain(limits.max_pvc_storage))
+    return rows

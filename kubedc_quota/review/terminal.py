@@ -1,0 +1,42 @@
+"""What the terminal reports share. Markup is off throughout, so a user's text is only ever text."""
+
+import os
+import sys
+from collections.abc import Iterable
+
+from rich.console import Console, RenderableType
+from rich.table import Column, Table
+from rich.text import Text
+
+from kubedc_quota.errors import printable
+
+_PIPE_WIDTH = 200
+
+
+def plain(text: object, style: str = "") -> Text:
+    return Text(printable(str(text)), style)
+
+
+def lines(texts: Iterable[Text]) -> Text:
+    return Text("\n").join(texts)
+
+
+def table(*headings: str, numbers: Iterable[int] = ()) -> Table:
+    """The columns at the positions `numbers` are aligned right. A cell that is too long folds, and is never cut."""
+    right = set(numbers)
+    columns = [
+        Column(plain(heading), justify="right" if position in right else "left", overflow="fold")
+        for position, heading in enumerate(headings)
+    ]
+    return Table(*columns, box=None, pad_edge=False, show_header=any(headings), header_style="dim")
+
+
+def show(blocks: Iterable[RenderableType]) -> None:
+    """Print them to stdout, with an empty line between."""
+    piped = not sys.stdout.isatty() and "COLUMNS" not in os.environ
+    console = Console(markup=False, emoji=False, highlight=False, width=_PIPE_WIDTH if piped else None)
+    with console.capture() as captured:
+        for block in blocks:
+            console.print(block)
+            console.line()
+    print("\n".join(line.rstrip() for line in captured.get().rstrip().splitlines()))

@@ -1,0 +1,85 @@
+"""`usage` and `simulate-downgrade` for a terminal."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from rich.console import RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from kubedc_quota.errors import counted
+from kubedc_quota.review.downgrade import Downgrade
+from kubedc_quota.review.terminal import lines, plain, table
+from kubedc_quota.review.usage import PUBLIC_IPS, Gauge, Usage
+from kubedc_quota.review.usage_wording import headline, level, plan_of, remarks, state_of, used_of_allowed
+from kubedc_quota.review.wording import UNKNOWN, amount, label
+
+_COLOURS = {"fine": "green", "high": "yellow", "full": "red"}
+_PROJECT_COLUMNS = ("requests.cpu", "requests.memory", "requests.storage", "pods", PUBLIC_IPS)
+
+
+def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
+    rows = table("organization", "plan", "state", "fullest", "", "used / allowed", "IPs", "", numbers=(5, 6))
+    for usage in usages:
+        key = usage.fullest
+        gauge = usage.gauges[key] if key else None
+        rows.add_row(
+            plain(usage.name, "bold"),
+            plain(plan_of(usage)),
+            state_of(usage),
+            plain(label(key) if key else UNKNOWN, "" if key else "dim"),
+            bar(gauge, 10) if gauge else "",
+            used_of_allowed(gauge) if gauge else "",
+            _short(usage.gauges[PUBLIC_IPS]),
+            plain("; ".join(remarks(usage)), "red" if usage.over else "yellow"),
+        )
+    yield rows
+    yield plain(f"{headline(usages)}.")
+
+
+def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]:
+    title = Text.assemble(plain(usage.name, "bold"), plain(f" on {plan_of(usage)}: {state_of(usage)}"))
+    yield lines([title, *(plain(f"{each[0].upper()}{each[1:]}.", "yellow") for each in remarks(usage, now))])
+    rows = table("", "", "used / allowed", numbers=[2])
+    for key, gauge in sorted(usage.gauges.items(), key=lambda item: -item[1].pressure):
+        if gauge.over or not key.startswith("count/"):
+            rows.add_row(plain(label(key)), bar(gauge, 20), used_of_allowed(gauge))
+    yield rows
+    yield _projects(usage)
+
+
+def render_downgrade(downgrade: Downgrade) -> Iterator[RenderableType]:
+    name, plan = downgrade.target.name, downgrade.target.plan_id
+    if downgrade.fits:
+        yield plain(f"{name} fits {plan}.", "bold green")
+        return
+    known = sum(each.used is not None for each in downgrade.shortfalls)
+    verdict = f"does not fit {plan}: {counted(known, 'shortfall')}" if known else f"is not known to fit {plan}"
+    yield plain(f"{name} {verdict}.", "bold red")
+    rows = table("limit", "allowed", "in use", "off by", "", numbers=(1, 2, 3))
+    for each in downgrade.shortfalls:
+        figures = (each.allowed, each.used or UNKNOWN, each.excess or "")
+        rows.add_row(plain(label(each.limit)), *map(plain, figures), plain(each.subject))
+    yield rows
+
+
+def bar(gauge: Gauge, width: int) -> Text:
+    if gauge.pressure < 0:
+        return Text()
+    filled = min(width, round(gauge.pressure * width))
+    percent = "over" if gauge.percent is None else f"{gauge.percent}%"
+    return Text.assemble(("█" * filled, _COLOURS[level(gauge)]), ("░" * (width - filled), "dim"), f" {percent:>4}")
+
+
+def _projects(usage: Usage) -> Table:
+    capped = (key for project in usage.projects for key, gauge in project.gauges.items() if gauge.allowed)
+    keys = list(dict.fromkeys([*_PROJECT_COLUMNS, *capped]))
+    rows = table("namespace", *map(label, keys), numbers=range(1, len(keys) + 1))
+    for project in usage.projects:
+        rows.add_row(plain(project.namespace), *(_short(project.gauges.get(key, Gauge(None, None))) for key in keys))
+    return rows
+
+
+def _short(gauge: Gauge) -> Text:
+    text = amount(gauge.used) if gauge.allowed is None else used_of_allowed(gauge)
+    return plain(text, "red" if gauge.over else "")

@@ -1,0 +1,56 @@
+"""How amounts and spans of time read in every report that people look at. JSON keeps the exact values."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from fractions import Fraction
+
+from kubedc_quota.errors import counted
+from kubedc_quota.quota.entitlement import Entitlement, Money
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quantity import Quantity
+
+UNKNOWN = "unknown"
+UNLIMITED = "unlimited"
+
+_UNITS = {f"{prefix}i": 1024**power for power, prefix in enumerate("KMGTPE", start=1)}
+_LABELS = {"services.loadbalancers": "load balancers", "publicIps": "public IPs", "objectStorage": "object storage"}
+
+
+def label(key: str) -> str:
+    return _LABELS.get(key, key)
+
+
+def amount(quantity: Quantity | None, otherwise: str = UNKNOWN) -> str:
+    """10300m as 10.3, and 29056Mi as 28.4Gi."""
+    if quantity is None:
+        return otherwise
+    for suffix, unit in reversed(_UNITS.items()) if quantity.binary else ():
+        if quantity.value >= unit:
+            return _decimal(quantity.value / unit, places=1) + suffix
+    return _decimal(quantity.value, places=3)
+
+
+def ratio(value: Fraction | None) -> str:
+    return UNKNOWN if value is None else f"{float(value):,.2f}x"
+
+
+def amounts_of_money(amounts: Iterable[Money]) -> str:
+    return " + ".join(map(str, amounts)) or "none"
+
+
+def time_until(moment: datetime, now: datetime) -> str:
+    hours = int(abs((moment - now).total_seconds()) // 3600)
+    span = counted(hours // 24, "day") if hours >= 48 else counted(hours, "hour") if hours else "less than an hour"
+    return f"in {span}" if moment > now else f"{span} ago"
+
+
+def grace(entitlement: Entitlement, now: datetime) -> str | None:
+    """Only a suspension has one."""
+    if ends := entitlement.grace_ends:
+        return f"grace {'ends' if ends > now else 'ended'} {format_time(ends)}, {time_until(ends, now)}"
+    return "grace never ends, as no start time is set" if entitlement.state is State.SUSPENDED else None
+
+
+def _decimal(value: Fraction, places: int) -> str:
+    return f"{float(value):,.{places}f}".rstrip("0").removesuffix(".")
