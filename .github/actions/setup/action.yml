@@ -1,0 +1,37 @@
+name: Set up kubedc-quota
+description: Puts Pulumi and quotactl on PATH, and writes the kubeconfig.
+
+inputs:
+  kubeconfig:
+    description: The kubeconfig's text. Without it the job has no cluster.
+    default: ""
+
+runs:
+  using: composite
+  steps:
+    - uses: actions/setup-python@v6
+      with:
+        python-version: "3.12"
+    # With no command, this only installs the CLI.
+    - uses: pulumi/actions@v6
+      with:
+        pulumi-version: ^3.260.0
+    - name: Install the program
+      shell: bash
+      run: |
+        python -m venv --clear .venv
+        .venv/bin/python -m pip install --quiet -r requirements.txt
+        echo "$PWD/.venv/bin" >> "$GITHUB_PATH"
+    - name: Configure
+      shell: bash
+      env:
+        KUBECONFIG_TEXT: ${{ inputs.kubeconfig }}
+      run: |
+        (umask 077 && printenv KUBECONFIG_TEXT > "$RUNNER_TEMP/kubeconfig")
+        cat >> "$GITHUB_ENV" <<END
+        KUBECONFIG=$RUNNER_TEMP/kubeconfig
+        PULUMI_PARALLEL_DIFF=true
+        PULUMI_PARALLEL=32
+        GOGC=400
+        PULUMI_SKIP_UPDATE_CHECK=true
+        END

@@ -1,0 +1,81 @@
+# Every hour: `up`, because grace periods end by the clock, and then `drift`, for what `up` cannot see.
+name: Reconcile
+
+on:
+  schedule:
+    - cron: "17 * * * *"
+  workflow_dispatch:
+
+permissions: {}
+
+defaults:
+  run:
+    shell: bash
+
+jobs:
+  stacks:
+    if: vars.QUOTA_ENVIRONMENTS != '' && github.ref == 'refs/heads/main'
+    runs-on: ubuntu-latest
+    timeout-minutes: 10
+    permissions:
+      contents: read
+    outputs:
+      connected: ${{ steps.stacks.outputs.connected }}
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          persist-credentials: false
+      - uses: ./.github/actions/setup
+      - name: Find the stacks
+        id: stacks
+        env:
+          QUOTA_ENVIRONMENTS: ${{ vars.QUOTA_ENVIRONMENTS }}
+        run: python .github/scripts/stacks.py >> "$GITHUB_OUTPUT"
+
+  reconcile:
+    name: reconcile (${{ matrix.stack }})
+    needs: stacks
+    strategy:
+      fail-fast: false
+      matrix:
+        include: ${{ fromJSON(needs.stacks.outputs.connected) }}
+    runs-on: ubuntu-latest
+    # Less than the interval: a newly queued job would replace a deployment that is waiting for this one.
+    timeout-minutes: 45
+    environment: ${{ matrix.environment }}
+    concurrency:
+      group: quota-stack-${{ matrix.stack }}
+      cancel-in-progress: false
+    permissions:
+      contents: read
+    env:
+      STACK: ${{ matrix.stack }}
+    steps:
+      - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0
+          persist-credentials: false
+      - uses: ./.github/actions/setup
+        with:
+          kubeconfig: ${{ secrets.KUBECONFIG }}
+      # The head of main may still be waiting for its approval.
+      - name: Check out what was last deployed
+        env:
+          PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
+          PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
+          PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
+        run: |
+          commit=$(pulumi stack history --stack "$STACK" --json --page-size 100 | python .github/scripts/deployed.py)
+          git checkout --quiet --detach "$commit"
+      - name: Install its requirements
+        run: python -m pip install --quiet -r requirements.txt
+      - name: Up
+        id: up
+        env:
+          PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
+          PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
+          PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
+        run: pulumi up --stack "$STACK" --refresh --yes --skip-preview --suppress-outputs --non-interactive
+      - name: Drift
+        if: ${{ !cancelled() && steps.up.outcome != 'skipped' }}
+        run: quotactl drift --stack "$STACK"
