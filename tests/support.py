@@ -1,5 +1,7 @@
 """What tests in several folders need."""
 
+import copy
+import functools
 import os
 import subprocess
 import sys
@@ -25,21 +27,36 @@ ENTERPRISE_POOL = {
     "servicesLB": 100,
     "burstRatio": 1.2,
     "limitRange": {
-        "defaultCPU": "1", "defaultMemory": "2Gi", "defaultRequestCPU": "500m", "defaultRequestMem": "1Gi",
-        "maxCPU": "16", "maxMemory": "64Gi", "minCPU": "10m", "minMemory": "16Mi",
-        "maxPodCPU": "32", "maxPodMemory": "128Gi", "maxPVCStorage": "1Ti", "minPVCStorage": "1Gi",
+        "defaultCPU": "1",
+        "defaultMemory": "2Gi",
+        "defaultRequestCPU": "500m",
+        "defaultRequestMem": "1Gi",
+        "maxCPU": "16",
+        "maxMemory": "64Gi",
+        "minCPU": "10m",
+        "minMemory": "16Mi",
+        "maxPodCPU": "32",
+        "maxPodMemory": "128Gi",
+        "maxPVCStorage": "1Ti",
+        "minPVCStorage": "1Gi",
     },
 }
 
 
+@functools.cache
 def plans_text():
     """The guide's catalogue as a bare plans.yaml."""
     return yaml.safe_load(PLANS.read_text())["data"]["plans.yaml"]
 
 
+@functools.cache
+def _plans():
+    return yaml.load(plans_text(), yaml.CSafeLoader)
+
+
 def plans_data(changes=None):
     """The guide's catalogue, with values set by dotted path. None removes a key."""
-    data = yaml.load(plans_text(), yaml.CSafeLoader)
+    data = copy.deepcopy(_plans())
     for path, value in (changes or {}).items():
         *steps, last = path.split(".")
         node = data

@@ -41,7 +41,8 @@ class Model(BaseModel):
     @classmethod
     def _drop_empty_keys(cls, data: Any) -> Any:
         if isinstance(data, dict) and None in data.values():
-            return {key: value for key, value in data.items() if value is not None or key in cls.never_empty()}
+            optional = {field.alias for field in cls.model_fields.values()} - set(cls.never_empty())
+            return {key: value for key, value in data.items() if value is not None or key not in optional}
         return data
 
     @classmethod

@@ -18,6 +18,7 @@ MAX_VALUES = 5_000_000
 MAX_ALIASED_VALUES = 2_000_000
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Flatten it."
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _CORE_TYPES = ("str", "int", "float", "bool", "null", "map", "seq", "timestamp", "merge")
 _TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in _CORE_TYPES)}
@@ -62,6 +63,8 @@ def parse_documents(text: str, source: str, problems: list[Problem], *, first_li
         return list(builder.documents(text))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
+        if "nesting depth" in (error.problem or ""):  # The parser reads ahead, and may meet its own limit first.
+            builder.fail(line + first_line, _TOO_DEEP)
         builder.fail(line + first_line, f"is not valid YAML: {error.problem}. {_syntax_fix(text, line, error)}")
     except (yaml.YAMLError, UnicodeError):
         found = re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]", text)
@@ -115,7 +118,7 @@ class _Builder:
         if type(event) is yaml.ScalarEvent:
             value = None if event.value in _NULLS and event.implicit[0] and not is_key else event.value
         elif len(self._path) >= MAX_DEPTH:
-            self.fail(self._line(event), f"is nested more than {MAX_DEPTH} levels deep. Flatten it.")
+            self.fail(self._line(event), _TOO_DEEP)
         else:
             value = self._mapping() if type(event) is yaml.MappingStartEvent else self._items()
         if event.anchor:

@@ -125,7 +125,7 @@ def _stack(name: str, root: Path, values: dict[str, Any], document: Document, ov
         values = _merged(values, override)
         overridden |= override.keys()
     # Pulumi requires every declared key that has no default, so Pulumi.yaml spells "unset" as "".
-    values = {key: value for key, value in values.items() if value not in ("", None) or key in overridden - _keys()}
+    values = {key: value for key, value in values.items() if value not in ("", None) or key not in _keys()}
     values.setdefault("organizations", f"organizations/{name.rpartition('/')[2]}.yaml")
 
     problems: list[Problem] = []

@@ -1,0 +1,75 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from kubedc_quota.cluster.workloads import UnrestorableError, Workload
+from kubedc_quota.quota import kinds, names
+
+RETENTION = "persistentVolumeClaimRetentionPolicy"
+
+
+def workload(kind, annotations=None, **spec):
+    metadata = {"name": "app", "namespace": "acme", "resourceVersion": "7", "annotations": annotations or {}}
+    return Workload(kind, {"metadata": metadata, "spec": spec})
+
+
+def merged(value, patch):
+    if not isinstance(patch, dict):
+        return patch
+    result = {**(value or {}), **{key: merged((value or {}).get(key), each) for key, each in patch.items()}}
+    return {key: each for key, each in result.items() if each is not None}
+
+
+def after(before, switch):
+    return Workload(before.kind, merged(before.manifest, switch.patch)) if switch else before
+
+
+def test_the_count_the_zero_and_the_retention_policy_are_one_conditional_patch():
+    assert workload(kinds.STATEFUL_SET, replicas=3, **{RETENTION: {"whenScaled": "Delete"}}).stopping().patch == {
+        "metadata": {
+            "resourceVersion": "7",
+            "annotations": {
+                "billing.kube-dc.com/saved-replicas": "3",
+                "billing.kube-dc.com/saved-when-scaled": "Delete",
+            },
+        },
+        "spec": {"replicas": 0, RETENTION: {"whenScaled": "Retain"}},
+    }
+
+
+WORKLOADS = st.one_of(
+    st.builds(workload, st.just(kinds.DEPLOYMENT), replicas=st.integers(0, 5)),
+    st.builds(
+        workload,
+        st.just(kinds.STATEFUL_SET),
+        replicas=st.integers(0, 5),
+        **{RETENTION: st.fixed_dictionaries({"whenScaled": st.sampled_from(["Delete", "Retain"])})},
+    ),
+    st.builds(workload, st.just(kinds.CRON_JOB), suspend=st.booleans()),
+    st.builds(workload, st.just(kinds.VIRTUAL_MACHINE), running=st.booleans()),
+    st.builds(workload, st.just(kinds.VIRTUAL_MACHINE), runStrategy=st.sampled_from(["Always", "Manual", "Halted"])),
+)
+
+
+@given(WORKLOADS)
+def test_restoring_undoes_stopping_exactly_and_each_is_done_once(original):
+    stopped = after(original, original.stopping())
+    assert stopped.stopping() is None
+    restored = after(stopped, stopped.restoring())
+    assert restored == original
+    assert restored.restoring() is None
+
+
+def test_the_first_saved_count_stands():
+    again = workload(kinds.DEPLOYMENT, {names.SAVED_REPLICAS: "3"}, replicas=9).stopping()
+    assert (again.patch["metadata"]["annotations"], again.patch["spec"]) == ({}, {"replicas": 0})
+
+
+def test_restoring_never_scales_a_paying_tenant_down():
+    assert workload(kinds.STATEFUL_SET, {names.SAVED_REPLICAS: "3"}, replicas=5).restoring().after == 5
+
+
+@pytest.mark.parametrize("saved", ["many", "-1", "1e30", ""])
+def test_a_saved_count_that_was_tampered_with_is_not_guessed_at(saved):
+    with pytest.raises(UnrestorableError, match="saved-replicas"):
+        workload(kinds.DEPLOYMENT, {names.SAVED_REPLICAS: saved}, replicas=0).restoring()

@@ -1,0 +1,144 @@
+"""The components under Pulumi's mocks."""
+
+import asyncio
+import contextvars
+from dataclasses import replace
+
+import pulumi
+import pytest
+from pulumi.runtime import mocks, settings
+from pulumi.runtime.stack import wait_for_rpcs
+
+from components import register
+from kubedc_quota.engine.state import StackState
+from kubedc_quota.rollout.fleet import load_fleet
+from kubedc_quota.rollout.model import Destination
+from kubedc_quota.rollout.planning import rendered_rollout
+from kubedc_quota.sources.stack import stack_from_project
+from tests.support import NOW, ROOT
+
+PREFIX = "urn:pulumi:dev::kubedc-quota::"
+ORGANIZATION = "kubedc-quota:index:OrganizationQuota"
+
+
+class Echo(pulumi.runtime.Mocks):
+    def new_resource(self, args):
+        return args.name, args.inputs
+
+    def call(self, args):
+        raise AssertionError("the program calls no function")
+
+
+class Recorder(mocks.MockMonitor):
+    """Gives URNs their whole chain of parents, as the engine does and the plain mocks do not."""
+
+    def __init__(self):
+        super().__init__(Echo())
+        self.requests, self.outputs = {}, {}
+
+    def make_urn(self, parent, type_, name):
+        chain = parent.split("::")[2] if parent else "pulumi:pulumi:Stack"
+        return PREFIX + (type_ if chain == "pulumi:pulumi:Stack" else f"{chain}${type_}") + f"::{name}"
+
+    def RegisterResource(self, request):  # noqa: N802
+        response = super().RegisterResource(request)
+        self.requests[response.urn.removeprefix(PREFIX)] = request
+        return response
+
+    def RegisterResourceOutputs(self, request):  # noqa: N802
+        self.outputs[request.urn.removeprefix(PREFIX)] = request.outputs
+        return super().RegisterResourceOutputs(request)
+
+    def named(self, name):
+        return next(request for request in self.requests.values() if request.name == name)
+
+
+def run(rollout):
+    recorder = Recorder()
+
+    async def program():
+        settings.reset_options()
+        pulumi.runtime.set_mocks(recorder.mocks, "kubedc-quota", "dev", monitor=recorder)
+        register(rollout)
+        await wait_for_rpcs()
+
+    contextvars.Context().run(asyncio.run, program())
+    return recorder
+
+
+@pytest.fixture(scope="module")
+def rendered():
+    stack = stack_from_project("dev", ROOT, ["protectQuotas.enabled=true", "eipWebhook.enabled=true"])
+    rollout = rendered_rollout(load_fleet(stack, NOW))
+    return replace(rollout, organizations={"acme-corp": rollout.organizations["acme-corp"]})
+
+
+@pytest.fixture(scope="module")
+def deployed(rendered):
+    return replace(
+        rendered, destination=Destination(cluster_id="uid"), lifecycle={"owner": "us"}, awaited=["acme-corp"]
+    )
+
+
+def test_every_urn_is_pinned(deployed):
+    """A new URN deletes the object under the old one. Changing this list needs aliases and a migration."""
+    admission = "kubedc-quota:index:Admission$kubernetes:admissionregistration.k8s.io/v1"
+    assert set(run(deployed).requests) - {"pulumi:pulumi:Stack::kubedc-quota-dev"} == {
+        "pulumi:providers:kubernetes::cluster",
+        "pulumi-python:dynamic/kubedc-quota:Lifecycle::lifecycle",
+        "kubedc-quota:index:PlanCatalogue::catalogue",
+        "kubedc-quota:index:PlanCatalogue$kubernetes:core/v1:ConfigMap::billing-plans",
+        "kubedc-quota:index:Admission::admission",
+        f"{admission}:ValidatingAdmissionPolicy::kubedc-quota-protection",
+        f"{admission}:ValidatingAdmissionPolicyBinding::kubedc-quota-protection",
+        f"{admission}:ValidatingWebhookConfiguration::kubedc-quota-eip",
+        f"{ORGANIZATION}::acme-corp",
+        f"{ORGANIZATION}$kubernetes:core/v1:LimitRange::acme-corp-default-resource-limits",
+        f"{ORGANIZATION}$kubernetes:hnc.x-k8s.io/v1alpha2:HierarchicalResourceQuota::acme-corp-plan-quota",
+        f"{ORGANIZATION}$kubernetes:ceph.rook.io/v1:CephObjectStoreUser::acme-corp-s3-user",
+        f"{ORGANIZATION}$kubernetes:core/v1:ConfigMap::acme-corp-eip-quota",
+        f"{ORGANIZATION}$kubernetes:core/v1:ResourceQuota::acme-corp-dev-project-quota",
+    }
+
+
+def test_apply_computes_the_same_urns_as_the_program(deployed):
+    ours = {PREFIX + urn for urn in run(deployed).requests if urn.startswith("kubedc-quota:index")}
+    assert StackState.after(deployed, "dev").resources.keys() == ours
+
+
+def retained(rollout):
+    return {each.name for each in run(rollout).requests.values() if each.retainOnDelete}
+
+
+def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, deployed):
+    assert len(retained(deployed)) == 8
+    assert retained(replace(deployed, destination=Destination(retain=False))) == {"acme-corp-s3-user"}
+    assert retained(rendered) == set()
+
+
+def test_the_limit_range_comes_before_the_quota_and_the_quota_before_the_lifecycle(deployed):
+    recorder = run(deployed)
+
+    def after(name):
+        return {urn.rpartition("::")[2] for urn in recorder.named(name).dependencies}
+
+    assert after("acme-corp-plan-quota") == {"acme-corp-default-resource-limits"}
+    assert "acme-corp-plan-quota" in after("lifecycle")
+
+
+def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monkeypatch):
+    monkeypatch.setenv("KUBECONFIG", "/home/someone/.kube/config")
+    recorder = run(deployed)
+    provider = recorder.named("cluster").object
+    assert (provider["kubeconfig"], provider["clusterIdentifier"], provider["enableConfigMapMutable"]) == (
+        "",
+        "uid",
+        "true",
+    )
+    providers = {each.provider for each in recorder.requests.values() if each.type.startswith("kubernetes:")}
+    assert providers == {f"{PREFIX}pulumi:providers:kubernetes::cluster::cluster"}
+
+
+def test_the_component_registers_its_outputs(rendered):
+    outputs = run(rendered).outputs[f"{ORGANIZATION}::acme-corp"]
+    assert (outputs["plan"], outputs["state"], outputs["hard"]["requests.cpu"]) == ("pro-pool", "active", "10300m")
