@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 from kubedc_quota.engine.tuning import SAFE_TUNING
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from tools import ToolError, say
 from tools.toolchain.environment import pulumi_environment
 
@@ -28,7 +29,8 @@ def main(stack: str, arguments: list[str]) -> None:
         environment |= _embedded_backend(state)
         _prepare_dev(state, environment)
         if arguments == ["up"]:
-            arguments = ["up", "--yes", "--skip-preview", *_restoring_deleted_files(project, environment)]
+            _forget_deleted_files(project, environment)
+            arguments = ["up", "--yes", "--skip-preview"]
     os.execvpe("pulumi", ["pulumi", *arguments], environment)
 
 
@@ -54,27 +56,34 @@ def _holder_is_alive(lock: Path) -> bool:
     return True
 
 
-def _restoring_deleted_files(project: Path, environment: dict[str, str]) -> list[str]:
-    """The provider writes a file only when its resource changes, so one that was deleted needs a replacement."""
-    resources = json.loads(_pulumi(environment, "stack", "export"))["deployment"].get("resources") or []
+def _forget_deleted_files(project: Path, environment: dict[str, str]) -> None:
+    """The provider writes a file only when its resource changes, so the state must forget one that was deleted."""
+    export = json.loads(_pulumi(environment, "stack", "export"))
+    resources = export["deployment"].get("resources") or []
     folder = next(filter(None, (each.get("inputs", {}).get("renderYamlToDirectory") for each in resources)), "")
-    flags = []
-    for resource in resources:
-        if resource["type"].startswith("kubernetes:"):
-            inputs, metadata = resource["inputs"], resource["inputs"]["metadata"]
-            parts = [
-                inputs["apiVersion"].replace("/", "_"),
-                inputs["kind"].lower(),
-                metadata.get("namespace", "default"),
-            ]
-            if not (project / folder / "1-manifest" / f"{'-'.join(parts)}-{metadata['name']}.yaml").exists():
-                flags += ["--replace", resource["urn"]]
-    return flags
+    deleted = {
+        each["urn"]
+        for each in resources
+        if each["type"].startswith("kubernetes:") and not (project / folder / _rendered_file(each["inputs"])).exists()
+    }
+    if deleted:
+        export["deployment"]["resources"] = [
+            {**each, "dependencies": [urn for urn in each.get("dependencies", ()) if urn not in deleted]}
+            for each in resources
+            if each["urn"] not in deleted
+        ]
+        _pulumi(environment, "stack", "import", stdin=json.dumps(export))
 
 
-def _pulumi(environment: dict[str, str], *arguments: str) -> str:
+def _rendered_file(manifest: Manifest) -> Path:
+    kind, namespace, name = ObjectKey.of(manifest)
+    parts = (kind.api_version.replace("/", "_"), kind.name.lower(), namespace or "default", name)
+    return Path("1-manifest", f"{'-'.join(parts)}.yaml")
+
+
+def _pulumi(environment: dict[str, str], *arguments: str, stdin: str = "") -> str:
     result = subprocess.run(
-        ["pulumi", "--non-interactive", *arguments], env=environment, capture_output=True, text=True
+        ["pulumi", "--non-interactive", *arguments], env=environment, input=stdin, capture_output=True, text=True
     )
     if result.returncode:
         raise ToolError(result.stderr.strip())

@@ -1,5 +1,6 @@
 """drift, apply and watch."""
 
+import gc
 import signal
 import sys
 from datetime import UTC, datetime
@@ -97,6 +98,7 @@ def watch(
     from kubedc_quota.engine.telemetry import Log, serve_telemetry
     from kubedc_quota.rollout.fleet import connect
 
+    gc.set_threshold(10_000)  # This one lives long enough for garbage to matter.
     offset = inputs.now() - datetime.now(UTC)
     log = Log(as_json=output is Format.JSON)
     controller = Controller(inputs.stack, connect(inputs.stack().settings), lambda: datetime.now(UTC) + offset, log)

@@ -61,7 +61,11 @@ class Runner:
         with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
             handover = Path(folder, "rollout.json")
             handover.write_bytes(orjson.dumps(rollout))
-            self._run(arguments, {HANDOVER_VARIABLE: str(handover)}, lambda line: on_step() if _STEP_DONE.match(line) else None)
+            self._run(
+                arguments,
+                {HANDOVER_VARIABLE: str(handover)},
+                lambda line: on_step() if _STEP_DONE.match(line) else None,
+            )
 
     def clear_lock(self) -> None:
         self._run(["cancel", "--yes"])

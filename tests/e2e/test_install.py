@@ -1,0 +1,70 @@
+"""quotactl installed outside the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from tests.support import PLANS, ROOT
+
+
+def run(*command, cwd, **env):
+    result = subprocess.run(list(map(str, command)), cwd=cwd, env={**os.environ, **env}, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
+
+
+def install(folder, requirement, cwd):
+    """A virtualenv with this one package. Its dependencies are borrowed, since there is no network here."""
+    run(sys.executable, "-m", "venv", "--without-pip", folder, cwd=cwd)
+    site = next(folder.glob("lib/python*/site-packages"))
+    (site / "dependencies.pth").write_text(sysconfig.get_path("purelib"))
+    flags = ["--no-deps", "--no-index", "--no-build-isolation", "--ignore-installed"]
+    run(folder / "bin" / "python", "-m", "pip", "install", *flags, requirement, cwd=cwd)
+    return folder / "bin" / "quotactl"
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("repository")
+    for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
+        if (ROOT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
+        run("git", *command.split(), cwd=folder)
+    return folder
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_render_works_and_init_writes_a_project_that_deploys(tmp_path, repository, origin):
+    if origin == "wheel":
+        run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist", cwd=repository)
+        requirement = next((tmp_path / "dist").iterdir())
+    else:
+        requirement = f"git+{repository.as_uri()}"
+    quotactl = install(tmp_path / "venv", requirement, tmp_path)
+    shutil.rmtree(tmp_path / "dist", ignore_errors=True)
+    where = run(
+        quotactl.with_name("python"), "-c", "import kubedc_quota.components as c; print(c.__file__)", cwd=tmp_path
+    )
+    assert Path(where).is_relative_to(tmp_path)
+
+    organizations = ROOT / "organizations" / "dev.yaml"
+    assert "10300m" in run(quotactl, "render", "--plans", PLANS, "--organizations", organizations, cwd=tmp_path)
+
+    run(quotactl, "init", "billing", cwd=tmp_path)
+    project = tmp_path / "billing"
+    steps = (project / "README.md").read_text().split("```")[1].removeprefix("sh")
+    run("bash", "-ec", steps, cwd=project, PULUMI_SKIP_CONFIRMATIONS="true")
+    [hrq] = project.glob("rendered/dev/1-manifest/*resourcequota-acme-corp-plan-quota.yaml")
+    assert "requests.cpu: 10300m" in hrq.read_text()
+    assert list(project.glob(".github/workflows/*"))
+
+    # A fresh clone of that project, as CI would have, gets the package from its requirements.
+    pinned = (project / "requirements.txt").read_text().splitlines()[0]
+    assert "Valid" in run(install(tmp_path / "ci", pinned, project), "validate", cwd=project)

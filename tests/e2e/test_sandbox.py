@@ -1,0 +1,75 @@
+"""`make sandbox` itself."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.e2e.harness import eventually
+from tests.support import ROOT
+from tools.sandbox import definitions
+from tools.sandbox.control_plane import Sandbox
+
+
+def start(command):
+    return subprocess.Popen(
+        [sys.executable, "-m", "tools.sandbox"],
+        cwd=ROOT,
+        env={**os.environ, "CMD": command},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def is_running(pid):
+    try:
+        return bool(Path(f"/proc/{pid}/cmdline").read_bytes())
+    except OSError:
+        return False
+
+
+def test_two_run_at_once_and_each_stops_everything_however_it_ends(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    command = "kubectl get namespace kube-system -o jsonpath='{.metadata.uid}'; echo; read; exit 7"
+    with start(command) as leaving, start(command) as killed:
+        clusters = {each.stdout.readline().strip() for each in (leaving, killed)}
+        assert [len(uid) for uid in clusters] == [36, 36]
+        children = [
+            Path(f"/proc/{each.pid}/task/{each.pid}/children").read_text().split() for each in (leaving, killed)
+        ]
+        assert [len(each) for each in children] == [5, 5]
+        leaving.communicate("\n")
+        killed.send_signal(signal.SIGKILL)
+    assert leaving.returncode == 7
+    eventually(lambda: not any(is_running(pid) for each in children for pid in each))
+
+
+def test_the_demo_shows_a_quota_refusing_a_pod():
+    with start("make demo") as demo:
+        output, _ = demo.communicate()
+    assert demo.returncode == 0, output
+    assert output.count("admitted") == 2
+    assert "exceeded hierarchical quota" in output
+
+
+@pytest.fixture(scope="module")
+def without_upstream():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(definitions, "UPSTREAM_CRDS", ROOT / "absent")
+        with Sandbox() as sandbox:
+            yield sandbox
+
+
+def test_minimal_crds_stand_in_for_the_real_ones(without_upstream):
+    kinds = without_upstream.kubectl("api-resources", "-o", "name").split()
+    assert {"cephobjectstoreusers.ceph.rook.io", "organizations.kube-dc.com", "eips.kube-dc.com"} <= set(kinds)
+
+
+def test_the_api_server_accepts_the_watch_manifest_under_the_restricted_profile(without_upstream):
+    without_upstream.kubectl("label", "namespace", "kube-dc", "pod-security.kubernetes.io/warn=restricted")
+    flags = ["--server-side", "--dry-run=server", "--validate=strict", "--warnings-as-errors"]
+    assert "deployment.apps/" in without_upstream.kubectl("apply", *flags, "-f", str(ROOT / "deploy" / "watch.yaml"))
