@@ -1,0 +1,25 @@
+# The image for `quotactl watch` and `quotactl serve`, with this project's plans and stack files in it:
+#   docker build -f deploy/Dockerfile -t kubedc-quota .
+FROM pulumi/pulumi-base:3.260.0 AS pulumi
+
+FROM python:3.11-slim
+# git, for a requirements.txt that names a commit. Pulumi needs a user with a name, for its locks.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends git \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 10001 quota \
+    && install -d -o quota /project
+COPY --from=pulumi /pulumi/bin/pulumi /pulumi/bin/*python* /usr/local/bin/
+
+USER 10001
+WORKDIR /project
+ENV PATH=/project/.venv/bin:$PATH PULUMI_SKIP_UPDATE_CHECK=true
+COPY --chown=quota . .
+# The second install adds the extra to the package that the first one installed.
+RUN python -m venv .venv \
+    && .venv/bin/pip install --no-cache-dir -r requirements.txt \
+    && .venv/bin/pip install --no-cache-dir "kubedc-quota[server]" \
+    && pulumi plugin install resource kubernetes \
+        "$(.venv/bin/python -c 'from importlib.metadata import version; print(version("pulumi-kubernetes"))')"
+
+ENTRYPOINT ["quotactl"]

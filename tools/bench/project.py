@@ -1,0 +1,133 @@
+"""A Pulumi project and a fleet for the benchmarks to work on."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from unittest import mock
+
+import yaml
+
+from kubedc_quota.cluster.client import Cluster, Query, concurrently
+from kubedc_quota.cluster.snapshot import PLAN_QUOTAS
+from kubedc_quota.cluster.subscriptions import annotate
+from kubedc_quota.engine.tuning import SAFE_TUNING, SKIP_CHECKPOINTS
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import dig, labels_of
+from kubedc_quota.quota.manifests import hrq_key
+from tools import ROOT, ToolError
+from tools.bench.measure import Measurement, measure
+from tools.sandbox.control_plane import Sandbox
+from tools.sandbox.tenants import create_tenant
+
+PLANS = ("dev-pool", "pro-pool", "scale-pool")
+STACK = "bench"
+
+
+def fleet_of(size: int) -> dict[str, str]:
+    """A third on each plan."""
+    return {f"org-{number:05}": PLANS[number % 3] for number in range(size)}
+
+
+def organizations_text(fleet: dict[str, str]) -> str:
+    return "organizations:\n" + "".join(f"  {name}:\n    plan: {plan}\n" for name, plan in fleet.items())
+
+
+def wait_until(done: Callable[[], object], interval: float = 1) -> None:
+    deadline = time.monotonic() + 600
+    while not done():
+        if time.monotonic() > deadline:
+            raise ToolError("The cluster did not get there in ten minutes.")
+        time.sleep(interval)
+
+
+class Bench:
+    def __init__(self, sandbox: Sandbox, size: int) -> None:
+        self.fleet, self.folder = fleet_of(size), sandbox.folder / "project"
+        with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
+            self.cluster = Cluster.connect()
+        self.env = {**SAFE_TUNING, **SKIP_CHECKPOINTS, "KUBECONFIG": str(sandbox.kubeconfig)}
+        self.env |= {"PULUMI_BACKEND_URL": sandbox.folder.as_uri(), "PULUMI_CONFIG_PASSPHRASE": ""}
+        for name in ("components", "plans"):
+            shutil.copytree(ROOT / name, self.folder / name)
+        for name in ("Pulumi.yaml", "__main__.py"):
+            shutil.copy(ROOT / name, self.folder)
+        (self.folder / ".venv").symlink_to(sys.prefix)
+        self.write_fleet()
+        self.add_stack(STACK, organizations="organizations.yaml")
+        concurrently(self._create_tenant, self.fleet)
+
+    def _create_tenant(self, name: str) -> None:
+        annotations = {names.PLAN_ID: self.fleet[name], names.SUBSCRIPTION: "active"}
+        create_tenant(self.cluster, name, ["dev"] if name.endswith("0") else [], annotations)
+
+    def write_fleet(self) -> None:
+        (self.folder / "organizations.yaml").write_text(organizations_text(self.fleet))
+
+    def add_stack(self, stack: str, **settings: str) -> None:
+        config = {f"kubedc-quota:{key}": value for key, value in settings.items()}
+        (self.folder / f"Pulumi.{stack}.yaml").write_text(yaml.safe_dump({"config": config}))
+        self.run("pulumi", "stack", "init", "--no-select", stack)
+
+    def run(self, *command: str, exit_codes: tuple[int, ...] = (0,)) -> Measurement:
+        return measure(command, self.folder, self.env, exit_codes)
+
+    def settle(self) -> None:
+        """Until HNC has caught up, so that no measurement pays for the one before it."""
+
+        def caught_up() -> bool:
+            copies = self.cluster.list(Query(kinds.RESOURCE_QUOTA, name=names.HNC_QUOTA))
+            enforced = {each["metadata"]["namespace"]: dig(each, "status", "hard") for each in copies}
+            return all(
+                each["spec"]["hard"] == dig(each, "status", "hard") == enforced.get(each["metadata"]["namespace"])
+                and dig(each, "status", "used")
+                for each in self.cluster.list(PLAN_QUOTAS)
+            )
+
+        wait_until(caught_up, 2)
+        time.sleep(2)
+
+    def next_plan(self, name: str) -> str:
+        self.fleet[name] = PLANS[(PLANS.index(self.fleet[name]) + 1) % 3]
+        return self.fleet[name]
+
+    @contextmanager
+    def watching(self, shard: str) -> Iterator["Watcher"]:
+        self.add_stack("watched", organizations="cluster", shard=shard)
+        command = ["quotactl", "watch", "--stack", "watched", "--port", "0"]
+        environment = {**os.environ, **self.env}
+        with subprocess.Popen(command, cwd=self.folder, env=environment, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                watcher = Watcher(self, process)
+                watcher.await_apply()
+                yield watcher
+            finally:
+                process.terminate()
+
+
+class Watcher:
+    def __init__(self, bench: Bench, process: subprocess.Popen[str]) -> None:
+        self._bench, self.process = bench, process
+
+    def await_apply(self) -> None:
+        for line in self.process.stderr or ():
+            entry = json.loads(line)
+            if entry["level"] == "error":
+                break
+            if entry["event"] == "applied":
+                return
+        raise ToolError(f"watch failed: {line}")
+
+    def change_plan(self, name: str) -> float:
+        """The seconds from the annotation to the HRQ."""
+        cluster, plan = self._bench.cluster, self._bench.next_plan(name)
+        started = time.perf_counter()
+        annotate(cluster, name, lambda _: {names.PLAN_ID: plan})
+        wait_until(lambda: labels_of(cluster.get(hrq_key(name)) or {})[names.PLAN_ID] == plan, 0.05)
+        seconds = time.perf_counter() - started
+        self.await_apply()
+        return seconds
