@@ -23,12 +23,13 @@ class Revision:
         except CannotRunError as error:
             raise CannotRunError(f"{error} `impact` compares with a commit, so run it in a git checkout.") from None
         try:
-            commit = _git(folder, "rev-parse", "--verify", "--end-of-options", f"{ref}^{{commit}}")
+            commit = _git(folder, "rev-parse", "--verify", "--end-of-options", f"{ref}^{{commit}}").decode().strip()
+            _git(folder, "cat-file", "-e", commit)  # rev-parse also accepts ^REF, which names no object.
         except CannotRunError:
             raise CannotRunError(
                 f"--base: {quote(ref)} is not a commit here. Check the name; in a shallow clone, fetch it."
             ) from None
-        return cls(repository.resolve(), commit.decode().strip())
+        return cls(repository.resolve(), commit)
 
     def place_of(self, path: Path) -> Path | None:
         """Its path within the repository, or None if it lies outside."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from kubedc_quota.cluster.client import Query
+from kubedc_quota.cluster.client import NotInstalledError, Query
 from kubedc_quota.cluster.snapshot import catalogue_query, quantities_at
 from kubedc_quota.cluster.workloads import WORKLOADS, read_workloads
 from kubedc_quota.errors import InvalidInputError, counted
@@ -24,6 +24,8 @@ def inputs(exam: Examination) -> Iterator[Finding]:
         yield from (Finding(f"{name}: {each.reason}") for name, each in exam.fleet.unreadable.items())
     except InvalidInputError as error:
         yield from (Finding(str(problem)) for problem in error.problems)
+    except NotInstalledError as error:
+        yield Finding(str(error))
 
 
 @check("catalogue", "The cluster has a valid catalogue", "Correct the catalogue, and run `pulumi up` to publish it.")

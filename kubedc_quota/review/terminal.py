@@ -1,8 +1,7 @@
 """What the terminal reports share. Markup is off throughout, so a user's text is only ever text."""
 
-import os
-import sys
-from collections.abc import Iterable
+import shutil
+from collections.abc import Iterable, Sequence
 
 from rich.console import Console, RenderableType
 from rich.table import Column, Table
@@ -11,6 +10,7 @@ from rich.text import Text
 from kubedc_quota.errors import printable
 
 _PIPE_WIDTH = 200
+_GUTTER = 2
 
 
 def plain(text: object, style: str = "") -> Text:
@@ -31,10 +31,18 @@ def table(*headings: str, numbers: Iterable[int] = ()) -> Table:
     return Table(*columns, box=None, pad_edge=False, show_header=any(headings), header_style="dim")
 
 
+def width_of(rows: Iterable[Sequence[Text]]) -> int:
+    """What a table of these rows needs, to fold no cell."""
+    return sum(max(cell.cell_len for cell in column) + _GUTTER for column in zip(*rows, strict=True)) - _GUTTER
+
+
+def terminal_width() -> int:
+    return shutil.get_terminal_size((_PIPE_WIDTH, 0)).columns
+
+
 def show(blocks: Iterable[RenderableType]) -> None:
     """Print them to stdout, with an empty line between."""
-    piped = not sys.stdout.isatty() and "COLUMNS" not in os.environ
-    console = Console(markup=False, emoji=False, highlight=False, width=_PIPE_WIDTH if piped else None)
+    console = Console(markup=False, emoji=False, highlight=False, width=terminal_width())
     with console.capture() as captured:
         for block in blocks:
             console.print(block)

@@ -1,6 +1,6 @@
 """Used against allowed. The limits are the cluster's own, whoever wrote them, and unknown is never zero."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from fractions import Fraction
@@ -46,7 +46,8 @@ class Gauge:
     used: Quantity | None
     """None is unknown."""
     allowed: Quantity | None
-    """None is unlimited."""
+    """None is unlimited, or unknown without `limit_known`."""
+    limit_known: bool = True
 
     @property
     def over(self) -> bool:
@@ -142,11 +143,14 @@ def fleet_usage(cluster: Cluster, entitlements: Mapping[str, Entitlement | None]
     """Fullest first, from one paged LIST per kind."""
     hrqs = read_plan_quotas(cluster)
     eips = unless_hidden(lambda: count_public_eips(cluster, Namespaces(cluster.list(ALL_NAMESPACES))))
-    found = [
+    return fullest_first(
         usage_of(name, entitlement, hrqs.get(name), None if eips is None else eips[name])
         for name, entitlement in entitlements.items()
-    ]
-    return sorted(found, key=lambda each: (not each.over, -each.pressure, each.name))
+    )
+
+
+def fullest_first(usages: Iterable[Usage]) -> list[Usage]:
+    return sorted(usages, key=lambda each: (not each.over, -each.pressure, each.name))
 
 
 def usage_of(name: str, entitlement: Entitlement | None, hrq: Manifest | None, public_ips: int | None) -> Usage:
@@ -154,10 +158,9 @@ def usage_of(name: str, entitlement: Entitlement | None, hrq: Manifest | None, p
     granted = entitlement.hard if entitlement else {}
     hard = granted if hrq is None else quantities_at(hrq, "spec", "hard")
     gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard)
-    gauges[PUBLIC_IPS] = Gauge(
-        count_or_none(public_ips), count_or_none(entitlement.public_ips if entitlement else None)
-    )
-    gauges[OBJECT_STORAGE] = Gauge(None, entitlement.object_storage if entitlement else None)
+    addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)
+    gauges[PUBLIC_IPS] = Gauge(count_or_none(public_ips), count_or_none(addresses), entitlement is not None)
+    gauges[OBJECT_STORAGE] = Gauge(None, storage, entitlement is not None)
     outdated = entitlement is not None and hard != granted
     return Usage(name, entitlement, Enforcement.of(hrq, entitlement), gauges, outdated)
 

@@ -1,5 +1,6 @@
 """`usage` and `simulate-downgrade` for a terminal."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
@@ -7,9 +8,9 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from kubedc_quota.errors import counted
+from kubedc_quota.errors import counted, listing
 from kubedc_quota.review.downgrade import Downgrade
-from kubedc_quota.review.terminal import lines, plain, table
+from kubedc_quota.review.terminal import lines, plain, table, terminal_width, width_of
 from kubedc_quota.review.usage import PUBLIC_IPS, Gauge, Usage
 from kubedc_quota.review.usage_wording import headline, level, plan_of, remarks, state_of, used_of_allowed
 from kubedc_quota.review.wording import UNKNOWN, amount, label
@@ -19,22 +20,22 @@ _PROJECT_COLUMNS = ("requests.cpu", "requests.memory", "requests.storage", "pods
 
 
 def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
-    rows = table("organization", "plan", "state", "fullest", "", "used / allowed", "IPs", "", numbers=(5, 6))
+    headings = ["organization", "plan", "state", "fullest", "", "used / allowed", "IPs"]
+    rows = [_fleet_row(each) for each in usages]
+    if width_of([list(map(plain, headings)), *rows]) > terminal_width():
+        # The bars are what was asked for, so in a narrow terminal the plan and the state give way.
+        del headings[1:3]
+        rows = [[row[0], *row[3:]] for row in rows]
+    fleet = table(*headings, numbers=(len(headings) - 2, len(headings) - 1))
+    for row in rows:
+        fleet.add_row(*row)
+    yield fleet
+    remarked = defaultdict(list)
     for usage in usages:
-        key = usage.fullest
-        gauge = usage.gauges[key] if key else None
-        rows.add_row(
-            plain(usage.name, "bold"),
-            plain(plan_of(usage)),
-            state_of(usage),
-            plain(label(key) if key else UNKNOWN, "" if key else "dim"),
-            bar(gauge, 10) if gauge else "",
-            used_of_allowed(gauge) if gauge else "",
-            _short(usage.gauges[PUBLIC_IPS]),
-            plain("; ".join(remarks(usage)), "red" if usage.over else "yellow"),
-        )
-    yield rows
-    yield plain(f"{headline(usages)}.")
+        for remark in remarks(usage):
+            remarked[remark].append(usage.name)
+    notes = [plain(f"{remark.capitalize()}: {listing(names)}.", "yellow") for remark, names in remarked.items()]
+    yield lines([plain(f"{headline(usages)}."), *notes])
 
 
 def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]:
@@ -71,10 +72,20 @@ def bar(gauge: Gauge, width: int) -> Text:
     return Text.assemble(("█" * filled, _COLOURS[level(gauge)]), ("░" * (width - filled), "dim"), f" {percent:>4}")
 
 
+def _fleet_row(usage: Usage) -> list[Text]:
+    if key := usage.fullest:
+        fullest = [plain(label(key)), bar(usage.gauges[key], 10), plain(used_of_allowed(usage.gauges[key]))]
+    else:
+        fullest = [plain(UNKNOWN, "dim"), Text(), Text()]
+    who = [plain(usage.name, "bold"), plain(plan_of(usage)), plain(state_of(usage))]
+    return [*who, *fullest, _short(usage.gauges[PUBLIC_IPS])]
+
+
 def _projects(usage: Usage) -> Table:
     capped = (key for project in usage.projects for key, gauge in project.gauges.items() if gauge.allowed)
     keys = list(dict.fromkeys([*_PROJECT_COLUMNS, *capped]))
-    rows = table("namespace", *map(label, keys), numbers=range(1, len(keys) + 1))
+    headings = ("IPs" if key == PUBLIC_IPS else label(key).removeprefix("requests.") for key in keys)
+    rows = table("namespace", *headings, numbers=range(1, len(keys) + 1))
     for project in usage.projects:
         rows.add_row(plain(project.namespace), *(_short(project.gauges.get(key, Gauge(None, None))) for key in keys))
     return rows

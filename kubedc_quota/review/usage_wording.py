@@ -5,7 +5,7 @@ from datetime import datetime
 
 from kubedc_quota.errors import counted
 from kubedc_quota.review.usage import Enforcement, Gauge, Usage
-from kubedc_quota.review.wording import UNLIMITED, amount, grace
+from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, grace
 
 NEARLY_FULL = 80
 
@@ -17,7 +17,7 @@ _ENFORCEMENT = {
 
 
 def used_of_allowed(gauge: Gauge) -> str:
-    return f"{amount(gauge.used)} / {amount(gauge.allowed, UNLIMITED)}"
+    return f"{amount(gauge.used)} / {amount(gauge.allowed, UNLIMITED if gauge.limit_known else UNKNOWN)}"
 
 
 def level(gauge: Gauge) -> str:

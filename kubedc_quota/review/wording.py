@@ -32,7 +32,7 @@ def amount(quantity: Quantity | None, otherwise: str = UNKNOWN) -> str:
 
 
 def ratio(value: Fraction | None) -> str:
-    return UNKNOWN if value is None else f"{float(value):,.2f}x"
+    return "" if value is None else f"{float(value):,.2f}x"
 
 
 def amounts_of_money(amounts: Iterable[Money]) -> str:
