@@ -1,0 +1,151 @@
+"""The rules that the shipped workflows keep, and their scripts. tests/e2e/test_workflows.py runs their steps."""
+
+import io
+import json
+import runpy
+import shutil
+
+import pytest
+
+from kubedc_quota.engine.tuning import SAFE_TUNING
+from tests.github import BOT, SETUP, WORKFLOWS, fake_github
+from tests.review.support import commit, git
+from tests.support import ROOT, as_yaml
+
+JOBS = {f"{name}.{job_id}": job for name, workflow in WORKFLOWS.items() for job_id, job in workflow["jobs"].items()}
+MARKER = "<!-- kubedc-quota:impact:prod -->"
+
+
+def script(name):
+    return runpy.run_path(str(ROOT / ".github" / "scripts" / f"{name}.py"))["main"]
+
+
+def test_the_only_write_permission_is_the_comment():
+    assert [workflow["permissions"] for workflow in WORKFLOWS.values()] == [{}, {}, {}]
+    granted = [(name, *each) for name, job in JOBS.items() for each in job.get("permissions", {}).items()]
+    assert [each for each in granted if each[2] != "read"] == [("review.preview", "pull-requests", "write")]
+
+
+def test_no_secret_reaches_a_forks_code():
+    assert WORKFLOWS["review"][True] == "pull_request"  # YAML reads the key `on` as true.
+    assert [name for name, job in JOBS.items() if name.startswith("review") and "secrets." in str(job)] == [
+        "review.preview"
+    ]
+    assert JOBS["review.preview"]["if"].startswith(
+        "github.event.pull_request.head.repo.full_name == github.repository &&"
+    )
+
+
+def test_no_expression_is_pasted_into_a_shell():
+    assert not [step for job in (*JOBS.values(), SETUP) for step in job["steps"] if "${{" in step.get("run", "")]
+
+
+def test_a_stack_has_one_writer_and_no_shard_cancels_another():
+    writers = {name: job for name, job in JOBS.items() if "pulumi up" in str(job)}
+    assert sorted(writers) == ["deploy.prod", "deploy.staging", "reconcile.reconcile"]
+    for job in writers.values():
+        assert job["concurrency"] == {"group": "quota-stack-${{ matrix.stack }}", "cancel-in-progress": False}
+        assert job["strategy"]["fail-fast"] is False
+
+
+def test_prod_waits_for_staging_and_for_an_approval():
+    assert "needs.approval.result == 'success'" in JOBS["deploy.prod"]["if"]
+    assert (JOBS["deploy.approval"]["needs"], JOBS["deploy.approval"]["environment"]) == (
+        ["stacks", "staging"],
+        "prod-approval",
+    )
+
+
+def test_every_job_gets_the_safe_tuning():
+    assert {f"{name}={value}" for name, value in SAFE_TUNING.items()} <= set(SETUP["steps"][-1]["run"].splitlines())
+
+
+@pytest.fixture
+def post(tmp_path, monkeypatch):
+    def run(comments, body, stack="prod", token="token"):
+        (tmp_path / "impact.md").write_text(body, "utf-8")
+        with fake_github(comments) as variables:
+            for name, value in {**variables, "GITHUB_TOKEN": token, "PULL_REQUEST": "7"}.items():
+                monkeypatch.setenv(name, value)
+            script("comment")(stack, str(tmp_path / "impact.md"))
+        return [each["body"] for each in comments]
+
+    return run
+
+
+def test_each_stack_has_one_comment_which_is_updated_in_place(post):
+    comments, shard = [], "<!-- kubedc-quota:impact:prod-1 -->\nshard"
+    post(comments, shard, "prod-1")
+    post(comments, f"{MARKER}\nfirst")
+    assert post(comments, f"{MARKER}\n1 → 2") == [shard, f"{MARKER}\n1 → 2"]
+
+
+def test_the_comment_is_found_on_a_later_page_and_never_mistaken_for_a_persons(post):
+    comments = [{"id": number, "user": {"login": "ada"}, "body": MARKER} for number in range(150)]
+    comments.append({"id": 150, "user": BOT, "body": f"{MARKER}\nold"})
+    assert post(comments, f"{MARKER}\nnew") == [*[MARKER] * 150, f"{MARKER}\nnew"]
+
+
+def test_a_failed_report_replaces_the_last_one(post):
+    [body] = post([{"id": 0, "user": BOT, "body": f"{MARKER}\nNo organization changes"}], "")
+    assert body == f"{MARKER}\nThe quota impact on `prod` could not be worked out. See the job's log."
+
+
+def test_a_refused_comment_names_the_permission(post):
+    with pytest.raises(SystemExit, match=r"403.*pull-requests: write"):
+        post([], MARKER, token="read-only")
+
+
+@pytest.fixture
+def matrices(tmp_path, monkeypatch, capsys):
+    def run(connected, stacks):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("QUOTA_ENVIRONMENTS", connected)
+        shutil.copy(ROOT / "Pulumi.yaml", tmp_path)
+        for name, settings in stacks.items():
+            (tmp_path / f"Pulumi.{name}.yaml").write_text(as_yaml({"config": {"organizations": "o.yaml", **settings}}))
+        script("stacks")()
+        return dict(line.split("=", 1) for line in capsys.readouterr().out.splitlines())
+
+    return run
+
+
+def test_each_shard_is_a_leg_and_a_live_stack_is_not_validated_offline(matrices):
+    stacks = {"dev": {}, "staging": {"plans": "cluster"}, "prod-1": {"shard": "1/2"}, "prod-2": {"shard": "2/2"}}
+    assert matrices("prod", stacks) == {
+        "staging": "[]",
+        "prod": '["prod-1", "prod-2"]',
+        "connected": '[{"environment": "prod", "stack": "prod-1"}, {"environment": "prod", "stack": "prod-2"}]',
+        "offline": "dev prod-1 prod-2",
+    }
+
+
+@pytest.mark.parametrize(
+    ("connected", "stacks", "message"),
+    [
+        ("", {"prod-1": {"shard": "1/3"}, "prod-2": {"shard": "2/3"}}, "prod-1 is 1/3, prod-2 is 2/3"),
+        ("", {"prod": {}, "prod-1": {"shard": "1/2"}, "prod-2": {"shard": "2/2"}}, "prod is 1/1"),
+        ("", {"prod-1": {"shard": "1/2"}, "prod-2": {"shard": "2/2", "owner": "other"}}, "differ in"),
+        ("production", {"prod": {}}, "names 'production'"),
+    ],
+)
+def test_stacks_that_do_not_cover_the_fleet_exactly_once_are_refused(matrices, connected, stacks, message):
+    with pytest.raises(SystemExit, match=message):
+        matrices(connected, stacks)
+
+
+def test_the_schedule_runs_only_a_commit_that_was_both_merged_and_deployed(tmp_path, monkeypatch, capsys):
+    def last_deployed(*history):
+        entries = [{"kind": kind, "environment": {"git.head": head}} for kind, head in history]
+        monkeypatch.setattr("sys.stdin", io.StringIO(json.dumps(entries)))
+        script("deployed")()
+        return capsys.readouterr().out.strip()
+
+    monkeypatch.chdir(tmp_path)
+    deployed, merged, unmerged = (commit(tmp_path) for _ in range(3))
+    git(tmp_path, "switch", "--detach", merged)
+    assert last_deployed(("refresh", merged), ("update", deployed)) == deployed
+    with pytest.raises(SystemExit, match="not this branch"):
+        last_deployed(("update", unmerged))
+    with pytest.raises(SystemExit, match="not deployed"):
+        last_deployed(("destroy", deployed), ("update", deployed))
