@@ -79,7 +79,8 @@ class StripeProvider:
                 else:
                     sessions.expire(session.id)
             # Asked only now, when no other checkout can be paid any more.
-            if any(each.state and not each.ended for each in self._subscriptions(organization, customer)):
+            billable = [each for each in self.subscriptions_of(customer) if each.state and not each.ended]
+            if any(each.plan or each.organization == organization for each in billable):
                 message = f"{organization} has a subscription. Change its plan, or settle it in the customer portal."
                 raise ApiError(Code.ALREADY_SUBSCRIBED, message)
             return _checkout(reused or self._create_session(organization, customer, price))
@@ -133,9 +134,6 @@ class StripeProvider:
             with self._asking("read a subscription"), _unless_missing():
                 return self._read(self._api.subscriptions.retrieve(subscription_id))
         return None
-
-    def _subscriptions(self, organization: str, customer: str) -> list[Subscription]:
-        return [each for each in self.subscriptions_of(customer) if each.organization == organization]
 
     def _create_session(self, organization: str, customer: str, price: str) -> stripe.checkout.Session:
         return self._api.checkout.sessions.create(

@@ -74,6 +74,12 @@ def test_nobody_checks_out_beside_a_subscription_that_can_still_be_billed(world,
     assert len(stripe.sessions) == 1
 
 
+def test_a_subscription_made_by_an_earlier_backend_is_changed_and_not_doubled(world, stripe):
+    stripe.change(world.subscribe("dev-pool"), metadata={})
+    assert refusal(world.ask("POST", SUBSCRIPTION, {"planId": "pro-pool"})) == (409, "already_subscribed")
+    assert data(world.ask("PUT", SUBSCRIPTION, {"planId": "pro-pool"}))["planId"] == "pro-pool"
+
+
 def test_stripes_states_become_ours(world, stripe):
     subscription = world.subscribe()
     steps = [

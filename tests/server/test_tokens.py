@@ -79,6 +79,12 @@ def test_a_malformed_header_is_refused(keycloak, verify, header):
     assert refusal_of(verify, f"{encoded}.{claims}.{signature}") == ("unauthenticated", "The token is not valid.")
 
 
+def test_what_is_no_token_is_refused(verify):
+    nested = base64.urlsafe_b64encode(b"[" * 30_000).decode()
+    for token in ("", "é", "a.b.c", f"{nested}.e30.", f"e30.{nested}."):
+        assert refusal_of(verify, token) == ("unauthenticated", "The token is not valid.")
+
+
 @pytest.mark.parametrize("path", ["/other/realms/acme", "/realms/x/../acme", "/realms/acme?", "/realms/acme/", ""])
 def test_keys_are_fetched_only_for_a_plain_realm_under_the_base_url(keycloak, verify, path):
     assert refusal_of(verify, keycloak.token("acme", iss=keycloak.url + path))[0] == "unauthenticated"

@@ -1,0 +1,125 @@
+# `quotactl serve`: the billing API and the public-IP webhook. It needs two Secrets, which docs/api.md describes:
+# kubedc-quota-server (its environment) and kubedc-quota-server-tls (the webhook's certificate).
+apiVersion: apps/v1
+kind: Deployment
+metadata: {name: kubedc-quota-server, namespace: kube-dc}
+spec:
+  # Exactly one, also during an update. Reservations of public IPs and each organization's turn to buy are in
+  # memory: a second pod could hand out the same last address, or let a double click buy twice.
+  replicas: 1
+  strategy: {type: Recreate}
+  selector:
+    matchLabels: {app.kubernetes.io/name: kubedc-quota-server}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: kubedc-quota-server}
+    spec:
+      serviceAccountName: kubedc-quota-server
+      terminationGracePeriodSeconds: 45
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: server
+          image: kubedc-quota:latest
+          args:
+            - serve
+            - --stack=prod
+            # A pod has no kubeconfig, and so no context; clusterId still pins the cluster.
+            - --set=context=
+            # The catalogue that the stack published, so that only what can be enforced is sold.
+            - --plans=cluster
+            - --host=0.0.0.0
+            - --port=8080
+            - --admission-port=8443
+            - --tls-cert=/tls/tls.crt
+            - --tls-key=/tls/tls.key
+          envFrom:
+            - secretRef: {name: kubedc-quota-server}
+          ports:
+            - {name: api, containerPort: 8080}
+            - {name: admission, containerPort: 8443}
+          livenessProbe:
+            httpGet: {path: /healthz, port: api}
+            initialDelaySeconds: 15
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /healthz, port: api}
+            periodSeconds: 2
+            timeoutSeconds: 5
+          resources:
+            requests: {cpu: 100m, memory: 256Mi}
+            limits: {memory: 1Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: tls, mountPath: /tls, readOnly: true}
+      volumes:
+        - name: tls
+          secret: {secretName: kubedc-quota-server-tls}
+---
+# Point the Ingress at this one.
+apiVersion: v1
+kind: Service
+metadata: {name: kubedc-quota-api, namespace: kube-dc}
+spec:
+  selector: {app.kubernetes.io/name: kubedc-quota-server}
+  ports:
+    - {name: api, port: 80, targetPort: api}
+---
+# For the API server alone. Never expose it: a call to it reserves an address.
+apiVersion: v1
+kind: Service
+metadata: {name: kubedc-quota-server, namespace: kube-dc}
+spec:
+  selector: {app.kubernetes.io/name: kubedc-quota-server}
+  ports:
+    - {name: admission, port: 443, targetPort: admission}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-server, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: kubedc-quota-server}
+rules:
+  - apiGroups: [kube-dc.com]
+    resources: [organizations]
+    # With no payment provider, leave out `patch`.
+    verbs: [get, patch]
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    resourceNames: [project-quota]
+    verbs: [get, create, patch, delete]
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get, list]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [billing-plans, eip-quota]
+    verbs: [get, list]
+  - apiGroups: [""]
+    resources: [limitranges]
+    resourceNames: [default-resource-limits]
+    verbs: [get]
+  - apiGroups: [hnc.x-k8s.io]
+    resources: [hierarchicalresourcequotas]
+    resourceNames: [plan-quota]
+    verbs: [get, list]
+  # Usage, and whether it fits another plan.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims, pods, resourcequotas]
+    verbs: [list]
+  - apiGroups: [kube-dc.com]
+    resources: [eips]
+    verbs: [list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: kubedc-quota-server}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-server}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-server, namespace: kube-dc}
