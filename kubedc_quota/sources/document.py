@@ -73,11 +73,14 @@ def parse_documents(text: str, source: str, problems: list[Problem], *, first_li
 
 
 def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
-    content = "".join(text.split("\n", line + 1)[line : line + 1])
+    # The parser stumbles a line or two after the cause.
+    content = "\n".join(text.split("\n", line + 1)[max(line - 2, 0) : line + 1])
     if "\t" in content:
         return "Indent with spaces, not tabs."
     if "\xa0" in content:
-        return "Replace the non-breaking spaces on this line with plain ones."
+        return "Replace the non-breaking spaces on this line or just above with plain ones."
+    if "```" in content:
+        return "Remove the Markdown fence (```) that was pasted in with it."
     if "end of stream" in (error.problem or ""):
         return "The file looks cut short; close the quote or bracket."
     return "Check the indentation, quotes and brackets on this line and the one before."
