@@ -1,14 +1,12 @@
 """Turns a fleet into the rollout of one run, running the guards on the way."""
 
-from collections import defaultdict
 from dataclasses import asdict, dataclass
 from datetime import datetime
 from typing import Any
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.snapshot import object_queries, read_snapshot
-from kubedc_quota.cluster.workloads import read_other_runners
-from kubedc_quota.errors import RefusedError, listing
+from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Manifest, dig, labels_of
@@ -18,6 +16,7 @@ from kubedc_quota.quota.summary import describe, summarize
 from kubedc_quota.rollout.chores import Agenda, Chore, Intent, find_chores
 from kubedc_quota.rollout.downgrades import below_usage
 from kubedc_quota.rollout.fleet import Fleet, connect, load_fleet
+from kubedc_quota.rollout.leftovers import edited_by_others, still_running
 from kubedc_quota.rollout.model import Destination, Rollout
 from kubedc_quota.rollout.preflight import admission_faults, identity_faults
 from kubedc_quota.rollout.settlement import Settlement, settle
@@ -49,7 +48,9 @@ def plan_rollout(stack: Stack, now: datetime, *, read_only: bool = False) -> Rol
         refusals += write_faults(survey, warnings)
     if refusals:
         raise RefusedError(refusals)
-    return cluster_rollout(survey, [*warnings, *still_running(survey)])
+    return cluster_rollout(
+        survey, [*warnings, *still_running(survey.settlement, cluster), *edited_by_others(survey.settlement)]
+    )
 
 
 def survey_cluster(fleet: Fleet, cluster: Cluster, *, lifting: bool = True) -> Survey:
@@ -105,19 +106,6 @@ def write_faults(survey: Survey, warnings: list[str]) -> list[str]:
     # A denial may concern one organization alone, which must not hold up the others.
     warnings += denials
     return []
-
-
-def still_running(survey: Survey) -> list[str]:
-    canceled = set(survey.intent.stop)
-    runners = defaultdict(list)
-    for namespace, runner in read_other_runners(survey.cluster) if canceled else ():
-        owner = survey.settlement.snapshot.namespaces.owner(namespace, survey.settlement.entitlements)
-        if owner in canceled:
-            runners[owner].append(runner)
-    return [
-        f"{name} is canceled, but these are not of a kind that can be stopped, and still run: {listing(found)}."
-        for name, found in sorted(runners.items())
-    ]
 
 
 def rendered_rollout(fleet: Fleet) -> Rollout:

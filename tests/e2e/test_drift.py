@@ -84,6 +84,10 @@ def test_every_kind_of_drift_is_found_named_and_mended(project, sandbox, cluster
     }
     assert "spec.hard.requests.cpu is 64, should be 4300m (by intruder)" in project.quotactl("drift").stdout
 
+    preview = project.preview()
+    assert f"{changed}/eip-quota (by intruder)" in preview
+    assert f"{emptied}/plan-quota (deleted)" in preview
+
     assert drift("--fix", env={}) == set()
     assert hard_of(cluster, changed) == hard_of(cluster, added) == hard_of(cluster, emptied)
     assert [cluster.get(key)["spec"]["replicas"] for key in (running, stopped)] == [0, 2]

@@ -23,7 +23,7 @@ class Certificate(NamedTuple):
 
 def self_signed(folder: Path) -> Certificate:
     key = ec.generate_private_key(ec.SECP256R1())
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "kubedc-sandbox")])
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, f"kubedc-sandbox {folder.name}")])
     now = datetime.now(UTC)
     hosts = [x509.IPAddress(ipaddress.ip_address("127.0.0.1")), x509.DNSName("localhost")]
     certificate = (
