@@ -157,8 +157,9 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
             if name not in was_unreadable:
                 groups[Effect.UNREADABLE, (FieldChange("error", None, unreadable[name].reason),)].append(name)
         elif old and new:
-            if changes := changed_fields(_terms(old) | _limits(old), _terms(new) | _limits(new)):
-                groups[_effect(old, new), changes].append(name)
+            was, now = _limits(old), _limits(new)
+            if changes := changed_fields(_terms(old) | was, _terms(new) | now):
+                groups[_transition(old, new) or _direction(was, now), changes].append(name)
         elif new:
             groups[_lapse(None, new) or Effect.NEW, changed_fields({}, _terms(new) | _quota(new))].append(name)
         else:
@@ -189,7 +190,8 @@ def judge_fit(impact: Impact, footprints: Mapping[str, Footprint]) -> Impact:
         old, new = impact.before.get(name), impact.fleet.entitlements[name]
         found = shortfalls(new, footprints[name])
         if old and old.state.paying:
-            found = [each for each in found if each.limit in _tightened_limits(old, new)]
+            lowered = _lowered(_limits(old), _limits(new))
+            found = [each for each in found if each.limit in lowered]
         if known := [each for each in found if each.used is not None]:
             over_quota[name] = known
         elif found:
@@ -228,9 +230,9 @@ def _room(limits: Mapping[str, Quantity], key: str) -> Fraction | float:
     return -limits[key].value if key.startswith("limitRange.min") else limits[key].value
 
 
-def _tightened_limits(old: Entitlement, new: Entitlement) -> set[str]:
-    before, after = _limits(old), _limits(new)
-    return {key.removeprefix("limitRange.") for key in before | after if _room(after, key) < _room(before, key)}
+def _lowered(before: Mapping[str, Quantity], after: Mapping[str, Quantity]) -> set[str]:
+    changed = (key for key in {*before, *after} if before.get(key) != after.get(key))
+    return {key.removeprefix("limitRange.") for key in changed if _room(after, key) < _room(before, key)}
 
 
 def _lapse(old: Entitlement | None, new: Entitlement) -> Effect | None:
@@ -239,14 +241,14 @@ def _lapse(old: Entitlement | None, new: Entitlement) -> Effect | None:
     return {State.CANCELED: Effect.STOPPED, State.SUSPENDED: Effect.SUSPENDED}.get(new.state)
 
 
-def _effect(old: Entitlement, new: Entitlement) -> Effect:
-    if lapse := _lapse(old, new):
-        return lapse
+def _transition(old: Entitlement, new: Entitlement) -> Effect | None:
     if old.hard and not new.hard:
         return Effect.UNLIMITED
-    if old.state.lapsed and new.state.paying:
-        return Effect.RESTORED
-    loses, gains = bool(_tightened_limits(old, new)), bool(_tightened_limits(new, old))
+    return Effect.RESTORED if old.state.lapsed and new.state.paying else _lapse(old, new)
+
+
+def _direction(before: Mapping[str, Quantity], after: Mapping[str, Quantity]) -> Effect:
+    loses, gains = _lowered(before, after), _lowered(after, before)
     if loses:
         return Effect.MIXED if gains else Effect.LOSES
     return Effect.GAINS if gains else Effect.OTHER

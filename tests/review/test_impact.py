@@ -137,3 +137,10 @@ def test_the_comment_fits_github_whatever_the_fleet():
     assert len(comment.encode()) < 65_536
     assert comment.count("more rows") == 3
     assert "**650 organizations change: 50 no longer listed, 150 stopped, 150 suspended," in comment
+
+
+def test_an_organization_that_pays_again_is_restored_and_earns_again():
+    impact = impact_of(
+        fleet_of({"acme": {"plan": "pro-pool", "subscription": "canceled"}}), fleet_of({"acme": "pro-pool"})
+    )
+    assert (impact.groups[0].effect, str(impact.revenue[0].difference)) == ("restored", "49.00 EUR")
