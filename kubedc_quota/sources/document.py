@@ -81,6 +81,8 @@ def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
         return "Replace the non-breaking spaces on this line or just above with plain ones."
     if "```" in content:
         return "Remove the Markdown fence (```) that was pasted in with it."
+    if re.search(r"^\s*//", content, re.MULTILINE):
+        return "Remove the // comment, or start it with #."
     if "end of stream" in (error.problem or ""):
         return "The file looks cut short; close the quote or bracket."
     return "Check the indentation, quotes and brackets on this line and the one before."

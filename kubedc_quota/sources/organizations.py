@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from kubedc_quota.errors import InvalidInputError, Problem
+from kubedc_quota.errors import InvalidInputError, Problem, quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue_checks import FieldPath
 from kubedc_quota.quota.kinds import dig
@@ -136,7 +136,8 @@ class _Reader:
                 self._read_manifest(document, item, ("items", index))
             return
         if kind != kinds.ORGANIZATION.name:
-            self._report(document, (*path, "kind"), "must be Organization. Move other objects to another file.")
+            message = f'{quote(kind)} is not "Organization". Correct it, or move this object to another file.'
+            self._report(document, (*path, "kind"), message)
             return
         name, namespace = dig(manifest, "metadata", "name"), dig(manifest, "metadata", "namespace")
         if not self._enrol(name, namespace, document, (*path, "metadata", "name")):

@@ -40,7 +40,7 @@ def validate(model: type[M], value: Any, document: Document, problems: list[Prob
     try:
         return model.model_validate(value)
     except ValidationError as error:
-        findings = error.errors(include_url=False, include_input=False)
+        findings = error.errors(include_url=False)
     for finding in findings:
         if finding["type"] != "extra_forbidden":
             steps = [step for step in finding["loc"] if step != "[key]"]
@@ -70,4 +70,6 @@ def unknown_keys(annotation: Any, value: Any, path: FieldPath = ()) -> Iterator[
 def _wording(finding: ErrorDetails) -> str:
     if finding["type"] == "value_error":
         return str(finding["ctx"]["error"])
+    if isinstance(finding["input"], str) and ":\xa0" in finding["input"]:
+        return "has a non-breaking space after a colon, which makes it text. Replace it with a plain one."
     return _WORDING.get(finding["type"], f"{finding['msg']}.")

@@ -58,6 +58,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         ("a:\n\tb: 1", "f.yaml:2: .* spaces, not tabs"),
         ('a: "open', "cut short"),
         ("a:\xa0b\nc: d", "non-breaking spaces"),
+        ("// note\na: b\nc: d", "// comment"),
         ("```yaml\na: b\n```", "Markdown fence"),
         ("a: 1\nb: \x07", "f.yaml:2: holds a control character"),
         ("a: !!python/object:os.system x", "tag .* is not supported"),

@@ -55,6 +55,7 @@ def test_the_usual_spellings_of_a_time_are_one_moment(read, spelling):
         ("a: {plan: pro-pol}", 'organizations.a.plan: unknown plan "pro-pol". Did you mean "pro-pool"?'),
         ("a:", "organizations.a.plan: is required"),
         ("a: dev-pool", "organizations.a: must be a mapping"),
+        ("a: plan:\xa0dev-pool", "organizations.a: has a non-breaking space"),
         ("a: {plan: dev-pool, subscription: cancelled}", 'Did you mean "canceled"?'),
         ("a: {plan: dev-pool, subscription: }", "organizations.a.subscription: has no value"),
         ("a: {plan: dev-pool, addon: {}}", 'unknown key "addon". Did you mean "addons"?'),
