@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 
-from kubedc_quota.engine.tuning import SAFE_TUNING
+from kubedc_quota.engine.tuning import FAST_SETTINGS
 from tests.github import BOT, SETUP, WORKFLOWS, fake_github
 from tests.review.support import commit, git
 from tests.support import ROOT, as_yaml
@@ -57,7 +57,7 @@ def test_prod_waits_for_staging_and_for_an_approval():
 
 
 def test_every_job_gets_the_safe_tuning():
-    assert {f"{name}={value}" for name, value in SAFE_TUNING.items()} <= set(SETUP["steps"][-1]["run"].splitlines())
+    assert {f"{name}={value}" for name, value in FAST_SETTINGS.items()} <= set(SETUP["steps"][-1]["run"].splitlines())
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from kubedc_quota.engine.tuning import SAFE_TUNING
+from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from tools import ToolError, say
 from tools.toolchain.environment import pulumi_environment
@@ -24,7 +24,7 @@ def main(stack: str, arguments: list[str]) -> None:
         raise ToolError(
             f"{stack} needs a backend and a passphrase of its own. Set PULUMI_BACKEND_URL (docs/cluster.md)."
         )
-    environment = {**SAFE_TUNING, **pulumi_environment(), "PULUMI_STACK": stack}
+    environment = {**FAST_SETTINGS, **pulumi_environment(), "PULUMI_STACK": stack}
     if stack == DEV:
         environment |= _embedded_backend(state)
         _prepare_dev(state, environment)

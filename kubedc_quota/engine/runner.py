@@ -15,7 +15,7 @@ import orjson
 from pulumi import automation
 
 from kubedc_quota.engine.state import StackState
-from kubedc_quota.engine.tuning import SAFE_TUNING, SKIP_CHECKPOINTS
+from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.engine.update import Update
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.rollout.model import HANDOVER_VARIABLE
@@ -76,7 +76,7 @@ class Runner:
         variables: dict[str, str] | None = None,
         on_line: Callable[[str], object] | None = None,
     ) -> None:
-        tuning = {name: value for name, value in (SAFE_TUNING | SKIP_CHECKPOINTS).items() if name not in os.environ}
+        tuning = {name: value for name, value in FAST_SETTINGS.items() if name not in os.environ}
         arguments = [*arguments, "--color=never", f"--stack={self._stack.name}"]
         try:
             self._command.run(arguments, str(self._stack.root), tuning | (variables or {}), on_line)

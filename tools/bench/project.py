@@ -15,7 +15,7 @@ import yaml
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.cluster.snapshot import PLAN_QUOTAS
 from kubedc_quota.cluster.subscriptions import annotate
-from kubedc_quota.engine.tuning import SAFE_TUNING, SKIP_CHECKPOINTS
+from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import dig, labels_of
 from kubedc_quota.quota.manifests import hrq_key
@@ -50,7 +50,7 @@ class Bench:
         self.fleet, self.folder = fleet_of(size), sandbox.folder / "project"
         with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
             self.cluster = Cluster.connect()
-        self.env = {**SAFE_TUNING, **SKIP_CHECKPOINTS, "KUBECONFIG": str(sandbox.kubeconfig)}
+        self.env = {**FAST_SETTINGS, "KUBECONFIG": str(sandbox.kubeconfig)}
         self.env |= {"PULUMI_BACKEND_URL": sandbox.folder.as_uri(), "PULUMI_CONFIG_PASSPHRASE": ""}
         for name in ("components", "plans"):
             shutil.copytree(ROOT / name, self.folder / name)

@@ -5,7 +5,7 @@ import time
 from datetime import UTC, datetime
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, Query
-from kubedc_quota.engine.tuning import SAFE_TUNING
+from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.rollout.fleet import connect, load_fleet
@@ -24,7 +24,7 @@ def main() -> None:
     for name in load_fleet(stack, datetime.now(UTC)).entitlements:
         create_tenant(cluster, name, PROJECTS, annotations={})
     say("Running pulumi up.")
-    tuning = [f"{name}={value}" for name, value in SAFE_TUNING.items()]
+    tuning = [f"{name}={value}" for name, value in FAST_SETTINGS.items()]
     for command in (["stack", "select", "--create", STACK], ["up", "--yes", "--skip-preview", "--suppress-outputs"]):
         if subprocess.run(["env", *tuning, "pulumi", "--non-interactive", *command], cwd=ROOT).returncode:
             raise ToolError("Pulumi failed; see above.")

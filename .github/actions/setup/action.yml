@@ -34,4 +34,5 @@ runs:
         PULUMI_PARALLEL=32
         GOGC=400
         PULUMI_SKIP_UPDATE_CHECK=true
+        PULUMI_SKIP_CHECKPOINTS=true
         END
