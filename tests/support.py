@@ -21,6 +21,17 @@ NOW = datetime(2026, 3, 5, 12, tzinfo=UTC)
 
 needs_upstream = pytest.mark.skipif(not UPSTREAM.is_dir(), reason="the real CRDs and catalogues are not at hand")
 
+# The guide's worked example: pro-pool with one turbo-x1.
+ACME_HARD = {
+    "requests.cpu": "10300m",
+    "requests.memory": "29056Mi",
+    "limits.cpu": "20600m",
+    "limits.memory": "58112Mi",
+    "requests.storage": "180Gi",
+    "pods": "200",
+    "services.loadbalancers": "100",
+}
+
 ENTERPRISE_POOL = {
     "requests": {"cpu": "32", "memory": "128Gi", "storage": "1Ti"},
     "pods": 1000,

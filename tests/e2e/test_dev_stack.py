@@ -10,17 +10,7 @@ import pytest
 import yaml
 
 from tests.e2e.harness import Project
-from tests.support import ENTERPRISE_POOL, ROOT, UPSTREAM, needs_upstream
-
-ACME_HARD = {
-    "requests.cpu": "10300m",
-    "requests.memory": "29056Mi",
-    "limits.cpu": "20600m",
-    "limits.memory": "58112Mi",
-    "requests.storage": "180Gi",
-    "pods": "200",
-    "services.loadbalancers": "100",
-}
+from tests.support import ACME_HARD, ENTERPRISE_POOL, ROOT, UPSTREAM, needs_upstream
 
 
 def hrq_file(folder, organization):

@@ -10,7 +10,7 @@ from kubedc_quota.quota.entitlement import TooLargeError, entitle
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.settings import Policy
 from kubedc_quota.quota.summary import describe, summarize
-from tests.support import ENTERPRISE_POOL, NOW, plans_data
+from tests.support import ACME_HARD, ENTERPRISE_POOL, NOW, plans_data
 
 HAMI = {
     "gpuProfiles": {
@@ -39,15 +39,7 @@ def test_the_guides_worked_example():
     assert describe(entitled(addons={"turbo-x1": 1})) == {
         "plan": "pro-pool",
         "state": "active",
-        "hard": {
-            "requests.cpu": "10300m",
-            "requests.memory": "29056Mi",
-            "limits.cpu": "20600m",
-            "limits.memory": "58112Mi",
-            "requests.storage": "180Gi",
-            "pods": "200",
-            "services.loadbalancers": "100",
-        },
+        "hard": ACME_HARD,
         "objectStorage": "100Gi",
         "publicIps": 1,
         "monthlyPrice": {"amount": "58.00", "currency": "EUR"},

@@ -5,6 +5,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.server.rates import RateLimit
 from kubedc_quota.server.refusals import ApiError
 from tests.server.world import ADDONS, SUBSCRIPTION, WEBHOOK, data, message, refusal
+from tests.support import ACME_HARD
 
 USAGE = "/api/billing/quota-usage"
 SIMULATE = "/api/billing/simulate-downgrade"
@@ -122,15 +123,7 @@ def test_the_subscription_shows_the_guides_example_in_any_shard(world):
     found = data(world.ask("GET", SUBSCRIPTION))
     assert found["monthlyPrice"] == {"amount": "58.00", "currency": "EUR"}
     assert (found["planName"], found["hrqExists"], found["enforcement"]) == ("Pro Pool", False, "missing")
-    assert found["quota"] == {
-        "requests.cpu": "10300m",
-        "requests.memory": "29056Mi",
-        "limits.cpu": "20600m",
-        "limits.memory": "58112Mi",
-        "requests.storage": "180Gi",
-        "pods": "200",
-        "services.loadbalancers": "100",
-    }
+    assert found["quota"] == ACME_HARD
 
 
 def test_usage_counts_public_addresses_in_its_own_namespaces_and_never_lists_the_fleet(world):
