@@ -1,9 +1,5 @@
 """Registers a whole rollout."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import pulumi
 from pulumi import dynamic
 
@@ -14,6 +10,7 @@ from kubedc_quota.rollout.resources import ADMISSION_NAME, CATALOGUE_NAME, LIFEC
 from .organization import OrganizationQuota, OrganizationQuotaArgs
 from .provider import kubernetes_provider
 from .shared import Admission, PlanCatalogue, SharedObjectsArgs
+from .shortcuts import take_shortcuts, without_stack_traces
 
 
 class Lifecycle(dynamic.Resource, module="kubedc-quota", name="Lifecycle"):
@@ -21,7 +18,8 @@ class Lifecycle(dynamic.Resource, module="kubedc-quota", name="Lifecycle"):
 
 
 def register(rollout: Rollout) -> None:
-    with _without_stack_traces():
+    take_shortcuts()
+    with without_stack_traces():
         provider = kubernetes_provider(rollout.destination)
         opts = pulumi.ResourceOptions(providers=[provider])
         if rollout.partial:
@@ -47,14 +45,3 @@ def _require_targets(provider: pulumi.ProviderResource) -> None:
     """
     opts = pulumi.ResourceOptions(provider=provider)
     pulumi.CustomResource("kubernetes:core/v1:ConfigMapList", "a-partial-run-needs-its-targets", {}, opts)
-
-
-@contextmanager
-def _without_stack_traces() -> Iterator[None]:
-    """The SDK stores a stack trace with every resource, which slows each run and puts local paths into the state."""
-    previous = getattr(sys, "tracebacklimit", 1000)
-    sys.tracebacklimit = 1
-    try:
-        yield
-    finally:
-        sys.tracebacklimit = previous

@@ -21,5 +21,7 @@ RUN python -m venv .venv \
     && .venv/bin/pip install --no-cache-dir "kubedc-quota[server]" \
     && pulumi plugin install resource kubernetes \
         "$(.venv/bin/python -c 'from importlib.metadata import version; print(version("pulumi-kubernetes"))')"
+# With a file in place of its folder, Pulumi keeps no trace log, which is half of its CPU time.
+RUN rm -rf ~/.pulumi/logs && touch ~/.pulumi/logs
 
 ENTRYPOINT ["quotactl"]

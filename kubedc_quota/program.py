@@ -1,5 +1,6 @@
 """The Pulumi program's way in: from the engine's config to a rollout, or to a message and no change."""
 
+import atexit
 import gc
 import json
 import os
@@ -16,12 +17,14 @@ READ_ONLY_VARIABLE = "KUBEDC_QUOTA_READ_ONLY_PREVIEW"
 
 _ERROR_ALREADY_SHOWN = 32
 _MAX_WARNINGS = 200
+_LARGE_FLEET = 100
 
 
 def load_rollout() -> Rollout:
     """Read the settings and the inputs, and run the guards. On a failure, end the program with its message."""
-    # Nearly all that a run allocates lives until it ends, so collecting it is wasted work.
+    # Nearly all that a run allocates lives until it ends, so collecting it is wasted work, also at the exit.
     gc.disable()
+    atexit.register(gc.freeze)
     try:
         rollout = _handed_over() or _planned()
     except QuotaError as error:
@@ -33,6 +36,8 @@ def load_rollout() -> Rollout:
         pulumi.log.warn(f"... and {len(rollout.warnings) - _MAX_WARNINGS} more warnings.")
     if rollout.notices:
         pulumi.log.info("\n".join(rollout.notices))
+    if len(rollout.organizations) > _LARGE_FLEET and "PULUMI_SKIP_CHECKPOINTS" not in os.environ:
+        pulumi.log.info("A fleet of this size deploys many times as fast with the settings in docs/performance.md.")
     return rollout
 
 

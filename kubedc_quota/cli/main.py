@@ -1,5 +1,6 @@
 """The entry point: the list of commands, and the one place where an error becomes an exit code."""
 
+import atexit
 import gc
 import io
 import sys
@@ -44,6 +45,7 @@ def _root(
 def main() -> None:
     # A fleet is a great many small objects that all stay, and collecting after every 700 doubles the time to read it.
     gc.set_threshold(200_000)
+    atexit.register(gc.freeze)  # Or Python collects them all again as it exits.
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Manifests and reports are UTF-8, whatever the console's code page.
         sys.stdout.reconfigure(encoding="utf-8")

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pulumi
 import pytest
-from pulumi.runtime import mocks, settings
+from pulumi.runtime import mocks, rpc, settings
 from pulumi.runtime.stack import wait_for_rpcs
 
-from components import register
+from components import register, stack
 from kubedc_quota.engine.state import StackState
 from kubedc_quota.rollout.fleet import load_fleet
 from kubedc_quota.rollout.model import Destination
@@ -19,6 +19,10 @@ from tests.support import NOW, ROOT
 
 PREFIX = "urn:pulumi:dev::kubedc-quota::"
 ORGANIZATION = "kubedc-quota:index:OrganizationQuota"
+AS_THE_SDK_HAS_THEM = {
+    (module, name): getattr(module, name)
+    for module, name in [(pulumi.log, "debug"), (rpc, "transfer_properties"), (rpc, "resolve_outputs")]
+}
 
 
 class Echo(pulumi.runtime.Mocks):
@@ -137,6 +141,22 @@ def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monk
     )
     providers = {each.provider for each in recorder.requests.values() if each.type.startswith("kubernetes:")}
     assert providers == {f"{PREFIX}pulumi:providers:kubernetes::cluster::cluster"}
+
+
+def test_the_shortcuts_change_nothing_that_the_engine_is_told(deployed, monkeypatch):
+    def told():
+        recorder = run(deployed)
+        for request in recorder.requests.values():
+            request.ClearField("stackTrace")
+            request.dependencies.sort()
+        return recorder.requests, recorder.outputs
+
+    with_shortcuts = told()
+    monkeypatch.setattr(stack, "take_shortcuts", lambda: None)
+    for (module, name), original in AS_THE_SDK_HAS_THEM.items():
+        assert getattr(module, name) is not original
+        monkeypatch.setattr(module, name, original)
+    assert told() == with_shortcuts
 
 
 def test_the_component_registers_its_outputs(rendered):

@@ -65,4 +65,6 @@ def _home_with_provider() -> Path:
     plugin.mkdir(parents=True, exist_ok=True)
     with suppress(FileExistsError):
         (plugin / "pulumi-resource-kubernetes").symlink_to(provider / "pulumi-resource-kubernetes")
+    # With no folder for it, Pulumi keeps no trace log, which is half of its CPU time. It has no switch for that.
+    (home / "logs").touch()
     return home

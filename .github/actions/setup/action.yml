@@ -28,11 +28,16 @@ runs:
         KUBECONFIG_TEXT: ${{ inputs.kubeconfig }}
       run: |
         (umask 077 && printenv KUBECONFIG_TEXT > "$RUNNER_TEMP/kubeconfig")
+        # With a file in place of its folder, Pulumi keeps no trace log, which is half of its CPU time.
+        home=${PULUMI_HOME:-$RUNNER_TEMP/pulumi}
+        mkdir -p "$home" && touch "$home/logs"
         cat >> "$GITHUB_ENV" <<END
+        PULUMI_HOME=$home
         KUBECONFIG=$RUNNER_TEMP/kubeconfig
         PULUMI_PARALLEL_DIFF=true
         PULUMI_PARALLEL=32
         GOGC=400
         PULUMI_SKIP_UPDATE_CHECK=true
         PULUMI_SKIP_CHECKPOINTS=true
+        PULUMI_DIY_BACKEND_DISABLE_CHECKPOINT_BACKUPS=true
         END
