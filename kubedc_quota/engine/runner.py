@@ -10,10 +10,12 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import orjson
 from pulumi import automation
 
+from kubedc_quota.engine.checkpoint import read_checkpoint
 from kubedc_quota.engine.state import StackState
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.engine.update import Update
@@ -39,10 +41,7 @@ class Runner:
             raise CannotRunError(f"Cannot run `pulumi`: {error}. Install it, and put it on PATH.") from None
 
     def read_state(self) -> StackState:
-        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
-            export = Path(folder, "state.json")
-            self._run(["stack", "export", "--file", str(export)])
-            return StackState.from_export(orjson.loads(export.read_bytes()))
+        return StackState.of(read_checkpoint(self._stack, os.environ.get("PULUMI_BACKEND_URL", "")) or self._export())
 
     def up(self, update: Update, on_step: Callable[[], None]) -> None:
         """`on_step` is called for each object that has been written."""
@@ -69,6 +68,12 @@ class Runner:
 
     def clear_lock(self) -> None:
         self._run(["cancel", "--yes"])
+
+    def _export(self) -> Any:
+        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
+            export = Path(folder, "state.json")
+            self._run(["stack", "export", "--file", str(export)])
+            return orjson.loads(export.read_bytes())["deployment"]
 
     def _run(
         self,

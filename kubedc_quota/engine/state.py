@@ -37,10 +37,10 @@ class StackState:
     """Whether the stack holds resources that this package did not register."""
 
     @classmethod
-    def from_export(cls, export: dict[str, Any]) -> Self:
+    def of(cls, deployment: dict[str, Any]) -> Self:
         found: dict[str, Resource] = {}
         rest: dict[str, Any] = {}
-        for each in export["deployment"].get("resources") or ():
+        for each in deployment.get("resources") or ():
             urn, kind = each["urn"], each["type"]
             if kind in (resources.ORGANIZATION_TYPE, resources.CATALOGUE_TYPE, resources.ADMISSION_TYPE):
                 found[urn] = Resource(Component(kind, urn.rpartition("::")[2]), None)

@@ -11,7 +11,7 @@ from kubedc_quota.rollout import resources
 from kubedc_quota.rollout.comparison import Difference, differences, removal_patch
 from kubedc_quota.rollout.model import Rollout
 
-MAX_TARGETS = 2500
+MAX_TARGETS = 1200
 """Pulumi's work for each target grows with the state, so beyond this a full run is faster."""
 
 # Never the stack or the provider: targeting a resource lets Pulumi delete its unregistered dependents.

@@ -112,6 +112,8 @@ class RandomEdits:
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_after_any_edits_a_full_preview_is_empty(project, cluster, tenant, seed):
+    if seed == 3:
+        project.env["PULUMI_DIY_BACKEND_GZIP"] = "true"  # So the state is read by export, as on any other backend.
     organizations = [tenant(name, ["dev"]) for name in ("a", "b", "c")]
     for name in organizations:
         create_workload(cluster, kinds.DEPLOYMENT, f"{name}-dev", "web", replicas=1)
