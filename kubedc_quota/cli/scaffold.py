@@ -87,7 +87,7 @@ def _requirements() -> dict[str, bytes]:
         url = urlsplit(origin["url"])
         if url.scheme.startswith("http"):
             url = url._replace(netloc=url.netloc.rpartition("@")[2])  # It may hold a token.
-        requirement = f"kubedc-quota @ {vcs['vcs']}+{url.geturl()}@{vcs['commit_id']}"
+        requirement = f"{vcs['vcs']}+{url.geturl()}@{vcs['commit_id']}#egg=kubedc-quota"
     elif origin.get("dir_info", {}).get("editable"):
         requirement = f"kubedc-quota @ {origin['url']}"
     else:
