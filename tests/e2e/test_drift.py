@@ -42,7 +42,7 @@ def test_every_kind_of_drift_is_found_named_and_mended(project, sandbox, cluster
     cluster.delete(ObjectKey.of(pod, kinds.POD))
     tamper(
         sandbox,
-        limit_range_key(changed),
+        limit_range_key(added),
         [{"op": "replace", "path": "/spec/limits/1/max/memory", "value": "8589934592"}],
     )
     assert drift() == set()
