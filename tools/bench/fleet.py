@@ -8,7 +8,7 @@ from kubedc_quota.cluster.client import concurrently
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.settings import Shard
 from tools import say
-from tools.bench.measure import Measurement, median, memory_of
+from tools.bench.measure import Measurement, median, memory_of, stolen_seconds
 from tools.bench.project import STACK, Bench
 from tools.bench.results import Result
 from tools.sandbox.control_plane import Sandbox
@@ -20,6 +20,7 @@ ONE = "one organization changes plan, `apply`"
 WATCHED = "the same under `watch`, shards of 100"
 THIRD = "a plan edit that reaches a third, `apply`"
 PREVIEW = "full `pulumi preview`"
+UNTUNED = "full `pulumi preview` without the fast settings"
 FIRST = "first `pulumi up`"
 FLOOR_ONE, FLOOR_THIRD = "floor: one HRQ patched directly", "floor: a third patched directly, eight at a time"
 DRIFT, KUBECTL_DIFF, KUBECTL_APPLY = "`drift`", "kubectl diff", "kubectl apply"
@@ -39,7 +40,7 @@ def run() -> list[Result]:
     return [
         *(
             Result(work, large[work].seconds / baseline, "x", at_most=TARGETS.get(work), detail=both(work))
-            for work in (KUBECTL_APPLY, *TARGETS, FLOOR_ONE, FLOOR_THIRD)
+            for work in (KUBECTL_APPLY, *TARGETS, UNTUNED, FLOOR_ONE, FLOOR_THIRD)
         ),
         Result("steepest growth from 100 to 1,000", growth[steepest], "x", at_most=11, detail=steepest),
         Result("our largest process", large[largest].megabytes, "MB", at_most=600, detail=largest),
@@ -58,11 +59,13 @@ def _measure_at(size: int) -> dict[str, Measurement]:
     with Sandbox() as sandbox:
         say(f"Creating {size} tenants.")
         bench = Bench(sandbox, size)
-        results = {}
+        results, stolen = {}, stolen_seconds()
         for work, measurement in _work(bench):
-            say(f"{size}: {work}: {measurement.seconds:.2f} s, {measurement.megabytes:.0f} MB")
+            noise = f"the host took {stolen_seconds() - stolen:.1f} s of CPU"
+            say(f"{size}: {work}: {measurement.seconds:.2f} s, {measurement.megabytes:.0f} MB; {noise}")
             results[work] = measurement
             bench.settle()
+            stolen = stolen_seconds()
         return results
 
 
@@ -84,6 +87,7 @@ def _work(bench: Bench) -> Iterator[tuple[str, Measurement]]:
     yield THIRD, bench.run(*apply)
     # These two fail unless the partial runs above left everything right.
     yield PREVIEW, bench.run(pulumi[0], "preview", *pulumi[1:], "--expect-no-changes")
+    yield UNTUNED, bench.run_untuned(pulumi[0], "preview", *pulumi[1:])
     yield DRIFT, median([bench.run("quotactl", "drift", stack) for _ in range(3)])
 
     manifests = bench.folder / "manifests.yaml"

@@ -53,6 +53,11 @@ def memory_of(pid: int, field: str) -> float:
     return 0.0
 
 
+def stolen_seconds() -> float:
+    """CPU time that a virtual machine's host has given to others. Where it is large, the figures are noise."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
+
+
 def _pythons_under(pid: int) -> list[int]:
     found = []
     with suppress(OSError):

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from unittest import mock
 
 import yaml
@@ -75,6 +76,14 @@ class Bench:
 
     def run(self, *command: str, exit_codes: tuple[int, ...] = (0,)) -> Measurement:
         return measure(command, self.folder, self.env, exit_codes)
+
+    def run_untuned(self, *command: str) -> Measurement:
+        """With Pulumi's defaults, and a home in which it keeps its trace log."""
+        home = self.folder / "pulumi-home"
+        home.mkdir()
+        (home / "plugins").symlink_to(Path(os.environ.get("PULUMI_HOME") or Path.home() / ".pulumi", "plugins"))
+        defaults = {name: value for name, value in self.env.items() if name not in FAST_SETTINGS}
+        return measure(command, self.folder, {**defaults, "PULUMI_HOME": str(home)})
 
     def settle(self) -> None:
         """Until HNC has caught up, so that no measurement pays for the one before it."""
