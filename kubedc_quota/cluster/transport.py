@@ -24,6 +24,8 @@ class Transport:
         self._configuration = _configure(context)
         self._configuration.connection_pool_maxsize = _CONNECTIONS
         self._pool: urllib3.PoolManager = RESTClientObject(self._configuration).pool_manager
+        # Under load, wait for a connection: opening one costs more than the request.
+        self._pool.connection_pool_kw["block"] = True
         self.server: str = self._configuration.host.rstrip("/")
 
     def send(
