@@ -29,7 +29,7 @@ from tools.sandbox.isolation import die_with_parent, free_port
 from tools.sandbox.tenants import create_tenant
 
 SMALL, LARGE = 10, 1000
-SAMPLES = 200
+SAMPLES_EACH = 100
 CALLERS, CALLS_EACH = 50, 10
 
 _PLANS = ROOT / "plans" / "billing-plans.yaml"
@@ -37,19 +37,13 @@ _ROUTE = "/api/billing/quota-usage"
 
 
 def run() -> list[Result]:
-    fleet = [f"org-{number:04}" for number in range(LARGE)]
-    with Sandbox() as sandbox, FakeKeycloak() as keycloak:
-        with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
-            cluster = Cluster.connect()
-        # The same ten organizations ask each time, so only the fleet around them differs.
-        callers = [keycloak.headers(name) for name in fleet[:SMALL]]
-        with _server(sandbox, keycloak) as client:
-            _populate(cluster, fleet[:SMALL], projects=["dev", "web"])
-            small = _median_seconds(client, callers)
-            say(f"Creating {LARGE - SMALL} more organizations.")
-            _populate(cluster, fleet[SMALL:], projects=[])
-            large = _median_seconds(client, callers)
-            errors, seconds = _crowd(client, callers)
+    with FakeKeycloak() as keycloak, _fleet(SMALL, keycloak) as few, _fleet(LARGE, keycloak) as many:
+        # The same ten organizations ask both, so only the fleet around them differs.
+        callers = [keycloak.headers(_name(number)) for number in range(SMALL)]
+        # In turns, so that noise falls on both alike.
+        pairs = [[_seconds(client, caller) for client in (few, many)] for caller in callers * SAMPLES_EACH]
+        small, large = (statistics.median(samples) for samples in zip(*pairs, strict=True))
+        errors, seconds = _crowd(many, callers)
     calls = CALLERS * CALLS_EACH
     medians = f"medians {large * 1000:.1f} ms and {small * 1000:.1f} ms"
     rate = f"{calls} requests, {calls / seconds:.0f} a second"
@@ -57,6 +51,22 @@ def run() -> list[Result]:
         Result(f"/quota-usage at {LARGE:,} organizations", large / small, f"x at {SMALL}", at_most=1.5, detail=medians),
         Result(f"/quota-usage, {CALLERS} callers at once", errors, "errors", at_most=0, detail=rate),
     ]
+
+
+def _name(number: int) -> str:
+    return f"org-{number:04}"
+
+
+@contextmanager
+def _fleet(size: int, keycloak: FakeKeycloak) -> Iterator[httpx2.Client]:
+    say(f"Creating {size} tenants.")
+    with Sandbox() as sandbox:
+        with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
+            cluster = Cluster.connect()
+        _populate(cluster, [_name(number) for number in range(SMALL)], projects=["dev", "web"])
+        _populate(cluster, [_name(number) for number in range(SMALL, size)], projects=[])
+        with _server(sandbox, keycloak) as client:
+            yield client
 
 
 @contextmanager
@@ -108,13 +118,10 @@ def _succeeds(client: httpx2.Client, path: str, headers: dict[str, str]) -> bool
         return False
 
 
-def _median_seconds(client: httpx2.Client, callers: list[dict[str, str]]) -> float:
-    samples = []
-    for number in range(SAMPLES):
-        started = time.perf_counter()
-        client.get(_ROUTE, headers=callers[number % len(callers)]).raise_for_status()
-        samples.append(time.perf_counter() - started)
-    return statistics.median(samples)
+def _seconds(client: httpx2.Client, caller: dict[str, str]) -> float:
+    started = time.perf_counter()
+    client.get(_ROUTE, headers=caller).raise_for_status()
+    return time.perf_counter() - started
 
 
 def _crowd(client: httpx2.Client, callers: list[dict[str, str]]) -> tuple[int, float]:

@@ -92,8 +92,10 @@ def _work(bench: Bench) -> Iterator[tuple[str, Measurement]]:
 
     manifests = bench.folder / "manifests.yaml"
     manifests.write_bytes(subprocess.check_output(["quotactl", "render", stack], cwd=bench.folder))
-    yield KUBECTL_DIFF, bench.run("kubectl", "diff", "--server-side", "-f", str(manifests))
-    yield KUBECTL_APPLY, bench.run("kubectl", "apply", "--server-side", "-f", str(manifests))
+    # Noise that slows the peer would flatter us, so its fastest run counts. A new field manager makes each one write.
+    kubectl = ("--server-side", "-f", str(manifests))
+    yield KUBECTL_DIFF, min(bench.run("kubectl", "diff", *kubectl) for _ in range(2))
+    yield KUBECTL_APPLY, min(bench.run("kubectl", "apply", *kubectl, f"--field-manager=peer-{n}") for n in range(3))
 
     shard = Shard(1, len(bench.fleet) // SHARD_SIZE)
     with bench.watching(str(shard)) as watcher:
