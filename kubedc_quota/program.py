@@ -37,7 +37,7 @@ def load_rollout() -> Rollout:
     if rollout.notices:
         pulumi.log.info("\n".join(rollout.notices))
     if len(rollout.organizations) > _LARGE_FLEET and "PULUMI_SKIP_CHECKPOINTS" not in os.environ:
-        pulumi.log.info("A fleet of this size deploys many times as fast with the settings in docs/performance.md.")
+        pulumi.log.info("A fleet of this size deploys much faster with PULUMI_SKIP_CHECKPOINTS (docs/performance.md).")
     return rollout
 
 
