@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
+from functools import cached_property
 from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 
 from kubedc_quota.cli.output import tell
+from kubedc_quota.engine.checkpoint import read_checkpoint
 from kubedc_quota.engine.reconcile import Proposal, carry_out, propose
 from kubedc_quota.engine.state import StackState
 from kubedc_quota.engine.update import Change, Update
@@ -28,19 +30,24 @@ class Applier:
         self._stack = stack
         # Pulumi takes as long to export its state as we take to read the cluster, so both go at once.
         pool = ThreadPoolExecutor(1)
-        self._pulumi = pool.submit(self._open)
+        self._state = pool.submit(self._read_state)
         pool.shutdown(wait=False)
 
-    def _open(self) -> tuple["Runner", StackState]:
+    def _read_state(self) -> StackState:
+        deployment = read_checkpoint(self._stack)
+        return StackState.of(deployment) if deployment else self._runner.read_state()
+
+    @cached_property
+    def _runner(self) -> "Runner":
+        """Made late: with nothing to do, loading Pulumi would be a quarter of the run."""
         from kubedc_quota.engine.runner import Runner
 
-        runner = Runner(self._stack)
-        return runner, runner.read_state()
+        return Runner(self._stack)
 
     def propose(self, now: datetime, *, mending: bool = False) -> Proposal:
         cluster = None if self._stack.settings.render_to else connect(self._stack.settings)
         fleet = load_fleet(self._stack, now, cluster)
-        return propose(fleet, cluster, self._stack.short_name, lambda: self._pulumi.result()[1], mending=mending)
+        return propose(fleet, cluster, self._stack.short_name, self._state.result, mending=mending)
 
     def carry_out(self, proposal: Proposal) -> None:
         started, done, written = time.monotonic(), Event(), 0
@@ -56,7 +63,7 @@ class Applier:
 
         Thread(target=show_progress, daemon=True).start()
         try:
-            carry_out(proposal, self._pulumi.result()[0], count)
+            carry_out(proposal, self._runner, count)
         finally:
             done.set()
         tell(f"Applied in {time.monotonic() - started:.1f} s.")

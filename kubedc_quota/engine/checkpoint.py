@@ -1,5 +1,6 @@
 """Reads a stack's state straight from a file backend. `pulumi stack export` would double the time to plan."""
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -14,9 +15,10 @@ _PLAIN_FOLDER = re.compile(r"file://(/[^?#%]*)")
 _KNOWN_VERSIONS = (3, 4)
 
 
-def read_checkpoint(stack: Stack, backend_url: str) -> Any:
+def read_checkpoint(stack: Stack) -> Any:
     """The deployment, or None where Pulumi must be asked: any other backend, layout, compression or version."""
-    if not (backend := _PLAIN_FOLDER.fullmatch(backend_url)) or stack.name != stack.short_name:
+    backend = _PLAIN_FOLDER.fullmatch(os.environ.get("PULUMI_BACKEND_URL", ""))
+    if not backend or stack.name != stack.short_name:
         return None
     file = Path(backend[1], ".pulumi", "stacks", PROJECT, f"{stack.name}.json")
     if any(file.with_suffix(suffix).exists() for suffix in (".json.gz", ".json.zst")):

@@ -41,7 +41,7 @@ class Runner:
             raise CannotRunError(f"Cannot run `pulumi`: {error}. Install it, and put it on PATH.") from None
 
     def read_state(self) -> StackState:
-        return StackState.of(read_checkpoint(self._stack, os.environ.get("PULUMI_BACKEND_URL", "")) or self._export())
+        return StackState.of(read_checkpoint(self._stack) or self._export())
 
     def up(self, update: Update, on_step: Callable[[], None]) -> None:
         """`on_step` is called for each object that has been written."""

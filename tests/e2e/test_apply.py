@@ -43,6 +43,18 @@ def test_only_what_differs_is_touched_and_the_outputs_stay_whole(project, cluste
     assert "no longer listed" in refused.stderr
 
 
+def test_pulumi_is_started_only_when_there_is_work(project, cluster, tenant, tmp_path):
+    name, without_pulumi = tenant("a"), {"PATH": str(tmp_path)}
+    project.write_organizations({name: "dev-pool"})
+    project.up()
+    assert project.quotactl("apply", "--yes", env=without_pulumi).stdout == "Nothing to do.\n"
+
+    project.write_organizations({name: "pro-pool"})
+    failed = project.quotactl("apply", "--yes", env=without_pulumi)
+    assert (failed.returncode, hard_of(cluster, name)["requests.cpu"]) == (2, "4300m")
+    assert "Cannot run `pulumi`" in failed.stderr
+
+
 def test_a_partial_program_cannot_run_without_its_targets(project, sandbox, cluster, tenant, tmp_path):
     project.configure(retain=False)
     project.write_organizations({tenant("a"): "dev-pool"})

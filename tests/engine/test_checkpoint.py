@@ -1,4 +1,6 @@
 import json
+import os
+from unittest import mock
 
 import pytest
 
@@ -18,7 +20,8 @@ def file(tmp_path):
 
 
 def read(folder, name="prod", url="file://{}"):
-    return read_checkpoint(Stack(name, folder, settings_with()), url.format(folder))
+    with mock.patch.dict(os.environ, PULUMI_BACKEND_URL=url.format(folder)):
+        return read_checkpoint(Stack(name, folder, settings_with()))
 
 
 def test_a_plain_file_backend_is_read_directly(file, tmp_path):
