@@ -10,9 +10,8 @@ from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 
 from kubedc_quota.cli.output import tell
-from kubedc_quota.engine.checkpoint import read_checkpoint
+from kubedc_quota.engine.checkpoint import read_state
 from kubedc_quota.engine.reconcile import Proposal, carry_out, propose
-from kubedc_quota.engine.state import StackState
 from kubedc_quota.engine.update import Change, Update
 from kubedc_quota.errors import counted, printable
 from kubedc_quota.rollout.fleet import connect, load_fleet
@@ -30,12 +29,8 @@ class Applier:
         self._stack = stack
         # Pulumi takes as long to export its state as we take to read the cluster, so both go at once.
         pool = ThreadPoolExecutor(1)
-        self._state = pool.submit(self._read_state)
+        self._state = pool.submit(read_state, stack, lambda: self._runner.export_state())
         pool.shutdown(wait=False)
-
-    def _read_state(self) -> StackState:
-        deployment = read_checkpoint(self._stack)
-        return StackState.of(deployment) if deployment else self._runner.read_state()
 
     @cached_property
     def _runner(self) -> "Runner":

@@ -2,11 +2,13 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import orjson
 
+from kubedc_quota.engine.state import StackState
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.sources.stack import NAMESPACE as PROJECT
 from kubedc_quota.sources.stack import Stack
@@ -15,10 +17,14 @@ _PLAIN_FOLDER = re.compile(r"file://(/[^?#%]*)")
 _KNOWN_VERSIONS = (3, 4)
 
 
-def read_checkpoint(stack: Stack) -> Any:
+def read_state(stack: Stack, export: Callable[[], Any]) -> StackState:
+    """`export` asks Pulumi for the deployment, and is called only where the file cannot be read directly."""
+    return StackState.of(read_checkpoint(stack, os.environ.get("PULUMI_BACKEND_URL", "")) or export())
+
+
+def read_checkpoint(stack: Stack, backend_url: str) -> Any:
     """The deployment, or None where Pulumi must be asked: any other backend, layout, compression or version."""
-    backend = _PLAIN_FOLDER.fullmatch(os.environ.get("PULUMI_BACKEND_URL", ""))
-    if not backend or stack.name != stack.short_name:
+    if not (backend := _PLAIN_FOLDER.fullmatch(backend_url)) or stack.name != stack.short_name:
         return None
     file = Path(backend[1], ".pulumi", "stacks", PROJECT, f"{stack.name}.json")
     if any(file.with_suffix(suffix).exists() for suffix in (".json.gz", ".json.zst")):

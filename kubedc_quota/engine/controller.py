@@ -13,6 +13,7 @@ from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
 from kubedc_quota.cluster.snapshot import ORGANIZATIONS, PLAN_QUOTAS, catalogue_query, object_queries
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.cluster.workloads import WORKLOADS
+from kubedc_quota.engine.checkpoint import read_state
 from kubedc_quota.engine.locks import Journal, is_abandoned
 from kubedc_quota.engine.reconcile import Proposal, carry_out, propose
 from kubedc_quota.engine.runner import Runner, StackLockedError
@@ -141,7 +142,7 @@ class Controller:
 
     def _recorded_state(self) -> StackState:
         if self._state is None or time.monotonic() - self._state_read_at > RESYNC_SECONDS:
-            self._state, self._state_read_at = self._runner.read_state(), time.monotonic()
+            self._state, self._state_read_at = read_state(self._stack, self._runner.export_state), time.monotonic()
         return self._state
 
     def _observe(self, proposal: Proposal) -> None:

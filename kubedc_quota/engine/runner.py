@@ -15,8 +15,6 @@ from typing import Any
 import orjson
 from pulumi import automation
 
-from kubedc_quota.engine.checkpoint import read_checkpoint
-from kubedc_quota.engine.state import StackState
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.engine.update import Update
 from kubedc_quota.errors import CannotRunError
@@ -40,8 +38,11 @@ class Runner:
         except (OSError, subprocess.CalledProcessError, automation.InvalidVersionError) as error:
             raise CannotRunError(f"Cannot run `pulumi`: {error}. Install it, and put it on PATH.") from None
 
-    def read_state(self) -> StackState:
-        return StackState.of(read_checkpoint(self._stack) or self._export())
+    def export_state(self) -> Any:
+        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
+            export = Path(folder, "state.json")
+            self._run(["stack", "export", "--file", str(export)])
+            return orjson.loads(export.read_bytes())["deployment"]
 
     def up(self, update: Update, on_step: Callable[[], None]) -> None:
         """`on_step` is called for each object that has been written."""
@@ -68,12 +69,6 @@ class Runner:
 
     def clear_lock(self) -> None:
         self._run(["cancel", "--yes"])
-
-    def _export(self) -> Any:
-        with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
-            export = Path(folder, "state.json")
-            self._run(["stack", "export", "--file", str(export)])
-            return orjson.loads(export.read_bytes())["deployment"]
 
     def _run(
         self,

@@ -1,6 +1,4 @@
 import json
-import os
-from unittest import mock
 
 import pytest
 
@@ -20,8 +18,7 @@ def file(tmp_path):
 
 
 def read(folder, name="prod", url="file://{}"):
-    with mock.patch.dict(os.environ, PULUMI_BACKEND_URL=url.format(folder)):
-        return read_checkpoint(Stack(name, folder, settings_with()))
+    return read_checkpoint(Stack(name, folder, settings_with()), url.format(folder))
 
 
 def test_a_plain_file_backend_is_read_directly(file, tmp_path):
