@@ -68,8 +68,14 @@ class Workload:
     def controller(self) -> Manifest | None:
         return controller_of(self.manifest)
 
+    @property
+    def loses_volumes_at_zero(self) -> bool:
+        """Setting `Retain` first would not help: another writer can put `Delete` back while the pods end."""
+        policy = dig(self.manifest, "spec", _RETENTION, "whenScaled")
+        return "Delete" in (policy, annotations_of(self.manifest).get(names.SAVED_WHEN_SCALED))
+
     def stopping(self) -> Switch | None:
-        """None when it is not running. What an earlier stop saved always stands."""
+        """None when it is not running, or must not be stopped. What an earlier stop saved always stands."""
         spec = self.manifest["spec"]
         if self.kind == kinds.CRON_JOB:
             return None if spec.get("suspend") else self._stop({"suspend": True}, {names.SAVED_SUSPEND: "false"})
@@ -79,18 +85,12 @@ class Workload:
             if (strategy := spec.get("runStrategy") or "Halted") == "Halted":
                 return None
             return self._stop({"runStrategy": "Halted"}, {names.SAVED_RUN_STRATEGY: strategy})
-        if not (replicas := spec.get("replicas", 1)):
+        if not (replicas := spec.get("replicas", 1)) or self.loses_volumes_at_zero:
             return None
-        changes: Manifest = {"replicas": 0}
-        saved = {names.SAVED_REPLICAS: str(replicas)}
-        if dig(spec, _RETENTION, "whenScaled") == "Delete":
-            # At zero replicas that policy would delete every volume.
-            changes[_RETENTION] = {"whenScaled": "Retain"}
-            saved[names.SAVED_WHEN_SCALED] = "Delete"
-        return self._stop(changes, saved)
+        return self._stop({"replicas": 0}, {names.SAVED_REPLICAS: str(replicas)})
 
     def restoring(self) -> Switch | None:
-        """None when we did not stop it."""
+        """The next patch, or None when nothing of a stop is left."""
         annotations, spec = annotations_of(self.manifest), self.manifest["spec"]
         if not (saved := {key: annotations[key] for key in _SAVED if key in annotations}):
             return None
@@ -104,14 +104,16 @@ class Workload:
             if strategy not in _RUN_STRATEGIES:
                 raise UnrestorableError(f"{names.SAVED_RUN_STRATEGY}: {quote(strategy)} is not a run strategy.")
             changes = {"runStrategy": strategy}
+        elif saved.keys() == {names.SAVED_WHEN_SCALED}:
+            changes = {_RETENTION: {"whenScaled": "Delete" if saved[names.SAVED_WHEN_SCALED] == "Delete" else "Retain"}}
         else:
             try:
                 # If the tenant has since scaled it higher, scaling down could delete volumes.
                 changes = {"replicas": max(parse_count(saved.get(names.SAVED_REPLICAS)), spec.get("replicas", 1))}
             except ValueError as error:
                 raise UnrestorableError(f"{names.SAVED_REPLICAS}: {error}") from None
-            if self.kind == kinds.STATEFUL_SET and saved.get(names.SAVED_WHEN_SCALED) == "Delete":
-                changes[_RETENTION] = {"whenScaled": "Delete"}
+            # Release 0.1 also saved the retention policy. It goes back only once the replicas have.
+            saved.pop(names.SAVED_WHEN_SCALED, None)
         return self._switch(changes, dict.fromkeys(saved))
 
     def _stop(self, changes: Manifest, saved: dict[str, str]) -> Switch:

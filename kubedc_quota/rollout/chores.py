@@ -89,7 +89,10 @@ def find_chores(intent: Intent, snapshot: Snapshot) -> Agenda:
     }
     for workload in snapshot.workloads:
         organization = snapshot.namespaces.owner(workload.key.namespace, roots)
-        if organization in stop and (switch := workload.stopping()):
+        if organization in stop and workload.loses_volumes_at_zero and workload.manifest["spec"].get("replicas"):
+            reason = "with whenScaled: Delete, scaling it down would delete its volumes"
+            agenda.warnings.append(f"{organization} is canceled, but {workload.key} still runs: {reason}.")
+        elif organization in stop and (switch := workload.stopping()):
             if controller := workload.controller:
                 owner = f"{controller['kind']} {controller['name']}"
                 agenda.warnings.append(
@@ -167,8 +170,8 @@ def _switch(cluster: Cluster, chore: Chore) -> None:
         if switch is None:
             return
         try:
-            cluster.patch(chore.key, switch.patch)
-            return
+            patched = Workload(chore.key.kind, cluster.patch(chore.key, switch.patch))
+            switch = patched.restoring() if chore.verb is Verb.RESTORE else None
         except ClusterError as error:
             if (current := cluster.get(chore.key)) is None:
                 return

@@ -24,17 +24,25 @@ def after(before, switch):
     return Workload(before.kind, merged(before.manifest, switch.patch)) if switch else before
 
 
-def test_the_count_the_zero_and_the_retention_policy_are_one_conditional_patch():
-    assert workload(kinds.STATEFUL_SET, replicas=3, **{RETENTION: {"whenScaled": "Delete"}}).stopping().patch == {
-        "metadata": {
-            "resourceVersion": "7",
-            "annotations": {
-                "billing.kube-dc.com/saved-replicas": "3",
-                "billing.kube-dc.com/saved-when-scaled": "Delete",
-            },
-        },
-        "spec": {"replicas": 0, RETENTION: {"whenScaled": "Retain"}},
+def test_the_count_and_the_zero_are_one_conditional_patch():
+    assert workload(kinds.STATEFUL_SET, replicas=3).stopping().patch == {
+        "metadata": {"resourceVersion": "7", "annotations": {"billing.kube-dc.com/saved-replicas": "3"}},
+        "spec": {"replicas": 0},
     }
+
+
+@pytest.mark.parametrize(("policy", "saved"), [("Delete", {}), ("Retain", {names.SAVED_WHEN_SCALED: "Delete"})])
+def test_a_stateful_set_that_would_lose_its_volumes_is_never_scaled(policy, saved):
+    assert workload(kinds.STATEFUL_SET, saved, replicas=3, **{RETENTION: {"whenScaled": policy}}).stopping() is None
+
+
+def test_what_the_first_release_stopped_gets_its_replicas_back_before_its_policy():
+    saved = {names.SAVED_REPLICAS: "3", names.SAVED_WHEN_SCALED: "Delete"}
+    stopped = workload(kinds.STATEFUL_SET, saved, replicas=0, **{RETENTION: {"whenScaled": "Retain"}})
+    halfway = after(stopped, stopped.restoring())
+    assert halfway.manifest["spec"] == {"replicas": 3, RETENTION: {"whenScaled": "Retain"}}
+    restored = workload(kinds.STATEFUL_SET, replicas=3, **{RETENTION: {"whenScaled": "Delete"}})
+    assert after(halfway, halfway.restoring()) == restored
 
 
 WORKLOADS = st.one_of(

@@ -25,7 +25,7 @@ def test_a_whole_cycle_ends_as_it_began(project, cluster, tenant):
     move_to("active")
     project.up()
     await_enforcement(cluster, acme, acme, dev)
-    retention = {"whenScaled": "Delete", "whenDeleted": "Retain"}
+    retention = {"whenScaled": "Retain", "whenDeleted": "Delete"}
     workloads = {
         "web": create_workload(cluster, kinds.DEPLOYMENT, dev, "web", replicas=3),
         "idle": create_workload(cluster, kinds.DEPLOYMENT, dev, "idle", replicas=0),
@@ -108,6 +108,24 @@ def test_what_cannot_be_stopped_is_left_and_reported(project, cluster, tenant):
     assert f"Deployment {acme}/operated still runs: ConfigMap database controls it" in output
     assert f"still run: Pod {acme}/{pod}" in output
     assert cluster.get(operated)["spec"]["replicas"] == 1
+
+
+def test_no_volume_is_lost_when_a_gitops_agent_applies_a_stateful_set_again(project, cluster, tenant):
+    acme = tenant("acme")
+    policy = {"persistentVolumeClaimRetentionPolicy": {"whenScaled": "Delete"}}
+    db = create_workload(cluster, kinds.STATEFUL_SET, acme, "db", volumeClaimTemplates=[CLAIM_TEMPLATE], **policy)
+    pod, claim = ObjectKey(kinds.POD, acme, "db-0"), ObjectKey(kinds.CLAIM, acme, "data-db-0")
+    eventually(lambda: cluster.get(pod))
+    # The pod takes its time to end.
+    cluster.patch(pod, {"metadata": {"finalizers": ["example.com/slow"]}})
+    project.write_organizations({acme: {"plan": "dev-pool", "subscription": "canceled"}})
+    assert f"StatefulSet {acme}/db still runs: with whenScaled: Delete" in project.up()
+
+    generation = cluster.patch(db, {"spec": {**policy, "minReadySeconds": 1}})["metadata"]["generation"]
+    eventually(lambda: cluster.get(db)["status"]["observedGeneration"] == generation)
+    cluster.patch(pod, {"metadata": {"finalizers": None}})
+    assert cluster.get(db)["spec"]["replicas"] == 1
+    assert not {"ownerReferences", "deletionTimestamp"} & cluster.get(claim)["metadata"].keys()
 
 
 def test_one_workload_that_cannot_be_patched_does_not_hold_up_the_rest(project, cluster, tenant):
