@@ -1,0 +1,35 @@
+"""The public surface as lines of text, held against the lines that release 0.1.0 gave.
+
+A recorded line that is gone is a breaking change. A new line is not. To record a release, run these tests on its code
+with RECORD_RELEASE set to an empty folder.
+"""
+
+import os
+from pathlib import Path
+
+RECORDED = Path(__file__).parent / "recorded"
+
+_TYPES = {str: "string", bool: "boolean", int: "number", float: "number", type(None): "null"}
+
+
+def assert_kept(topic, lines):
+    lines = set(lines)
+    if folder := os.environ.get("RECORD_RELEASE"):
+        Path(folder, f"{topic}.txt").write_text("".join(f"{line}\n" for line in sorted(lines)))
+        return
+    gone = [line for line in (RECORDED / f"{topic}.txt").read_text().splitlines() if line not in lines]
+    assert not gone, "\n".join([f"Users rely on these, from recorded/{topic}.txt:", *gone])
+
+
+def shape(path, value, by_name=()):
+    """Each key's path and type. Under a key in `by_name`, the names of organizations or resources become `*`."""
+    if isinstance(value, dict):
+        named = path.rpartition(".")[2] in by_name
+        for key, each in value.items():
+            yield from shape(f"{path}.{'*' if named else key}", each, by_name)
+    elif isinstance(value, list):
+        yield f"{path}: list"
+        for each in value:
+            yield from shape(f"{path}[]", each, by_name)
+    else:
+        yield f"{path}: {_TYPES[type(value)]}"
