@@ -74,3 +74,115 @@ def test_shards_may_be_counted_from_zero(read):
 def test_an_unknown_stack_lists_the_known_ones():
     with pytest.raises(CannotRunError, match="Use one of: dev, prod, sandbox, staging"):
         stack_from_project("production", ROOT)
+
+
+@pytest.fixture
+def billing(tmp_path, monkeypatch):
+    """Reads a project named `billing` both ways. `engine` is what Pulumi makes of the lines, beside the defaults."""
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "Pulumi.yaml").read_text().replace("name: kubedc-quota", "name: billing")
+    (tmp_path / "Pulumi.yaml").write_text(text)
+    declared = {key: each["default"] for key, each in yaml.safe_load(text)["config"].items() if "default" in each}
+    defaults = {f"billing:{k}": v if isinstance(v, str) else json.dumps(v) for k, v in declared.items()}
+
+    def readers(lines, engine):
+        (tmp_path / "Pulumi.eu.yaml").write_text("\n  ".join(["config:", *lines]))
+        return lambda: stack_from_project("eu", tmp_path), lambda: stack_from_engine("eu", tmp_path, defaults | engine)
+
+    return readers
+
+
+@pytest.mark.parametrize(
+    ("lines", "engine"),
+    [
+        (["billing:clusterId: abc", "billing:retain: false"], {"billing:clusterId": "abc", "billing:retain": "false"}),
+        (["clusterId: abc", "retain: false"], {"billing:clusterId": "abc", "billing:retain": "false"}),
+        (
+            ["kubedc-quota:clusterId: abc", "kubedc-quota:retain: false"],
+            {"kubedc-quota:clusterId": "abc", "kubedc-quota:retain": "false"},
+        ),
+        (
+            ["clusterId: abc", "kubedc-quota:clusterId: abc", "retain: false", "team: x", "billing:key: {secure: v1}"],
+            {
+                "billing:clusterId": "abc",
+                "kubedc-quota:clusterId": "abc",
+                "billing:retain": "false",
+                "billing:team": "x",
+            },
+        ),
+    ],
+)
+def test_a_renamed_project_keeps_its_settings_under_any_spelling(billing, tmp_path, lines, engine):
+    for read in billing(lines, engine):
+        stack = read()
+        assert (stack.settings.cluster_id, stack.settings.retain, stack.project) == ("abc", False, "billing")
+        assert stack.files == (tmp_path / "Pulumi.yaml", tmp_path / "Pulumi.eu.yaml")
+
+
+def test_parts_of_one_setting_may_stand_under_both_names(billing):
+    engine = {
+        "billing:objectStore": '{"enabled":true,"namespace":"ceph","store":"my-store"}',
+        "kubedc-quota:objectStore": '{"enabled":false}',
+    }
+    for read in billing(["objectStore: {namespace: ceph}", "kubedc-quota:objectStore: {enabled: false}"], engine):
+        assert dict(read().settings.object_store).items() >= {"enabled": False, "namespace": "ceph"}.items()
+
+
+@pytest.mark.parametrize(
+    ("key", "ours", "theirs"),
+    [("clusterId", "abc", "wrong"), ("retain", "false", "true")],
+    ids=["a pin", "a value that is also the default"],
+)
+def test_two_spellings_that_disagree_are_an_error(billing, key, ours, theirs):
+    config = {f"billing:{key}": theirs, f"kubedc-quota:{key}": ours}
+    for read in billing([f"{key}: {value}" for key, value in config.items()], config):
+        message = f'Pulumi.eu.yaml:3: config.kubedc-quota:{key}: is "{ours}", but billing:{key} is "{theirs}"'
+        with pytest.raises(InvalidInputError, match=message):
+            read()
+
+
+def test_a_bare_key_may_not_contradict_its_twin(read, tmp_path):
+    with pytest.raises(InvalidInputError, match="the same setting"):
+        read("clusterId: a", "kubedc-quota:clusterId: b")
+    with pytest.raises(InvalidInputError, match="the same setting"):
+        stack_from_engine("eu", tmp_path, {"kubedc-quota:clusterId": "a"})
+
+
+def test_a_bad_value_under_the_projects_name_has_its_line(billing):
+    for read in billing(["team: x", "billing:shard: 3/2"], {"billing:shard": "3/2"}):
+        with pytest.raises(InvalidInputError, match=r"Pulumi\.eu\.yaml:3: shard"):
+            read()
+
+
+@pytest.mark.parametrize(
+    ("project_file", "keys", "stack_file", "root"),
+    [
+        ("Pulumi.yaml", {"stackConfigDir": "stacks"}, "stacks/Pulumi.eu.yaml", "."),
+        ("Pulumi.yaml", {"config": "stacks"}, "stacks/Pulumi.eu.yaml", "."),
+        ("Pulumi.yml", {}, "Pulumi.eu.yml", "."),
+        ("Pulumi.json", {"stackConfigDir": "/stacks"}, "stacks/Pulumi.eu.json", "."),
+        ("Pulumi.yml", {"main": "infra/"}, "Pulumi.eu.yml", "infra"),
+        ("Pulumi.yml", {"main": "infra/quotas.py"}, "Pulumi.eu.yml", "infra"),
+    ],
+)
+def test_the_files_are_those_that_pulumi_reads(tmp_path, project_file, keys, stack_file, root):
+    for folder in ("stacks", "infra"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "infra/quotas.py").touch()
+    (tmp_path / "Pulumi.eu.yaml").write_text("config: {context: stale}")
+    (tmp_path / project_file).write_text(json.dumps({"name": "billing", **keys}))
+    (tmp_path / stack_file).write_text(json.dumps({"config": {"context": "right"}}))
+    from_engine = stack_from_engine("eu", tmp_path / root, {"billing:context": "right"})
+    for stack in (stack_from_project("organization/billing/eu", tmp_path / "stacks"), from_engine):
+        assert (stack.settings.context, stack.root, stack.project_folder) == ("right", tmp_path / root, tmp_path)
+        assert stack.files == (tmp_path / project_file, tmp_path / stack_file)
+
+
+def test_a_stack_file_that_pulumi_would_pass_over_is_named(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "Pulumi.yaml").write_text("name: billing\nstackConfigDir: stacks")
+    (tmp_path / "Pulumi.eu.yml").touch()
+    with pytest.raises(
+        CannotRunError, match=r"stacks/Pulumi\.eu\.yaml is missing. Pulumi does not read Pulumi\.eu\.yml"
+    ):
+        stack_from_project("eu", tmp_path)

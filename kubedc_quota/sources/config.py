@@ -1,0 +1,144 @@
+"""Picks our settings out of Pulumi's config.
+
+A setting may be filed under `kubedc-quota:`, or under the project's name, which is where `pulumi config set` and a
+bare key put it. In a project with another name those are two keys to Pulumi, and one setting to us.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from kubedc_quota.errors import InvalidInputError, quote
+from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.document import Document
+from kubedc_quota.sources.project import NAMESPACE
+
+Values = dict[str, Any]
+
+KEYS = frozenset(field.alias or name for name, field in Settings.model_fields.items())
+
+_STRUCTURED = ("objectStore", "gpuProfiles", "protectQuotas", "eipWebhook", "allowBelowUsage", "takeOver")
+_DECLARATION = ("value", "default", "type", "description", "secret", "items")
+
+
+def from_files(project: str, project_file: Document, stack_file: Document) -> Values:
+    chosen = _agreed(project, _entries(project, stack_file), stack_file)
+    return dict(merged(_project_values(project, project_file), chosen))
+
+
+def from_engine(project: str, project_file: Document, stack_file: Document, config: Mapping[str, str]) -> Values:
+    """The engine has mixed the project's defaults in. They are taken out again, as a default contradicts nothing."""
+    declared = _by_full_key(project, _declared(project, project_file))
+    written = _by_full_key(project, _entries(project, stack_file))
+    if project == NAMESPACE:
+        # Of a bare key and its twin, the engine passes on one at random.
+        _agreed(project, _entries(project, stack_file), stack_file)
+    chosen = {}
+    for spelt, text in config.items():
+        if key := setting_of(project, spelt):
+            full = _full_key(project, spelt)
+            value = _without_default(_parsed(key, text), declared.get(full), written.get(full))
+            if value is not None:
+                chosen[spelt] = value
+    return dict(merged(_project_values(project, project_file), _agreed(project, chosen, stack_file)))
+
+
+def setting_of(project: str, spelt: str) -> str | None:
+    """The setting that a config key stands for. Another project's namespace also holds keys of its own."""
+    namespace, key = _full_key(project, spelt)
+    return key if namespace == NAMESPACE or (namespace == project and key in KEYS) else None
+
+
+def merged(base: Any, value: Any) -> Any:
+    if isinstance(base, dict) and isinstance(value, dict):
+        return {**base, **{key: merged(base.get(key), each) for key, each in value.items()}}
+    return value
+
+
+def _full_key(project: str, spelt: str) -> tuple[str, str]:
+    namespace, colon, key = spelt.partition(":")
+    return (namespace, key.removeprefix("config:")) if colon else (project, spelt)
+
+
+def _by_full_key(project: str, entries: Values) -> dict[tuple[str, str], Any]:
+    return {_full_key(project, spelt): value for spelt, value in entries.items()}
+
+
+def _entries(project: str, document: Document) -> Values:
+    config = dig(document.root, "config") or {}
+    if not isinstance(config, dict):
+        raise InvalidInputError([document.problem(["config"], "must be a mapping. Check the indentation below it.")])
+    return {spelt: value for spelt, value in config.items() if setting_of(project, spelt)}
+
+
+def _declared(project: str, project_file: Document) -> Values:
+    if isinstance(dig(project_file.root, "config"), str):  # The older spelling of stackConfigDir.
+        return {}
+    return {
+        spelt: each.get("value", each.get("default"))
+        if isinstance(each, dict) and any(word in each for word in _DECLARATION)
+        else each
+        for spelt, each in _entries(project, project_file).items()
+    }
+
+
+def _project_values(project: str, project_file: Document) -> Values:
+    declared = _declared(project, project_file)
+    defaults = {k: v for k, v in declared.items() if dig(project_file.root, "config", k, "default") is not None}
+    values = {spelt: value for spelt, value in declared.items() if spelt not in defaults and value is not None}
+    return dict(merged(_agreed(project, defaults, project_file), _agreed(project, values, project_file)))
+
+
+def _parsed(key: str, text: str) -> Any:
+    if key in _STRUCTURED and text.startswith(("{", "[")):
+        with suppress(ValueError):  # The model reports it.
+            return json.loads(text)
+    return text
+
+
+def _without_default(value: Any, default: Any, written: Any) -> Any:
+    if isinstance(value, dict) and isinstance(default, dict):
+        return {
+            key: rest
+            for key, each in value.items()
+            if (rest := _without_default(each, default.get(key), dig(written, key))) is not None or key not in default
+        }
+    return None if written is None and default is not None and _plain(value) == _plain(default) else value
+
+
+def _agreed(project: str, entries: Values, document: Document) -> Values:
+    values: Values = {}
+    first: dict[str, str] = {}
+    for spelt, value in sorted(entries.items()):
+        key = _full_key(project, spelt)[1]
+        for steps, one, other in _differences(values.get(key), value):
+            # The engine writes a bare key in full, so look for the spelling that the file has.
+            place = spelt if dig(document.root, "config", spelt) is not None else key
+            message = (
+                f"is {quote(other)}, but {'.'.join([first[key], *steps])} is {quote(one)}. "
+                "They are the same setting: keep one of them."
+            )
+            raise InvalidInputError([document.problem(["config", place, *steps], message)])
+        if value is not None or key not in values:
+            values[key], first[key] = merged(values.get(key), value), spelt
+    return values
+
+
+def _differences(one: Any, other: Any, steps: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any, Any]]:
+    if isinstance(one, dict) and isinstance(other, dict):
+        for key in sorted(one.keys() & other.keys()):
+            yield from _differences(one[key], other[key], (*steps, key))
+    elif one is not None and other is not None and _plain(one) != _plain(other):
+        yield steps, _plain(one), _plain(other)
+
+
+def _plain(value: Any) -> Any:
+    """Files give text where the engine gives JSON's booleans and numbers."""
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_plain(each) for each in value]
+    text = str(value)
+    return text.lower() if text.lower() in ("true", "false") else text
