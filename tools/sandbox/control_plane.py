@@ -3,10 +3,12 @@
 import json
 import os
 import secrets
+import signal
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Self
 
@@ -97,7 +99,18 @@ class Sandbox:
         path.write_text(json.dumps(config))
         return path
 
+    @contextmanager
+    def paused(self, name: str) -> Iterator[None]:
+        """A paused process keeps its sockets, so a call to a paused HNC's webhook hangs until it times out."""
+        process = self._processes[name]
+        process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            process.send_signal(signal.SIGCONT)
+
     def stop(self, name: str) -> None:
+        """The names are etcd, kube-apiserver, kube-controller-manager and hnc-manager."""
         process = self._processes.pop(name)
         process.kill()
         process.wait()
@@ -122,9 +135,36 @@ class Sandbox:
         )
         self._until(lambda: self.kubectl("get", "--raw=/readyz"))
 
+    def stop_hnc(self, *, keep_webhooks: bool = False) -> None:
+        """Its webhooks fail closed: while they stay, the API server refuses every write that they cover."""
+        self.stop("hnc-manager")
+        if not keep_webhooks:
+            for each in self._hnc_webhooks:
+                self.kubectl("delete", each["kind"], each["metadata"]["name"])
+            self._until(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
+
+    def start_hnc(self) -> None:
+        port, certificate = free_port(), self._hnc_certificate
+        self._spawn(
+            self._hnc / "hnc-manager",
+            f"--kubeconfig={self.folder / 'hnc.kubeconfig'}",
+            "--enable-stackdriver=false",
+            f"--enable-hrq={str(self._enable_hrq).lower()}",
+            f"--webhook-server-port={port}",
+            f"--metrics-addr=127.0.0.1:{free_port()}",
+            f"--health-probe-bind-address=127.0.0.1:{free_port()}",
+            "--max-reconciles=10",
+            *(f"--excluded-namespace={name}" for name in _SYSTEM_NAMESPACES),
+        )
+        webhooks = definitions.hnc_webhooks(self._hnc / "config", port, certificate.bundle, hrq=self._enable_hrq)
+        self._hnc_webhooks = list(webhooks)
+        self.apply(self._hnc_webhooks)
+        self._until(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
+
     def _start(self) -> None:
         self.serving = self_signed(self.folder / "serving")
         self_signed(self.folder / "service-accounts")
+        self._hnc_certificate = self_signed(self.folder / "k8s-webhook-server" / "serving-certs")
         rows = [f"{self._tokens[key]},{user},{key},{group}".rstrip(",") for key, (user, group) in _USERS.items()]
         (self.folder / "tokens.csv").write_text("\n".join(rows))
         kubeconfigs = {name: self.write_kubeconfig(name, token) for name, token in self._tokens.items()}
@@ -155,25 +195,8 @@ class Sandbox:
             # With no kubelet, it would taint hand-made nodes and evict their pods.
             "--controllers=*,-node-lifecycle-controller",
         )
-        self._start_hnc(kubeconfigs["hnc"])
+        self.start_hnc()
         self._until(lambda: self.kubectl("get", "serviceaccount", "default"))
-
-    def _start_hnc(self, kubeconfig: Path) -> None:
-        port = free_port()
-        certificate = self_signed(self.folder / "k8s-webhook-server" / "serving-certs")
-        self._spawn(
-            self._hnc / "hnc-manager",
-            f"--kubeconfig={kubeconfig}",
-            "--enable-stackdriver=false",
-            f"--enable-hrq={str(self._enable_hrq).lower()}",
-            f"--webhook-server-port={port}",
-            f"--metrics-addr=127.0.0.1:{free_port()}",
-            f"--health-probe-bind-address=127.0.0.1:{free_port()}",
-            "--max-reconciles=10",
-            *(f"--excluded-namespace={name}" for name in _SYSTEM_NAMESPACES),
-        )
-        self.apply(definitions.hnc_webhooks(self._hnc / "config", port, certificate.bundle, hrq=self._enable_hrq))
-        self._until(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
 
     def _spawn(self, binary: Path, *arguments: str) -> None:
         with (self.folder / f"{binary.name}.log").open("ab") as log:
