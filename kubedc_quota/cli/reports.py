@@ -54,9 +54,10 @@ def impact(
     output: Annotated[ImpactFormat, OUTPUT] = ImpactFormat.TEXT,
 ) -> None:
     """Show who gains, who loses and who no longer fits, and the change in revenue."""
-    from kubedc_quota.review import impact_markdown, impact_text, terminal
-    from kubedc_quota.review.baseline import load_baseline
-    from kubedc_quota.review.impact import compare, with_usage
+    from kubedc_quota.review import terminal
+    from kubedc_quota.review.impact import markdown, text
+    from kubedc_quota.review.impact.baseline import load_baseline
+    from kubedc_quota.review.impact.compare import compare, with_usage
     from kubedc_quota.rollout.fleet import connect, load_fleet
 
     stack, now = inputs.stack(), inputs.now()
@@ -71,9 +72,9 @@ def impact(
     if output is ImpactFormat.JSON:
         print_json(report.as_json())
     elif output is ImpactFormat.MARKDOWN:
-        print(impact_markdown.render(report))
+        print(markdown.render(report))
     else:
-        terminal.show(impact_text.render(report))
+        terminal.show(text.render(report))
     if report.has_findings:
         raise typer.Exit(FINDINGS)
 
@@ -85,10 +86,12 @@ def usage(
 ) -> None:
     """Show what is used against what is allowed, fullest first."""
     from kubedc_quota.cluster.nodes import read_nodes
-    from kubedc_quota.review import fleet_page, terminal, usage_text
+    from kubedc_quota.review import terminal
     from kubedc_quota.review.capacity import assess_capacity
+    from kubedc_quota.review.readings import unless_hidden
     from kubedc_quota.review.subjects import everyone, find, unsharded
-    from kubedc_quota.review.usage import fleet_usage, organization_usage, unless_hidden
+    from kubedc_quota.review.usage import page, text
+    from kubedc_quota.review.usage.gauges import fleet_usage, organization_usage
     from kubedc_quota.rollout.fleet import connect, load_fleet
 
     if organization is not None and output is UsageFormat.HTML:
@@ -102,16 +105,16 @@ def usage(
         if output is UsageFormat.JSON:
             print_json(one.as_json())
         else:
-            terminal.show(usage_text.render_organization(one, fleet.now))
+            terminal.show(text.render_organization(one, fleet.now))
         return
     usages = fleet_usage(cluster, everyone(fleet))
     if output is UsageFormat.JSON:
         print_json({"organizations": [each.as_json() for each in usages]})
     elif output is UsageFormat.HTML:
         nodes = unless_hidden(lambda: read_nodes(cluster)) or []
-        print(fleet_page.render(stack.name, fleet, usages, assess_capacity(fleet, nodes)))
+        print(page.render(stack.name, fleet, usages, assess_capacity(fleet, nodes)))
     else:
-        terminal.show(usage_text.render_fleet(usages))
+        terminal.show(text.render_fleet(usages))
 
 
 def simulate_downgrade(
@@ -123,8 +126,9 @@ def simulate_downgrade(
     """Check whether what an organization holds would fit another plan."""
     from kubedc_quota.quota.entitlement import TooLargeError
     from kubedc_quota.quota.spelling import unknown
-    from kubedc_quota.review import downgrade, terminal, usage_text
+    from kubedc_quota.review import downgrade, terminal
     from kubedc_quota.review.subjects import unsharded
+    from kubedc_quota.review.usage import text
     from kubedc_quota.rollout.fleet import connect, load_fleet
 
     stack = unsharded(inputs.stack())
@@ -142,7 +146,7 @@ def simulate_downgrade(
     if output is Format.JSON:
         print_json(result.as_json())
     else:
-        terminal.show(usage_text.render_downgrade(result))
+        terminal.show(text.render_downgrade(result))
     if not result.fits:
         raise typer.Exit(FINDINGS)
 
@@ -170,18 +174,19 @@ def capacity(
 
 def doctor(inputs: Inputs, output: Output = Format.TEXT) -> None:
     """Check the cluster's prerequisites and what tenants run into, each with its fix."""
-    from kubedc_quota.review import doctor_text, terminal
-    from kubedc_quota.review.doctor import Status, diagnose
-    from kubedc_quota.review.examination import Examination
+    from kubedc_quota.review import terminal
+    from kubedc_quota.review.doctor import text
+    from kubedc_quota.review.doctor.checks import Status, diagnose
+    from kubedc_quota.review.doctor.context import Context
     from kubedc_quota.rollout.fleet import connect
 
     stack = inputs.stack()
-    results = diagnose(Examination(connect(stack.settings), stack, inputs.now()))
+    results = diagnose(Context(connect(stack.settings), stack, inputs.now()))
     healthy = all(each.status is not Status.FAILED for each in results)
     if output is Format.JSON:
         print_json({"healthy": healthy, "checks": [each.as_json() for each in results]})
     else:
-        terminal.show(doctor_text.render(results))
+        terminal.show(text.render(results))
     if not healthy:
         raise typer.Exit(FINDINGS)
 

@@ -19,7 +19,7 @@ from kubedc_quota.quota.entitlement import Entitlement, entitle
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Policy
-from kubedc_quota.review.usage import PUBLIC_IPS, count_or_none, read_plan_quota, read_plan_quotas, unless_hidden
+from kubedc_quota.review.readings import PUBLIC_IPS, count_or_none, read_plan_quota, read_plan_quotas, unless_hidden
 
 
 @dataclass(frozen=True)

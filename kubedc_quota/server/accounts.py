@@ -12,7 +12,7 @@ from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, entitle
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.rollout.fleet import load_catalogue
-from kubedc_quota.server.refusals import ApiError, Code
+from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.sources.annotations import read_annotations
 from kubedc_quota.sources.catalogue import CatalogueSource
 from kubedc_quota.sources.organizations import read_organizations

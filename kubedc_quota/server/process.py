@@ -7,11 +7,11 @@ from contextlib import ExitStack
 
 from kubedc_quota.errors import CannotRunError, QuotaError
 from kubedc_quota.server.accounts import Accounts
-from kubedc_quota.server.admission import create_admission_app
-from kubedc_quota.server.api import create_api
+from kubedc_quota.server.admission.app import create_admission_app
+from kubedc_quota.server.admission.public_ips import PublicIps
+from kubedc_quota.server.api.app import create_api
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.listener import Listener, Tls
-from kubedc_quota.server.public_ips import PublicIps
 
 log = logging.getLogger(__name__)
 

@@ -12,8 +12,8 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key
-from kubedc_quota.review.doctor import diagnose
-from kubedc_quota.review.examination import BUCKET_CLAIM, HNC_CONFIGURATION, PROJECT, Examination
+from kubedc_quota.review.doctor.checks import diagnose
+from kubedc_quota.review.doctor.context import BUCKET_CLAIM, HNC_CONFIGURATION, PROJECT, Context
 from kubedc_quota.rollout.fleet import load_fleet
 from kubedc_quota.sources.stack import stack_from_project
 from tests.e2e.harness import STACK, await_enforcement, billing, create_pod, create_workload, eventually, used_of
@@ -27,8 +27,8 @@ HNC_CONFIG = ObjectKey(HNC_CONFIGURATION, "", "config")
 def examine(project, kubeconfig):
     """The results by check."""
     with mock.patch.dict(os.environ, KUBECONFIG=str(kubeconfig)):
-        exam = Examination(Cluster.connect(), stack_from_project(STACK, project.folder), NOW)
-    return {result.check.name: result for result in diagnose(exam)}
+        context = Context(Cluster.connect(), stack_from_project(STACK, project.folder), NOW)
+    return {result.check.name: result for result in diagnose(context)}
 
 
 def publish(sandbox, project):

@@ -8,9 +8,9 @@ from playwright.sync_api import expect, sync_playwright
 
 from kubedc_quota.cluster.nodes import Node
 from kubedc_quota.quota.manifests import as_strings
-from kubedc_quota.review import fleet_page
 from kubedc_quota.review.capacity import assess_capacity
-from kubedc_quota.review.usage import fullest_first, usage_of
+from kubedc_quota.review.usage.gauges import fullest_first, usage_of
+from kubedc_quota.review.usage.page import render
 from tests.review.support import fleet_of, hrq, quantities
 from tests.support import NOW
 
@@ -39,7 +39,7 @@ def page_text():
         for name, each in fleet.entitlements.items()
     ]
     nodes = [Node("one", quantities({"cpu": "64", "memory": "256Gi", "pods": "250"}))]
-    return fleet_page.render("prod", fleet, fullest_first(usages), assess_capacity(fleet, nodes))
+    return render("prod", fleet, fullest_first(usages), assess_capacity(fleet, nodes))
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.nodes import NODE
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.review.downgrade import read_footprint
-from kubedc_quota.review.usage import organization_usage
+from kubedc_quota.review.usage.gauges import organization_usage
 from tests.e2e.harness import Project, await_enforcement, billing, create_claim, create_pod, eventually, used_of
 from tests.review.support import commit, git
 from tools.sandbox.tenants import create_tenant

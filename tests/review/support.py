@@ -7,8 +7,8 @@ from unittest import mock
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.review import terminal
-from kubedc_quota.review.baseline import Baseline
-from kubedc_quota.review.impact import compare
+from kubedc_quota.review.impact.baseline import Baseline
+from kubedc_quota.review.impact.compare import compare
 from kubedc_quota.rollout.fleet import entitle_fleet
 from kubedc_quota.sources.roster import Roster
 from tests.support import NOW, catalogue_with, settings_with

@@ -8,7 +8,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.review.downgrade import Downgrade, Footprint, on_plan, shortfalls
-from kubedc_quota.review.usage_text import render_downgrade
+from kubedc_quota.review.usage.text import render_downgrade
 from tests.review.support import fleet_of, quantities, shown
 from tests.support import NOW
 

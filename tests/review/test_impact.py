@@ -5,9 +5,10 @@ from html import unescape
 import pytest
 from markdown_it import MarkdownIt
 
-from kubedc_quota.review import impact_markdown, impact_text
 from kubedc_quota.review.downgrade import Footprint
-from kubedc_quota.review.impact import judge_fit
+from kubedc_quota.review.impact import markdown as impact_markdown
+from kubedc_quota.review.impact import text as impact_text
+from kubedc_quota.review.impact.compare import judge_fit
 from tests.review.support import fleet_of, impact_of, quantities, shown
 from tests.support import ENTERPRISE_POOL, NOW
 

@@ -4,8 +4,8 @@ import pytest
 
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.usage import Gauge, fullest_first, usage_of
-from kubedc_quota.review.usage_text import render_fleet, render_organization
+from kubedc_quota.review.usage.gauges import Gauge, fullest_first, usage_of
+from kubedc_quota.review.usage.text import render_fleet, render_organization
 from kubedc_quota.review.wording import amount
 from tests.review.support import fleet_of, hrq, shown
 from tests.support import NOW

@@ -6,8 +6,8 @@ from fastapi.testclient import TestClient
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds
-from kubedc_quota.server.admission import create_admission_app
-from kubedc_quota.server.public_ips import PublicIps
+from kubedc_quota.server.admission.app import create_admission_app
+from kubedc_quota.server.admission.public_ips import PublicIps
 from tests.server.fake_cluster import FakeTransport
 
 

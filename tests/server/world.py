@@ -7,7 +7,7 @@ from fastapi.testclient import TestClient
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds
 from kubedc_quota.server.accounts import Accounts
-from kubedc_quota.server.api import create_api
+from kubedc_quota.server.api.app import create_api
 from kubedc_quota.server.environment import read_environment
 from kubedc_quota.sources.stack import Stack
 from tests.server.fake_cluster import FakeTransport

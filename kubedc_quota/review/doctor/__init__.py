@@ -1,0 +1,1 @@
+"""`doctor`: checks of a cluster, each with its fix."""

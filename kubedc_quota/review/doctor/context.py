@@ -1,0 +1,89 @@
+"""What `doctor` knows of the cluster. Each part is read once, when a check first asks, so one gap stops few checks."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import NamedTuple
+
+from kubedc_quota.cluster.client import Cluster, Query
+from kubedc_quota.cluster.eips import count_public_eips
+from kubedc_quota.cluster.namespaces import ALL_NAMESPACES, Namespaces
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import Kind, Manifest
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.review.readings import read_plan_quotas
+from kubedc_quota.rollout.fleet import Fleet, load_fleet
+from kubedc_quota.sources.stack import Stack
+
+HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfigurations")
+PROJECT = Kind("kube-dc.com/v1", "Project", "projects")
+BUCKET_CLAIM = Kind("objectbucket.io/v1alpha1", "ObjectBucketClaim", "objectbucketclaims")
+
+
+class CannotTellError(Exception):
+    """The check has nothing to go by, which is not the same as passing."""
+
+
+class Finding(NamedTuple):
+    text: str
+    fault: bool = True
+    """False where the cluster works as designed, though a tenant may well ask about it."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    title: str
+    fix: str
+    run: Callable[["Context"], Iterable[Finding]]
+
+
+def check(name: str, title: str, fix: str) -> Callable[[Callable[["Context"], Iterable[Finding]]], Check]:
+    return lambda run: Check(name, title, fix, run)
+
+
+@dataclass
+class Context:
+    cluster: Cluster
+    stack: Stack
+    now: datetime
+
+    @property
+    def settings(self) -> Settings:
+        return self.stack.settings
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        return load_fleet(self.stack, self.now, self.cluster)
+
+    @cached_property
+    def limited(self) -> dict[str, Entitlement]:
+        """The organizations that should have a quota."""
+        return {name: each for name, each in self.fleet.entitlements.items() if each.hard}
+
+    @cached_property
+    def namespaces(self) -> Namespaces:
+        return Namespaces(self._namespace_objects)
+
+    @cached_property
+    def quotas(self) -> dict[str, Manifest]:
+        """The HRQs of this shard, whoever wrote them."""
+        return {name: hrq for name, hrq in read_plan_quotas(self.cluster).items() if self.settings.shard.holds(name)}
+
+    @cached_property
+    def namespaces_under_quota(self) -> list[str]:
+        names = (each["metadata"]["name"] for each in self._namespace_objects)
+        return [name for name in names if name in self.namespaces and self.namespaces.owner(name, self.quotas)]
+
+    @cached_property
+    def public_ips(self) -> Counter[str]:
+        return count_public_eips(self.cluster, self.namespaces)
+
+    def namespaces_with(self, kind: Kind, name: str) -> set[str]:
+        return {each["metadata"]["namespace"] for each in self.cluster.list(Query(kind, name=name, metadata_only=True))}
+
+    @cached_property
+    def _namespace_objects(self) -> list[Manifest]:
+        return list(self.cluster.list(ALL_NAMESPACES))

@@ -1,0 +1,147 @@
+"""`doctor`'s checks of what tenants run into: the rows of the billing guide's Troubleshooting table."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from kubedc_quota.cluster.client import NotInstalledError, Query
+from kubedc_quota.cluster.snapshot import catalogue_query, quantities_at
+from kubedc_quota.cluster.workloads import WORKLOADS, read_workloads
+from kubedc_quota.errors import InvalidInputError, counted
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import annotations_of, dig
+from kubedc_quota.quota.manifests import as_strings, catalogue_key
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quantity import same_quantity
+from kubedc_quota.review.doctor.context import CannotTellError, Context, Finding, check
+from kubedc_quota.review.fields import changed_fields
+from kubedc_quota.review.wording import UNLIMITED, grace
+from kubedc_quota.sources.catalogue import parse_catalogue
+
+
+@check("inputs", "The plans and subscriptions can be read", "Correct them; `quotactl validate` lists every error.")
+def inputs(context: Context) -> Iterator[Finding]:
+    try:
+        yield from (Finding(f"{name}: {each.reason}") for name, each in context.fleet.unreadable.items())
+    except InvalidInputError as error:
+        yield from (Finding(str(problem)) for problem in error.problems)
+    except NotInstalledError as error:
+        yield Finding(str(error))
+
+
+@check("catalogue", "The cluster has a valid catalogue", "Correct the catalogue, and run `pulumi up` to publish it.")
+def catalogue(context: Context) -> Iterator[Finding]:
+    place = str(catalogue_key(context.settings))
+    text = dig(next(context.cluster.list(catalogue_query(context.settings)), None), "data", names.CATALOGUE_KEY)
+    if text is None:
+        yield Finding(f"{place} does not exist, or has no key {names.CATALOGUE_KEY}.")
+        return
+    try:
+        parse_catalogue(text, place, context.settings)
+    except InvalidInputError as error:
+        yield from (Finding(str(problem)) for problem in error.problems)
+
+
+@check("quotas-exist", "Each subscriber has its quota", "Run `pulumi up`; its guards say what stands in the way.")
+def quotas_exist(context: Context) -> Iterator[Finding]:
+    yield from (
+        Finding(f"{name} has no HRQ, so it is unlimited.") for name in context.limited if name not in context.quotas
+    )
+
+
+@check(
+    "quotas-current",
+    "Each quota matches its plan",
+    "Run `pulumi up`, or check that `quotactl watch` is running. `quotactl drift` names who changed what.",
+)
+def quotas_current(context: Context) -> Iterator[Finding]:
+    for name, hrq in context.quotas.items():
+        if entitlement := context.fleet.entitlements.get(name):
+            changes = changed_fields(quantities_at(hrq, "spec", "hard"), entitlement.hard)
+            for key, existing, desired in changes[:1]:
+                others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
+                yield Finding(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
+
+
+@check(
+    "limit-ranges",
+    "Each namespace under a quota has the LimitRange",
+    "Run `pulumi up` for an organization's own namespace. For a project's, HNC must propagate LimitRanges.",
+)
+def limit_ranges(context: Context) -> Iterator[Finding]:
+    covered = context.namespaces_with(kinds.LIMIT_RANGE, names.LIMIT_RANGE)
+    for namespace in context.namespaces_under_quota:
+        if namespace not in covered:
+            yield Finding(f'{namespace} lacks {names.LIMIT_RANGE}, so pods are rejected with "must specify limits".')
+
+
+@check("headroom", "No quota is used up", "Move it to a larger plan, add an add-on, or delete unused workloads.")
+def headroom(context: Context) -> Iterator[Finding]:
+    for name, hrq in context.quotas.items():
+        hard, used = quantities_at(hrq, "spec", "hard"), quantities_at(hrq, "status", "used")
+        spent = {key: amount for key, amount in used.items() if key in hard and amount.value and amount >= hard[key]}
+        lapsed = name in context.limited and context.limited[name].state.lapsed
+        if spent and not lapsed:
+            figures = ", ".join(f"{key} {amount} of {hard[key]}" for key, amount in as_strings(spent).items())
+            yield Finding(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
+
+
+@check("public-ips", "No public-IP limit is used up", "Release an address, or raise eipQuota for the plan.")
+def public_ips(context: Context) -> Iterator[Finding]:
+    for name, entitlement in context.limited.items():
+        held, limit = context.public_ips[name], entitlement.public_ips or 0
+        if held and held >= limit:
+            text = f"{name} holds {counted(held, 'public IP')}, and its limit is {limit}."
+            yield Finding(text, fault=held > limit and entitlement.state.paying)
+
+
+@check(
+    "workloads",
+    "No workloads are scaled to zero",
+    "A canceled organization gets them back by subscribing again. For one that pays, run `pulumi up`.",
+)
+def workloads(context: Context) -> Iterator[Finding]:
+    saved = {names.SAVED_REPLICAS, names.SAVED_SUSPEND, names.SAVED_RUN_STRATEGY, names.SAVED_RUNNING}
+    stopped = Counter(
+        context.namespaces.owner(workload.key.namespace, context.fleet.entitlements)
+        for query in WORKLOADS
+        for workload in read_workloads(context.cluster, query)
+        if saved & annotations_of(workload.manifest).keys()
+    )
+    for name, each in context.fleet.entitlements.items():
+        if stopped[name]:
+            text = f"{name} is {each.state}, with {counted(stopped[name], 'workload')} stopped."
+            yield Finding(text, fault=not each.state.lapsed)
+        elif each.state is State.CANCELED:
+            yield Finding(f"{name} is canceled, so it may run nothing.", fault=False)
+
+
+@check(
+    "s3-uploads",
+    "No S3 uploads are blocked",
+    "It takes a paying subscription on a plan with objectStorage, and then `pulumi up`.",
+)
+def s3_uploads(context: Context) -> Iterator[Finding]:
+    if not context.settings.object_store.enabled:
+        raise CannotTellError("objectStore.enabled is false.")
+    for user in context.cluster.list(Query(kinds.S3_USER, context.settings.object_store.namespace)):
+        entitlement = context.fleet.entitlements.get(user["metadata"]["name"])
+        if entitlement and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0"):
+            text = f"{entitlement.name} is {entitlement.state} and its maxSize is 0, so uploads get a 403."
+            yield Finding(text, fault=not same_quantity(str(entitlement.object_storage), "0"))
+
+
+@check(
+    "suspensions",
+    "No subscription is suspended",
+    "It ends when the organization pays or its grace runs out. Where grace never ends, set suspendedAt (suspended-at).",
+)
+def suspensions(context: Context) -> Iterator[Finding]:
+    for name, each in context.limited.items():
+        if each.state is State.SUSPENDED:
+            yield Finding(f"{name} is suspended; {grace(each, context.now)}.", fault=False)
+
+
+CHECKS = (
+    *(inputs, catalogue, quotas_exist, quotas_current, limit_ranges),
+    *(headroom, public_ips, workloads, s3_uploads, suspensions),
+)

@@ -1,0 +1,1 @@
+"""`impact`: what a change does, compared with a git ref."""

@@ -1,0 +1,1 @@
+"""`usage`: used against allowed, for a terminal and as a page."""

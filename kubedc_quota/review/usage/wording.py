@@ -1,0 +1,55 @@
+"""What the terminal and the page both say of an organization's usage."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from kubedc_quota.errors import counted
+from kubedc_quota.review.usage.gauges import Enforcement, Gauge, Usage
+from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, grace
+
+NEARLY_FULL = 80
+
+_ENFORCEMENT = {
+    Enforcement.NOT_ENFORCED: "quota not enforced",
+    Enforcement.MISSING: "no quota in the cluster",
+    Enforcement.UNLIMITED: "no quota",
+}
+
+
+def used_of_allowed(gauge: Gauge) -> str:
+    return f"{amount(gauge.used)} / {amount(gauge.allowed, UNLIMITED if gauge.limit_known else UNKNOWN)}"
+
+
+def level(gauge: Gauge) -> str:
+    if gauge.pressure >= 1:
+        return "full"
+    return "high" if (gauge.percent or 0) >= NEARLY_FULL else "fine"
+
+
+def state_of(usage: Usage) -> str:
+    return usage.entitlement.state.value if usage.entitlement else "unreadable"
+
+
+def plan_of(usage: Usage) -> str:
+    return (usage.entitlement and usage.entitlement.plan_id) or "-"
+
+
+def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
+    """With `now`, also when its grace ends."""
+    if usage.over:
+        yield "over quota"
+    if usage.enforcement in _ENFORCEMENT:
+        yield _ENFORCEMENT[usage.enforcement]
+    if usage.outdated:
+        yield "quota differs from the plan"
+    if now and usage.entitlement and (ends := grace(usage.entitlement, now)):
+        yield ends
+
+
+def headline(usages: Sequence[Usage]) -> str:
+    counts = {
+        "over quota": sum(bool(each.over) for each in usages),
+        f"at {NEARLY_FULL}% or more": sum(not each.over and each.pressure * 100 >= NEARLY_FULL for each in usages),
+        "with unknown usage": sum(each.enforcement is not Enforcement.ENFORCED for each in usages),
+    }
+    return ", ".join([counted(len(usages), "organization"), *(f"{n:,} {what}" for what, n in counts.items() if n)])

@@ -1,0 +1,60 @@
+"""The public-IP webhook. It is an app of its own, so that exposing the billing API never exposes it."""
+
+from typing import Literal
+
+from fastapi import FastAPI
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+from kubedc_quota.cluster.eips import is_public
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.admission import WEBHOOK_PATH
+from kubedc_quota.quota.fields import Name
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.server.admission.public_ips import PublicIps
+from kubedc_quota.server.error_handlers import add_error_handlers
+
+MAX_BODY_BYTES = 8 * 2**20
+"""A review holds two objects of up to 3 MiB each."""
+
+
+class _Request(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel)
+
+    uid: str = Field(max_length=100)
+    operation: Literal["CREATE", "UPDATE", "DELETE"]
+    namespace: Name
+    object: Manifest | None = None
+    old_object: Manifest | None = None
+    dry_run: bool = False
+
+
+class _Review(BaseModel):
+    request: _Request
+
+
+def create_admission_app(public_ips: PublicIps) -> FastAPI:
+    app = FastAPI(openapi_url=None)
+    add_error_handlers(app, MAX_BODY_BYTES)
+
+    @app.post(WEBHOOK_PATH)
+    def review(body: _Review) -> Manifest:
+        refusal = _decide(public_ips, body.request)
+        status = {"status": {"code": 403, "reason": "Forbidden", "message": refusal}} if refusal else {}
+        response = {"uid": body.request.uid, "allowed": refusal is None, **status}
+        return {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}
+
+    return app
+
+
+def _decide(public_ips: PublicIps, request: _Request) -> str | None:
+    # The object's own name and not the request's, which is empty under generateName.
+    metadata = dig(request.object or request.old_object, "metadata")
+    eip = ObjectKey(kinds.EIP, request.namespace, str(dig(metadata, "name") or request.uid))
+    uid = str(dig(metadata, "uid") or request.uid)
+    was_public, will_be_public = is_public(request.old_object or {}), is_public(request.object or {})
+    if will_be_public and not was_public:
+        return public_ips.admit(eip, uid, dry_run=request.dry_run)
+    if request.operation == "DELETE" and not request.dry_run:
+        public_ips.release(eip, uid)
+    return None

@@ -1,0 +1,66 @@
+"""Puts the billing API together."""
+
+from urllib.parse import urlsplit
+
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
+
+from kubedc_quota import __version__
+from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.server.api.access import Gate
+from kubedc_quota.server.api.catalogue_routes import catalogue_routes
+from kubedc_quota.server.api.project_routes import project_routes
+from kubedc_quota.server.api.subscription_routes import subscription_routes, webhook_routes
+from kubedc_quota.server.api.usage_routes import usage_routes
+from kubedc_quota.server.environment import Environment
+from kubedc_quota.server.error_handlers import add_error_handlers
+from kubedc_quota.server.payments.billing import Billing
+from kubedc_quota.server.payments.provider import Provider
+from kubedc_quota.server.replies import Failure
+
+MAX_BODY_BYTES = 2**20
+
+
+def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
+    app = FastAPI(
+        title="Kube-DC billing API",
+        version=__version__,
+        docs_url="/api/docs",
+        openapi_url="/api/openapi.json",
+        redoc_url=None,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        responses={
+            "4XX": {"model": Failure, "description": "Refused."},
+            "503": {"model": Failure, "description": "The cluster, Keycloak or the payment provider is down."},
+        },
+    )
+    app.state.gate = Gate(environment)
+    add_error_handlers(app, MAX_BODY_BYTES)
+    if environment.console_url:
+        console = urlsplit(environment.console_url)
+        origin = f"{console.scheme}://{console.netloc}"
+        app.add_middleware(CORSMiddleware, allow_origins=[origin], allow_methods=["*"], allow_headers=["Authorization"])
+
+    provider = _provider(accounts, environment)
+    routers = [catalogue_routes(accounts, provider), usage_routes(accounts), project_routes(accounts)]
+    if provider:
+        billing = Billing(accounts, provider)
+        routers += [subscription_routes(accounts, billing), webhook_routes(billing)]
+    for router in routers:
+        app.include_router(router)
+
+    # It asks nobody: a restart would not bring back a cluster or a provider that is down.
+    @app.get("/healthz", include_in_schema=False)
+    async def health() -> str:
+        return "ok"
+
+    return app
+
+
+def _provider(accounts: Accounts, environment: Environment) -> Provider | None:
+    if environment.stripe is None:
+        return None
+    from kubedc_quota.server.payments.stripe_provider import StripeProvider
+
+    return StripeProvider(environment.stripe, environment.console_url, lambda: accounts.catalogue)

@@ -1,0 +1,44 @@
+"""Per-project quotas."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path
+
+from kubedc_quota.server.accounts import Account, Accounts
+from kubedc_quota.server.api import views
+from kubedc_quota.server.api.access import AdminOf, MemberOf
+from kubedc_quota.server.api.project_quotas import Projects
+from kubedc_quota.server.api.schemas import PROJECT_PATTERN, Limits, ProjectQuota, Reply
+
+Project = Annotated[
+    str, Path(pattern=PROJECT_PATTERN, examples=["dev"], description="Its name, without the organization's.")
+]
+
+
+def project_routes(accounts: Accounts) -> APIRouter:
+    router = APIRouter(prefix="/api/manage-organization/projects", tags=["Projects"])
+    projects = Projects(accounts)
+
+    def reply(account: Account, project: str) -> Reply[ProjectQuota]:
+        return Reply(data=views.project_quota(projects.read(account, project)))
+
+    @router.get("/{project}/quota")
+    def get_project_quota(name: MemberOf, project: Project) -> Reply[ProjectQuota]:
+        """The organization's quota, the project's own, and its LimitRange. The tighter quota wins."""
+        return reply(accounts.get(name), project)
+
+    @router.put("/{project}/quota")
+    def set_project_quota(name: AdminOf, project: Project, limits: Limits) -> Reply[ProjectQuota]:
+        """Replace the project's own quota."""
+        account = accounts.get(name)
+        projects.set_quota(account, project, limits.hard)
+        return reply(account, project)
+
+    @router.delete("/{project}/quota")
+    def remove_project_quota(name: AdminOf, project: Project) -> Reply[ProjectQuota]:
+        """Remove the project's own quota. The organization's still holds."""
+        account = accounts.get(name)
+        projects.remove_quota(account, project)
+        return reply(account, project)
+
+    return router

@@ -1,0 +1,36 @@
+"""How often one caller may ask."""
+
+import math
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable
+
+from kubedc_quota.server.errors import ApiError, Code
+
+MAX_CALLERS = 50_000
+
+
+class RateLimit:
+    """A token bucket for each caller, which holds a minute's requests. A limit of 0 is no limit."""
+
+    def __init__(self, per_minute: int, what: str, clock: Callable[[], float] = time.monotonic) -> None:
+        self._per_minute, self._what, self._clock = per_minute, what, clock
+        self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def spend(self, caller: str, amount: int = 1) -> None:
+        """Refuses a caller that has nothing left, also for an amount of 0."""
+        if not self._per_minute:
+            return
+        with self._lock:
+            now, per_second = self._clock(), self._per_minute / 60
+            left, then = self._buckets.pop(caller, (self._per_minute, now))
+            left = min(self._per_minute, left + (now - then) * per_second)
+            self._buckets[caller] = (left - amount if left >= 1 else left, now)
+            if len(self._buckets) > MAX_CALLERS:
+                self._buckets.popitem(last=False)
+        if left < 1:
+            wait = math.ceil((1 - left) / per_second)
+            message = f"The limit is {self._per_minute:,} {self._what} a minute. Try again in {wait} s."
+            raise ApiError(Code.RATE_LIMITED, message, retry_after=wait)

@@ -1,0 +1,177 @@
+"""The bodies of requests and replies, as the OpenAPI page shows them. Quantities and amounts are exact strings."""
+
+from typing import Annotated, Any, Generic, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.alias_generators import to_camel
+
+from kubedc_quota.quota.organization import State
+from kubedc_quota.review.usage.gauges import Enforcement
+from kubedc_quota.server.replies import View
+
+T = TypeVar("T")
+
+MAX_ADDON_QUANTITY = 100
+ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$"
+PROJECT_PATTERN = r"^[a-z0-9][a-z0-9-]{0,62}$"
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(alias_generator=to_camel, extra="forbid", strict=True, use_attribute_docstrings=True)
+
+
+class PlanChoice(Body):
+    plan_id: str = Field(pattern=ID_PATTERN, examples=["pro-pool"])
+
+
+class AddonChoice(Body):
+    addon_id: str = Field(pattern=ID_PATTERN, examples=["turbo-x1"])
+    quantity: int = Field(default=1, ge=1, le=MAX_ADDON_QUANTITY)
+    """How many to hold in all, not how many to add."""
+
+
+class CheckoutReturn(Body):
+    session_id: str = Field(pattern=r"^[A-Za-z0-9_]{1,255}$")
+
+
+class Limits(Body):
+    hard: dict[str, Annotated[Any, Field(json_schema_extra={"type": ["string", "number"]})]] = Field(
+        min_length=1, max_length=50, examples=[{"requests.cpu": "2", "requests.memory": "4Gi"}]
+    )
+    """The whole quota: a key that is left out is removed."""
+
+
+class Reply(View, Generic[T]):
+    success: Literal[True] = True
+    data: T
+
+
+class Features(View):
+    quotas: bool = True
+    plans: bool = True
+    checkout: bool
+    portal: bool
+    webhooks: bool
+    addons: bool
+
+
+class Config(View):
+    provider: str
+    features: Features
+
+
+class Price(View):
+    amount: str
+    currency: str | None
+
+
+class Offer(View):
+    id: str
+    display_name: str
+    description: str
+    monthly_price: Price | None
+    """Null is unknown."""
+    resources: dict[str, str]
+    """CPU, memory and storage."""
+    gpu: dict[str, dict[str, int]]
+
+
+class PlanOffer(Offer):
+    recommended: bool
+    features: list[str]
+    burst_ratio: str
+    pods: int | None
+    load_balancers: int | None
+    object_storage: str
+    public_ips: int
+
+
+class Gauge(View):
+    used: str | None
+    """Null is unknown, never zero."""
+    allowed: str | None
+    """Null is unlimited."""
+    percent: int | None
+    over: bool
+
+
+class ProjectUsage(View):
+    namespace: str
+    resources: dict[str, Gauge]
+
+
+class QuotaStatus(View):
+    organization: str
+    plan_id: str | None
+    status: State | None
+    """The state in force. Null where the annotations name something unknown."""
+    hrq_exists: bool
+    enforcement: Enforcement
+    outdated: bool
+    """True from a change of the subscription until the cluster's quota has followed."""
+
+
+class QuotaUsage(QuotaStatus):
+    resources: dict[str, Gauge]
+    """Each key of the HRQ, then publicIps and objectStorage."""
+    projects: list[ProjectUsage]
+
+
+class HeldAddon(View):
+    addon_id: str
+    quantity: int
+
+
+class Subscription(QuotaStatus):
+    plan_name: str | None
+    addons: list[HeldAddon]
+    monthly_price: Price | None
+    current_period_end: str | None
+    grace_ends: str | None
+    provider_subscription_id: str | None
+    provider_customer_id: str | None
+    quota: dict[str, str]
+    """What the subscription grants."""
+    usage: dict[str, Gauge]
+    """What the cluster allows now, and how much of it is used."""
+
+
+class Shortfall(View):
+    limit: str
+    allowed: str
+    used: str | None
+    excess: str | None
+    subject: str | None
+    message: str
+
+
+class Simulation(View):
+    plan_id: str
+    fits: bool
+    shortfalls: list[Shortfall]
+
+
+class Link(View):
+    url: str
+
+
+class CheckoutLink(Link):
+    session_id: str
+
+
+class Receipt(View):
+    received: bool = True
+
+
+class Quota(View):
+    hard: dict[str, str]
+    used: dict[str, str]
+
+
+class ProjectQuota(View):
+    namespace: str
+    editable: bool
+    """False where a file declares this project's quota."""
+    organization_quota: Quota | None
+    project_quota: Quota | None
+    limit_range: list[dict[str, Any]] | None

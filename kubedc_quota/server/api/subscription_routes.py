@@ -1,0 +1,83 @@
+"""What changes a subscription. These exist only with a payment provider."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Request
+from fastapi.concurrency import run_in_threadpool
+
+from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.server.api.access import AdminOf
+from kubedc_quota.server.api.schemas import (
+    ID_PATTERN,
+    AddonChoice,
+    CheckoutLink,
+    CheckoutReturn,
+    Link,
+    PlanChoice,
+    Receipt,
+    Reply,
+    Subscription,
+)
+from kubedc_quota.server.api.usage_routes import subscription_reply
+from kubedc_quota.server.payments.billing import Billing
+
+AddonId = Annotated[str, Path(pattern=ID_PATTERN, examples=["turbo-x1"])]
+
+
+def subscription_routes(accounts: Accounts, billing: Billing) -> APIRouter:
+    router = APIRouter(prefix="/api/billing", tags=["Subscription"])
+
+    @router.post("/organization-subscription")
+    def check_out(name: AdminOf, choice: PlanChoice) -> Reply[CheckoutLink]:
+        """Start a checkout, and send the browser to its `url`. Asking again gives the same one."""
+        checkout = billing.check_out(name, choice.plan_id)
+        return Reply(data=CheckoutLink(url=checkout.url, session_id=checkout.id))
+
+    @router.post("/verify-checkout")
+    def verify_checkout(name: AdminOf, checkout: CheckoutReturn) -> Reply[Subscription]:
+        """Record a paid checkout without waiting for the webhook."""
+        billing.verify_checkout(name, checkout.session_id)
+        return subscription_reply(accounts, name)
+
+    @router.put("/organization-subscription")
+    def change_plan(name: AdminOf, choice: PlanChoice) -> Reply[Subscription]:
+        """Move to another plan. The difference is charged or credited at once."""
+        billing.change_plan(name, choice.plan_id)
+        return subscription_reply(accounts, name)
+
+    @router.delete("/organization-subscription")
+    def cancel(name: AdminOf) -> Reply[Subscription]:
+        """Cancel at the end of the paid period. The quota stays until then."""
+        billing.cancel(name)
+        return subscription_reply(accounts, name)
+
+    @router.post("/organization-subscription/addons")
+    def set_addon(name: AdminOf, choice: AddonChoice) -> Reply[Subscription]:
+        """Hold this many of an add-on. The difference is charged or credited at once."""
+        billing.set_addon(name, choice.addon_id, choice.quantity)
+        return subscription_reply(accounts, name)
+
+    @router.delete("/organization-subscription/addons/{addon}")
+    def remove_addon(name: AdminOf, addon: AddonId) -> Reply[Subscription]:
+        """Give up every unit of an add-on."""
+        billing.set_addon(name, addon, 0)
+        return subscription_reply(accounts, name)
+
+    @router.post("/customer-portal")
+    def open_portal(name: AdminOf) -> Reply[Link]:
+        """A link to the provider's page for cards and invoices."""
+        return Reply(data=Link(url=billing.portal_url(name)))
+
+    return router
+
+
+def webhook_routes(billing: Billing) -> APIRouter:
+    router = APIRouter(prefix="/api/billing", tags=["Subscription"])
+
+    @router.post("/webhook")
+    async def receive_event(request: Request) -> Reply[Receipt]:
+        """For the payment provider, which signs the raw body."""
+        await run_in_threadpool(billing.receive, await request.body(), request.headers)
+        return Reply(data=Receipt())
+
+    return router

@@ -1,0 +1,99 @@
+"""Who is calling: a Keycloak token, verified against the realm that bears the organization's name."""
+
+import logging
+from dataclasses import dataclass
+from http import HTTPStatus
+from typing import Any
+from urllib.error import HTTPError
+
+import jwt
+
+from kubedc_quota.quota.fields import parse_name
+from kubedc_quota.server.api.rate_limits import RateLimit
+from kubedc_quota.server.errors import ApiError, Code
+
+log = logging.getLogger(__name__)
+
+ADMIN_GROUP = "org-admin"
+KEYS_KEPT_SECONDS = 300
+REFETCH_SECONDS = 2
+"""The least time between two fetches for an unknown key, so that forged tokens cannot flood Keycloak."""
+CLOCK_SKEW_SECONDS = 10
+UNKNOWN_REALMS_PER_MINUTE = 60
+
+_ALGORITHMS = [f"{family}{bits}" for family in ("RS", "PS", "ES") for bits in (256, 384, 512)]
+_NOT_OURS = "The token was not signed by an organization's realm."
+
+
+@dataclass(frozen=True)
+class Caller:
+    organization: str
+    is_admin: bool
+
+
+class Keycloak:
+    def __init__(self, base_url: str, client_id: str) -> None:
+        self._base_url, self._client_id = base_url, client_id
+        self._realms: dict[str, jwt.PyJWKClient] = {}
+        self._guesses = RateLimit(UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
+
+    def verify(self, token: str, address: str) -> Caller:
+        if not self._base_url:
+            raise ApiError(Code.UNAUTHENTICATED, "No token issuer is configured. The operator must set KEYCLOAK_URL.")
+        try:
+            unverified = jwt.decode_complete(token, options={"verify_signature": False})
+            realm = self._realm_of(unverified["payload"].get("iss"))
+            claims = jwt.decode(
+                token,
+                self._key(realm, unverified["header"].get("kid", ""), address),
+                _ALGORITHMS,
+                options={"require": ["exp", "iss"], "verify_aud": False},
+                issuer=self._issuer(realm),
+                leeway=CLOCK_SKEW_SECONDS,
+            )
+        except jwt.ExpiredSignatureError:
+            raise _refused("The token has expired.") from None
+        except jwt.PyJWTError:
+            raise _refused("The token is not valid.") from None
+        # Keycloak names the client in `azp`, and in `aud` only where a mapper adds it.
+        if self._client_id not in (claims.get("azp"), *_listed(claims.get("aud"))):
+            raise _refused(f"The token was not issued for the client {self._client_id}.")
+        return Caller(realm, any(group in (ADMIN_GROUP, f"/{ADMIN_GROUP}") for group in _listed(claims.get("groups"))))
+
+    def _issuer(self, realm: str) -> str:
+        return f"{self._base_url}/realms/{realm}"
+
+    def _realm_of(self, issuer: object) -> str:
+        """A plain name, so that no token can point the fetch of its keys anywhere else."""
+        try:
+            realm = parse_name(str(issuer).rpartition("/")[2])
+        except ValueError:
+            raise _refused(_NOT_OURS) from None
+        if issuer != self._issuer(realm):
+            raise _refused(_NOT_OURS)
+        return realm
+
+    def _key(self, realm: str, key_id: str, address: str) -> jwt.PyJWK:
+        try:
+            if realm not in self._realms:
+                self._guesses.spend(address, 0)
+                url = f"{self._issuer(realm)}/protocol/openid-connect/certs"
+                keys = jwt.PyJWKClient(url, lifespan=KEYS_KEPT_SECONDS, cooldown_duration=REFETCH_SECONDS, timeout=5)
+                keys.get_signing_keys()
+                # Only realms that exist are remembered, so made-up ones cannot fill the memory.
+                self._realms[realm] = keys
+            return self._realms[realm].get_signing_key(key_id)
+        except (jwt.PyJWKClientConnectionError, OSError, ValueError) as error:
+            if isinstance(error.__cause__, HTTPError) and error.__cause__.code == HTTPStatus.NOT_FOUND:
+                self._guesses.spend(address)
+                raise _refused(_NOT_OURS) from None
+            log.error("Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL.", self._issuer(realm), error)
+            raise ApiError(Code.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.") from None
+
+
+def _listed(claim: object) -> list[Any]:
+    return claim if isinstance(claim, list) else [claim]
+
+
+def _refused(cause: str) -> ApiError:
+    return ApiError(Code.UNAUTHENTICATED, f"{cause} Sign in again.")

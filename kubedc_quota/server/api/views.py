@@ -1,0 +1,106 @@
+"""The quota module's and the reports' values, as replies."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Addon, Catalogue, Plan, Product, Requests
+from kubedc_quota.quota.entitlement import Money
+from kubedc_quota.quota.fields import format_number
+from kubedc_quota.quota.kinds import Manifest, dig
+from kubedc_quota.quota.quantity import GI, Quantity
+from kubedc_quota.quota.summary import describe
+from kubedc_quota.review.usage.gauges import Enforcement, Gauge, Usage
+from kubedc_quota.server.accounts import Account
+from kubedc_quota.server.api import schemas
+from kubedc_quota.server.api.project_quotas import ProjectQuotas
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, PERIOD_END, SUBSCRIPTION_ID
+
+
+def plan_offer(plan_id: str, plan: Plan, catalogue: Catalogue) -> schemas.PlanOffer:
+    return schemas.PlanOffer(
+        **_offer(plan_id, plan, plan.requests),
+        recommended=plan.recommended,
+        features=plan.features,
+        burst_ratio=format_number(plan.burst_ratio),
+        pods=plan.pods,
+        load_balancers=plan.services_lb,
+        object_storage=str(Quantity.of((plan.object_storage or 0) * GI, binary=True)),
+        public_ips=catalogue.eip_quota[plan_id],
+    )
+
+
+def addon_offer(addon_id: str, addon: Addon) -> schemas.Offer:
+    return schemas.Offer(**_offer(addon_id, addon, addon))
+
+
+def quota_status(account: Account, usage: Usage) -> schemas.QuotaStatus:
+    return schemas.QuotaStatus(
+        organization=account.name,
+        plan_id=account.organization.plan,
+        status=account.entitlement.state if account.entitlement else None,
+        hrq_exists=usage.enforcement in (Enforcement.ENFORCED, Enforcement.NOT_ENFORCED),
+        enforcement=usage.enforcement,
+        outdated=usage.outdated,
+    )
+
+
+def quota_usage(account: Account, usage: Usage) -> schemas.QuotaUsage:
+    projects = [schemas.ProjectUsage(**each.as_json()) for each in usage.projects]
+    return schemas.QuotaUsage(**dict(quota_status(account, usage)), resources=_gauges(usage.gauges), projects=projects)
+
+
+def subscription(account: Account, usage: Usage) -> schemas.Subscription:
+    entitlement, annotations = account.entitlement, account.annotations
+    granted = describe(entitlement) if entitlement else {}
+    plan = entitlement.plan if entitlement else None
+    addons = sorted(account.organization.addons.items())
+    return schemas.Subscription(
+        **dict(quota_status(account, usage)),
+        plan_name=(plan.display_name or account.organization.plan) if plan else annotations.get(names.PLAN_NAME),
+        addons=[schemas.HeldAddon(addon_id=addon, quantity=quantity) for addon, quantity in addons if quantity],
+        monthly_price=granted.get("monthlyPrice"),
+        current_period_end=annotations.get(PERIOD_END),
+        grace_ends=granted.get("graceEnds"),
+        provider_subscription_id=annotations.get(SUBSCRIPTION_ID),
+        provider_customer_id=annotations.get(CUSTOMER_ID),
+        quota=granted.get("hard", {}),
+        usage=_gauges(usage.gauges),
+    )
+
+
+def project_quota(quotas: ProjectQuotas) -> schemas.ProjectQuota:
+    return schemas.ProjectQuota(
+        namespace=quotas.namespace,
+        editable=not quotas.declared,
+        organization_quota=_quota(quotas.organization_quota),
+        project_quota=_quota(quotas.project_quota),
+        limit_range=dig(quotas.limit_range, "spec", "limits"),
+    )
+
+
+def _offer(product_id: str, product: Product, amounts: Requests | Addon) -> dict[str, Any]:
+    resources = {"cpu": amounts.cpu, "memory": amounts.memory, "storage": amounts.storage}
+    amount = None if product.price is None else Money(product.price, "").figure
+    return {
+        "id": product_id,
+        "display_name": product.display_name or product_id,
+        "description": product.description,
+        "monthly_price": amount and schemas.Price(amount=amount, currency=product.currency),
+        "resources": {name: str(quantity) for name, quantity in resources.items() if quantity is not None},
+        "gpu": {
+            profile: {"shares": grant.shares, "memoryMiB": grant.memory_mib, "corePercent": grant.core_percent}
+            for profile, grant in product.gpu.items()
+        },
+    }
+
+
+def _gauges(gauges: Mapping[str, Gauge]) -> dict[str, schemas.Gauge]:
+    return {key: schemas.Gauge(**gauge.as_json()) for key, gauge in gauges.items()}
+
+
+def _quota(manifest: Manifest | None) -> schemas.Quota | None:
+    def strings(*path: str) -> dict[str, str]:
+        return {key: str(value) for key, value in (dig(manifest, *path) or {}).items()}
+
+    return schemas.Quota(hard=strings("spec", "hard"), used=strings("status", "used")) if manifest else None

@@ -1,0 +1,23 @@
+"""One change at a time for each organization. The locks are in memory, so the server runs as one replica."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from kubedc_quota.server.errors import ApiError, Code
+
+
+class OrganizationLocks:
+    def __init__(self, timeout_seconds: float) -> None:
+        self._timeout_seconds = timeout_seconds
+        self._locks: dict[str, threading.Lock] = {}
+
+    @contextmanager
+    def hold(self, organization: str) -> Iterator[None]:
+        lock = self._locks.setdefault(organization, threading.Lock())
+        if not lock.acquire(timeout=self._timeout_seconds):
+            raise ApiError(Code.BUSY, f"An earlier change to {organization} is still under way. Try again.")
+        try:
+            yield
+        finally:
+            lock.release()

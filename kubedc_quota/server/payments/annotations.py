@@ -1,0 +1,74 @@
+"""What a provider's subscriptions mean for an Organization's annotations.
+
+The result depends on what the provider has now and never on an event, so the order of events cannot matter.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
+
+from kubedc_quota.cluster.subscriptions import Changes
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.organization import State
+from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.sources.annotations import parse_addons
+
+CUSTOMER_ID = "billing.kube-dc.com/stripe-customer-id"
+SUBSCRIPTION_ID = "billing.kube-dc.com/stripe-subscription-id"
+PERIOD_END = "billing.kube-dc.com/current-period-end"
+
+
+def in_force(organization: str, annotations: Mapping[str, str], found: Iterable[Subscription]) -> Subscription | None:
+    """Of a customer's subscriptions, the one that speaks for the organization: the newest, and a paid one first."""
+    recorded = annotations.get(SUBSCRIPTION_ID)
+    own = [each for each in found if each.state and (each.organization == organization or each.id == recorded)]
+    chosen = max(own, key=lambda each: (is_paid(each), each.created, each.id), default=None)
+    # An operator who removed the id and set a state by hand has taken the organization off Stripe.
+    set_by_hand = not recorded and names.SUBSCRIPTION in annotations
+    return None if chosen and set_by_hand and not is_paid(chosen) else chosen
+
+
+def is_paid(subscription: Subscription) -> bool:
+    return subscription.state is not None and subscription.state.paying
+
+
+def changes_for(
+    subscription: Subscription,
+    annotations: Mapping[str, str],
+    catalogue: Catalogue,
+    is_sold: Callable[[str], bool],
+    now: datetime,
+) -> Changes:
+    changes: dict[str, str | None] = {SUBSCRIPTION_ID: subscription.id, **_state(subscription, annotations, now)}
+    # With a price that we do not know, the plan stays as it is, but a cancellation still counts.
+    if plan_id := subscription.plan:
+        plan = catalogue.plans.get(plan_id)
+        addons = {**granted_addons(annotations, is_sold), **subscription.addons}
+        entries = [{"addonId": addon, "quantity": quantity} for addon, quantity in sorted(addons.items())]
+        changes[names.PLAN_ID] = plan_id
+        changes[names.PLAN_NAME] = (plan and plan.display_name) or plan_id
+        changes[names.ADDONS] = json.dumps(entries, separators=(",", ":"))
+    return changes
+
+
+def granted_addons(annotations: Mapping[str, str], is_sold: Callable[[str], bool]) -> dict[str, int]:
+    """Those that an operator gave by hand, and that the provider knows nothing of."""
+    try:
+        addons = parse_addons(annotations.get(names.ADDONS, ""))
+    except ValueError:
+        return {}
+    return {addon: quantity for addon, quantity in addons.items() if not is_sold(addon)}
+
+
+def _state(subscription: Subscription, annotations: Mapping[str, str], now: datetime) -> Changes:
+    if is_paid(subscription):
+        period_end = format_time(subscription.period_end) if subscription.period_end else None
+        return {names.SUBSCRIPTION: str(subscription.state), names.SUSPENDED_AT: None, PERIOD_END: period_end}
+    before = annotations.get(names.SUBSCRIPTION, "").strip()
+    # A repeated event must neither bring back a grace period that has ended, nor start it anew.
+    if before == State.CANCELED:
+        return {PERIOD_END: None}
+    since = annotations.get(names.SUSPENDED_AT) if before == State.SUSPENDED else None
+    return {names.SUBSCRIPTION: State.SUSPENDED.value, names.SUSPENDED_AT: since or format_time(now), PERIOD_END: None}

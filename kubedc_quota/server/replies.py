@@ -1,0 +1,28 @@
+"""The base of every reply's model, and the body of an error, which the API and the webhook both send."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+from pydantic.alias_generators import to_camel
+
+from kubedc_quota.server.errors import Code
+
+
+class View(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel,
+        populate_by_name=True,
+        use_attribute_docstrings=True,
+        json_schema_serialization_defaults_required=True,
+    )
+
+
+class Fault(View):
+    code: Code
+    message: str
+    details: dict[str, Any] | None
+
+
+class Failure(View):
+    success: Literal[False] = False
+    error: Fault
