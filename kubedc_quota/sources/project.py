@@ -27,7 +27,7 @@ class Project:
     def program_folder(self) -> Path:
         """Where Pulumi runs the program: beside the project file, or where `main` points."""
         main = Path(os.path.normpath(self.file.parent / self._text("main")))
-        return main.parent if main.is_file() else main
+        return main.parent if main.suffix == ".py" or main.is_file() else main
 
     @property
     def stack_folder(self) -> Path:

@@ -198,3 +198,20 @@ def test_impact_exits_1_for_an_organization_that_was_dropped(project):
     commit(project.parent)
     write_organizations(project, core={"plan": "dev-pool"})
     assert run("impact").exit_code == 1
+
+
+def test_impact_follows_a_project_whose_files_have_moved_since_the_base(project):
+    (project / "then").mkdir()
+    configure(project, organizationProjectsLimit=5)
+    (project / "Pulumi.dev.yaml").rename(project / "then" / "Pulumi.dev.yml")
+    (project / "Pulumi.yaml").unlink()
+    (project / "Pulumi.yml").write_text("name: billing\nstackConfigDir: then")
+    base = commit(project.parent)
+
+    (project / "Pulumi.yml").unlink()
+    (project / "Pulumi.yaml").write_text("name: billing\nmain: infra")
+    configure(project)
+    (project / "infra").mkdir()
+    for name in ("plans", "organizations.yaml"):
+        (project / name).rename(project / "infra" / name)
+    assert "10500m → 10300m" in run("impact", "--base", base).stdout

@@ -13,6 +13,7 @@ from kubedc_quota.quota.settings import LIVE, Settings
 from kubedc_quota.review.impact.revision import Revision
 from kubedc_quota.review.subjects import with_shard
 from kubedc_quota.rollout.fleet import Fleet, entitle_fleet, load_catalogue, load_fleet
+from kubedc_quota.sources.project import PROJECT_FILES, find_project
 from kubedc_quota.sources.roster import Roster
 from kubedc_quota.sources.stack import PROJECT_FILE, Stack
 
@@ -32,7 +33,7 @@ def load_baseline(
     ref: str, stack: Stack, read_stack: Callable[[], Stack], now: datetime, cluster: Cluster | None
 ) -> Baseline:
     """`read_stack` reads the stack from the current folder, so the same options apply to both sides."""
-    revision = Revision.find(stack.root, ref)
+    revision = Revision.find(stack.project_folder, ref)
     baseline = Baseline(ref, revision.commit)
     with tempfile.TemporaryDirectory(prefix="quotactl-") as folder:
         copy = _Copy(revision, Path(folder).resolve(), baseline.notes)
@@ -41,7 +42,7 @@ def load_baseline(
                 then = read_stack() if copy.export_stack_files(stack) else stack
                 baseline.settings = then.settings
                 # Today's shard on both sides: an organization that moves between stacks has not changed.
-                baseline.fleet = _load(with_shard(then, stack.settings.shard), stack.root, copy, now, cluster)
+                baseline.fleet = _load(with_shard(then, stack.settings.shard), copy, now, cluster)
         except InvalidInputError as error:
             # A change that fixes a broken commit must still get its report.
             first = str(error.problems[0]).replace(f"{copy.root}/", "")
@@ -50,9 +51,9 @@ def load_baseline(
     return baseline
 
 
-def _load(then: Stack, root: Path, copy: "_Copy", now: datetime, cluster: Cluster | None) -> Fleet | None:
+def _load(then: Stack, copy: "_Copy", now: datetime, cluster: Cluster | None) -> Fleet | None:
     plans, organizations = (
-        copy.export_source(root, each) for each in (then.settings.plans, then.settings.organizations)
+        copy.export_source(then.root, each) for each in (then.settings.plans, then.settings.organizations)
     )
     if plans is None:
         return None
@@ -78,12 +79,16 @@ class _Copy:
     def export_stack_files(self, stack: Stack) -> bool:
         if not stack.name:
             return False
-        project = self.revision.place_of(stack.root) or Path()
-        for name in (PROJECT_FILE, f"Pulumi.{stack.name.rpartition('/')[2]}.yaml"):
-            if not self.revision.export(project / name, self.root):
-                self.notes.append(f"{name} is not in the base, so today's settings are used on both sides.")
-                return False
-        return True
+        place = self.revision.place_of(stack.project_folder) or Path()
+        exported = any(self.revision.export(place / name, self.root) for name in PROJECT_FILES)
+        missing = stack.files[0] if stack.files else Path(PROJECT_FILE)
+        # The base's own project file says where its stack file was, which need not be where it is today.
+        if exported and (project := find_project(self.root / place)):
+            missing = project.stack_file(stack.name)
+            if missing.is_relative_to(self.root) and self.revision.export(missing.relative_to(self.root), self.root):
+                return True
+        self.notes.append(f"{missing.name} is not in the base, so today's settings are used on both sides.")
+        return False
 
     def export_source(self, project: Path, source: str) -> str | None:
         """What to read in its place, or None if it did not exist."""
