@@ -3,23 +3,28 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 from kubedc_quota.engine.tuning import FAST_SETTINGS
+from kubedc_quota.errors import QuotaError
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.sources.project import find_project
+from kubedc_quota.sources.stack import existing_stack_file
 from tools import ToolError, say
+from tools.overview import overview
 from tools.toolchain.environment import pulumi_environment
 
 DEV = "dev"
 
 
 def main(stack: str, arguments: list[str]) -> None:
-    project = Path.cwd()
-    state = project / ".pulumi-state"
-    if not (project / f"Pulumi.{stack}.yaml").is_file():
-        raise ToolError(f"There is no stack {stack}: Pulumi.{stack}.yaml is missing.")
+    if not (project := find_project(Path.cwd())):
+        raise ToolError("There is no Pulumi.yaml here or above. Run this in the project.")
+    existing_stack_file(project, stack)
+    state = project.file.parent / ".pulumi-state"
     if stack != DEV and os.environ.get("PULUMI_BACKEND_URL", "").rstrip("/") in ("", state.as_uri()):
         raise ToolError(
             f"{stack} needs a backend and a passphrase of its own. Set PULUMI_BACKEND_URL (docs/cluster.md)."
@@ -27,24 +32,47 @@ def main(stack: str, arguments: list[str]) -> None:
     environment = {**FAST_SETTINGS, **pulumi_environment(), "PULUMI_STACK": stack}
     if stack == DEV:
         environment |= _embedded_backend(state)
-        _prepare_dev(state, environment)
+        _prepare_dev(state, project.name, environment)
         if arguments == ["up"]:
-            _forget_deleted_files(project, environment)
-            arguments = ["up", "--yes", "--skip-preview"]
-    os.execvpe("pulumi", ["pulumi", *arguments], environment)
+            _forget_deleted_files(project.program_folder, environment)
+    if arguments != ["up"]:
+        os.execvpe("pulumi", ["pulumi", *arguments], environment)
+    if code := _up(environment, *(["--yes", "--skip-preview"] if stack == DEV else [])):
+        sys.exit(code)
+    _show_overview(environment)
+
+
+def _up(environment: dict[str, str], *flags: str) -> int:
+    with subprocess.Popen(["pulumi", "up", "--suppress-outputs", *flags], env=environment) as process:
+        # The terminal sends Ctrl-C to Pulumi too, which then needs time to save its state.
+        interrupt = signal.signal(signal.SIGINT, lambda *_: None)
+        terminate = signal.signal(signal.SIGTERM, lambda *_: process.terminate())
+        code = process.wait()
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, terminate)
+    return code if code >= 0 else 128 - code
+
+
+def _show_overview(environment: dict[str, str]) -> None:
+    try:
+        outputs = json.loads(_pulumi(environment, "stack", "output", "--json"))
+    except ToolError as error:
+        say(f"The update succeeded, but its outputs cannot be read: {error}")
+    else:
+        print("\n".join(overview(outputs)))
 
 
 def _embedded_backend(state: Path) -> dict[str, str]:
     return {"PULUMI_BACKEND_URL": state.as_uri(), "PULUMI_CONFIG_PASSPHRASE": "", "KUBECONFIG": os.devnull}
 
 
-def _prepare_dev(state: Path, environment: dict[str, str]) -> None:
+def _prepare_dev(state: Path, project: str, environment: dict[str, str]) -> None:
     state.mkdir(exist_ok=True)
     locks = state / ".pulumi" / "locks"
     if (held := list(locks.rglob("*.json"))) and not any(map(_holder_is_alive, held)):
         say("Clearing the lock of an interrupted run.")
         shutil.rmtree(locks)
-    if not any(state.glob(f".pulumi/stacks/*/{DEV}.json")):
+    if not any(state.glob(f".pulumi/stacks/{project}/{DEV}.json")):
         _pulumi(environment, "stack", "init", DEV)
 
 
@@ -93,5 +121,7 @@ def _pulumi(environment: dict[str, str], *arguments: str, stdin: str = "") -> st
 if __name__ == "__main__":
     try:
         main(sys.argv[1], sys.argv[2:])
+    except QuotaError as error:
+        raise ToolError(str(error)) from None
     except KeyboardInterrupt:
         raise ToolError("Interrupted. Run it again to carry on.") from None

@@ -49,6 +49,10 @@ def rendering(tmp_path):
 def test_make_up_renders_the_guides_numbers_and_then_has_nothing_to_do(checkout):
     first = make(checkout, "up", PULUMI_BACKEND_URL="file:///somewhere/else", PULUMI_CONFIG_PASSPHRASE="prod's")
     assert first.returncode == 0, first.stdout + first.stderr
+    screen = [" ".join(line.split()) for line in first.stdout.splitlines()[-24:]]
+    assert "acme-corp pro-pool active 10.3 28.4Gi 180Gi 58.00 EUR" in screen
+    assert screen[-1] == "9 organizations, 1 suspended, 2 canceled. Monthly revenue: 276.00 EUR."
+    assert "Outputs:" not in first.stdout
     rendered = hrq_file(checkout / "rendered" / "dev", "acme-corp")
     assert yaml.safe_load(rendered.read_text())["spec"]["hard"] == ACME_HARD
     outputs = json.loads(make(checkout, "pulumi", "ARGS=stack output --json").stdout)
