@@ -4,12 +4,12 @@ BIN := .venv/bin
 ISOLATED := $(BIN)/python -m tools.sandbox --bare
 
 MAKEFLAGS += --no-print-directory
-export TOOLCHAIN
+export TOOLCHAIN KUBERNETES
 # As typed: make must not expand the shell's own $ signs.
 override CMD := $(value CMD)
 export CMD
 
-.PHONY: help up preview pulumi test lint e2e sandbox demo bench schemas
+.PHONY: help up preview pulumi test lint e2e sandbox demo bench schemas FORCE
 
 help:
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
@@ -35,7 +35,7 @@ lint: .venv/.dev ## ruff, mypy and import-linter
 e2e: .venv/.dev ## The real engine against a real control plane; ARGS goes to pytest
 	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 2 --dist loadfile)
 
-sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own
+sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own; KUBERNETES=1.30 picks its version
 	@$(BIN)/python -m tools.sandbox
 
 demo: .venv/.dev ## Example tenants in the sandbox, and a quota that refuses a pod
@@ -47,11 +47,18 @@ bench: .venv/.dev ## The benchmarks; ARGS names the ones to run
 schemas: .venv/.runtime ## Write schemas/ from the models
 	$(BIN)/python -m tools.schemas
 
+# Pulumi makes .venv with any Python, and a system upgrade can take away the one that it was made with.
+VENV_WORKS := $(shell $(BIN)/python -c 'import sys, pip; print(sys.version_info >= (3, 11) or "")' 2>/dev/null)
+
 # Each stamp is written last, so an install that was interrupted is simply run again.
-.venv/.runtime: requirements.txt pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed. Set PYTHON to one.")'
+.venv/.runtime: requirements.txt pyproject.toml $(if $(VENV_WORKS),,FORCE)
+ifndef VENV_WORKS
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null \
+		|| { echo "Python 3.11 or later is needed, and $(PYTHON) is not that. Name one: make PYTHON=python3.12" >&2; exit 1; }
+	@rm -rf .venv
+	@$(PYTHON) -m venv .venv
+endif
 	@echo "==> Installing Python packages into .venv: about a minute, once." >&2
-	@$(BIN)/python -m pip --version >/dev/null 2>&1 || $(PYTHON) -m venv --clear .venv
 	@$(BIN)/python -m pip install --quiet -r requirements.txt >&2
 	@touch $@
 

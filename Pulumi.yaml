@@ -1,5 +1,6 @@
 name: kubedc-quota
 description: Kube-DC billing plans as enforced Kubernetes quotas
+requiredPulumiVersion: ">=3.186.0"
 runtime:
   name: python
   options:

@@ -24,7 +24,8 @@ _README = """\
 # Billing plans and quotas
 
 `plans/` holds the catalogue, and `organizations/` says who is on which plan in each stack.
-`quotactl validate` checks both. The `dev` stack needs no cluster and renders to `rendered/dev`:
+`quotactl validate` checks both. The `dev` stack needs no cluster and renders to `rendered/dev`. It needs Python 3.11
+and Pulumi 3.186, or later ones:
 
 ```sh
 {commands}
@@ -35,13 +36,20 @@ Give `staging` and `prod` a backend and a passphrase of their own. Their stack f
 _COMMANDS = """\
 mkdir -p .pulumi-state
 export PULUMI_BACKEND_URL="file://$PWD/.pulumi-state" PULUMI_CONFIG_PASSPHRASE= KUBECONFIG=/dev/null
+export PULUMI_SKIP_CHECKPOINTS=true
 pulumi stack select --create dev
-pulumi up"""
+{check}pulumi up"""
+# Pulumi makes .venv with whatever Python it finds, and pip's failure does not say that this was too old.
+_PYTHON_CHECK = """\
+"${PULUMI_PYTHON_CMD:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11) and
+  "Python 3.11 or later is needed. Export PULUMI_PYTHON_CMD with the name of one.")' &&
+  """
 
 
 def write_project(directory: Path) -> list[str]:
     files = _template() | _requirements()
-    files |= {".gitignore": _IGNORED.encode(), "README.md": _README.format(commands=_COMMANDS).encode()}
+    readme = _README.format(commands=_COMMANDS.format(check=_PYTHON_CHECK))
+    files |= {".gitignore": _IGNORED.encode(), "README.md": readme.encode()}
     if taken := [name for name in files if (directory / name).exists()]:
         raise CannotRunError(f"{directory} already has {listing(taken, 5)}. Nothing was written; choose a new folder.")
     try:
@@ -58,7 +66,8 @@ def write_project(directory: Path) -> list[str]:
 
 
 def next_steps(directory: Path) -> str:
-    commands = [f"cd {shlex.quote(str(directory))}", *_COMMANDS.splitlines()]
+    check = "" if (directory / ".venv").exists() else _PYTHON_CHECK
+    commands = [f"cd {shlex.quote(str(directory))}", *_COMMANDS.format(check=check).splitlines()]
     return "\n  ".join(["To try it without a cluster:", *commands])
 
 

@@ -17,7 +17,8 @@ from tools import ToolError
 from tools.sandbox import definitions
 from tools.sandbox.certificates import self_signed
 from tools.sandbox.isolation import die_with_parent, free_port, is_isolated
-from tools.toolchain.builds import CONTROL_PLANE, HNC
+from tools.toolchain.builds import HNC
+from tools.toolchain.kubernetes import control_plane_folder
 
 CONTEXT = "kubedc-sandbox"
 
@@ -44,7 +45,7 @@ class Sandbox:
     """Use it in a `with`, from the main thread: each process dies with the thread that started it."""
 
     def __init__(self, *, enable_hrq: bool = True) -> None:
-        self.binaries, self._hnc = CONTROL_PLANE.folder(), HNC.folder()
+        self.binaries, self._hnc = control_plane_folder(), HNC.folder()
         self._enable_hrq = enable_hrq
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._tokens = {name: secrets.token_hex(16) for name in _USERS}
