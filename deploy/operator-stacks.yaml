@@ -1,4 +1,4 @@
-# Two shards of prod as Stacks of the Pulumi Kubernetes Operator (v2), on top of rbac.yaml.
+# Two shards of prod as Stacks of the Pulumi Kubernetes Operator (2.2 or later), on top of rbac.yaml.
 # Set projectRepo and backend, and commit a Pulumi.prod-<i>.yaml for each shard (docs/sharding.md).
 # The operator's workspace pods check the operator's token, which needs this role.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -23,7 +23,7 @@ spec:
   # Grace periods end by the clock, so it must run again without a new commit.
   continueResyncOnCommitMatch: true
   resyncFrequencySeconds: 900
-  refresh: true
+  retryMaxBackoffDurationSeconds: 900
   envRefs:
     PULUMI_CONFIG_PASSPHRASE: {type: Secret, secret: {name: kubedc-quota-backend, key: PULUMI_CONFIG_PASSPHRASE}}
     PULUMI_PARALLEL_DIFF: {type: Literal, literal: {value: "true"}}
@@ -43,8 +43,61 @@ spec:
     kubedc-quota:context: ""
   continueResyncOnCommitMatch: true
   resyncFrequencySeconds: 900
-  refresh: true
+  retryMaxBackoffDurationSeconds: 900
   envRefs:
     PULUMI_CONFIG_PASSPHRASE: {type: Secret, secret: {name: kubedc-quota-backend, key: PULUMI_CONFIG_PASSPHRASE}}
     PULUMI_PARALLEL_DIFF: {type: Literal, literal: {value: "true"}}
     PULUMI_SKIP_CHECKPOINTS: {type: Literal, literal: {value: "true"}}
+---
+# After three failed updates in a row the operator stops until the next commit, and then no grace period ends.
+# A new value in this annotation starts it again, so set one every hour. Name each Stack here and in the Role.
+apiVersion: batch/v1
+kind: CronJob
+metadata: {name: kubedc-quota-retry, namespace: kube-dc}
+spec:
+  schedule: "17 * * * *"
+  concurrencyPolicy: Replace
+  jobTemplate:
+    spec:
+      template:
+        spec:
+          serviceAccountName: kubedc-quota-retry
+          restartPolicy: Never
+          securityContext: {runAsNonRoot: true, runAsUser: 1000, seccompProfile: {type: RuntimeDefault}}
+          containers:
+            - name: retry
+              # Pulumi's full image, which the operator's workspaces also use, has kubectl.
+              image: pulumi/pulumi:3.260.0-nonroot
+              command:
+                - kubectl
+                - annotate
+                - --overwrite
+                - --namespace=kube-dc
+                - stacks.pulumi.com
+                - kubedc-quota-prod-1
+                - kubedc-quota-prod-2
+                - pulumi.com/reconciliation-request=$(POD)
+              env:
+                - {name: POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+              resources: {requests: {cpu: 10m, memory: 64Mi}, limits: {memory: 256Mi}}
+              securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-retry, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-retry, namespace: kube-dc}
+rules:
+  - apiGroups: [pulumi.com]
+    resources: [stacks]
+    resourceNames: [kubedc-quota-prod-1, kubedc-quota-prod-2]
+    verbs: [get, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-retry, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-retry}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-retry, namespace: kube-dc}

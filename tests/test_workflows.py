@@ -1,15 +1,15 @@
 """The rules that the shipped workflows keep, and their scripts. tests/e2e/test_workflows.py runs their steps."""
 
-import io
-import json
+import os
+import re
 import runpy
 import shutil
+import subprocess
 
 import pytest
 
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from tests.github import BOT, SETUP, WORKFLOWS, fake_github
-from tests.review.support import commit, git
 from tests.support import ROOT, as_yaml
 
 JOBS = {f"{name}.{job_id}": job for name, workflow in WORKFLOWS.items() for job_id, job in workflow["jobs"].items()}
@@ -44,7 +44,9 @@ def test_a_stack_has_one_writer_and_no_shard_cancels_another():
     writers = {name: job for name, job in JOBS.items() if "pulumi up" in str(job)}
     assert sorted(writers) == ["deploy.prod", "deploy.staging", "reconcile.reconcile"]
     for job in writers.values():
-        assert job["concurrency"] == {"group": "quota-stack-${{ matrix.stack }}", "cancel-in-progress": False}
+        group = "quota-stack-${{ matrix.stack }}"
+        assert job["concurrency"] == {"group": group, "cancel-in-progress": False, "queue": "max"}
+        assert "--refresh" not in str(job)
         assert job["strategy"]["fail-fast"] is False
 
 
@@ -54,6 +56,38 @@ def test_prod_waits_for_staging_and_for_an_approval():
         ["stacks", "staging"],
         "prod-approval",
     )
+
+
+@pytest.mark.parametrize(
+    ("event", "private", "reviewers", "deploys"),
+    [
+        ("push", "false", "", True),
+        ("push", "true", "", False),
+        ("push", "true", "true", True),
+        ("workflow_dispatch", "true", "", True),
+    ],
+)
+def test_a_private_repository_with_no_reviewers_deploys_prod_only_by_hand(tmp_path, event, private, reviewers, deploys):
+    assert "needs.stacks.outputs.gated == 'true'" in JOBS["deploy.approval"]["if"]
+    files = {name: tmp_path / name for name in ("GITHUB_OUTPUT", "GITHUB_STEP_SUMMARY")}
+    for file in files.values():
+        file.touch()
+    variables = {**os.environ, **files, "GITHUB_EVENT_NAME": event, "PRIVATE": private, "REVIEWERS": reviewers}
+    subprocess.run(["bash", "-ec", JOBS["deploy.stacks"]["steps"][-1]["run"]], env=variables, check=True)
+    assert files["GITHUB_OUTPUT"].read_text() == ("gated=true\n" if deploys else "")
+    assert ("start Deploy by hand" in files["GITHUB_STEP_SUMMARY"].read_text()) != deploys
+
+
+@pytest.mark.parametrize("name", ["deploy.staging", "deploy.prod"])
+def test_a_deployment_first_checks_its_age_with_the_whole_history_at_hand(name):
+    checkout, *_, up = JOBS[name]["steps"]
+    assert checkout["with"]["fetch-depth"] == 0
+    assert up["run"].startswith('python .github/scripts/deployed.py "$STACK" --refuse-older\npulumi up ')
+
+
+def test_the_scripts_import_one_module_of_the_package():
+    text = "".join(file.read_text() for file in (ROOT / ".github" / "scripts").glob("*.py"))
+    assert set(re.findall(r"(?:from|import) (kubedc_quota\S*)", text)) == {"kubedc_quota.ci"}
 
 
 def test_every_job_gets_the_safe_tuning():
@@ -120,6 +154,17 @@ def test_each_shard_is_a_leg_and_a_live_stack_is_not_validated_offline(matrices)
     }
 
 
+def test_the_stacks_are_found_where_the_project_keeps_them(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("QUOTA_ENVIRONMENTS", "prod")
+    (tmp_path / "stacks").mkdir()
+    (tmp_path / "Pulumi.yml").write_text("name: billing\nstackConfigDir: stacks")
+    for name in ("stacks/Pulumi.prod.yml", "Pulumi.prod-1.yml"):
+        (tmp_path / name).touch()
+    script("stacks")()
+    assert 'prod=["prod"]' in capsys.readouterr().out.splitlines()
+
+
 @pytest.mark.parametrize(
     ("connected", "stacks", "message"),
     [
@@ -132,20 +177,3 @@ def test_each_shard_is_a_leg_and_a_live_stack_is_not_validated_offline(matrices)
 def test_stacks_that_do_not_cover_the_fleet_exactly_once_are_refused(matrices, connected, stacks, message):
     with pytest.raises(SystemExit, match=message):
         matrices(connected, stacks)
-
-
-def test_the_schedule_runs_only_a_commit_that_was_both_merged_and_deployed(tmp_path, monkeypatch, capsys):
-    def last_deployed(*history):
-        entries = [{"kind": kind, "environment": {"git.head": head}} for kind, head in history]
-        monkeypatch.setattr("sys.stdin", io.StringIO(json.dumps(entries)))
-        script("deployed")()
-        return capsys.readouterr().out.strip()
-
-    monkeypatch.chdir(tmp_path)
-    deployed, merged, unmerged = (commit(tmp_path) for _ in range(3))
-    git(tmp_path, "switch", "--detach", merged)
-    assert last_deployed(("refresh", merged), ("update", deployed)) == deployed
-    with pytest.raises(SystemExit, match="not this branch"):
-        last_deployed(("update", unmerged))
-    with pytest.raises(SystemExit, match="not deployed"):
-        last_deployed(("destroy", deployed), ("update", deployed))

@@ -9,7 +9,7 @@ from typing import Any
 from urllib.error import URLError
 from urllib.request import Request, urlopen
 
-from kubedc_quota.review.impact_markdown import marker
+from kubedc_quota.ci import comment_marker
 
 AUTHOR = "github-actions[bot]"
 PAGE_SIZE = 100
@@ -44,10 +44,10 @@ def existing_comment(pull_request: str, first_line: str) -> Any:
 
 def main(stack: str, file: str) -> None:
     # With no report, the last one must not stand as if it were about this commit.
-    failure = f"{marker(stack)}\nThe quota impact on `{stack}` could not be worked out. See the job's log."
+    failure = f"{comment_marker(stack)}\nThe quota impact on `{stack}` could not be worked out. See the job's log."
     body = Path(file).read_text("utf-8").strip() or failure
     pull_request = os.environ["PULL_REQUEST"]
-    comment = existing_comment(pull_request, marker(stack))
+    comment = existing_comment(pull_request, comment_marker(stack))
     if comment is None:
         call("POST", f"{pull_request}/comments", body)
     elif comment["body"] != body:

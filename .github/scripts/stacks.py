@@ -7,27 +7,19 @@ import json
 import os
 import re
 import sys
-from pathlib import Path
 
-from kubedc_quota.errors import QuotaError
-from kubedc_quota.quota.settings import Settings, Shard
-from kubedc_quota.sources.stack import stack_from_project
+from kubedc_quota.ci import QuotaError, Settings, stack_names, stack_settings
 
 ENVIRONMENTS = ("staging", "prod")
 
 
 def stacks_of(environment: str) -> dict[str, Settings]:
-    names = (file.name.removeprefix("Pulumi.").removesuffix(".yaml") for file in sorted(Path().glob("Pulumi.*.yaml")))
-    return {
-        name: stack_from_project(name, Path.cwd()).settings
-        for name in names
-        if re.fullmatch(rf"{environment}(-\d+)?", name)
-    }
+    return {name: stack_settings(name) for name in stack_names() if re.fullmatch(rf"{environment}(-\d+)?", name)}
 
 
 def check_shards(environment: str, stacks: dict[str, Settings]) -> None:
     """A gap would leave organizations unmanaged, and an overlap would give them two writers."""
-    if sorted(each.shard for each in stacks.values()) != [Shard(i + 1, len(stacks)) for i in range(len(stacks))]:
+    if sorted(each.shard for each in stacks.values()) != [(i + 1, len(stacks)) for i in range(len(stacks))]:
         found = ", ".join(f"{name} is {each.shard}" for name, each in stacks.items())
         sys.exit(f"The stacks of {environment} must hold each shard from 1/n to n/n once, but {found}.")
     if len({(each.plans, each.organizations, each.owner) for each in stacks.values()}) > 1:

@@ -8,10 +8,11 @@ on:
 
 permissions: {}
 
-# One merge at a time, so that an older commit is never deployed over a newer one.
+# One merge at a time. Without `queue: max`, here and below, GitHub cancels a waiting run when another arrives.
 concurrency:
   group: quota-deploy
   cancel-in-progress: false
+  queue: max
 
 defaults:
   run:
@@ -27,6 +28,7 @@ jobs:
     outputs:
       staging: ${{ steps.stacks.outputs.staging }}
       prod: ${{ steps.stacks.outputs.prod }}
+      gated: ${{ steps.gate.outputs.gated }}
     steps:
       - uses: actions/checkout@v5
         with:
@@ -37,6 +39,20 @@ jobs:
         env:
           QUOTA_ENVIRONMENTS: ${{ vars.QUOTA_ENVIRONMENTS }}
         run: python .github/scripts/stacks.py >> "$GITHUB_OUTPUT"
+      # A private repository has required reviewers only on GitHub Enterprise. Without them, prod-approval stops nothing.
+      - name: Check that a person approves prod
+        id: gate
+        if: steps.stacks.outputs.prod != '[]'
+        env:
+          PRIVATE: ${{ github.event.repository.private }}
+          REVIEWERS: ${{ vars.QUOTA_REQUIRED_REVIEWERS }}
+        run: |
+          if [ "$GITHUB_EVENT_NAME" = workflow_dispatch ] || [ "$PRIVATE" = false ] || [ "$REVIEWERS" = true ]; then
+            echo "gated=true" >> "$GITHUB_OUTPUT"
+          else
+            echo "This run leaves prod alone. To deploy it, start Deploy by hand. If prod-approval has required" \
+              "reviewers, set the variable QUOTA_REQUIRED_REVIEWERS to true." >> "$GITHUB_STEP_SUMMARY"
+          fi
 
   staging:
     name: up (${{ matrix.stack }})
@@ -52,11 +68,14 @@ jobs:
     concurrency:
       group: quota-stack-${{ matrix.stack }}
       cancel-in-progress: false
+      queue: max
     permissions:
       contents: read
+      # id-token: write  # for a cloud login by OIDC
     steps:
       - uses: actions/checkout@v5
         with:
+          fetch-depth: 0
           persist-credentials: false
       - uses: ./.github/actions/setup
         with:
@@ -67,13 +86,15 @@ jobs:
           PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
           PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
-        run: pulumi up --stack "$STACK" --yes --skip-preview --suppress-outputs --non-interactive
+        run: |
+          python .github/scripts/deployed.py "$STACK" --refuse-older
+          pulumi up --stack "$STACK" --yes --skip-preview --suppress-outputs --non-interactive
 
   # A job of its own: one approval covers every shard, and waiting for it does not hold up the scheduled runs.
   approval:
     needs: [stacks, staging]
     if: >-
-      !cancelled() && needs.stacks.result == 'success' && needs.stacks.outputs.prod != '[]'
+      !cancelled() && needs.stacks.result == 'success' && needs.stacks.outputs.gated == 'true'
       && (needs.staging.result == 'success' || needs.stacks.outputs.staging == '[]')
     runs-on: ubuntu-latest
     timeout-minutes: 5
@@ -95,11 +116,14 @@ jobs:
     concurrency:
       group: quota-stack-${{ matrix.stack }}
       cancel-in-progress: false
+      queue: max
     permissions:
       contents: read
+      # id-token: write  # for a cloud login by OIDC
     steps:
       - uses: actions/checkout@v5
         with:
+          fetch-depth: 0
           persist-credentials: false
       - uses: ./.github/actions/setup
         with:
@@ -110,4 +134,6 @@ jobs:
           PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
           PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
-        run: pulumi up --stack "$STACK" --yes --skip-preview --suppress-outputs --non-interactive
+        run: |
+          python .github/scripts/deployed.py "$STACK" --refuse-older
+          pulumi up --stack "$STACK" --yes --skip-preview --suppress-outputs --non-interactive

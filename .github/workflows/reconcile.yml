@@ -1,4 +1,4 @@
-# Every hour: `up`, because grace periods end by the clock, and then `drift`, for what `up` cannot see.
+# Every hour: `up`, which ends grace periods and repairs drift, and then `drift`, for what `up` leaves.
 name: Reconcile
 
 on:
@@ -40,14 +40,16 @@ jobs:
       matrix:
         include: ${{ fromJSON(needs.stacks.outputs.connected) }}
     runs-on: ubuntu-latest
-    # Less than the interval: a newly queued job would replace a deployment that is waiting for this one.
+    # Less than the interval: otherwise slow runs would pile up in front of a deployment.
     timeout-minutes: 45
     environment: ${{ matrix.environment }}
     concurrency:
       group: quota-stack-${{ matrix.stack }}
       cancel-in-progress: false
+      queue: max
     permissions:
       contents: read
+      # id-token: write  # for a cloud login by OIDC
     env:
       STACK: ${{ matrix.stack }}
     steps:
@@ -65,7 +67,7 @@ jobs:
           PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
         run: |
-          commit=$(pulumi stack history --stack "$STACK" --json --page-size 100 | python .github/scripts/deployed.py)
+          commit=$(python .github/scripts/deployed.py "$STACK")
           git checkout --quiet --detach "$commit"
       - name: Install its requirements
         run: python -m pip install --quiet -r requirements.txt
@@ -75,7 +77,7 @@ jobs:
           PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
           PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
-        run: pulumi up --stack "$STACK" --refresh --yes --skip-preview --suppress-outputs --non-interactive
+        run: pulumi up --stack "$STACK" --yes --skip-preview --suppress-outputs --non-interactive
       - name: Drift
         if: ${{ !cancelled() && steps.up.outcome != 'skipped' }}
         run: quotactl drift --stack "$STACK"

@@ -69,6 +69,7 @@ jobs:
     permissions:
       contents: read
       pull-requests: write
+      # id-token: write  # for a cloud login by OIDC
     env:
       STACK: ${{ matrix.stack }}
     steps:

@@ -1,17 +1,21 @@
 """`make sandbox` itself."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
+import yaml
 
+from kubedc_quota.quota.kinds import Kind
 from tests.e2e.harness import eventually
 from tests.support import ROOT
 from tools.sandbox import definitions
-from tools.sandbox.control_plane import Sandbox
+from tools.sandbox.control_plane import KubectlError, Sandbox
 
 
 def start(command):
@@ -73,3 +77,45 @@ def test_the_api_server_accepts_the_watch_manifest_under_the_restricted_profile(
     without_upstream.kubectl("label", "namespace", "kube-dc", "pod-security.kubernetes.io/warn=restricted")
     flags = ["--server-side", "--dry-run=server", "--validate=strict", "--warnings-as-errors"]
     assert "deployment.apps/" in without_upstream.kubectl("apply", *flags, "-f", str(ROOT / "deploy" / "watch.yaml"))
+
+
+def test_the_operators_cron_job_may_ask_every_stack_for_a_new_run(without_upstream):
+    sandbox, file = without_upstream, ROOT / "deploy" / "operator-stacks.yaml"
+    sandbox.apply([definitions.minimal_crd(Kind("pulumi.com/v1", "Stack", "stacks"))])
+    sandbox.kubectl("wait", "--for=condition=Established", "crd/stacks.pulumi.com")
+    sandbox.kubectl("label", "--overwrite", "namespace", "kube-dc", "pod-security.kubernetes.io/warn=restricted")
+    sandbox.kubectl("apply", "--server-side", "--validate=strict", "--warnings-as-errors", "-f", str(file))
+    [job] = [each for each in yaml.safe_load_all(file.read_text()) if each["kind"] == "CronJob"]
+    pod = job["spec"]["jobTemplate"]["spec"]["template"]["spec"]
+    arguments = [each.replace("$(POD)", "retry-1") for each in pod["containers"][0]["command"][1:]]
+    sandbox.kubectl(*arguments, kubeconfig=sandbox.kubeconfig_of(pod["serviceAccountName"]))
+    stacks = json.loads(sandbox.kubectl("get", "stacks.pulumi.com", "-n", "kube-dc", "-o", "json"))["items"]
+    assert [each["metadata"]["annotations"]["pulumi.com/reconciliation-request"] for each in stacks] == ["retry-1"] * 2
+
+
+def test_a_paused_controller_does_its_work_once_it_is_resumed(without_upstream):
+    def accounts():
+        return without_upstream.kubectl("get", "serviceaccounts", "-n", "paused", "-o", "name")
+
+    with without_upstream.paused("kube-controller-manager"):
+        without_upstream.kubectl("create", "namespace", "paused")
+        time.sleep(1)
+        assert not accounts()
+    eventually(accounts)
+
+
+def test_hnc_can_be_stopped_and_started_again(without_upstream):
+    def hnc_has_seen(namespace):
+        return "tree.hnc.x-k8s.io/depth" in without_upstream.kubectl("get", "namespace", namespace, "--show-labels")
+
+    without_upstream.stop_hnc()
+    without_upstream.kubectl("create", "namespace", "unwatched")
+    assert not hnc_has_seen("unwatched")
+    without_upstream.start_hnc()
+    eventually(lambda: hnc_has_seen("unwatched"))
+
+    without_upstream.stop_hnc(keep_webhooks=True)
+    with pytest.raises(KubectlError, match="failed calling webhook"):
+        without_upstream.kubectl("create", "namespace", "refused")
+    without_upstream.start_hnc()
+    without_upstream.kubectl("create", "namespace", "refused")

@@ -3,13 +3,24 @@
 import os
 import re
 import subprocess
+import sys
 
 from kubedc_quota.quota.manifests import hrq_key
-from tests.e2e.harness import SALT, await_enforcement, hard_of
+from tests.e2e.harness import SALT, STACK, Project, await_enforcement, hard_of
 from tests.github import SETUP, WORKFLOWS, fake_github
-from tests.review.support import commit
+from tests.review.support import commit, git
 from tests.support import ROOT, as_yaml, quotactl
 from tools.sandbox.tenants import create_tenant
+
+LATE_FAILURE = """
+import os
+
+def check(_):
+    if "FAIL_LATE" in os.environ:
+        raise pulumi.RunError("The quota is not enforced.")
+
+pulumi.export("checked", pulumi.ComponentResource("test:index:Check", "check").urn.apply(check))
+"""
 
 
 def test_actionlint_accepts_the_workflows():
@@ -18,7 +29,7 @@ def test_actionlint_accepts_the_workflows():
     assert (len(files), result.returncode, result.stdout) == (3, 0, "")
 
 
-def run_job(folder, name, context, variables):
+def run_job(folder, name, context, variables, fails=False):
     """`context` holds the value of each expression. Steps that install from the network are left out."""
     workflow, job_id = name.split(".")
     job = WORKFLOWS[workflow]["jobs"][job_id]
@@ -50,7 +61,10 @@ def run_job(folder, name, context, variables):
         }
         command = ["bash", "-eo", "pipefail", "-c", step["run"]]
         result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+        if result.returncode and fails:
+            return result.stdout + result.stderr
         assert result.returncode == 0, f"{name}: {step['name']}\n{result.stdout}{result.stderr}"
+    assert not fails, f"{name} passed"
     return files["GITHUB_STEP_SUMMARY"].read_text()
 
 
@@ -67,7 +81,7 @@ def test_a_change_is_reviewed_and_the_schedule_does_not_carry_it_past_its_approv
     create_tenant(cluster, "acme-corp")
     comments = []
 
-    def run(name, kubeconfig=None):
+    def run(name, kubeconfig=None, fails=False):
         context = {
             "inputs.kubeconfig": kubeconfig.read_text() if kubeconfig else "",
             "matrix.stack": "prod",
@@ -79,11 +93,17 @@ def test_a_change_is_reviewed_and_the_schedule_does_not_carry_it_past_its_approv
             "github.event.pull_request.number": "7",
         }
         with fake_github(comments) as variables:
-            return run_job(folder, name, context, variables)
+            return run_job(folder, name, context, variables, fails)
 
-    commit(folder)
+    old = commit(folder)
+    run("deploy.prod", deployer)
+    deployed = commit(folder)
     run("deploy.prod", deployer)
     await_enforcement(cluster, "acme-corp")
+
+    git(folder, "switch", "--detach", old)
+    assert "newer than this job's commit" in run("deploy.prod", deployer, fails=True)
+    git(folder, "switch", "--detach", deployed)
 
     (folder / "organizations" / "prod.yaml").write_text("organizations: {acme-corp: {plan: scale-pool}}")
     commit(folder)
@@ -92,6 +112,34 @@ def test_a_change_is_reviewed_and_the_schedule_does_not_carry_it_past_its_approv
     [comment] = comments
     assert "`plan`: `pro-pool` → `scale-pool`" in comment["body"]
 
+    (folder / "organizations" / "prod.yaml").write_text("organizations: {acme-corp: {plan: no-such-plan}}")
+    commit(folder)
+    assert 'unknown plan "no-such-plan"' in run("deploy.prod", deployer, fails=True)
+
     cluster.delete(hrq_key("acme-corp"))
     run("reconcile.reconcile", deployer)
+    assert git(folder, "rev-parse", "HEAD") == deployed
     assert hard_of(cluster, "acme-corp")["requests.cpu"] == "8300m"
+
+
+def test_pulumis_history_tells_a_refused_run_from_one_that_failed_after_its_work(tmp_path):
+    project = Project(tmp_path / "project", os.devnull, renderTo="out")
+
+    def deployed():
+        return project.start(sys.executable, ROOT / ".github/scripts/deployed.py", STACK).communicate()[0].strip()
+
+    project.write_organizations({"acme": "pro-pool"})
+    with (project.folder / "__main__.py").open("a") as program:
+        program.write(LATE_FAILURE)
+    first = commit(project.folder)
+    project.up()
+
+    project.write_organizations({"acme": "no-such-plan"})
+    commit(project.folder)
+    project.up(fails=True)
+    assert deployed() == first
+
+    project.write_organizations({"acme": "pro-pool"})
+    failed_late = commit(project.folder)
+    assert "The quota is not enforced" in project.up(fails=True, env={"FAIL_LATE": "true"})
+    assert deployed() == failed_late

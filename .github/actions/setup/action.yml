@@ -13,7 +13,7 @@ runs:
       with:
         python-version: "3.12"
     # With no command, this only installs the CLI.
-    - uses: pulumi/actions@v6
+    - uses: pulumi/actions@v7
       with:
         pulumi-version: ^3.260.0
     - name: Install the program
