@@ -1,7 +1,9 @@
 """Reads and writes Kubernetes objects as plain dictionaries, and turns every failure into a message with a fix."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Self, TypeVar
@@ -27,6 +29,7 @@ FIRST_CONTACT_SECONDS = 5
 
 _JSON = "application/json"
 _METADATA_ONLY = f"{_JSON};as=PartialObjectMetadataList;g=meta.k8s.io;v=v1"
+_NOT_KUBERNETES = "its reply is not a Kubernetes API server's"
 _INSTALL = {
     kinds.HRQ.group: "Install HNC, with --enable-hrq.",
     kinds.S3_USER.group: "Install Rook, or set objectStore.enabled to false.",
@@ -76,6 +79,7 @@ class Cluster:
     def __init__(self, transport: "Transport") -> None:
         self.transport = transport
         self.uid = ""
+        self._timeout: float = READ_SECONDS
 
     @classmethod
     def connect(cls, context: str = "", expected_uid: str = "") -> Self:
@@ -83,7 +87,7 @@ class Cluster:
         from kubedc_quota.cluster.transport import Transport
 
         cluster = cls(Transport(context))
-        system = cluster._request("GET", ObjectKey(kinds.NAMESPACE, "", "kube-system"), timeout=FIRST_CONTACT_SECONDS)
+        system = cluster.within(FIRST_CONTACT_SECONDS)._request("GET", ObjectKey(kinds.NAMESPACE, "", "kube-system"))
         cluster.uid = system["metadata"]["uid"]
         if expected_uid not in ("", cluster.uid):
             raise CannotRunError(
@@ -91,6 +95,12 @@ class Cluster:
                 f"and clusterId is {printable(expected_uid)}. Check KUBECONFIG and the setting context."
             )
         return cluster
+
+    def within(self, seconds: float) -> Self:
+        """The same cluster, where each request gives up after this long, retries included."""
+        limited = copy.copy(self)
+        limited._timeout = seconds
+        return limited
 
     def get(self, key: ObjectKey) -> Manifest | None:
         try:
@@ -101,27 +111,40 @@ class Cluster:
             raise
 
     def list(self, query: Query) -> Iterator[Manifest]:
-        """Raises NotInstalledError where the cluster has no such kind."""
-        for page in self.pages(query):
-            yield from page["items"]
+        """The objects as they were at one moment. Raises NotInstalledError where the cluster has no such kind."""
+        try:
+            items = [item for page in self.pages(query) for item in page["items"]]
+        except ClusterError as error:
+            if error.status != HTTPStatus.GONE:
+                raise
+            # That moment expired between two pages. A list in one piece cannot.
+            items = self._page(query, query.selectors)["items"]
+        yield from items
 
     def pages(self, query: Query) -> Iterator[Manifest]:
+        """Each is read when asked for. If one raises with status 410, drop the earlier ones and start again."""
         parameters = {**query.selectors, "limit": str(PAGE_SIZE)}
-        accept = _METADATA_ONLY if query.metadata_only else _JSON
         while True:
-            page = self._request("GET", ObjectKey(query.kind, query.namespace, ""), parameters, accept=accept)
-            page["items"] = [query.trim(item) if query.trim else item for item in page["items"] or ()]
-            yield page
+            yield (page := self._page(query, parameters))
             if not (token := page["metadata"].get("continue")):
                 return
             parameters["continue"] = token
+
+    def _page(self, query: Query, parameters: dict[str, str]) -> Manifest:
+        accept = _METADATA_ONLY if query.metadata_only else _JSON
+        page = self._request("GET", ObjectKey(query.kind, query.namespace, ""), parameters, accept=accept)
+        # An empty list may have no items, as on Kubernetes 1.30. Any other JSON must not pass for one.
+        if not isinstance(page.get("metadata"), dict):
+            raise self._unreachable(_NOT_KUBERNETES)
+        page["items"] = [query.trim(item) if query.trim else item for item in page.get("items") or ()]
+        return page
 
     def watch(self, query: Query, resource_version: str, seconds: int) -> Iterator[tuple[str, Manifest]]:
         """Events after `resource_version`, for about `seconds`. An expired version raises with status 410."""
         key = ObjectKey(query.kind, query.namespace, "")
         parameters = {"watch": "true", "allowWatchBookmarks": "true", "timeoutSeconds": str(seconds)}
         path = _path(key, {**query.selectors, **parameters, "resourceVersion": resource_version})
-        try:
+        with self._reaching():
             for status, line in self.transport.stream(path, _headers(_JSON), seconds + READ_SECONDS):
                 if status >= HTTPStatus.MULTIPLE_CHOICES:
                     raise self._failure("watch", key, status, line)
@@ -130,8 +153,6 @@ class Cluster:
                     raise self._failure("watch", key, event["object"].get("code", 500), orjson.dumps(event["object"]))
                 trim = query.trim if event["type"] != "BOOKMARK" else None
                 yield event["type"], trim(event["object"]) if trim else event["object"]
-        except ConnectionError as error:
-            raise self._unreachable(error) from None
 
     def create(self, kind: Kind, body: Manifest, *, dry_run: bool = False) -> Manifest:
         key = ObjectKey(kind, body.get("metadata", {}).get("namespace", ""), "")
@@ -166,24 +187,33 @@ class Cluster:
         *,
         accept: str = _JSON,
         content: str = _JSON,
-        timeout: float = READ_SECONDS,
     ) -> Manifest:
         headers = {**_headers(accept), "Content-Type": content}
         payload = None if body is None else orjson.dumps(body)
-        try:
-            status, reply = self.transport.send(method, _path(key, parameters), headers, payload, timeout)
-        except ConnectionError as error:
-            raise self._unreachable(error) from None
+        with self._reaching():
+            status, reply = self.transport.send(method, _path(key, parameters), headers, payload, self._timeout)
         if status >= HTTPStatus.MULTIPLE_CHOICES:
             verb = {"GET": "read" if key.name else "list", "POST": "create"}.get(method, method.lower())
             raise self._failure(verb, key, status, reply)
         return self._decode(reply)
 
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except ConnectionError as error:
+            raise self._unreachable(error) from None
+        except ClusterError:
+            raise
+        except CannotRunError as error:
+            # Credentials can fail at any request, and a long-running caller outlives only a ClusterError.
+            raise UnreachableError(str(error)) from None
+
     def _decode(self, reply: bytes) -> Manifest:
         try:
             return dict(orjson.loads(reply))
         except (ValueError, TypeError):
-            raise self._unreachable("its reply is not a Kubernetes API server's") from None
+            raise self._unreachable(_NOT_KUBERNETES) from None
 
     def _unreachable(self, cause: object) -> UnreachableError:
         return UnreachableError(

@@ -15,6 +15,8 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
 
 DURATION_SECONDS = 15
 RENEW_SECONDS = 2
+# After one request that hangs, there is still time to renew before the holder must stand down.
+REQUEST_SECONDS = 4
 
 # A holder stands down this long before anyone else may take over.
 _MARGIN_SECONDS = 5
@@ -33,7 +35,8 @@ class Lease:
         self.predecessor_expired = 0
         """When the previous holder's time ran out, by that holder's clock."""
         self.trouble = ""
-        self._cluster, self._identity = cluster, f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
+        self._cluster = cluster.within(REQUEST_SECONDS)
+        self._identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
         self._renewed_at: float | None = None
         self._seen: tuple[str, float] = ("", 0.0)
         self._writing, self._closed = threading.Lock(), threading.Event()

@@ -1,98 +1,161 @@
-"""HTTP to the API server. The official client supplies credentials and TLS; its generated models are too slow to use.
+"""HTTP to the API server, and what is tried again. Only `Cluster.connect` imports it, as urllib3 is slow to load."""
 
-Importing it takes a third of a second, so only `Cluster.connect` imports this module.
-"""
-
-import os
+import ssl
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from http import HTTPStatus
 
 import urllib3
-from kubernetes import config
-from kubernetes.client import Configuration
-from kubernetes.client.rest import RESTClientObject
+from urllib3 import exceptions
 
-from kubedc_quota.errors import CannotRunError, quote
+from kubedc_quota.cluster import kubeconfig
+from kubedc_quota.cluster.connections import Connections
+from kubedc_quota.cluster.credentials import Credential, Credentials, impersonation
+from kubedc_quota.errors import printable
 
 CONNECT_SECONDS = 5
-_CONNECTIONS = 64
+RETRIES = 10
+
+# To hide anything shorter would garble ordinary words.
+_SHORTEST_SECRET = 8
+_TOO_SLOW = "it did not answer in time"
 
 
 class Transport:
+    """Raises ConnectionError when there is no reply, and CannotRunError when there are no credentials."""
+
     def __init__(self, context: str) -> None:
-        self._configuration = _configure(context)
-        self._configuration.connection_pool_maxsize = _CONNECTIONS
-        self._pool: urllib3.PoolManager = RESTClientObject(self._configuration).pool_manager
-        # Under load, wait for a connection: opening one costs more than the request.
-        self._pool.connection_pool_kw["block"] = True
-        self.server: str = self._configuration.host.rstrip("/")
+        cluster, user = kubeconfig.find(context)
+        self._connections = Connections(cluster, user)
+        self._impersonation = impersonation(user)
+        # Like client-go, never send credentials in the clear.
+        self._credentials = Credentials(cluster, user if self._connections.encrypted else kubeconfig.Entry())
+        self.server = self._connections.server
 
     def send(
         self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float
     ) -> tuple[int, bytes]:
-        with self._open(method, path, headers, body, timeout) as response:
-            return response.status, response.read()
+        """`timeout` covers all tries together. A reply that keeps arriving may take longer."""
+        response, content = self._request(method, path, headers, body, timeout, streaming=False)
+        return response.status, content
 
     def stream(self, path: str, headers: dict[str, str], timeout: float) -> Iterator[tuple[int, bytes]]:
-        """Each line of the reply as it arrives, with the reply's status."""
-        with self._open("GET", path, headers, None, timeout) as response:
-            for line in response:
-                yield response.status, line
-
-    @contextmanager
-    def _open(
-        self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float
-    ) -> Iterator[urllib3.BaseHTTPResponse]:
-        credentials = {each["key"]: each["value"] for each in self._configuration.auth_settings().values()}
-        # One more try covers a kept-alive connection that the server has closed; 429 is the server pacing us.
-        retries = urllib3.Retry(
-            total=5, connect=0, read=1, other=0, status_forcelist=[429], backoff_factor=0.2, raise_on_status=False
-        )
+        """Each line of the reply as it arrives, with the reply's status. A refusal comes whole."""
+        response, content = self._request("GET", path, headers, None, timeout, streaming=True)
+        if response.status >= HTTPStatus.MULTIPLE_CHOICES:
+            yield response.status, content
+            return
         try:
-            response = self._pool.request(
-                method,
-                self.server + path,
-                headers={**headers, **credentials},
-                body=body,
-                timeout=urllib3.Timeout(connect=min(CONNECT_SECONDS, timeout), read=timeout),
-                retries=retries,
-                redirect=False,
-                preload_content=False,
-            )
-            try:
-                yield response
-            except BaseException:
-                response.close()
-                raise
-            finally:
-                response.release_conn()
-        except urllib3.exceptions.HTTPError as error:
+            with _released(response):
+                for line in response:
+                    yield response.status, line
+        except exceptions.HTTPError as error:
             raise ConnectionError(_cause(error)) from None
+
+    def _request(
+        self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float, *, streaming: bool
+    ) -> tuple[urllib3.BaseHTTPResponse, bytes]:
+        """The last reply and its content. With `streaming`, a good reply is left for the caller to read."""
+        credential, renewed, retries = self._credentials.current(), False, 0
+        deadline = time.monotonic() + timeout
+        while True:
+            try:
+                response = self._open(method, path, headers, body, credential, deadline)
+                if streaming and response.status < HTTPStatus.MULTIPLE_CHOICES:
+                    return response, b""
+                with _released(response):
+                    content = response.read()
+            except exceptions.HTTPError as error:
+                # A write that lost its reply may have been made.
+                if not (method == "GET" and _was_cut(error) and _wait(_backoff(retries), retries, deadline)):
+                    raise ConnectionError(_cause(error)) from None
+            else:
+                if response.status < HTTPStatus.MULTIPLE_CHOICES:
+                    return response, content
+                if response.status == HTTPStatus.UNAUTHORIZED and not renewed:
+                    asked_at, rejected, renewed = time.monotonic(), credential, True
+                    credential = self._credentials.current(rejected)
+                    deadline += time.monotonic() - asked_at  # A user may have had to sign in.
+                    if credential != rejected:
+                        continue
+                if not _wait(_pause_after(response, retries), retries, deadline):
+                    return response, _without_secret(content, credential)
+            retries += 1
+
+    def _open(
+        self, method: str, path: str, own: dict[str, str], body: bytes | None, credential: Credential, deadline: float
+    ) -> urllib3.BaseHTTPResponse:
+        headers = urllib3.HTTPHeaderDict(own)
+        headers.extend(self._impersonation)
+        if credential.authorization:
+            headers["Authorization"] = credential.authorization
+        if (left := deadline - time.monotonic()) <= 0:
+            raise ConnectionError(_TOO_SLOW)
+        return self._connections.pool(credential.certificate).urlopen(
+            method,
+            self._connections.prefix + path,
+            body,
+            headers,
+            timeout=urllib3.Timeout(total=left, connect=min(CONNECT_SECONDS, left)),
+            pool_timeout=left,  # type: ignore[arg-type]
+            retries=False,
+            redirect=False,
+            assert_same_host=False,
+            preload_content=False,
+        )
+
+
+@contextmanager
+def _released(response: urllib3.BaseHTTPResponse) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        response.close()
+        raise
+    finally:
+        response.release_conn()
+
+
+def _pause_after(response: urllib3.BaseHTTPResponse, retries: int) -> float | None:
+    """None unless the server invites another try."""
+    paced = response.status == HTTPStatus.TOO_MANY_REQUESTS
+    seconds = response.headers.get("Retry-After", "").strip()
+    if seconds.isdecimal() and (paced or response.status >= HTTPStatus.INTERNAL_SERVER_ERROR):
+        return float(seconds)
+    return _backoff(retries) if paced else None
+
+
+def _backoff(retries: int) -> float:
+    """Nothing at first: the usual cause is a kept-alive connection that the server has closed."""
+    return min(0.2 * retries, 1)
+
+
+def _wait(seconds: float | None, retries: int, deadline: float) -> bool:
+    """False, at once, if there is to be no further try."""
+    if seconds is None or retries >= RETRIES or time.monotonic() + seconds >= deadline:
+        return False
+    time.sleep(seconds)
+    return True
+
+
+def _was_cut(error: exceptions.HTTPError) -> bool:
+    return isinstance(error, exceptions.ProtocolError) or any(isinstance(each, ssl.SSLEOFError) for each in error.args)
+
+
+def _without_secret(content: bytes, credential: Credential) -> bytes:
+    """A gateway's error page may repeat the request's headers."""
+    secret = credential.authorization.partition(" ")[2].encode()
+    return content.replace(secret, b"[hidden]") if len(secret) >= _SHORTEST_SECRET else content
 
 
 def _cause(error: BaseException) -> str:
-    cause = getattr(error, "reason", None) or error
-    if isinstance(cause, urllib3.exceptions.NewConnectionError):
-        return str(cause.__cause__ or "no connection")
-    return "it did not answer in time" if isinstance(cause, urllib3.exceptions.TimeoutError) else str(cause)
-
-
-def _configure(context: str) -> Configuration:
-    """The same order as client-go, so that the guards check the cluster that the provider then writes to."""
-    configuration = Configuration()
-    paths = os.environ.get("KUBECONFIG") or str(Path.home() / ".kube" / "config")
-    exists = any(Path(path).is_file() for path in paths.split(os.pathsep))
-    if not exists and (context or "KUBERNETES_SERVICE_HOST" not in os.environ):
-        raise CannotRunError(f"There is no kubeconfig at {paths}. Set KUBECONFIG to the cluster's.")
-    try:
-        if exists:
-            config.load_kube_config(paths, context or None, configuration, persist_config=False)
-        else:
-            config.load_incluster_config(configuration)
-    except Exception as error:
-        # Only the loader's own errors are shown: a parser's may quote the file, credentials and all.
-        detail = str(error) if isinstance(error, config.ConfigException) else "it is not a valid kubeconfig"
-        which = f"the context {quote(context)}" if context else "the current context"
-        raise CannotRunError(f"Cannot use {which} of {paths}: {detail}. Check `kubectl config get-contexts`.") from None
-    return configuration
+    if isinstance(error, exceptions.ProxyError):
+        return f"its proxy failed: {_cause(error.original_error)}"
+    if isinstance(error, exceptions.NewConnectionError):
+        return str(error.__cause__ or "no connection")
+    if isinstance(error, exceptions.TimeoutError | exceptions.EmptyPoolError):
+        return _TOO_SLOW
+    if isinstance(error, exceptions.ProtocolError):  # Its own message quotes what was received.
+        return "the connection ended without a whole reply"
+    return printable(str(error))

@@ -10,10 +10,11 @@ class Script:
 
     def __init__(self, *replies):
         """Each is (status, body), or an exception to raise. For a watch, the body is a list of events."""
-        self.replies, self.requests = list(replies), []
+        self.replies, self.requests, self.timeouts = list(replies), [], []
         self.cluster = Cluster(self)
 
     def send(self, method, path, headers, body, timeout):
+        self.timeouts.append(timeout)
         status, reply = self._next(method, path, body and json.loads(body))
         return status, reply if isinstance(reply, bytes) else json.dumps(reply).encode()
 

@@ -3,6 +3,7 @@ import threading
 import pytest
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, NotInstalledError, Query, UnreachableError
+from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.errors import CannotRunError
@@ -29,6 +30,53 @@ def test_a_list_follows_its_pages():
     )
 
 
+def mirror_of(script, on_sync=lambda: None):
+    script.replies.append((200, iter(threading.Event().wait, True)))
+    mirror = Mirror(script.cluster, lambda *_: None, on_sync)
+    mirror.follow([Query(kinds.HRQ)])
+    return mirror
+
+
+@pytest.mark.parametrize("items", [{}, {"items": None}], ids=["absent", "null"])
+def test_a_list_without_items_is_empty(items):
+    empty = 200, {"metadata": {"resourceVersion": "1"}, **items}
+    assert list(Script(empty).cluster.list(Query(kinds.HRQ))) == []
+    assert next(Script(empty).cluster.pages(Query(kinds.HRQ)))["items"] == []
+    assert list(mirror_of(Script(empty)).list(Query(kinds.HRQ))) == []
+    first = 200, {"metadata": {"continue": "next"}, **items}
+    assert list(Script(first, page(hrq("a"))).cluster.list(Query(kinds.HRQ))) == [hrq("a")]
+
+
+EXPIRING = page(hrq("deleted"), hrq("kept"), **{"continue": "next"}), (410, {}), page(hrq("kept", "2"), hrq("new"))
+
+
+def test_a_list_that_expires_between_pages_is_read_again_in_one_piece():
+    script = Script(*EXPIRING)
+    assert list(script.cluster.list(Query(kinds.HRQ, labels="a"))) == [hrq("kept", "2"), hrq("new")]
+    assert script.requests[2][1].endswith("quotas?labelSelector=a")
+
+
+def test_a_mirror_keeps_nothing_of_a_list_that_expired_between_pages():
+    synced = threading.Event()
+    mirror = mirror_of(Script(*EXPIRING), synced.set)
+    assert synced.wait(30)
+    assert list(mirror.list(Query(kinds.HRQ))) == [hrq("kept", "2"), hrq("new")]
+
+
+def test_a_probe_reads_one_page():
+    script = Script(*EXPIRING)
+    next(script.cluster.pages(Query(kinds.HRQ)))
+    assert len(script.requests) == 1
+
+
+def test_only_the_lease_gives_up_after_four_seconds():
+    script = Script((404, {}), (404, {}))
+    with pytest.raises(ClusterError, match="has passed to another process"):
+        Lease(script.cluster, "kube-dc", "prod").write_note("note")
+    script.cluster.get(ObjectKey(kinds.NAMESPACE, "", "acme"))
+    assert script.timeouts == [4, 30]
+
+
 @pytest.mark.parametrize(
     ("reply", "sort", "message"),
     [
@@ -39,6 +87,7 @@ def test_a_list_follows_its_pages():
         ),
         ((401, {"message": "Unauthorized"}), ClusterError, "Renew the credentials"),
         ((200, b"<html>Sign in</html>"), UnreachableError, "not a Kubernetes API server's"),
+        ((200, {"status": "ok"}), UnreachableError, "not a Kubernetes API server's"),
         (ConnectionError("refused"), UnreachableError, "https://cluster.test is unreachable: refused"),
     ],
 )
