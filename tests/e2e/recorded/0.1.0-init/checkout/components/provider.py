@@ -1,0 +1,30 @@
+import inspect
+from typing import Any
+
+import pulumi_kubernetes as kubernetes
+
+from kubedc_quota.rollout.model import Destination
+from kubedc_quota.rollout.resources import PROVIDER_NAME
+
+# The default of 50 requests a second makes a large fleet wait. The API server paces clients by itself.
+_REQUESTS_PER_SECOND = 500
+
+
+def kubernetes_provider(destination: Destination) -> kubernetes.Provider:
+    options: dict[str, Any]
+    if destination.on_cluster:
+        options = {
+            "context": destination.context or None,
+            # With it, a new address or CA updates the provider; without, it would replace every object.
+            "cluster_identifier": destination.cluster_id,
+            "kube_client_settings": {"qps": _REQUESTS_PER_SECOND, "burst": 2 * _REQUESTS_PER_SECOND},
+        }
+        # From 4.29 adopting an object needs this. The guards have already decided which ones are ours.
+        if "upsert_existing_objects" in inspect.signature(kubernetes.ProviderArgs).parameters:
+            options["upsert_existing_objects"] = True
+    else:
+        options = {"render_yaml_to_directory": destination.render_to}
+    # The kubeconfig is empty, or the SDK would copy $KUBECONFIG into the state.
+    return kubernetes.Provider(
+        PROVIDER_NAME, kubeconfig="", enable_config_map_mutable=True, enable_server_side_apply=True, **options
+    )
