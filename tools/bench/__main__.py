@@ -7,7 +7,7 @@ import sys
 from tools import ToolError, say
 from tools.bench.results import Result
 
-BENCHMARKS = ("render", "fleet", "soak", "api")
+BENCHMARKS = ("render", "fleet", "release", "soak", "api")
 
 
 def main(names: list[str]) -> int:

@@ -5,25 +5,19 @@ import time
 from collections.abc import Iterator
 
 from kubedc_quota.cluster.client import concurrently
-from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.quota.settings import Shard
 from tools import say
-from tools.bench.measure import Measurement, median, memory_of, stolen_seconds
-from tools.bench.project import STACK, Bench
+from tools.bench import work as timed
+from tools.bench.measure import Measurement, median, stolen_seconds
+from tools.bench.project import STACK, Bench, hrq_key
 from tools.bench.results import Result
+from tools.bench.work import DRIFT, FIRST, NOTHING, ONE, PREVIEW, THIRD, WATCHED
 from tools.sandbox.control_plane import Sandbox
 
-SMALL, LARGE, SHARD_SIZE = 100, 1000, 100
+SMALL, LARGE = 100, 1000
 
-NOTHING = "`apply` with nothing to do"
-ONE = "one organization changes plan, `apply`"
-WATCHED = "the same under `watch`, shards of 100"
-THIRD = "a plan edit that reaches a third, `apply`"
-PREVIEW = "full `pulumi preview`"
 UNTUNED = "full `pulumi preview` without the fast settings"
-FIRST = "first `pulumi up`"
 FLOOR_ONE, FLOOR_THIRD = "floor: one HRQ patched directly", "floor: a third patched directly, eight at a time"
-DRIFT, KUBECTL_DIFF, KUBECTL_APPLY = "`drift`", "kubectl diff", "kubectl apply"
+KUBECTL_DIFF, KUBECTL_APPLY = "kubectl diff", "kubectl apply"
 
 TARGETS = {NOTHING: 0.07, ONE: 0.2, WATCHED: 0.08, THIRD: 0.5, PREVIEW: 1.0, FIRST: 1.6}
 
@@ -71,38 +65,24 @@ def _measure_at(size: int) -> dict[str, Measurement]:
 
 def _work(bench: Bench) -> Iterator[tuple[str, Measurement]]:
     stack, first = f"--stack={STACK}", next(iter(bench.fleet))
-    pulumi = ("pulumi", "--non-interactive", stack, "--suppress-outputs", "--suppress-progress")
-    apply = ("quotactl", "apply", "--yes", stack)
-
-    def change_one() -> Measurement:
-        bench.next_plan(first)
-        bench.write_fleet()
-        return bench.run(*apply)
-
-    yield FIRST, bench.run(pulumi[0], "up", *pulumi[1:], "--yes", "--skip-preview")
-    yield NOTHING, median([bench.run(*apply) for _ in range(3)])
-    yield ONE, median([change_one() for _ in range(3)])
-    catalogue = bench.folder / "plans" / "billing-plans.yaml"
-    catalogue.write_text(catalogue.read_text().replace("pods: 200", "pods: 250"))
-    yield THIRD, bench.run(*apply)
-    # These two fail unless the partial runs above left everything right.
-    yield PREVIEW, bench.run(pulumi[0], "preview", *pulumi[1:], "--expect-no-changes")
-    yield UNTUNED, bench.run_untuned(pulumi[0], "preview", *pulumi[1:])
-    yield DRIFT, median([bench.run("quotactl", "drift", stack) for _ in range(3)])
+    yield FIRST, timed.first_up(bench)
+    yield NOTHING, median([timed.apply(bench) for _ in range(3)])
+    yield ONE, median([timed.change_one(bench) for _ in range(3)])
+    yield THIRD, timed.change_a_third(bench)
+    yield PREVIEW, timed.preview(bench)
+    yield UNTUNED, bench.run_untuned("pulumi", "preview", *timed.PULUMI_FLAGS)
+    yield DRIFT, median([timed.drift(bench) for _ in range(3)])
 
     manifests = bench.folder / "manifests.yaml"
-    manifests.write_bytes(subprocess.check_output(["quotactl", "render", stack], cwd=bench.folder))
+    manifests.write_bytes(subprocess.check_output([*bench.quotactl, "render", stack], cwd=bench.folder))
     # Noise that slows the peer would flatter us, so its fastest run counts. A new field manager makes each one write.
     kubectl = ("--server-side", "-f", str(manifests))
     yield KUBECTL_DIFF, min(bench.run("kubectl", "diff", *kubectl) for _ in range(2))
     yield KUBECTL_APPLY, min(bench.run("kubectl", "apply", *kubectl, f"--field-manager=peer-{n}") for n in range(3))
 
-    shard = Shard(1, len(bench.fleet) // SHARD_SIZE)
-    with bench.watching(str(shard)) as watcher:
+    with bench.watching(str(bench.first_shard)) as watcher:
         bench.settle()
-        member = next(filter(shard.holds, bench.fleet))
-        times = [watcher.change_plan(member) for _ in range(5)]
-        watched = median([Measurement(each, memory_of(watcher.process.pid, "VmHWM")) for each in times])
+        watched = median([watcher.change_one() for _ in range(5)])
     yield WATCHED, watched
     yield FLOOR_ONE, _patch_directly(bench, [first])
     yield FLOOR_THIRD, _patch_directly(bench, [name for name, plan in bench.fleet.items() if plan == "pro-pool"])

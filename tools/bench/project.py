@@ -4,29 +4,31 @@ import json
 import os
 import shutil
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Lock
 from unittest import mock
 
 import yaml
 
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
-from kubedc_quota.cluster.snapshot import PLAN_QUOTAS
-from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import dig, labels_of
-from kubedc_quota.quota.manifests import hrq_key
-from tools import ROOT, ToolError
-from tools.bench.measure import Measurement, measure
+from kubedc_quota.quota.kinds import ObjectKey, dig, labels_of
+from kubedc_quota.quota.settings import Shard
+from tools import ToolError
+from tools.bench.measure import Measurement, measure, memory_of
+from tools.bench.versions import Code, checkout
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_tenant
 
 PLANS = ("dev-pool", "pro-pool", "scale-pool")
 STACK = "bench"
+SHARD_SIZE = 100
+
+_environment_lock = Lock()
 
 
 def fleet_of(size: int) -> dict[str, str]:
@@ -38,6 +40,10 @@ def organizations_text(fleet: dict[str, str]) -> str:
     return "organizations:\n" + "".join(f"  {name}:\n    plan: {plan}\n" for name, plan in fleet.items())
 
 
+def hrq_key(name: str) -> ObjectKey:
+    return ObjectKey(kinds.HRQ, name, names.PLAN_QUOTA)
+
+
 def wait_until(done: Callable[[], object], interval: float = 1) -> None:
     deadline = time.monotonic() + 600
     while not done():
@@ -47,17 +53,22 @@ def wait_until(done: Callable[[], object], interval: float = 1) -> None:
 
 
 class Bench:
-    def __init__(self, sandbox: Sandbox, size: int) -> None:
+    def __init__(self, sandbox: Sandbox, size: int, code: Code | None = None) -> None:
+        """Without `code`, it measures this checkout."""
+        self._code = code = code or checkout(sandbox.folder)
+        self.quotactl = (str(code.virtualenv / "bin" / "python"), "-m", "kubedc_quota.cli")
+        self.first_shard = Shard(1, max(1, size // SHARD_SIZE))
         self.fleet, self.folder = fleet_of(size), sandbox.folder / "project"
-        with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
+        with _environment_lock, mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
             self.cluster = Cluster.connect()
         self.env = {**FAST_SETTINGS, "KUBECONFIG": str(sandbox.kubeconfig)}
         self.env |= {"PULUMI_BACKEND_URL": sandbox.folder.as_uri(), "PULUMI_CONFIG_PASSPHRASE": ""}
+        self.env["PATH"] = f"{code.virtualenv / 'bin'}{os.pathsep}{os.environ['PATH']}"
         for name in ("components", "plans"):
-            shutil.copytree(ROOT / name, self.folder / name)
+            shutil.copytree(code.source / name, self.folder / name)
         for name in ("Pulumi.yaml", "__main__.py"):
-            shutil.copy(ROOT / name, self.folder)
-        (self.folder / ".venv").symlink_to(sys.prefix)
+            shutil.copy(code.source / name, self.folder)
+        (self.folder / ".venv").symlink_to(code.virtualenv)
         self.write_fleet()
         self.add_stack(STACK, organizations="organizations.yaml")
         concurrently(self._create_tenant, self.fleet)
@@ -70,7 +81,7 @@ class Bench:
         (self.folder / "organizations.yaml").write_text(organizations_text(self.fleet))
 
     def add_stack(self, stack: str, **settings: str) -> None:
-        config = {f"kubedc-quota:{key}": value for key, value in settings.items()}
+        config = {f"kubedc-quota:{key}": value for key, value in {**self._code.settings, **settings}.items()}
         (self.folder / f"Pulumi.{stack}.yaml").write_text(yaml.safe_dump({"config": config}))
         self.run("pulumi", "stack", "init", "--no-select", stack)
 
@@ -85,6 +96,15 @@ class Bench:
         defaults = {name: value for name, value in self.env.items() if name not in FAST_SETTINGS}
         return measure(command, self.folder, {**defaults, "PULUMI_HOME": str(home)})
 
+    def await_namespaces(self) -> None:
+        """Until HNC has seen every new tenant, so that the first run does not pay for their creation."""
+
+        def seen() -> bool:
+            labels = {each["metadata"]["name"]: labels_of(each) for each in self.cluster.list(Query(kinds.NAMESPACE))}
+            return all(name + names.HNC_TREE_SUFFIX in labels[name] for name in self.fleet)
+
+        wait_until(seen)
+
     def settle(self) -> None:
         """Until HNC has caught up, so that no measurement pays for the one before it."""
 
@@ -94,7 +114,7 @@ class Bench:
             return all(
                 each["spec"]["hard"] == dig(each, "status", "hard") == enforced.get(each["metadata"]["namespace"])
                 and dig(each, "status", "used")
-                for each in self.cluster.list(PLAN_QUOTAS)
+                for each in self.cluster.list(Query(kinds.HRQ, name=names.PLAN_QUOTA))
             )
 
         wait_until(caught_up, 2)
@@ -107,7 +127,7 @@ class Bench:
     @contextmanager
     def watching(self, shard: str) -> Iterator["Watcher"]:
         self.add_stack("watched", organizations="cluster", shard=shard)
-        command = ["quotactl", "watch", "--stack", "watched", "--port", "0"]
+        command = [*self.quotactl, "watch", "--stack", "watched", "--port", "0"]
         environment = {**os.environ, **self.env}
         with subprocess.Popen(command, cwd=self.folder, env=environment, stderr=subprocess.PIPE, text=True) as process:
             try:
@@ -131,11 +151,16 @@ class Watcher:
                 return
         raise ToolError(f"watch failed: {line}")
 
+    def change_one(self) -> Measurement:
+        """For a watcher of the first shard."""
+        seconds = self.change_plan(next(filter(self._bench.first_shard.holds, self._bench.fleet)))
+        return Measurement(seconds, memory_of(self.process.pid, "VmHWM"))
+
     def change_plan(self, name: str) -> float:
         """The seconds from the annotation to the HRQ."""
         cluster, plan = self._bench.cluster, self._bench.next_plan(name)
         started = time.perf_counter()
-        annotate(cluster, name, lambda _: {names.PLAN_ID: plan})
+        cluster.patch(ObjectKey(kinds.ORGANIZATION, name, name), {"metadata": {"annotations": {names.PLAN_ID: plan}}})
         wait_until(lambda: labels_of(cluster.get(hrq_key(name)) or {})[names.PLAN_ID] == plan, 0.05)
         seconds = time.perf_counter() - started
         self.await_apply()

@@ -1,0 +1,72 @@
+"""Today's code against the last release, at 1,000 organizations.
+
+Each has a control plane of its own with the same tenants, so each finds the same objects and a first run is really
+the first. They take turns, and only one works at a time.
+"""
+
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from pathlib import Path
+from statistics import median
+
+from tools import say
+from tools.bench import work
+from tools.bench.measure import Measurement, stolen_seconds
+from tools.bench.project import Bench
+from tools.bench.results import Result
+from tools.bench.versions import release
+from tools.sandbox.control_plane import Sandbox
+
+RELEASE = "3f3be54"
+SLOWEST = 1.1
+
+
+def run(size: int = 1000) -> list[Result]:
+    with tempfile.TemporaryDirectory(prefix="kubedc-release-") as scratch:
+        released = release(RELEASE, Path(scratch))
+        with Sandbox() as ours, Sandbox() as theirs:
+            say(f"Creating {size} tenants, twice.")
+            with ThreadPoolExecutor() as pool:
+                benches = list(pool.map(Bench, (ours, theirs), (size, size), (None, released)))
+            return list(_rows(benches))
+
+
+def _rows(benches: Sequence[Bench]) -> Iterator[Result]:
+    for bench in benches:
+        bench.await_namespaces()
+    yield _in_turns(work.FIRST, work.first_up, benches, 1, settle=True)
+    yield _in_turns(work.NOTHING, work.apply, benches, 5)
+    yield _in_turns(work.ONE, work.change_one, benches, 3)
+    yield _in_turns(work.THIRD, work.change_a_third, benches, 1, settle=True)
+    yield _in_turns(work.PREVIEW, work.preview, benches, 2)
+    yield _in_turns(work.DRIFT, work.drift, benches, 5)
+    with ExitStack() as stack:
+        watchers = {bench: stack.enter_context(bench.watching(str(bench.first_shard))) for bench in benches}
+        for bench in benches:
+            bench.settle()
+        yield _in_turns(work.WATCHED, lambda bench: watchers[bench].change_one(), benches, 5)
+
+
+def _in_turns(
+    name: str, measure: Callable[[Bench], Measurement], benches: Sequence[Bench], rounds: int, settle: bool = False
+) -> Result:
+    """`settle` is for work that leaves HNC busy, which the next turn would pay for."""
+    times: dict[Bench, list[float]] = {bench: [] for bench in benches}
+    stolen = stolen_seconds()
+    for number in range(rounds):
+        # Today's code goes first, so a cold cache counts against it. Then the order alternates.
+        for bench in reversed(benches) if number % 2 else benches:
+            times[bench].append(measure(bench).seconds)
+            if settle:
+                bench.settle()
+    today, released = times.values()
+    detail = f"{_seconds(today)} against {_seconds(released)}"
+    say(f"{name}: {detail}; the host took {stolen_seconds() - stolen:.1f} s of CPU")
+    return Result(name, median(today) / median(released), f"x {RELEASE}", at_most=SLOWEST, detail=detail)
+
+
+def _seconds(times: Sequence[float]) -> str:
+    spread = f" ({min(times):.3g} to {max(times):.3g})" if len(times) > 1 else ""
+    return f"{median(times):.3g} s{spread}"

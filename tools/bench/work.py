@@ -1,0 +1,44 @@
+"""The pieces of work that both `fleet` and `release` time."""
+
+from tools.bench.measure import Measurement
+from tools.bench.project import STACK, Bench
+
+FIRST = "first `pulumi up`"
+NOTHING = "`apply` with nothing to do"
+ONE = "one organization changes plan, `apply`"
+THIRD = "a plan edit that reaches a third, `apply`"
+PREVIEW = "full `pulumi preview`"
+DRIFT = "`drift`"
+WATCHED = "the same under `watch`, shards of 100"
+
+PULUMI_FLAGS = ("--non-interactive", f"--stack={STACK}", "--suppress-outputs", "--suppress-progress")
+
+
+def first_up(bench: Bench) -> Measurement:
+    return bench.run("pulumi", "up", *PULUMI_FLAGS, "--yes", "--skip-preview")
+
+
+def apply(bench: Bench) -> Measurement:
+    return bench.run(*bench.quotactl, "apply", "--yes", f"--stack={STACK}")
+
+
+def change_one(bench: Bench) -> Measurement:
+    bench.next_plan(next(iter(bench.fleet)))
+    bench.write_fleet()
+    return apply(bench)
+
+
+def change_a_third(bench: Bench) -> Measurement:
+    """Once for each bench."""
+    catalogue = bench.folder / "plans" / "billing-plans.yaml"
+    catalogue.write_text(catalogue.read_text().replace("pods: 200", "pods: 250"))
+    return apply(bench)
+
+
+def preview(bench: Bench) -> Measurement:
+    """Like `drift`, it fails unless the partial runs before it left everything right."""
+    return bench.run("pulumi", "preview", *PULUMI_FLAGS, "--expect-no-changes")
+
+
+def drift(bench: Bench) -> Measurement:
+    return bench.run(*bench.quotactl, "drift", f"--stack={STACK}")
