@@ -67,6 +67,10 @@ config:
     type: boolean
     description: Leave objects in the cluster when Pulumi deletes them. False is for throwaway clusters.
     default: true
+  awaitSeconds:
+    type: integer
+    description: How long a run waits, without progress, for its quotas to be enforced. 0 switches the check off.
+    default: 60
   allowBelowUsage:
     type: array
     items: {type: string}

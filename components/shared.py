@@ -9,13 +9,14 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.rollout.model import Destination
 from kubedc_quota.rollout.resources import ADMISSION_TYPE, CATALOGUE_TYPE
 
-from .objects import KubernetesObject
+from .objects import KubernetesObject, ObjectOptions
 
 
 @dataclass(frozen=True)
 class SharedObjectsArgs:
     manifests: Sequence[Manifest]
     destination: Destination = field(default_factory=Destination)
+    options: ObjectOptions | None = None
 
 
 class _SharedObjects(pulumi.ComponentResource):
@@ -23,8 +24,7 @@ class _SharedObjects(pulumi.ComponentResource):
 
     def __init__(self, name: str, args: SharedObjectsArgs, opts: pulumi.ResourceOptions | None = None) -> None:
         super().__init__(self.TYPE, name, None, opts)
-        for manifest in args.manifests:
-            KubernetesObject(manifest, args.destination, self)
+        self.resources = [KubernetesObject(each, args.destination, self, (), args.options) for each in args.manifests]
         self.objects = [str(ObjectKey.of(manifest)) for manifest in args.manifests]
         self.register_outputs({"objects": self.objects})
 

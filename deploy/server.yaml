@@ -107,7 +107,6 @@ rules:
     verbs: [get]
   - apiGroups: [hnc.x-k8s.io]
     resources: [hierarchicalresourcequotas]
-    resourceNames: [plan-quota]
     verbs: [get, list]
   # Usage, and whether it fits another plan.
   - apiGroups: [""]
@@ -115,6 +114,13 @@ rules:
     verbs: [list]
   - apiGroups: [kube-dc.com]
     resources: [eips]
+    verbs: [list]
+  # Optional: without these, the status leaves out Rook's answer, and a change of plan is not checked against CronJobs.
+  - apiGroups: [ceph.rook.io]
+    resources: [cephobjectstoreusers]
+    verbs: [get]
+  - apiGroups: [apps, batch]
+    resources: [deployments, statefulsets, cronjobs]
     verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

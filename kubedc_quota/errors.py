@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 MAX_PROBLEMS_SHOWN = 1000
+MAX_REASONS_SHOWN = 20
 
 
 @dataclass(frozen=True, order=True)
@@ -48,6 +49,18 @@ class RefusedError(QuotaError):
     def __init__(self, reasons: Sequence[str]) -> None:
         self.reasons = tuple(reasons)
         super().__init__("\n".join(["Refused; nothing was changed.", *(f"- {reason}" for reason in reasons)]))
+
+
+class NotEnforcedError(QuotaError):
+    """The run did all that it could, and some limit still does not hold."""
+
+    exit_code = 1
+
+    def __init__(self, reasons: Sequence[str]) -> None:
+        lines = [f"- {reason}" for reason in reasons[:MAX_REASONS_SHOWN]]
+        if len(reasons) > MAX_REASONS_SHOWN:
+            lines.append(f"- ... and {len(reasons) - MAX_REASONS_SHOWN:,} more; `quotactl drift` lists them all.")
+        super().__init__("\n".join(["Everything else was done, but:", *lines]))
 
 
 def quote(value: object, limit: int = 70) -> str:

@@ -10,7 +10,6 @@ from pathlib import Path
 
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.errors import QuotaError
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.sources.project import find_project
 from kubedc_quota.sources.stack import existing_stack_file
 from tools import ToolError, say
@@ -33,8 +32,6 @@ def main(stack: str, arguments: list[str]) -> None:
     if stack == DEV:
         environment |= _embedded_backend(state)
         _prepare_dev(state, project.name, environment)
-        if arguments == ["up"]:
-            _forget_deleted_files(project.program_folder, environment)
     if arguments != ["up"]:
         os.execvpe("pulumi", ["pulumi", *arguments], environment)
     if code := _up(environment, *(["--yes", "--skip-preview"] if stack == DEV else [])):
@@ -84,34 +81,9 @@ def _holder_is_alive(lock: Path) -> bool:
     return True
 
 
-def _forget_deleted_files(project: Path, environment: dict[str, str]) -> None:
-    """The provider writes a file only when its resource changes, so the state must forget one that was deleted."""
-    export = json.loads(_pulumi(environment, "stack", "export"))
-    resources = export["deployment"].get("resources") or []
-    folder = next(filter(None, (each.get("inputs", {}).get("renderYamlToDirectory") for each in resources)), "")
-    deleted = {
-        each["urn"]
-        for each in resources
-        if each["type"].startswith("kubernetes:") and not (project / folder / _rendered_file(each["inputs"])).exists()
-    }
-    if deleted:
-        export["deployment"]["resources"] = [
-            {**each, "dependencies": [urn for urn in each.get("dependencies", ()) if urn not in deleted]}
-            for each in resources
-            if each["urn"] not in deleted
-        ]
-        _pulumi(environment, "stack", "import", stdin=json.dumps(export))
-
-
-def _rendered_file(manifest: Manifest) -> Path:
-    kind, namespace, name = ObjectKey.of(manifest)
-    parts = (kind.api_version.replace("/", "_"), kind.name.lower(), namespace or "default", name)
-    return Path("1-manifest", f"{'-'.join(parts)}.yaml")
-
-
-def _pulumi(environment: dict[str, str], *arguments: str, stdin: str = "") -> str:
+def _pulumi(environment: dict[str, str], *arguments: str) -> str:
     result = subprocess.run(
-        ["pulumi", "--non-interactive", *arguments], env=environment, input=stdin, capture_output=True, text=True
+        ["pulumi", "--non-interactive", *arguments], env=environment, input="", capture_output=True, text=True
     )
     if result.returncode:
         raise ToolError(result.stderr.strip())

@@ -6,15 +6,18 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from functools import cached_property
+from pathlib import Path
 from threading import Event, Thread
 from typing import TYPE_CHECKING, Any
 
-from kubedc_quota.cli.output import tell
+from kubedc_quota.cli.output import tell, warn
 from kubedc_quota.engine.checkpoint import read_state
-from kubedc_quota.engine.reconcile import Proposal, carry_out, propose
-from kubedc_quota.engine.update import Change, Update
-from kubedc_quota.errors import counted, printable
+from kubedc_quota.engine.preparation import prepare_update
+from kubedc_quota.engine.update import Step, Update
+from kubedc_quota.errors import NotEnforcedError, counted, printable
+from kubedc_quota.rollout.conclusion import conclude
 from kubedc_quota.rollout.fleet import connect, load_fleet
+from kubedc_quota.rollout.rendering import stale_files, write_files
 from kubedc_quota.sources.stack import Stack
 
 if TYPE_CHECKING:
@@ -27,6 +30,7 @@ PROGRESS_SECONDS = 5
 class Applier:
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
+        self.stale_files: dict[Path, str] = {}
         # Pulumi takes as long to export its state as we take to read the cluster, so both go at once.
         pool = ThreadPoolExecutor(1)
         self._state = pool.submit(read_state, stack, lambda: self._runner.export_state())
@@ -39,12 +43,15 @@ class Applier:
 
         return Runner(self._stack)
 
-    def propose(self, now: datetime, *, mending: bool = False) -> Proposal:
+    def prepare(self, now: datetime, *, fixing: bool = False) -> Update:
         cluster = None if self._stack.settings.render_to else connect(self._stack.settings)
         fleet = load_fleet(self._stack, now, cluster)
-        return propose(fleet, cluster, self._stack.short_name, self._state.result, mending=mending)
+        update = prepare_update(self._stack, fleet, cluster, self._state.result, fixing=fixing)
+        if cluster is None:
+            self.stale_files = stale_files(self._stack.root / fleet.settings.render_to, fleet.manifests())
+        return update
 
-    def carry_out(self, proposal: Proposal) -> None:
+    def carry_out(self, update: Update) -> None:
         started, done, written = time.monotonic(), Event(), 0
 
         def count() -> None:
@@ -52,33 +59,54 @@ class Applier:
             written += 1
 
         def show_progress() -> None:
-            while not done.wait(PROGRESS_SECONDS):
-                objects = f"{written:,} of {len(proposal.update.changes):,} objects"
-                tell(f"  {objects} written after {time.monotonic() - started:.0f} s")
+            while not done.wait(PROGRESS_SECONDS) and written < len(update.steps):
+                tell(f"  {written:,} of {len(update.steps):,} objects written after {time.monotonic() - started:.0f} s")
 
         Thread(target=show_progress, daemon=True).start()
         try:
-            carry_out(proposal, self._runner, count)
+            if update.needs_pulumi:
+                self._runner.up(update, count, lambda line: tell(f"  {line}"))
+            write_files(self.stale_files)
         finally:
             done.set()
         tell(f"Applied in {time.monotonic() - started:.1f} s.")
 
 
-def update_lines(update: Update) -> Iterator[str]:
-    if update.is_empty:
-        yield "Nothing to do."
+def check_work(update: Update) -> None:
+    """The verdict that plain `pulumi up` gives. The program has waited already, where it ran."""
+    if not (update.run and (check := update.rollout.check)):
         return
-    totals = [f"{count:,} to {action}" for action, count in Counter(each.action for each in update.changes).items()]
+    fleet, faults = update.run.fleet, []
+    if check.seconds:
+        faults = conclude(check, fleet, update.run.cluster, 0 if update.needs_pulumi else check.seconds, tell).faults
+    else:
+        warn(f"{name} is {check.status[name]}" for name in check.doubtful)
+    if fleet.settings.live_organizations:
+        warn(faults)
+    elif check.failures or faults:
+        raise NotEnforcedError([*check.failures, *faults])
+
+
+def update_lines(update: Update, files: int) -> Iterator[str]:
+    """`files` is how many rendered files are missing or wrong."""
+    if not update.needs_pulumi:
+        yield f"{counted(files, 'rendered file')} to write again." if files else "Nothing to do."
+        return
+    totals = [f"{count:,} to {verb}" for verb, count in Counter(map(_verb, update.steps)).items()]
     totals += [counted(len(update.rollout.notices), "lifecycle step")] if update.rollout.notices else []
     yield f"{', '.join(totals) or 'Only the state and its outputs change'}."
-    for change in update.changes[:MAX_LINES]:
-        yield printable(f"  {change.action:<7}{change.key}{_summary(change)}")
-    if len(update.changes) > MAX_LINES:
-        yield f"  ... and {len(update.changes) - MAX_LINES:,} more; -o json lists them all."
+    for step in update.steps[:MAX_LINES]:
+        yield printable(f"  {_verb(step):<7}{step.key}{_summary(step)}")
+    if len(update.steps) > MAX_LINES:
+        yield f"  ... and {len(update.steps) - MAX_LINES:,} more; -o json lists them all."
     yield from (f"  {notice}" for notice in update.rollout.notices)
 
 
-def _summary(change: Change) -> str:
+def _verb(step: Step) -> str:
+    return step.operation.name.lower()
+
+
+def _summary(step: Step) -> str:
     def shown(value: object) -> str:
         return "(none)" if value is None else value if isinstance(value, str) and len(value) < 40 else "..."
 
@@ -86,7 +114,7 @@ def _summary(change: Change) -> str:
         f"{str(each.path[-1]).removeprefix('billing.kube-dc.com/')} {shown(each.existing)} -> {shown(each.desired)}"
         if len(each.keys) == len(each.path)
         else each.field
-        for each in change.differences
+        for each in step.differences
     ]
     return f": {', '.join(fields)}" if fields else ""
 
@@ -94,14 +122,14 @@ def _summary(change: Change) -> str:
 def update_json(update: Update) -> dict[str, Any]:
     changes = [
         {
-            "action": change.action.value,
-            "kind": change.key.kind.name,
-            "namespace": change.key.namespace or None,
-            "name": change.key.name,
+            "action": step.operation.value,
+            "kind": step.key.kind.name,
+            "namespace": step.key.namespace or None,
+            "name": step.key.name,
             "fields": [
-                {"field": each.field, "live": each.existing, "desired": each.desired} for each in change.differences
+                {"field": each.field, "live": each.existing, "desired": each.desired} for each in step.differences
             ],
         }
-        for change in update.changes
+        for step in update.steps
     ]
     return {"partial": bool(update.targets), "changes": changes, "lifecycle": update.rollout.notices}

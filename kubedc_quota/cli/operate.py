@@ -18,39 +18,43 @@ if TYPE_CHECKING:
 
 def drift(
     inputs: Inputs,
-    fix: Annotated[bool, typer.Option("--fix", help="Mend it, through Pulumi. Lifts no quota.")] = False,
+    fix: Annotated[bool, typer.Option("--fix", help="Repair it, through Pulumi. Lifts no quota.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
     """Compare the cluster with the plans, field by field."""
+    from kubedc_quota.reconcile.status import Severity
     from kubedc_quota.review.drift import find_drift
     from kubedc_quota.review.drift_text import drift_lines
     from kubedc_quota.rollout.fleet import connect, load_fleet
-    from kubedc_quota.rollout.planning import survey_cluster
+    from kubedc_quota.rollout.guards import describe
+    from kubedc_quota.rollout.run import reconcile_fleet
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
 
     def look() -> tuple[list["Drift"], list[str], int]:
-        survey = survey_cluster(load_fleet(stack, inputs.now(), cluster), cluster)
-        warnings = [*survey.settlement.describe_obstacles(refusing=True), *survey.agenda.warnings]
-        return find_drift(survey), warnings, len(survey.fleet.entitlements)
+        run = reconcile_fleet(load_fleet(stack, inputs.now(), cluster), cluster)
+        warnings = list(describe(each for result in run for each in result.obstacles))
+        warnings += [text for result in run for text in result.warnings]
+        warnings += [each.text for result in run for each in result.status.having(Severity.NOTE)]
+        return find_drift(run), warnings, len(run.fleet.entitlements)
 
     found, warnings, organizations = look()
-    mended: list[Drift] = []
+    fixed: list[Drift] = []
     if fix and any(not each.advice for each in found):
         from kubedc_quota.cli.applying import Applier
 
         tell("\n".join([*drift_lines(found, organizations), ""]))
         applier = Applier(stack)
-        applier.carry_out(applier.propose(inputs.now(), mending=True))
+        applier.carry_out(applier.prepare(inputs.now(), fixing=True))
         before, (found, warnings, organizations) = found, look()
         remaining = {(each.key, each.field) for each in found}
-        mended = [each for each in before if (each.key, each.field) not in remaining]
-        tell(f"Mended {len(mended):,} of {len(before):,}.")
+        fixed = [each for each in before if (each.key, each.field) not in remaining]
+        tell(f"Fixed {len(fixed):,} of {len(before):,}.")
     warn(warnings)
     if output is Format.JSON:
         report = {"clean": not found, "organizations": organizations, "findings": [each.as_json() for each in found]}
-        print_json({**report, "mended": [each.as_json() for each in mended]} if fix else report)
+        print_json({**report, "mended": [each.as_json() for each in fixed]} if fix else report)
     else:
         print("\n".join(drift_lines(found, organizations)))
     raise typer.Exit(FINDINGS if found else 0)
@@ -58,24 +62,24 @@ def drift(
 
 def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
     """Find what differs from the state or the cluster, and run Pulumi on only that."""
-    from kubedc_quota.cli.applying import Applier, update_json, update_lines
+    from kubedc_quota.cli.applying import Applier, check_work, update_json, update_lines
 
     applier = Applier(inputs.stack())
-    proposal = applier.propose(inputs.now())
-    update = proposal.update
+    update = applier.prepare(inputs.now())
     warn(update.rollout.warnings)
-    plan = "\n".join(update_lines(update))
+    plan = "\n".join(update_lines(update, len(applier.stale_files)))
     if output is Format.TEXT:
         print(plan, flush=True)
-    if not update.is_empty:
+    if has_work := update.needs_pulumi or bool(applier.stale_files):
         if not yes:
             _confirm(plan if output is Format.JSON else "")
-            proposal = (applier := Applier(inputs.stack())).propose(inputs.now())
-            if update_json(proposal.update) != update_json(update):
+            shown, update = update, (applier := Applier(inputs.stack())).prepare(inputs.now())
+            if update_json(update) != update_json(shown):
                 raise CannotRunError("Things changed while you were asked, so nothing was applied. Run it again.")
-        applier.carry_out(proposal)
+        applier.carry_out(update)
     if output is Format.JSON:
-        print_json({"applied": not update.is_empty, **update_json(update)})
+        print_json({"applied": has_work, **update_json(update)})
+    check_work(update)
 
 
 def _confirm(plan: str) -> None:
@@ -94,8 +98,8 @@ def watch(
     output: Annotated[Format, typer.Option("--output", "-o", help="The log's format.")] = Format.JSON,
 ) -> None:
     """Keep applying: follow the plans, the organizations, the clock and the cluster."""
-    from kubedc_quota.engine.controller import Controller
-    from kubedc_quota.engine.telemetry import Log, serve_telemetry
+    from kubedc_quota.controller.loop import Controller
+    from kubedc_quota.controller.telemetry import Log, serve_telemetry
     from kubedc_quota.rollout.fleet import connect
 
     gc.set_threshold(10_000)  # This one lives long enough for garbage to matter.

@@ -86,9 +86,9 @@ def usage(
 ) -> None:
     """Show what is used against what is allowed, fullest first."""
     from kubedc_quota.cluster.nodes import read_nodes
+    from kubedc_quota.cluster.queries import unless_hidden
     from kubedc_quota.review import terminal
     from kubedc_quota.review.capacity import assess_capacity
-    from kubedc_quota.review.readings import unless_hidden
     from kubedc_quota.review.subjects import everyone, find, unsharded
     from kubedc_quota.review.usage import page, text
     from kubedc_quota.review.usage.gauges import fleet_usage, organization_usage
@@ -101,13 +101,13 @@ def usage(
     fleet = load_fleet(stack, inputs.now(), cluster)
     warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
-        one = organization_usage(cluster, organization, find(fleet, organization))
+        one = organization_usage(cluster, stack.settings, organization, find(fleet, organization))
         if output is UsageFormat.JSON:
             print_json(one.as_json())
         else:
             terminal.show(text.render_organization(one, fleet.now))
         return
-    usages = fleet_usage(cluster, everyone(fleet))
+    usages = fleet_usage(cluster, stack.settings, everyone(fleet))
     if output is UsageFormat.JSON:
         print_json({"organizations": [each.as_json() for each in usages]})
     elif output is UsageFormat.HTML:
@@ -124,7 +124,7 @@ def simulate_downgrade(
     output: Output = Format.TEXT,
 ) -> None:
     """Check whether what an organization holds would fit another plan."""
-    from kubedc_quota.quota.entitlement import TooLargeError
+    from kubedc_quota.quota.entitlement import TooLargeError, on_plan
     from kubedc_quota.quota.spelling import unknown
     from kubedc_quota.review import downgrade, terminal
     from kubedc_quota.review.subjects import unsharded
@@ -138,11 +138,12 @@ def simulate_downgrade(
     if plan not in fleet.catalogue.plans:
         raise CannotRunError(unknown("plan", plan, fleet.catalogue.plans))
     try:
-        target = downgrade.on_plan(current.organization, plan, fleet.catalogue, fleet.settings, fleet.now)
+        target = on_plan(current.organization, plan, fleet.catalogue, fleet.settings, fleet.now)
     except TooLargeError as error:
         raise InvalidInputError([fleet.roster.problem(organization, str(error))]) from None
     warn(downgrade.blind_spots(current, target))
-    result = downgrade.simulate_downgrade(cluster, target)
+    result = downgrade.simulate_downgrade(cluster, fleet, target)
+    warn(f"The move is allowed, but {organization} would exceed {each}." for each in result.warnings)
     if output is Format.JSON:
         print_json(result.as_json())
     else:

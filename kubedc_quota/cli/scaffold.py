@@ -74,16 +74,14 @@ def next_steps(directory: Path) -> str:
 def _template() -> dict[str, bytes]:
     installed = (_PACKAGE / "template").is_dir()
     root = _PACKAGE / "template" if installed else _PACKAGE.parent
-    # Only a wheel has kubedc_quota.components, so from a checkout the folder goes along.
-    entries = [root / name for name in (*_COPIED, *([] if installed else ["components"]))]
+    entries = [root / name for name in _COPIED]
     paths = [path for entry in entries for path in (entry, *entry.rglob("*"))]
     files = {
         path.relative_to(root).as_posix(): path.read_bytes()
         for path in paths
         if path.is_file() and "__pycache__" not in path.parts
     }
-    if installed:
-        files["__main__.py"] = files["__main__.py"].replace(b"from components ", b"from kubedc_quota.components ")
+    files["__main__.py"] = files["__main__.py"].replace(b"from components ", b"from kubedc_quota.components ")
     return files
 
 

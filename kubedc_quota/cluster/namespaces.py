@@ -1,6 +1,7 @@
 """Which namespaces exist, and whose they are. Only HNC's tree labels say so: `acme-corp` is not part of `acme`."""
 
-from collections.abc import Container, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Container, Iterable
 
 from kubedc_quota.cluster.client import Query
 from kubedc_quota.quota import kinds, names
@@ -20,27 +21,35 @@ def namespaces_under(organization: str) -> Query:
 
 
 class Namespaces:
-    def __init__(self, objects: Iterable[Manifest]) -> None:
+    def __init__(self, objects: Iterable[Manifest] = ()) -> None:
         self._lineage: dict[str, list[str]] = {}
+        self._descendants: defaultdict[str, set[str]] = defaultdict(set)
         self.terminating: set[str] = set()
         for each in objects:
-            name = each["metadata"]["name"]
-            depths = {
-                key.removesuffix(names.HNC_TREE_SUFFIX): int(depth)
-                for key, depth in labels_of(each).items()
-                if key.endswith(names.HNC_TREE_SUFFIX) and depth.isdecimal()
-            }
-            depths[name] = -1
-            self._lineage[name] = sorted(depths, key=depths.__getitem__)
-            if each["metadata"].get("deletionTimestamp"):
-                self.terminating.add(name)
+            self.add(each)
+
+    def add(self, namespace: Manifest) -> None:
+        self.discard(name := namespace["metadata"]["name"])
+        depths = {
+            key.removesuffix(names.HNC_TREE_SUFFIX): int(depth)
+            for key, depth in labels_of(namespace).items()
+            if key.endswith(names.HNC_TREE_SUFFIX) and depth.isdecimal()
+        }
+        depths[name] = -1
+        self._lineage[name] = sorted(depths, key=depths.__getitem__)
+        for ancestor in depths:
+            self._descendants[ancestor].add(name)
+        if namespace["metadata"].get("deletionTimestamp"):
+            self.terminating.add(name)
+
+    def discard(self, name: str) -> None:
+        for ancestor in self._lineage.pop(name, ()):
+            self._descendants[ancestor].discard(name)
+        self.terminating.discard(name)
 
     def __contains__(self, name: str) -> bool:
         """Whether objects can be made in it."""
         return name in self._lineage and name not in self.terminating
-
-    def __iter__(self) -> Iterator[str]:
-        return (name for name in self._lineage if name not in self.terminating)
 
     def lineage(self, namespace: str) -> list[str]:
         """The namespace and its ancestors, nearest first."""
@@ -50,5 +59,5 @@ class Namespaces:
         return next((name for name in self.lineage(namespace) if name in organizations), None)
 
     def under(self, organization: str) -> list[str]:
-        """Its own namespace and those of its projects. For many organizations, ask `owner` per namespace instead."""
-        return sorted(name for name, lineage in self._lineage.items() if organization in lineage)
+        """Its own namespace and those of its projects, without those that are being deleted."""
+        return sorted(self._descendants.get(organization, set()) - self.terminating)

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from kubedc_quota.cluster.client import Cluster, Query
-from kubedc_quota.cluster.snapshot import quantities_at
 from kubedc_quota.quota.kinds import Kind, Manifest, dig
+from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.quantity import Quantity
 
 NODE = Kind("v1", "Node", "nodes")

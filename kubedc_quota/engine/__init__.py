@@ -1,1 +1,1 @@
-"""Drives Pulumi for `quotactl apply`, `drift --fix` and `watch`. Pulumi still does the writes."""
+"""Drives the Pulumi CLI: reads its state, and runs it on only what differs."""

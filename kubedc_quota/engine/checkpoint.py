@@ -10,7 +10,6 @@ import orjson
 
 from kubedc_quota.engine.state import StackState
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.sources.stack import NAMESPACE as PROJECT
 from kubedc_quota.sources.stack import Stack
 
 _PLAIN_FOLDER = re.compile(r"file://(/[^?#%]*)")
@@ -26,7 +25,7 @@ def read_checkpoint(stack: Stack, backend_url: str) -> Any:
     """The deployment, or None where Pulumi must be asked: any other backend, layout, compression or version."""
     if not (backend := _PLAIN_FOLDER.fullmatch(backend_url)) or stack.name != stack.short_name:
         return None
-    file = Path(backend[1], ".pulumi", "stacks", PROJECT, f"{stack.name}.json")
+    file = Path(backend[1], ".pulumi", "stacks", stack.project, f"{stack.name}.json")
     if any(file.with_suffix(suffix).exists() for suffix in (".json.gz", ".json.zst")):
         return None
     try:

@@ -18,10 +18,12 @@ from pulumi import automation
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.engine.update import Update
 from kubedc_quota.errors import CannotRunError
+from kubedc_quota.rollout.enforcement import WAITING
 from kubedc_quota.rollout.model import HANDOVER_VARIABLE
 from kubedc_quota.sources.stack import Stack
 
 _STEP_DONE = re.compile(r"^\s*[-+~]+\s+kubernetes:\S+ \S+ (created|updated|deleted)")
+_WAITING = re.compile(rf".*pulumi:pulumi:Stack .*({WAITING}.*)")
 
 
 class StackLockedError(CannotRunError):
@@ -44,8 +46,17 @@ class Runner:
             self._run(["stack", "export", "--file", str(export)])
             return orjson.loads(export.read_bytes())["deployment"]
 
-    def up(self, update: Update, on_step: Callable[[], None]) -> None:
-        """`on_step` is called for each object that has been written."""
+    def up(
+        self, update: Update, on_step: Callable[[], None] = lambda: None, say: Callable[[str], None] = lambda _: None
+    ) -> None:
+        """`on_step` is called for each object that has been written, and `say` with how the wait for HNC goes."""
+
+        def follow(line: str) -> None:
+            if _STEP_DONE.match(line):
+                on_step()
+            elif waiting := _WAITING.match(line):
+                say(waiting[1])
+
         arguments = [
             "up",
             "--yes",
@@ -54,18 +65,13 @@ class Runner:
             "--suppress-outputs",
             "--suppress-progress",
         ]
-        arguments += ["--refresh"] if update.refresh else []
         arguments += [f"--target={urn}" for urn in update.targets]
         # The caller has shown the messages already.
         rollout = {**vars(replace(update.rollout, warnings=[], notices=[])), "stack": self._stack.short_name}
         with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
             handover = Path(folder, "rollout.json")
             handover.write_bytes(orjson.dumps(rollout))
-            self._run(
-                arguments,
-                {HANDOVER_VARIABLE: str(handover)},
-                lambda line: on_step() if _STEP_DONE.match(line) else None,
-            )
+            self._run(arguments, {HANDOVER_VARIABLE: str(handover)}, follow)
 
     def clear_lock(self) -> None:
         self._run(["cancel", "--yes"])
@@ -77,9 +83,10 @@ class Runner:
         on_line: Callable[[str], object] | None = None,
     ) -> None:
         tuning = {name: value for name, value in FAST_SETTINGS.items() if name not in os.environ}
-        arguments = [*arguments, "--color=never", f"--stack={self._stack.name}"]
+        # A list of its own, since the SDK changes the one that it is given.
+        command = [*arguments, "--color=never", f"--stack={self._stack.name}"]
         try:
-            self._command.run(arguments, str(self._stack.root), tuning | (variables or {}), on_line)
+            self._command.run(command, str(self._stack.project_folder), tuning | (variables or {}), on_line)
         except automation.ConcurrentUpdateError as error:
             raise StackLockedError(_gist(error)) from None
         except automation.StackNotFoundError:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.rollout import resources
 from kubedc_quota.rollout.model import Destination, Rollout
-from kubedc_quota.sources.stack import NAMESPACE as PROJECT
+from kubedc_quota.sources.stack import Stack
 
 _UNFINISHED = ("initErrors", "delete", "pendingReplacement", "taint")
 
@@ -32,7 +32,7 @@ class StackState:
     """Its folder to render to, context and cluster."""
     outputs: dict[str, Any] = field(default_factory=dict)
     lifecycle_waits: bool | None = None
-    """Whether the dynamic resource depends on any quota. None where there is no such resource."""
+    """Whether the dynamic resource depends on a quota, as in release 0.1. None where there is no such resource."""
     foreign: bool = False
     """Whether the stack holds resources that this package did not register."""
 
@@ -50,7 +50,8 @@ class StackState:
                     parent.component, each.get("inputs", {}), each.get("retainOnDelete", False), sound
                 )
             elif kind == "pulumi:pulumi:Stack":
-                rest["outputs"] = each.get("outputs", {})
+                # The status is of the run that wrote it, and is no reason for another.
+                rest["outputs"] = {key: value for key, value in each.get("outputs", {}).items() if key != "status"}
             elif kind == resources.PROVIDER_TYPE and urn.endswith(f"::{resources.PROVIDER_NAME}"):
                 settings = ("renderYamlToDirectory", "context", "clusterIdentifier")
                 rest["provider"] = tuple(each["inputs"].get(key, "") for key in settings)
@@ -61,7 +62,7 @@ class StackState:
         return cls(found, **rest)
 
     @classmethod
-    def after(cls, rollout: Rollout, stack: str) -> Self:
+    def after(cls, rollout: Rollout, stack: Stack) -> Self:
         destination = rollout.destination
         found: dict[str, Resource] = {}
         for component, manifests in components_of(rollout).items():
@@ -72,7 +73,7 @@ class StackState:
                 found[child_urn(stack, component, key)] = Resource(
                     component, inputs, resources.is_retained(key, destination)
                 )
-        waits = None if rollout.lifecycle is None else bool(rollout.awaited)
+        waits = None if rollout.lifecycle is None else False
         return cls(found, provider_of(destination), rollout.outputs, waits)
 
 
@@ -89,9 +90,9 @@ def components_of(rollout: Rollout) -> dict[Component, list[Manifest]]:
     return {component: manifests for component, manifests in groups.items() if manifests}
 
 
-def urn_of(stack: str, qualified_type: str, name: str) -> str:
-    return f"urn:pulumi:{stack}::{PROJECT}::{qualified_type}::{name}"
+def urn_of(stack: Stack, qualified_type: str, name: str) -> str:
+    return f"urn:pulumi:{stack.short_name}::{stack.project}::{qualified_type}::{name}"
 
 
-def child_urn(stack: str, component: Component, key: ObjectKey) -> str:
+def child_urn(stack: Stack, component: Component, key: ObjectKey) -> str:
     return urn_of(stack, f"{component.type}${resources.resource_type(key)}", resources.resource_name(key))

@@ -1,15 +1,19 @@
 """Works out the smallest Pulumi run that brings both the state and the cluster to a rollout."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
-from kubedc_quota.cluster.snapshot import manager_of
 from kubedc_quota.engine.state import Component, Resource, StackState, child_urn, components_of, urn_of
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.objects import manager_of
+from kubedc_quota.reconcile.comparison import Difference, differences
+from kubedc_quota.reconcile.result import Action, Change
 from kubedc_quota.rollout import resources
-from kubedc_quota.rollout.comparison import Difference, differences, removal_patch
 from kubedc_quota.rollout.model import Rollout
+from kubedc_quota.rollout.run import Run
+from kubedc_quota.sources.stack import Stack
 
 MAX_TARGETS = 1200
 """Pulumi's work for each target grows with the state, so beyond this a full run is faster."""
@@ -18,18 +22,18 @@ MAX_TARGETS = 1200
 _NO_RESOURCE = "no-resource-*"
 
 
-class Action(StrEnum):
+class Operation(StrEnum):
     CREATE = "create"
     UPDATE = "update"
-    MEND = "mend"
-    """The state is right, and the cluster has drifted from it."""
+    REPAIR = "mend"
+    """The state is right, and the cluster has drifted from it. `apply -o json` has always spelt it so."""
     FORGET = "forget"
     DELETE = "delete"
 
 
 @dataclass(frozen=True)
-class Change:
-    action: Action
+class Step:
+    operation: Operation
     key: ObjectKey
     differences: tuple[Difference, ...] = ()
 
@@ -39,84 +43,89 @@ class Update:
     rollout: Rollout
     """What the program registers."""
     result: StackState
-    changes: list[Change] = field(default_factory=list)
-    patches: dict[ObjectKey, Manifest] = field(default_factory=dict)
-    """Removals of added keys and items, which Pulumi cannot see."""
+    run: Run | None
+    """None for a stack that only renders."""
+    steps: list[Step] = field(default_factory=list)
     targets: list[str] = field(default_factory=list)
     """Empty for a full run."""
-    refresh: bool = False
     needs_pulumi: bool = False
-
-    @property
-    def is_empty(self) -> bool:
-        return not (self.needs_pulumi or self.patches)
 
 
 def plan_update(
-    rollout: Rollout, stack: str, state: StackState, live: dict[ObjectKey, Manifest] | None, *, deleting: bool = True
+    rollout: Rollout, stack: Stack, state: StackState, run: Run | None, actions: Collection[Action]
 ) -> Update:
-    """`live` is None for a stack that only renders. Without `deleting`, what Pulumi would really delete is left."""
+    """Unless `actions` remove things, what Pulumi would really delete is left."""
     wanted = StackState.after(rollout, stack)
-    update = Update(rollout, wanted)
-    targets = [
-        urn for urn, each in wanted.resources.items() if _needs_run(update, each, state.resources.get(urn), live)
-    ]
-    spared = False
-    for urn, recorded in state.resources.items():
-        if urn in wanted.resources:
-            continue
-        if recorded.inputs is not None:
-            if not recorded.retained and not deleting:
-                spared = True
-                continue
-            update.changes.append(
-                Change(Action.FORGET if recorded.retained else Action.DELETE, ObjectKey.of(recorded.inputs))
-            )
-        targets.append(urn)
-    if spared:
-        targets = [urn for urn in targets if urn in wanted.resources]
-        update.changes = [each for each in update.changes if each.action is not Action.FORGET]
+    frozen = set(rollout.frozen)
+    for urn in wanted.resources.keys() & state.resources.keys() if frozen else ():
+        if urn.rpartition("::")[2] in frozen and wanted.resources[urn].inputs:
+            wanted.resources[urn] = wanted.resources[urn]._replace(inputs=state.resources[urn].inputs)
+    outdated = {urn: each for urn, each in wanted.resources.items() if state.resources.get(urn) != each}
+    recorded = {ObjectKey.of(each.inputs): state.resources.get(urn) for urn, each in outdated.items() if each.inputs}
+    update, targets = Update(rollout, wanted, run), list(outdated)
+    update.steps = _steps(outdated.values(), recorded, run, actions)
 
-    chores_due = rollout.lifecycle is not None and (bool(rollout.notices) or state.lifecycle_waits is None)
+    dropped = {urn: each for urn, each in state.resources.items() if urn not in wanted.resources}
+    spared = Action.REMOVE not in actions and any(each.inputs and not each.retained for each in dropped.values())
+    if not spared:
+        targets += dropped
+        update.steps += [
+            Step(Operation.FORGET if each.retained else Operation.DELETE, ObjectKey.of(each.inputs))
+            for each in dropped.values()
+            if each.inputs
+        ]
+
+    direct = [each.name for each in run or () if not all(_is_recorded(c, recorded) for c in each.doing(*actions))]
+    if rollout.lifecycle is not None:
+        update.rollout = replace(rollout, lifecycle={**rollout.lifecycle, "organizations": direct, "on_create": direct})
+    lifecycle_due = rollout.lifecycle is not None and (bool(direct) or state.lifecycle_waits is None)
     update.needs_pulumi = bool(
-        targets or chores_due or state.provider != wanted.provider or state.outputs != wanted.outputs
+        targets or lifecycle_due or state.provider != wanted.provider or state.outputs != wanted.outputs
     )
     must_be_whole = state.provider != wanted.provider or state.foreign
     if spared or not (must_be_whole or len(targets) > MAX_TARGETS):
         # While it depends on a quota, leaving it out of a run that targets that quota would delete it.
-        with_lifecycle = chores_due or bool(state.lifecycle_waits)
-        update.rollout = _narrowed(rollout, stack, wanted.resources | state.resources, set(targets), with_lifecycle)
+        with_lifecycle = lifecycle_due or bool(state.lifecycle_waits)
+        known = wanted.resources | state.resources
+        update.rollout = _narrowed(update.rollout, stack, known, set(targets), with_lifecycle)
         lifecycle = [urn_of(stack, resources.LIFECYCLE_TYPE, resources.LIFECYCLE_NAME)] if with_lifecycle else []
         update.targets = [*targets, *lifecycle] or [_NO_RESOURCE]
     return update
 
 
-def _needs_run(
-    update: Update, wanted: Resource, recorded: Resource | None, live: dict[ObjectKey, Manifest] | None
-) -> bool:
-    if wanted.inputs is None:
-        return recorded is None
-    key, up_to_date = ObjectKey.of(wanted.inputs), recorded == wanted
-    existing = (recorded and recorded.inputs) if live is None else live.get(key)
-    found = tuple(differences(key.kind, wanted.inputs, existing)) if existing else ()
-    if existing and live is not None:
-        # An apply drops the keys that we alone set before. Any other addition has to be patched out.
-        additions = [each for each in found if each.desired is None]
-        if stuck := [
-            each for each in additions if up_to_date or manager_of(existing, *each.keys) != names.FIELD_MANAGER
-        ]:
-            update.patches[key] = removal_patch(wanted.inputs, stuck)
-    if up_to_date and existing and not found:
+def _steps(
+    outdated: Collection[Resource],
+    recorded: dict[ObjectKey, Resource | None],
+    run: Run | None,
+    actions: Collection[Action],
+) -> list[Step]:
+    found: dict[ObjectKey, tuple[Difference, ...]] = {}
+    for change in (each for result in run or () for each in result.doing(*actions) if each.desired):
+        found[change.key] = found.get(change.key, ()) + change.differences
+    for inputs in (each.inputs for each in outdated if each.inputs and run is None):
+        if (before := recorded[key := ObjectKey.of(inputs)]) and before.inputs:
+            found[key] = tuple(differences(key.kind, inputs, before.inputs))
+    return [
+        *(
+            Step(Operation.UPDATE if before else Operation.CREATE, key, found.pop(key, ()))
+            for key, before in recorded.items()
+        ),
+        *(Step(Operation.REPAIR, key, each) for key, each in found.items()),
+    ]
+
+
+def _is_recorded(change: Change, recorded: dict[ObjectKey, Resource | None]) -> bool:
+    """Whether the provider makes this change as it records it. It cannot update what is gone, or see an added key."""
+    if change.action is not Action.WRITE or change.key not in recorded:
         return False
-    action = Action.CREATE if recorded is None else Action.MEND if up_to_date else Action.UPDATE
-    update.changes.append(Change(action, key, found))
-    # Pulumi compares with its state, and updating an object that is gone fails. A refresh tells it of both.
-    update.refresh |= recorded is not None and (up_to_date or not existing)
-    return True
+    if change.existing is None:
+        return recorded[change.key] is None
+    additions = (each for each in change.differences if each.desired is None)
+    return all(manager_of(change.existing, *each.keys) == names.FIELD_MANAGER for each in additions)
 
 
 def _narrowed(
-    rollout: Rollout, stack: str, known: dict[str, Resource], targets: set[str], with_lifecycle: bool
+    rollout: Rollout, stack: Stack, known: dict[str, Resource], targets: set[str], with_lifecycle: bool
 ) -> Rollout:
     touched = {known[urn].component for urn in targets}
 

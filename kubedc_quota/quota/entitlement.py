@@ -118,6 +118,13 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
     )
 
 
+def on_plan(organization: Organization, plan: str, catalogue: Catalogue, policy: Policy, now: datetime) -> Entitlement:
+    """What it would get as a paying subscriber of `plan`, which must be in the catalogue. Its add-ons stay."""
+    addons = {addon: count for addon, count in organization.addons.items() if addon in catalogue.addons}
+    moved = replace(organization, plan=plan, subscription=State.ACTIVE, addons=addons, suspended_at=None)
+    return entitle(moved, catalogue, policy, now)
+
+
 def effective_state(organization: Organization, policy: Policy, now: datetime) -> tuple[State, datetime | None]:
     """The state in force at `now`, and when the grace period ends or ended."""
     if organization.subscription is not State.SUSPENDED or organization.suspended_at is None:

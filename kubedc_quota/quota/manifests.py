@@ -40,6 +40,10 @@ def project_quota_key(namespace: str) -> ObjectKey:
     return ObjectKey(kinds.RESOURCE_QUOTA, namespace, names.PROJECT_QUOTA)
 
 
+def hnc_quota_key(namespace: str) -> ObjectKey:
+    return ObjectKey(kinds.RESOURCE_QUOTA, namespace, names.HNC_QUOTA)
+
+
 def catalogue_manifest(text: str, settings: Settings) -> Manifest:
     return manifest(catalogue_key(settings), {names.OWNER: settings.owner}, data={names.CATALOGUE_KEY: text})
 

@@ -19,7 +19,7 @@ ORGANIZATION = _BILLING + "organization"
 PLAN_ID = _BILLING + "plan-id"
 SUBSCRIPTION = _BILLING + "subscription"
 
-# Annotations on an Organization.
+# Annotations on an Organization. The first is also on its HRQ, where it says what the limits include.
 ADDONS = _BILLING + "addons"
 PLAN_NAME = _BILLING + "plan-name"
 SUSPENDED_AT = _BILLING + "suspended-at"

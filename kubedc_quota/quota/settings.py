@@ -106,6 +106,8 @@ class Settings(Policy):
     object_store: ObjectStore = Field(default_factory=ObjectStore)
     owner: Id = "kubedc-quota"
     retain: Flag = True
+    await_seconds: Count = 60
+    """How long a run waits for HNC without progress. With 0 it neither waits nor fails on a bad status."""
     allow_below_usage: list[Text] = Field(default_factory=list)
     take_over: list[Text] = Field(default_factory=list)
     shard: Annotated[Shard, PlainValidator(_shard)] = Shard()

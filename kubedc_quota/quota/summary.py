@@ -3,12 +3,27 @@
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.quantity import Quantity
+
+
+class RevenueChange(NamedTuple):
+    before: Money
+    after: Money
+
+    @property
+    def difference(self) -> Money:
+        return Money(self.after.amount - self.before.amount, self.after.currency)
+
+    def __str__(self) -> str:
+        if not self.difference.amount:
+            return f"{self.after}, unchanged"
+        sign = "+" if self.difference.amount > 0 else ""
+        return f"{sign}{self.difference} ({self.before.figure} → {self.after.figure})"
 
 
 def describe(entitlement: Entitlement) -> dict[str, Any]:

@@ -6,12 +6,11 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from kubedc_quota.cluster.nodes import Node
-from kubedc_quota.quota.entitlement import ZERO, Entitlement
+from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan
 from kubedc_quota.quota.fields import format_number
 from kubedc_quota.quota.organization import Organization
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.summary import sold
-from kubedc_quota.review.downgrade import on_plan
 from kubedc_quota.review.subjects import everyone
 from kubedc_quota.rollout.fleet import Fleet
 

@@ -23,7 +23,7 @@ def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
         yield f"No drift in {counted(organizations, 'organization')}."
         return
     fixable = sum(not each.advice for each in found)
-    yield f"Drift: {counted(len(found), 'finding')}, of which `quotactl drift --fix` mends {fixable:,}."
+    yield f"Drift: {counted(len(found), 'finding')}, of which `quotactl drift --fix` repairs {fixable:,}."
     for key, drifts in groupby(found, lambda each: each.key):
         yield f"\n{key}"
         for drift in drifts:

@@ -1,1 +1,1 @@
-"""From inputs to what one Pulumi run registers: load, guard against the cluster, and plan."""
+"""One run: loads the fleet, reconciles it, judges the obstacles, writes, and checks the result."""

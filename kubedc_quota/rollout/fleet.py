@@ -1,11 +1,11 @@
 """Loads a stack's plans and organizations, from files or the cluster, and entitles those in its shard."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
 from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.cluster.snapshot import ORGANIZATIONS, catalogue_query
+from kubedc_quota.cluster.queries import ORGANIZATIONS, catalogue_query
 from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem
 from kubedc_quota.quota import names
 from kubedc_quota.quota.admission import admission_manifests
@@ -46,6 +46,10 @@ class Fleet:
             self.roster.problem(name, text) for name, each in self.entitlements.items() for text in each.warnings
         )
         return [*self.source.warnings, *self.roster.warnings, *entitled]
+
+    def projects_of(self, name: str) -> Collection[str]:
+        """Those that its entry gives a quota."""
+        return self.entitlements[name].organization.projects if name in self.entitlements else ()
 
     def shared_manifests(self) -> list[Manifest]:
         if not self.settings.shard.owns_shared_objects:

@@ -1,144 +1,114 @@
-"""Turns a fleet into the rollout of one run, running the guards on the way."""
+"""Turns a run into what the Pulumi program registers."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Collection
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.cluster.snapshot import object_queries, read_snapshot
 from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Manifest, dig, labels_of
 from kubedc_quota.quota.manifests import hrq_key, organization_manifests
-from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.summary import describe, summarize
-from kubedc_quota.rollout.chores import Agenda, Chore, Intent, find_chores
-from kubedc_quota.rollout.downgrades import below_usage
+from kubedc_quota.reconcile.result import Action, Reconciliation
+from kubedc_quota.reconcile.status import Severity
+from kubedc_quota.rollout.enforcement import not_enforced, reasons, status_text
 from kubedc_quota.rollout.fleet import Fleet, connect, load_fleet
-from kubedc_quota.rollout.leftovers import edited_by_others, still_running
-from kubedc_quota.rollout.model import Destination, Rollout
-from kubedc_quota.rollout.preflight import admission_faults, identity_faults
-from kubedc_quota.rollout.settlement import Settlement, settle
+from kubedc_quota.rollout.guards import Verdict, identity_faults, judge, try_writes
+from kubedc_quota.rollout.model import Check, Destination, Rollout
+from kubedc_quota.rollout.resources import resource_name
+from kubedc_quota.rollout.run import SHARED, Run, reconcile_fleet
+from kubedc_quota.rollout.sheltering import needs_shelter
+from kubedc_quota.rollout.source import source_of
+from kubedc_quota.rollout.summary import additions, summarize_run
+from kubedc_quota.rollout.writes import KEEPING_ADDITIONS
 from kubedc_quota.sources.stack import Stack
 
-
-@dataclass(frozen=True)
-class Survey:
-    """The fleet, the cluster, and what lies between them. Making one only reads, and refuses nothing."""
-
-    cluster: Cluster
-    settlement: Settlement
-    intent: Intent
-    agenda: Agenda
-
-    @property
-    def fleet(self) -> Fleet:
-        return self.settlement.fleet
+READ_ONLY = (
+    "This preview is read-only, so the API server checked nothing: no permission, admission policy or webhook. "
+    "Where the provider says that a creation is forbidden, that is the reason."
+)
+_DOES_THE_REST = "`pulumi up --skip-preview` does all else, and then fails on this."
 
 
-def plan_rollout(stack: Stack, now: datetime, *, read_only: bool = False) -> Rollout:
-    """With `read_only`, the caller will not write, so its right to write is not checked."""
-    if stack.settings.render_to:
-        return rendered_rollout(load_fleet(stack, now))
+def plan_rollout(stack: Stack, now: datetime, *, preview: bool, read_only: bool = False) -> Rollout:
+    """For plain `pulumi`, on a cluster. With `read_only`, nothing is asked that takes the right to write."""
     cluster = connect(stack.settings)
-    survey = survey_cluster(load_fleet(stack, now, cluster), cluster)
-    refusals, warnings = judge(survey)
-    if not read_only:
-        refusals += write_faults(survey, warnings)
-    if refusals:
+    run = reconcile_fleet(load_fleet(stack, now, cluster), cluster)
+    faults = [] if read_only else identity_faults(cluster, stack.settings)
+    if not (read_only or faults):
+        try_writes(run, KEEPING_ADDITIONS)
+    verdict = judge(run)
+    if refusals := verdict.refusals + faults:
         raise RefusedError(refusals)
-    return cluster_rollout(
-        survey, [*warnings, *still_running(survey.settlement, cluster), *edited_by_others(survey.settlement)]
-    )
-
-
-def survey_cluster(fleet: Fleet, cluster: Cluster, *, lifting: bool = True) -> Survey:
-    """Without `lifting`, no chore removes a quota."""
-    settings = fleet.settings
-    settlement = settle(fleet, read_snapshot(cluster, object_queries(settings)))
-    states = {name: each.state for name, each in settlement.entitlements.items()}
-    unsubscribed = [name for name, state in states.items() if state is State.NONE and lifting]
-    intent = Intent(
-        owner=settings.owner,
-        cluster_id=cluster.uid,
-        context=settings.context,
-        cluster_pinned=bool(settings.cluster_id),
-        s3_namespace=settings.object_store.namespace if settings.object_store.enabled else "",
-        live=settings.live_organizations,
-        stop=[name for name, state in states.items() if state is State.CANCELED],
-        restore=[name for name, state in states.items() if not state.lapsed],
-        unsubscribed=unsubscribed,
-        take_over=[name for name in unsubscribed if settings.takes_over(name)],
-        prune_projects_of=list(states) if lifting and not settings.live_organizations else [],
-        project_namespaces=[
-            names.project_namespace(name, project)
-            for name, each in fleet.entitlements.items()
-            for project in each.organization.projects
-        ],
-    )
-    return Survey(cluster, settlement, intent, find_chores(intent, settlement.snapshot))
-
-
-def judge(survey: Survey, *, tolerant: bool = False) -> tuple[list[str], list[str]]:
-    """The refusals and the warnings. A `tolerant` run goes around obstacles as one from live annotations does."""
-    settlement, settings = survey.settlement, survey.fleet.settings
-    refusing = not (settings.live_organizations or tolerant)
-    refusals: list[str] = []
-    warnings = [*map(str, survey.fleet.warnings), *settlement.warnings, *survey.agenda.warnings]
-    (refusals if refusing else warnings).extend(settlement.describe_obstacles(refusing=refusing))
-    for name, shortfalls in below_usage(settlement, survey.cluster).items():
-        finding = f"{name} would be below its usage: {'; '.join(shortfalls[:10])}."
-        if settings.live_organizations or settings.allows_below_usage(name):
-            warnings.append(f"{finding} What runs stays, and nothing more is admitted.")
-        else:
-            refusals.append(f"{finding} Have it free that first, or add {name} to the setting allowBelowUsage.")
-    return refusals, warnings
-
-
-def write_faults(survey: Survey, warnings: list[str]) -> list[str]:
-    """Why the cluster would refuse our writes."""
-    if faults := identity_faults(survey.cluster, survey.fleet.settings):
-        return faults
-    denials = admission_faults(survey.cluster, survey.settlement, survey.agenda.chores)
-    if not survey.fleet.settings.live_organizations:
-        return denials
-    # A denial may concern one organization alone, which must not hold up the others.
-    warnings += denials
-    return []
+    if preview and verdict.failures:
+        raise RefusedError([*verdict.failures, _DOES_THE_REST])
+    verdict.warnings += [*additions(run), *([READ_ONLY] if read_only else [])]
+    if preview:
+        verdict.warnings += not_enforced(result for result in run if not result.doing(*KEEPING_ADDITIONS))
+    rollout = cluster_rollout(run, verdict, KEEPING_ADDITIONS)
+    # The lifecycle resource puts a deleted object back before the provider comes to it, but not in a preview.
+    deleted = [resource_name(each.key) for result in run for each in result.changes if preview and not each.existing]
+    return replace(rollout, summary=list(summarize_run(run)), frozen=rollout.frozen + deleted)
 
 
 def rendered_rollout(fleet: Fleet) -> Rollout:
     organizations = {name: organization_manifests(each, fleet.settings) for name, each in fleet.entitlements.items()}
+    described = {name: describe(each) for name, each in fleet.entitlements.items()}
     return Rollout(
         Destination(render_to=fleet.settings.render_to),
         {name: objects for name, objects in organizations.items() if objects},
         *_split_shared(fleet.shared_manifests()),
-        outputs=_outputs(fleet.entitlements, {}),
+        outputs={"organizations": described, "summary": {**summarize(fleet.entitlements.values()), "held": 0}},
         warnings=[str(each) for each in fleet.warnings],
     )
 
 
-def cluster_rollout(survey: Survey, warnings: list[str]) -> Rollout:
-    settlement, settings = survey.settlement, survey.fleet.settings
-    held = {
-        name: _describe_held(settlement.snapshot.objects.get(hrq_key(name)), reason)
-        for name, reason in settlement.held.items()
-    }
-    return Rollout(
-        Destination(context=settings.context, cluster_id=survey.cluster.uid, retain=settings.retain),
-        dict(sorted(settlement.organizations.items())),
-        *_split_shared(settlement.shared),
-        outputs=_outputs(settlement.entitlements, held),
-        lifecycle=asdict(survey.intent),
-        awaited=sorted({chore.organization for chore in survey.agenda.chores}),
-        notices=[_announce(chore, settlement) for chore in survey.agenda.chores],
-        warnings=warnings,
+def cluster_rollout(run: Run, verdict: Verdict, actions: Collection[Action], now: datetime | None = None) -> Rollout:
+    """With `now`, the run keeps to that time and not to the clock."""
+    settings, source = run.fleet.settings, source_of(run.fleet.settings, run.cluster, now)
+    changed = [result for result in run if result.doing(*actions)]
+    # On a new stack the provider writes every object anyway. With live annotations, one failure would stop it.
+    urgent = [each for each in changed if settings.live_organizations or any(c.existing for c in each.doing(*actions))]
+    check = Check(
+        source,
+        {result.name: status_text(result) for result in run.organizations},
+        [result.name for result in changed if result.name != SHARED],
+        [each.name for each in run.organizations if not each.held and reasons(each) and not each.doing(*actions)],
+        [each.name for each in changed if any(c.key.kind == kinds.S3_USER for c in each.doing(*actions))],
+        verdict.failures,
+        settings.await_seconds,
     )
-
-
-def _announce(chore: Chore, settlement: Settlement) -> str:
-    return f"{chore.organization} ({settlement.entitlements[chore.organization].state}): {chore}"
+    notes = [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]
+    return Rollout(
+        Destination(context=settings.context, cluster_id=run.cluster.uid, retain=settings.retain),
+        {result.name: list(result.objects.values()) for result in run.organizations if result.objects},
+        *_split_shared(list(run.results[SHARED].objects.values())),
+        outputs=_outputs(run),
+        lifecycle={
+            "cluster_id": run.cluster.uid,
+            "cluster_pinned": bool(settings.cluster_id),
+            "source": source,
+            "actions": sorted(each.name for each in actions),
+            "organizations": [result.name for result in changed],
+            "on_create": [result.name for result in urgent],
+        },
+        notices=[
+            f"{result.name} ({result.entitlement.state}): {change}"
+            for result in changed
+            for change in result.doing(*actions)
+            if result.entitlement and change.action not in (Action.WRITE, Action.PRUNE)
+        ],
+        warnings=verdict.warnings + notes,
+        frozen=[resource_name(key) for result in run for key in sorted(result.kept)],
+        sheltered=[
+            resource_name(key)
+            for result in run
+            for key in result.objects
+            if (existing := result.live.objects.get(key)) and needs_shelter(existing)
+        ],
+        check=check,
+    )
 
 
 def _split_shared(shared: list[Manifest]) -> tuple[list[Manifest], list[Manifest]]:
@@ -146,15 +116,19 @@ def _split_shared(shared: list[Manifest]) -> tuple[list[Manifest], list[Manifest
     return catalogue, [each for each in shared if each not in catalogue]
 
 
-def _describe_held(hrq: Manifest | None, reason: str) -> dict[str, Any]:
-    labels = labels_of(hrq) if hrq else {}
-    hard = dig(hrq, "spec", "hard") or {}
-    return {"plan": labels.get(names.PLAN_ID), "state": labels.get(names.SUBSCRIPTION), "hard": hard, "held": reason}
+def _outputs(run: Run) -> dict[str, Any]:
+    in_force = [each.entitlement for each in run.organizations if each.entitlement and not each.held]
+    held = {each.name: _describe_held(each) for each in run.organizations if each.held}
+    organizations = {each.name: describe(each) for each in in_force} | held
+    return {"organizations": dict(sorted(organizations.items())), "summary": {**summarize(in_force), "held": len(held)}}
 
 
-def _outputs(entitlements: dict[str, Entitlement], held: dict[str, Any]) -> dict[str, Any]:
-    organizations = {name: describe(each) for name, each in entitlements.items()} | held
+def _describe_held(result: Reconciliation) -> dict[str, Any]:
+    hrq = result.live.original(hrq_key(result.name))
+    labels, hard = labels_of(hrq) if hrq else {}, dig(hrq, "spec", "hard") or {}
     return {
-        "organizations": dict(sorted(organizations.items())),
-        "summary": {**summarize(entitlements.values()), "held": len(held)},
+        "plan": labels.get(names.PLAN_ID),
+        "state": labels.get(names.SUBSCRIPTION),
+        "hard": hard,
+        "held": result.held,
     }

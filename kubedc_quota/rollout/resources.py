@@ -1,7 +1,7 @@
 """How manifests appear in Pulumi's state. Types and names make up URNs, so none may ever change."""
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
 from kubedc_quota.rollout.model import Destination
 
 ORGANIZATION_TYPE = "kubedc-quota:index:OrganizationQuota"
@@ -35,9 +35,13 @@ def resource_name(key: ObjectKey) -> str:
 
 
 def resource_inputs(manifest: Manifest, destination: Destination) -> Manifest:
-    if not destination.on_cluster:
-        return manifest
-    return {**manifest, "metadata": {**manifest["metadata"], "annotations": _APPLY_OPTIONS}}
+    return with_apply_options(manifest) if destination.on_cluster else manifest
+
+
+def with_apply_options(manifest: Manifest) -> Manifest:
+    """A direct write sets them too, or it would take them off the object."""
+    annotations = {**annotations_of(manifest), **_APPLY_OPTIONS}
+    return {**manifest, "metadata": {**manifest["metadata"], "annotations": annotations}}
 
 
 def is_retained(key: ObjectKey, destination: Destination) -> bool:

@@ -25,10 +25,13 @@ def read_organizations(path: Path, offers: Offers | None, settings: Settings) ->
     reader = _Reader(offers, settings)
     for file in files_at(path):
         reader.read_file(file)
-    reader.check_project_namespaces()
-    if reader.problems:
-        raise InvalidInputError(reader.problems)
-    return reader.roster
+    return reader.finish()
+
+
+def read_listing(document: Document, offers: Offers, settings: Settings) -> Roster:
+    reader = _Reader(offers, settings)
+    reader.read_listing(document)
+    return reader.finish()
 
 
 class _Reader:
@@ -51,11 +54,17 @@ class _Reader:
             if dig(document.root, "kind"):
                 self._read_manifest(document, document.root, ())
             else:
-                self._read_listing(document)
+                self.read_listing(document)
         if before == (len(self.roster.places), len(self.problems)):
             self.problems.append(Problem(source, 1, "", _NOBODY))
 
-    def check_project_namespaces(self) -> None:
+    def finish(self) -> Roster:
+        self._check_project_namespaces()
+        if self.problems:
+            raise InvalidInputError(self.problems)
+        return self.roster
+
+    def _check_project_namespaces(self) -> None:
         """`acme` with a project `corp` would put its quota into the namespace of `acme-corp`."""
         owners = {name: f"the organization {name}" for name in self.roster.places}
         for name, organization in self.roster.organizations.items():
@@ -85,7 +94,7 @@ class _Reader:
             return True
         return False
 
-    def _read_listing(self, document: Document) -> None:
+    def read_listing(self, document: Document) -> None:
         if not isinstance(document.root, dict):
             self._report(document, (), "must start with `organizations:`, or be an Organization manifest.")
             return

@@ -32,6 +32,10 @@ class Roster:
     """The source and line of each organization."""
     warnings: list[Problem] = field(default_factory=list)
 
+    def __contains__(self, name: object) -> bool:
+        """Whether it has a subscription, readable or not."""
+        return name in self.organizations or name in self.unreadable
+
     def problem(self, name: str, message: str) -> Problem:
         return Problem(*self.places[name], name, message)
 

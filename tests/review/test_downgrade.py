@@ -1,9 +1,9 @@
 from dataclasses import replace
 
 import pytest
-
 from kubedc_quota.cluster.claims import Claim
 from kubedc_quota.cluster.pods import pod_of
+
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.quantity import Quantity

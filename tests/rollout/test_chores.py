@@ -1,9 +1,10 @@
-from kubedc_quota.cluster.namespaces import Namespaces
 from kubedc_quota.cluster.snapshot import Snapshot
+from kubedc_quota.rollout.chores import Intent, do_chores, find_chores
+
+from kubedc_quota.cluster.namespaces import Namespaces
 from kubedc_quota.cluster.workloads import Workload
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.rollout.chores import Intent, do_chores, find_chores
 from tests.cluster.scripted import Script
 
 

@@ -1,7 +1,8 @@
 import copy
 
-from kubedc_quota.quota import kinds
 from kubedc_quota.rollout.comparison import differences, removal_patch
+
+from kubedc_quota.quota import kinds
 
 LIMITS = {
     "metadata": {},

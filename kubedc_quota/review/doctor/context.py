@@ -1,20 +1,22 @@
 """What `doctor` knows of the cluster. Each part is read once, when a check first asks, so one gap stops few checks."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
 
-from kubedc_quota.cluster.client import Cluster, Query
+from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.eips import count_public_eips
 from kubedc_quota.cluster.namespaces import ALL_NAMESPACES, Namespaces
+from kubedc_quota.quota import kinds
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Kind, Manifest
+from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.review.readings import read_plan_quotas
 from kubedc_quota.rollout.fleet import Fleet, load_fleet
+from kubedc_quota.rollout.run import Run, reconcile_fleet
 from kubedc_quota.sources.stack import Stack
 
 HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfigurations")
@@ -65,25 +67,26 @@ class Context:
 
     @cached_property
     def namespaces(self) -> Namespaces:
-        return Namespaces(self._namespace_objects)
+        return Namespaces(self.cluster.list(ALL_NAMESPACES))
+
+    @cached_property
+    def run(self) -> Run:
+        return reconcile_fleet(self.fleet, self.cluster, lenient=True)
 
     @cached_property
     def quotas(self) -> dict[str, Manifest]:
-        """The HRQs of this shard, whoever wrote them."""
-        return {name: hrq for name, hrq in read_plan_quotas(self.cluster).items() if self.settings.shard.holds(name)}
-
-    @cached_property
-    def namespaces_under_quota(self) -> list[str]:
-        names = (each["metadata"]["name"] for each in self._namespace_objects)
-        return [name for name in names if name in self.namespaces and self.namespaces.owner(name, self.quotas)]
+        """The HRQs of this stack's organizations, whoever wrote them."""
+        return {each.name: hrq for each in self.run.organizations if (hrq := each.live.original(hrq_key(each.name)))}
 
     @cached_property
     def public_ips(self) -> Counter[str]:
         return count_public_eips(self.cluster, self.namespaces)
 
-    def namespaces_with(self, kind: Kind, name: str) -> set[str]:
-        return {each["metadata"]["namespace"] for each in self.cluster.list(Query(kind, name=name, metadata_only=True))}
-
-    @cached_property
-    def _namespace_objects(self) -> list[Manifest]:
-        return list(self.cluster.list(ALL_NAMESPACES))
+    def faults_in(self, *of: Kind) -> Iterator[Finding]:
+        """What the status of each organization says of these kinds."""
+        for result in self.run.organizations:
+            for each in result.status.faults:
+                if each.key.kind in of:
+                    yield Finding(
+                        f"{result.name}: {each.text}" if each.key.kind in (kinds.HRQ, kinds.S3_USER) else each.text
+                    )

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity
 from kubedc_quota.cluster.client import NotInstalledError, Query
 from kubedc_quota.cluster.nodes import NODE
-from kubedc_quota.cluster.snapshot import is_ours, object_queries, quantities_at
+from kubedc_quota.cluster.queries import object_queries
 from kubedc_quota.cluster.workloads import WORKLOADS
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.admission import WEBHOOK_KEY
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
+from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.reconcile.result import Cause
 from kubedc_quota.review.doctor.context import (
     BUCKET_CLAIM,
     HNC_CONFIGURATION,
@@ -20,6 +22,8 @@ from kubedc_quota.review.doctor.context import (
     Finding,
     check,
 )
+from kubedc_quota.rollout.enforcement import HNC_IS_DOWN, hnc_is_down
+from kubedc_quota.rollout.guards import describe
 
 _READ_BY_REPORTS = (
     *(kinds.NAMESPACE, kinds.RESOURCE_QUOTA, kinds.POD, kinds.CLAIM, kinds.EIP, kinds.ORGANIZATION, kinds.WEBHOOK),
@@ -57,17 +61,9 @@ def hnc(context: Context) -> Iterator[Finding]:
 def hrq_enforced(context: Context) -> Iterator[Finding]:
     if not context.quotas:
         raise CannotTellError("There is no quota yet to tell by. Run this again after the first `pulumi up`.")
-    idle = set()
-    for name, hrq in context.quotas.items():
-        if not dig(hrq, "status", "hard"):
-            idle.add(name)
-            yield Finding(f"{name}: its HRQ has no status, so it limits nothing.")
-        elif quantities_at(hrq, "status", "hard") != quantities_at(hrq, "spec", "hard"):
-            yield Finding(f"{name}: HNC has not taken up the last change to its HRQ.")
-    covered = context.namespaces_with(kinds.RESOURCE_QUOTA, names.HNC_QUOTA)
-    for namespace in context.namespaces_under_quota:
-        if namespace not in covered and context.namespaces.owner(namespace, context.quotas) not in idle:
-            yield Finding(f"{namespace} has no ResourceQuota {names.HNC_QUOTA}, so nothing limits it.")
+    yield from context.faults_in(kinds.HRQ, kinds.RESOURCE_QUOTA)
+    if hnc_is_down(context.cluster, next(iter(context.quotas))):
+        yield Finding(HNC_IS_DOWN)
 
 
 @check(
@@ -131,6 +127,13 @@ def rook(context: Context) -> Iterator[Finding]:
         yield Finding(f"The cluster has no CRD {kinds.S3_USER.resource}.")
 
 
+@check("s3-enforced", "Rook has refused no S3 user", "Check the setting objectStore, and the log of Rook's operator.")
+def s3_enforced(context: Context) -> Iterator[Finding]:
+    if not context.settings.object_store.enabled:
+        raise CannotTellError("objectStore.enabled is false.")
+    yield from context.faults_in(kinds.S3_USER)
+
+
 @check(
     "bucket-claims",
     "No bucket escapes the S3 quota",
@@ -192,4 +195,19 @@ def one_writer(context: Context) -> Iterator[Finding]:
             yield Finding(f"{name}: its HRQ was made by {writer}.", fault=False)
 
 
-CHECKS = (permissions, hnc, hrq_enforced, propagation, hierarchy, rook, bucket_claims, eip_enforced, one_writer)
+@check("obstacles", "Nothing stands in the way of a run", "Clear each as it says, and run `pulumi up`.")
+def obstacles(context: Context) -> Iterator[Finding]:
+    # The checks `hierarchy` and `one-writer` have the other causes.
+    causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE)
+    found = (each for result in context.run for each in result.obstacles if each.cause in causes)
+    yield from map(Finding, describe(found))
+    foreign = (
+        each for result in context.run if not result.held for each in result.obstacles if each.cause is Cause.FOREIGN
+    )
+    yield from (Finding(text, fault=False) for text in describe(foreign))
+
+
+CHECKS = (
+    *(permissions, hnc, hrq_enforced, propagation, hierarchy),
+    *(rook, s3_enforced, bucket_claims, eip_enforced, one_writer, obstacles),
+)

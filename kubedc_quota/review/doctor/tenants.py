@@ -1,17 +1,18 @@
 """`doctor`'s checks of what tenants run into: the rows of the billing guide's Troubleshooting table."""
 
-from collections import Counter
 from collections.abc import Iterator
 
 from kubedc_quota.cluster.client import NotInstalledError, Query
-from kubedc_quota.cluster.snapshot import catalogue_query, quantities_at
-from kubedc_quota.cluster.workloads import WORKLOADS, read_workloads
+from kubedc_quota.cluster.queries import catalogue_query
 from kubedc_quota.errors import InvalidInputError, counted
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import annotations_of, dig
+from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.manifests import as_strings, catalogue_key
+from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import same_quantity
+from kubedc_quota.reconcile.result import Action
+from kubedc_quota.reconcile.status import Severity
 from kubedc_quota.review.doctor.context import CannotTellError, Context, Finding, check
 from kubedc_quota.review.fields import changed_fields
 from kubedc_quota.review.wording import UNLIMITED, grace
@@ -60,6 +61,10 @@ def quotas_current(context: Context) -> Iterator[Finding]:
             for key, existing, desired in changes[:1]:
                 others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
                 yield Finding(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
+    for result in context.run.organizations:
+        for change in result.doing(Action.WRITE) if result.name in context.quotas else ():
+            if change.key.kind != kinds.HRQ:
+                yield Finding(f"{change.key} {'differs from the plan' if change.existing else 'is missing'}.")
 
 
 @check(
@@ -68,10 +73,7 @@ def quotas_current(context: Context) -> Iterator[Finding]:
     "Run `pulumi up` for an organization's own namespace. For a project's, HNC must propagate LimitRanges.",
 )
 def limit_ranges(context: Context) -> Iterator[Finding]:
-    covered = context.namespaces_with(kinds.LIMIT_RANGE, names.LIMIT_RANGE)
-    for namespace in context.namespaces_under_quota:
-        if namespace not in covered:
-            yield Finding(f'{namespace} lacks {names.LIMIT_RANGE}, so pods are rejected with "must specify limits".')
+    yield from context.faults_in(kinds.LIMIT_RANGE)
 
 
 @check("headroom", "No quota is used up", "Move it to a larger plan, add an add-on, or delete unused workloads.")
@@ -83,6 +85,12 @@ def headroom(context: Context) -> Iterator[Finding]:
         if spent and not lapsed:
             figures = ", ".join(f"{key} {amount} of {hard[key]}" for key, amount in as_strings(spent).items())
             yield Finding(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
+
+
+@check("project-quotas", "No project quota is full or idle", "Raise it, or correct its key: `count/RESOURCE.GROUP`.")
+def project_quotas(context: Context) -> Iterator[Finding]:
+    for result in context.run:
+        yield from (Finding(each.text, fault=False) for each in result.status.having(Severity.NOTE))
 
 
 @check("public-ips", "No public-IP limit is used up", "Release an address, or raise eipQuota for the plan.")
@@ -100,18 +108,15 @@ def public_ips(context: Context) -> Iterator[Finding]:
     "A canceled organization gets them back by subscribing again. For one that pays, run `pulumi up`.",
 )
 def workloads(context: Context) -> Iterator[Finding]:
-    saved = {names.SAVED_REPLICAS, names.SAVED_SUSPEND, names.SAVED_RUN_STRATEGY, names.SAVED_RUNNING}
-    stopped = Counter(
-        context.namespaces.owner(workload.key.namespace, context.fleet.entitlements)
-        for query in WORKLOADS
-        for workload in read_workloads(context.cluster, query)
-        if saved & annotations_of(workload.manifest).keys()
-    )
-    for name, each in context.fleet.entitlements.items():
-        if stopped[name]:
-            text = f"{name} is {each.state}, with {counted(stopped[name], 'workload')} stopped."
-            yield Finding(text, fault=not each.state.lapsed)
-        elif each.state is State.CANCELED:
+    for result in context.run.organizations:
+        if not (entitlement := result.entitlement):
+            continue
+        name, state = result.name, entitlement.state
+        if running := result.doing(Action.STOP):
+            yield Finding(f"{name} is canceled, but {counted(len(running), 'workload')} can still be stopped.")
+        elif stopped := sum(bool(workload.saved) for workload in result.live.workloads):
+            yield Finding(f"{name} is {state}, with {counted(stopped, 'workload')} stopped.", fault=not state.lapsed)
+        elif state is State.CANCELED:
             yield Finding(f"{name} is canceled, so it may run nothing.", fault=False)
 
 
@@ -143,5 +148,5 @@ def suspensions(context: Context) -> Iterator[Finding]:
 
 CHECKS = (
     *(inputs, catalogue, quotas_exist, quotas_current, limit_ranges),
-    *(headroom, public_ips, workloads, s3_uploads, suspensions),
+    *(headroom, project_quotas, public_ips, workloads, s3_uploads, suspensions),
 )

@@ -1,43 +1,27 @@
 """What a change does to the organizations: who gains, who loses, who no longer fits, and what it earns."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from enum import StrEnum
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.fields import format_time
-from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.fit import Shortfall
+from kubedc_quota.quota.limits import LIMIT_RANGE, Effect, effect_of, limits_of
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import LIVE
-from kubedc_quota.quota.summary import revenue
-from kubedc_quota.review.downgrade import Footprint, Shortfall, read_footprints, shortfalls
+from kubedc_quota.quota.summary import RevenueChange, revenue
+from kubedc_quota.reconcile.downgrades import check_downgrade
+from kubedc_quota.reconcile.live import Live
 from kubedc_quota.review.fields import FieldChange, changed_fields, flatten
 from kubedc_quota.review.impact.baseline import Baseline
-from kubedc_quota.review.readings import OBJECT_STORAGE, PUBLIC_IPS, count_or_none
 from kubedc_quota.rollout.fleet import Fleet
-
-
-class Effect(StrEnum):
-    """What happens to an organization, gravest first."""
-
-    REMOVED = "removed"
-    UNREADABLE = "unreadable"
-    STOPPED = "stopped"
-    SUSPENDED = "suspended"
-    UNLIMITED = "unlimited"
-    LOSES = "loses"
-    MIXED = "mixed"
-    RESTORED = "restored"
-    GAINS = "gains"
-    NEW = "new"
-    OTHER = "other"
+from kubedc_quota.rollout.run import reconcile_fleet
 
 
 class Group(NamedTuple):
@@ -46,15 +30,6 @@ class Group(NamedTuple):
     effect: Effect
     changes: tuple[FieldChange, ...]
     organizations: list[str]
-
-
-class RevenueChange(NamedTuple):
-    before: Money
-    after: Money
-
-    @property
-    def difference(self) -> Money:
-        return Money(self.after.amount - self.before.amount, self.after.currency)
 
 
 @dataclass(frozen=True)
@@ -69,6 +44,8 @@ class Impact:
     usage_checked: bool = False
     over_quota: Mapping[str, list[Shortfall]] = field(default_factory=dict)
     usage_unknown: list[str] = field(default_factory=list)
+    tight: list[str] = field(default_factory=list)
+    """Those who would exceed a limit, by a change that is never refused: an upgrade, a payment or a first quota."""
 
     @property
     def before(self) -> dict[str, Entitlement]:
@@ -103,10 +80,19 @@ class Impact:
 
     @property
     def tightened(self) -> list[str]:
-        """Those who pay, and for whom some limit goes down or appears."""
-        effects = (Effect.LOSES, Effect.MIXED, Effect.NEW, Effect.RESTORED)
+        """Those for whom some limit goes down or appears, other than by a lapse alone."""
+        moved = {
+            name
+            for name, old in self.before.items()
+            if (new := self.fleet.entitlements.get(name)) and new.plan_id != old.plan_id
+        }
+        lowered = {
+            name for each in (Effect.LOSES, Effect.MIXED, Effect.NEW, Effect.RESTORED) for name in self.those(each)
+        }
         return sorted(
-            name for each in effects for name in self.those(each) if self.fleet.entitlements[name].state.paying
+            name
+            for name in lowered | (moved & {*self.those(Effect.SUSPENDED), *self.those(Effect.STOPPED)})
+            if (new := self.fleet.entitlements[name]).state.paying or (new.plan and name in moved)
         )
 
     @property
@@ -139,6 +125,7 @@ class Impact:
             "usageChecked": self.usage_checked,
             "overQuota": {name: [each.as_json() for each in found] for name, found in self.over_quota.items()},
             "usageUnknown": self.usage_unknown,
+            "tight": self.tight,
             "catalogue": [each._asdict() for each in self.catalogue],
             "settings": [each._asdict() for each in self.settings],
             "notes": self.baseline.notes,
@@ -157,11 +144,11 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
             if name not in was_unreadable:
                 groups[Effect.UNREADABLE, (FieldChange("error", None, unreadable[name].reason),)].append(name)
         elif old and new:
-            was, now = _limits(old), _limits(new)
+            was, now = limits_of(old), limits_of(new)
             if changes := changed_fields(_terms(old) | was, _terms(new) | now):
-                groups[_transition(old, new) or _direction(was, now), changes].append(name)
+                groups[effect_of(old.state, was, new.state, now), changes].append(name)
         elif new:
-            groups[_lapse(None, new) or Effect.NEW, changed_fields({}, _terms(new) | _quota(new))].append(name)
+            groups[effect_of(None, {}, new.state, {}), changed_fields({}, _terms(new) | _quota(new))].append(name)
         else:
             groups[Effect.REMOVED, changed_fields(_terms(old) if old else {}, {})].append(name)
     ordered = sorted(
@@ -180,23 +167,27 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
 
 
 def with_usage(impact: Impact, cluster: Cluster) -> Impact:
-    return judge_fit(impact, read_footprints(cluster, impact.tightened))
+    """It asks what a run's guard asks, also where the quota is another writer's."""
+    fleet = impact.fleet
+    run = reconcile_fleet(fleet, cluster, set(impact.tightened), quick=True, lenient=True)
+    footprints = read_footprints(cluster, {name: run.inventory.namespaces.under(name) for name in impact.tightened})
+    return judge_fit(
+        impact, {name: replace(run.results[name].live, footprint=each) for name, each in footprints.items()}
+    )
 
 
-def judge_fit(impact: Impact, footprints: Mapping[str, Footprint]) -> Impact:
-    """Only what this change brings about counts: a shortfall that is the same under the old limits is no news."""
-    over_quota, unknown = {}, []
+def judge_fit(impact: Impact, lives: Mapping[str, Live]) -> Impact:
+    fleet, over_quota = impact.fleet, {}
+    unknown: list[str] = []
+    tight: list[str] = []
     for name in impact.tightened:
-        old, new = impact.before.get(name), impact.fleet.entitlements[name]
-        found = shortfalls(new, footprints[name])
-        if old and old.state.paying:
-            lowered = _lowered(_limits(old), _limits(new))
-            found = [each for each in found if each.limit in lowered]
-        if known := [each for each in found if each.used is not None]:
-            over_quota[name] = known
+        found = check_downgrade(fleet.entitlements[name], lives[name], fleet.catalogue, fleet.settings, fleet.now) or []
+        known = [each for each in found if each.used is not None]
+        if blocking := [each for each in known if each.blocking]:
+            over_quota[name] = blocking
         elif found:
-            unknown.append(name)
-    return replace(impact, usage_checked=True, over_quota=over_quota, usage_unknown=unknown)
+            (tight if known else unknown).append(name)
+    return replace(impact, usage_checked=True, over_quota=over_quota, usage_unknown=unknown, tight=tight)
 
 
 def _terms(entitlement: Entitlement) -> dict[str, object]:
@@ -211,47 +202,7 @@ def _terms(entitlement: Entitlement) -> dict[str, object]:
 
 
 def _quota(entitlement: Entitlement) -> dict[str, Quantity]:
-    others = {OBJECT_STORAGE: entitlement.object_storage, PUBLIC_IPS: count_or_none(entitlement.public_ips)}
-    return {**entitlement.hard, **flatten(others), **flatten(entitlement.organization.projects, "projects")}
-
-
-def _limits(entitlement: Entitlement) -> dict[str, Quantity]:
-    return _quota(entitlement) | flatten(
-        entitlement.plan and entitlement.plan.limit_range, "limitRange", known_only=True
-    )
-
-
-def _room(limits: Mapping[str, Quantity], key: str) -> Fraction | float:
-    """Greater is more generous. No limit is the most, and a LimitRange's defaults are neither."""
-    if key.startswith("limitRange.default"):
-        return 0
-    if key not in limits:
-        return math.inf
-    return -limits[key].value if key.startswith("limitRange.min") else limits[key].value
-
-
-def _lowered(before: Mapping[str, Quantity], after: Mapping[str, Quantity]) -> set[str]:
-    changed = (key for key in {*before, *after} if before.get(key) != after.get(key))
-    return {key.removeprefix("limitRange.") for key in changed if _room(after, key) < _room(before, key)}
-
-
-def _lapse(old: Entitlement | None, new: Entitlement) -> Effect | None:
-    if old and old.state is new.state:
-        return None
-    return {State.CANCELED: Effect.STOPPED, State.SUSPENDED: Effect.SUSPENDED}.get(new.state)
-
-
-def _transition(old: Entitlement, new: Entitlement) -> Effect | None:
-    if old.hard and not new.hard:
-        return Effect.UNLIMITED
-    return Effect.RESTORED if old.state.lapsed and new.state.paying else _lapse(old, new)
-
-
-def _direction(before: Mapping[str, Quantity], after: Mapping[str, Quantity]) -> Effect:
-    loses, gains = _lowered(before, after), _lowered(after, before)
-    if loses:
-        return Effect.MIXED if gains else Effect.LOSES
-    return Effect.GAINS if gains else Effect.OTHER
+    return {key: limit for key, limit in limits_of(entitlement).items() if not key.startswith(LIMIT_RANGE)}
 
 
 def _catalogue_changes(before: Catalogue, after: Catalogue) -> Iterator[FieldChange]:

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from kubedc_quota.errors import printable
+from kubedc_quota.quota.limits import Effect
 from kubedc_quota.review.fields import FieldChange
-from kubedc_quota.review.impact.compare import Effect, Group, Impact
+from kubedc_quota.review.impact.compare import Group, Impact
 from kubedc_quota.review.impact.wording import EFFECTS, alerts, revenue_line, sides, verdict
 from kubedc_quota.review.impact_markdown import marker
 

@@ -6,8 +6,9 @@ from rich.console import RenderableType
 from rich.text import Text
 
 from kubedc_quota.errors import listing
+from kubedc_quota.quota.limits import Effect
 from kubedc_quota.review.fields import FieldChange
-from kubedc_quota.review.impact.compare import Effect, Impact
+from kubedc_quota.review.impact.compare import Impact
 from kubedc_quota.review.impact.wording import EFFECTS, alerts, revenue_line, sides, verdict
 from kubedc_quota.review.terminal import lines, plain, table
 

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from kubedc_quota.errors import counted
+from kubedc_quota.quota.limits import Effect
 from kubedc_quota.review.fields import FieldChange
-from kubedc_quota.review.impact.compare import Effect, Impact, RevenueChange
+from kubedc_quota.review.impact.compare import Impact
 from kubedc_quota.review.wording import UNKNOWN, UNLIMITED
 
 MAX_CURRENCIES = 10
@@ -49,7 +50,7 @@ def verdict(impact: Impact) -> str:
 def revenue_line(impact: Impact) -> str:
     if (changes := impact.revenue) is None:
         return "The change in monthly revenue is unknown."
-    figures = [_movement(each) for each in changes[:MAX_CURRENCIES]] + ["..."] * (len(changes) > MAX_CURRENCIES)
+    figures = [str(each) for each in changes[:MAX_CURRENCIES]] + ["..."] * (len(changes) > MAX_CURRENCIES)
     unpriced = f", leaving out {len(impact.unpriced):,} with an unknown price" if impact.unpriced else ""
     return f"Monthly revenue: {'; '.join(figures) or 'none'}{unpriced}."
 
@@ -64,6 +65,8 @@ def alerts(impact: Impact) -> Iterator[Alert]:
             yield Alert(consequence, names)
     if impact.usage_unknown:
         yield Alert("Usage is unknown, so these may not fit", impact.usage_unknown)
+    if impact.tight:
+        yield Alert("These would exceed a limit, which the run only warns of", impact.tight)
     if impact.tightened and not impact.usage_checked:
         yield Alert("No cluster was read, so these may not fit", impact.tightened)
 
@@ -81,10 +84,3 @@ def sides(change: FieldChange, effect: Effect | None = None) -> list[str]:
     else:
         absent = UNLIMITED
     return [absent if value is None else value for value in (change.before, change.after)]
-
-
-def _movement(change: RevenueChange) -> str:
-    if not change.difference.amount:
-        return f"{change.after}, unchanged"
-    sign = "+" if change.difference.amount > 0 else ""
-    return f"{sign}{change.difference} ({change.before.figure} → {change.after.figure})"

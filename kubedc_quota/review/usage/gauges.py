@@ -2,45 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from enum import StrEnum
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
-from kubedc_quota.cluster.client import Cluster, Query, concurrently
-from kubedc_quota.cluster.eips import count_public_eips, namespaces_of, public_eips_in
-from kubedc_quota.cluster.namespaces import ALL_NAMESPACES, Namespaces
-from kubedc_quota.cluster.snapshot import quantities_at
-from kubedc_quota.quota import kinds, names
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.eips import count_public_eips, public_eips_in
+from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
+from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
+from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, project_quota_key
+from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.readings import (
-    OBJECT_STORAGE,
-    PUBLIC_IPS,
-    count_or_none,
-    read_plan_quota,
-    read_plan_quotas,
-    unless_hidden,
-)
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.status import Enforcement, Status, status_of
 
 _USUAL_ORDER = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage", "pods")
-
-
-class Enforcement(StrEnum):
-    ENFORCED = "enforced"
-    NOT_ENFORCED = "not-enforced"
-    """The HRQ exists, but HNC has given it no status."""
-    MISSING = "missing"
-    """It should have an HRQ, and has none."""
-    UNLIMITED = "unlimited"
-
-    @classmethod
-    def of(cls, hrq: Manifest | None, entitlement: Entitlement | None) -> "Enforcement":
-        if hrq is None:
-            return cls.UNLIMITED if entitlement and not entitlement.hard else cls.MISSING
-        return cls.ENFORCED if dig(hrq, "status", "hard") else cls.NOT_ENFORCED
 
 
 @dataclass(frozen=True)
@@ -92,13 +73,17 @@ class Usage:
     name: str
     entitlement: Entitlement | None
     """None where its subscription cannot be read."""
-    enforcement: Enforcement
+    status: Status
     gauges: Mapping[str, Gauge]
     """Each HRQ key, then publicIps and objectStorage. Rook does not publish the use of the latter."""
     outdated: bool = False
     """Whether the cluster's HRQ differs from the entitlement."""
     projects: tuple[ProjectUsage, ...] = ()
     """Read only for one organization. Its own namespace is among them."""
+
+    @property
+    def enforcement(self) -> Enforcement:
+        return self.status.enforcement
 
     @property
     def fullest(self) -> str | None:
@@ -126,45 +111,60 @@ class Usage:
             "state": entitlement and entitlement.state.value,
             "graceEnds": entitlement and entitlement.grace_ends and format_time(entitlement.grace_ends),
             "enforcement": self.enforcement.value,
+            "findings": [each.text for each in self.status.findings],
             "outdated": self.outdated,
             "resources": {key: gauge.as_json() for key, gauge in self.gauges.items()},
             **({"projects": [each.as_json() for each in self.projects]} if self.projects else {}),
         }
 
 
-def organization_usage(cluster: Cluster, name: str, entitlement: Entitlement | None) -> Usage:
+def organization_usage(cluster: Cluster, settings: Settings, name: str, entitlement: Entitlement | None) -> Usage:
     """The requests grow with its projects, never with the fleet."""
-    namespaces = namespaces_of(cluster, name)
+    inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=False)
+    namespaces = inventory.namespaces.under(name)
     eips = unless_hidden(lambda: public_eips_in(cluster, namespaces))
-    usage = usage_of(name, entitlement, read_plan_quota(cluster, name), None if eips is None else len(eips))
-    projects = concurrently(lambda namespace: _project_usage(cluster, namespace, eips), namespaces)
-    return replace(usage, projects=tuple(projects))
+    usage = _usage_in(
+        name, entitlement, inventory.live(name, (), {name}), settings, None if eips is None else len(eips)
+    )
+    return replace(usage, projects=tuple(_project_usage(inventory, namespace, eips) for namespace in namespaces))
 
 
-def fleet_usage(cluster: Cluster, entitlements: Mapping[str, Entitlement | None]) -> list[Usage]:
+def fleet_usage(cluster: Cluster, settings: Settings, entitlements: Mapping[str, Entitlement | None]) -> list[Usage]:
     """Fullest first, from one paged LIST per kind."""
-    hrqs = read_plan_quotas(cluster)
-    eips = unless_hidden(lambda: count_public_eips(cluster, Namespaces(cluster.list(ALL_NAMESPACES))))
+    inventory = read_inventory(cluster, settings, workloads=False, lenient=True)
+    eips = unless_hidden(lambda: count_public_eips(cluster, inventory.namespaces))
     return fullest_first(
-        usage_of(name, entitlement, hrqs.get(name), None if eips is None else eips[name])
+        _usage_in(
+            name, entitlement, inventory.live(name, (), entitlements), settings, None if eips is None else eips[name]
+        )
         for name, entitlement in entitlements.items()
     )
+
+
+def _usage_in(name: str, entitlement: Entitlement | None, live: Live, settings: Settings, ips: int | None) -> Usage:
+    return usage_of(name, entitlement, live.original(hrq_key(name)), ips, status_of(name, entitlement, live, settings))
 
 
 def fullest_first(usages: Iterable[Usage]) -> list[Usage]:
     return sorted(usages, key=lambda each: (not each.over, -each.pressure, each.name))
 
 
-def usage_of(name: str, entitlement: Entitlement | None, hrq: Manifest | None, public_ips: int | None) -> Usage:
+def usage_of(
+    name: str, entitlement: Entitlement | None, hrq: Manifest | None, public_ips: int | None, status: Status
+) -> Usage:
     """With no HRQ, `allowed` is what the entitlement grants, and `enforcement` says that nothing holds it."""
     granted = entitlement.hard if entitlement else {}
     hard = granted if hrq is None else quantities_at(hrq, "spec", "hard")
     gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard)
     addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)
-    gauges[PUBLIC_IPS] = Gauge(count_or_none(public_ips), count_or_none(addresses), entitlement is not None)
+    gauges[PUBLIC_IPS] = Gauge(_count_or_none(public_ips), _count_or_none(addresses), entitlement is not None)
     gauges[OBJECT_STORAGE] = Gauge(None, storage, entitlement is not None)
     outdated = entitlement is not None and hard != granted
-    return Usage(name, entitlement, Enforcement.of(hrq, entitlement), gauges, outdated)
+    return Usage(name, entitlement, status, gauges, outdated)
+
+
+def _count_or_none(count: int | None) -> Quantity | None:
+    return None if count is None else Quantity.of(count)
 
 
 def _gauges(used: Mapping[str, Quantity], hard: Mapping[str, Quantity], keys: Mapping[str, Any]) -> dict[str, Gauge]:
@@ -172,11 +172,10 @@ def _gauges(used: Mapping[str, Quantity], hard: Mapping[str, Quantity], keys: Ma
     return {key: Gauge(used.get(key), hard.get(key)) for key in ordered}
 
 
-def _project_usage(cluster: Cluster, namespace: str, eips: list[ObjectKey] | None) -> ProjectUsage:
-    quotas = {each["metadata"]["name"]: each for each in cluster.list(Query(kinds.RESOURCE_QUOTA, namespace))}
-    own, inherited = quotas.get(names.PROJECT_QUOTA), quotas.get(names.HNC_QUOTA)
+def _project_usage(inventory: Inventory, namespace: str, eips: list[ObjectKey] | None) -> ProjectUsage:
+    own, inherited = inventory.get(project_quota_key(namespace)), inventory.get(hnc_quota_key(namespace))
     used = quantities_at(inherited, "status", "used") | quantities_at(own, "status", "used")
     hard = quantities_at(own, "spec", "hard")
     public_ips = None if eips is None else sum(key.namespace == namespace for key in eips)
-    gauges = _gauges(used, hard, used | hard) | {PUBLIC_IPS: Gauge(count_or_none(public_ips), None)}
+    gauges = _gauges(used, hard, used | hard) | {PUBLIC_IPS: Gauge(_count_or_none(public_ips), None)}
     return ProjectUsage(namespace, gauges)

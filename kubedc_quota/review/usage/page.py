@@ -7,11 +7,11 @@ from typing import NamedTuple
 from kubedc_quota.errors import counted, printable
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.summary import revenue
 from kubedc_quota.review.capacity import Capacity
 from kubedc_quota.review.capacity_text import caveats
-from kubedc_quota.review.readings import PUBLIC_IPS
 from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.review.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed
 from kubedc_quota.review.wording import UNKNOWN, amount, amounts_of_money, label, ratio, time_until

@@ -9,8 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from kubedc_quota.errors import counted, listing
+from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.review.downgrade import Downgrade
-from kubedc_quota.review.readings import PUBLIC_IPS
 from kubedc_quota.review.terminal import lines, plain, table, terminal_width, width_of
 from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.review.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed

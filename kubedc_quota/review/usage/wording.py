@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from kubedc_quota.errors import counted
-from kubedc_quota.review.usage.gauges import Enforcement, Gauge, Usage
+from kubedc_quota.quota.limits import PUBLIC_IPS
+from kubedc_quota.reconcile.status import Enforcement, Severity
+from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, grace
 
 NEARLY_FULL = 80
@@ -35,11 +37,17 @@ def plan_of(usage: Usage) -> str:
 
 
 def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
-    """With `now`, also when its grace ends."""
+    """With `now`, also each finding of its status, and when its grace ends."""
     if usage.over:
         yield "over quota"
     if usage.enforcement in _ENFORCEMENT:
         yield _ENFORCEMENT[usage.enforcement]
+    if usage.status.having(Severity.NOTE) and not now:
+        yield "a project quota is full, or limits nothing"
+    if now:
+        yield from (
+            each.text.removesuffix(".") for each in usage.status.findings if each.severity is not Severity.PENDING
+        )
     if usage.outdated:
         yield "quota differs from the plan"
     if now and usage.entitlement and (ends := grace(usage.entitlement, now)):
@@ -50,6 +58,8 @@ def headline(usages: Sequence[Usage]) -> str:
     counts = {
         "over quota": sum(bool(each.over) for each in usages),
         f"at {NEARLY_FULL}% or more": sum(not each.over and each.pressure * 100 >= NEARLY_FULL for each in usages),
-        "with unknown usage": sum(each.enforcement is not Enforcement.ENFORCED for each in usages),
+        "with unknown usage": sum(
+            all(gauge.used is None for key, gauge in each.gauges.items() if key != PUBLIC_IPS) for each in usages
+        ),
     }
     return ", ".join([counted(len(usages), "organization"), *(f"{n:,} {what}" for what, n in counts.items() if n)])

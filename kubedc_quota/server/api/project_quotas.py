@@ -10,9 +10,8 @@ from kubedc_quota.cluster.namespaces import Namespaces
 from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
-from kubedc_quota.quota.manifests import as_strings, limit_range_key, project_quota_key
+from kubedc_quota.quota.manifests import as_strings, hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.quota.organization import parse_limit
-from kubedc_quota.review.readings import read_plan_quota
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.server.locks import OrganizationLocks
@@ -39,7 +38,7 @@ class Projects:
         return ProjectQuotas(
             namespace,
             project in account.organization.projects,
-            read_plan_quota(cluster, account.name),
+            cluster.get(hrq_key(account.name)),
             cluster.get(project_quota_key(namespace)),
             cluster.get(limit_range_key(namespace)),
         )

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
 from kubedc_quota.quota.organization import State
-from kubedc_quota.review.usage.gauges import Enforcement
+from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.server.replies import View
 
 T = TypeVar("T")
@@ -107,6 +107,8 @@ class QuotaStatus(View):
     """The state in force. Null where the annotations name something unknown."""
     hrq_exists: bool
     enforcement: Enforcement
+    findings: list[str]
+    """Each reason why a limit does not hold, with the namespace, and each project quota that is full."""
     outdated: bool
     """True from a change of the subscription until the cluster's quota has followed."""
 
@@ -149,6 +151,8 @@ class Simulation(View):
     plan_id: str
     fits: bool
     shortfalls: list[Shortfall]
+    warnings: list[Shortfall]
+    """What it would exceed although the change is allowed, as an upgrade always is."""
 
 
 class Link(View):

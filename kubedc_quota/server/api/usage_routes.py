@@ -2,10 +2,8 @@
 
 from fastapi import APIRouter
 
-from kubedc_quota.cluster.eips import public_eips_of
-from kubedc_quota.review.readings import read_plan_quota, unless_hidden
-from kubedc_quota.review.usage.gauges import organization_usage, usage_of
-from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.review.usage.gauges import Usage, organization_usage
+from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.api import views
 from kubedc_quota.server.api.access import MemberOf
 from kubedc_quota.server.api.schemas import (
@@ -17,15 +15,17 @@ from kubedc_quota.server.api.schemas import (
     Simulation,
     Subscription,
 )
-from kubedc_quota.server.payments.fit import entitlement_on, obstacles
+from kubedc_quota.server.payments.fit import entitlement_on, fit_of
 from kubedc_quota.server.payments.offers import offer
 
 
 def subscription_reply(accounts: Accounts, name: str) -> Reply[Subscription]:
-    account, cluster = accounts.get(name), accounts.cluster
-    public_ips = unless_hidden(lambda: len(public_eips_of(cluster, name)))
-    usage = usage_of(name, account.entitlement, read_plan_quota(cluster, name), public_ips)
-    return Reply(data=views.subscription(account, usage))
+    account = accounts.get(name)
+    return Reply(data=views.subscription(account, _usage(accounts, account)))
+
+
+def _usage(accounts: Accounts, account: Account) -> Usage:
+    return organization_usage(accounts.cluster, accounts.settings, account.name, account.entitlement)
 
 
 def usage_routes(accounts: Accounts) -> APIRouter:
@@ -40,22 +40,23 @@ def usage_routes(accounts: Accounts) -> APIRouter:
     def get_quota_usage(name: MemberOf) -> Reply[QuotaUsage]:
         """Used against allowed, for the organization and for each project, read from the cluster now."""
         account = accounts.get(name)
-        return Reply(data=views.quota_usage(account, organization_usage(accounts.cluster, name, account.entitlement)))
+        return Reply(data=views.quota_usage(account, _usage(accounts, account)))
 
     @router.get("/quota-status")
     def get_quota_status(name: MemberOf) -> Reply[QuotaStatus]:
         """Whether the quota exists, is enforced and is up to date."""
         account = accounts.get(name)
-        usage = usage_of(name, account.entitlement, read_plan_quota(accounts.cluster, name), None)
-        return Reply(data=views.quota_status(account, usage))
+        return Reply(data=views.quota_status(account, _usage(accounts, account)))
 
     @router.post("/simulate-downgrade")
     def simulate_downgrade(name: MemberOf, choice: PlanChoice) -> Reply[Simulation]:
         """What would stand in the way of a change to this plan. It changes nothing."""
         account = accounts.get(name)
         offer("plan", accounts.catalogue.plans, choice.plan_id)
-        found = obstacles(accounts, account, entitlement_on(accounts, account.organization, choice.plan_id))
-        shortfalls = [Shortfall(**each.as_json()) for each in found]
-        return Reply(data=Simulation(plan_id=choice.plan_id, fits=not found, shortfalls=shortfalls))
+        fit = fit_of(accounts, account, entitlement_on(accounts, account.organization, choice.plan_id))
+        shortfalls, warnings = (
+            [Shortfall(**each.as_json()) for each in found] for found in (fit.blocking, fit.warnings)
+        )
+        return Reply(data=Simulation(plan_id=choice.plan_id, fits=fit.fits, shortfalls=shortfalls, warnings=warnings))
 
     return router

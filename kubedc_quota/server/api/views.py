@@ -10,7 +10,8 @@ from kubedc_quota.quota.fields import format_number
 from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
-from kubedc_quota.review.usage.gauges import Enforcement, Gauge, Usage
+from kubedc_quota.reconcile.status import Enforcement
+from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.api import schemas
 from kubedc_quota.server.api.project_quotas import ProjectQuotas
@@ -41,6 +42,7 @@ def quota_status(account: Account, usage: Usage) -> schemas.QuotaStatus:
         status=account.entitlement.state if account.entitlement else None,
         hrq_exists=usage.enforcement in (Enforcement.ENFORCED, Enforcement.NOT_ENFORCED),
         enforcement=usage.enforcement,
+        findings=[each.text for each in usage.status.findings],
         outdated=usage.outdated,
     )
 

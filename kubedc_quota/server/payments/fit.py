@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
-from kubedc_quota.quota.entitlement import Entitlement, TooLargeError
+from kubedc_quota.cluster.inventory import read_live
+from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, on_plan
+from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.organization import Organization
-from kubedc_quota.review.downgrade import Shortfall, on_plan, read_footprint, shortfalls
+from kubedc_quota.reconcile.downgrades import exceeded, judge_fit
+from kubedc_quota.review.downgrade import Downgrade
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 
@@ -22,22 +25,16 @@ def entitlement_on(accounts: Accounts, organization: Organization, plan: str) ->
         raise ApiError(Code.INVALID_REQUEST, str(error)) from None
 
 
-def obstacles(accounts: Accounts, account: Account, target: Entitlement) -> list[Shortfall]:
-    """Only limits that the change tightens count: whoever is over their quota must be able to buy more."""
-    footprint, current = read_footprint(accounts.cluster, account.name), account.entitlement
-    already = shortfalls(current, footprint) if current and current.state.paying else []
-    allowed_now = {(each.limit, each.subject): each.allowed for each in already}
-
-    def tightens(shortfall: Shortfall) -> bool:
-        if (before := allowed_now.get((shortfall.limit, shortfall.subject))) is None:
-            return True
-        return shortfall.allowed > before if shortfall.limit.startswith("min") else shortfall.allowed < before
-
-    return list(filter(tightens, shortfalls(target, footprint)))
+def fit_of(accounts: Accounts, account: Account, target: Entitlement) -> Downgrade:
+    """Measured against the subscription, which the cluster's quota may not have followed yet."""
+    live, current = read_live(accounts.cluster, accounts.settings, account.name, footprint=True), account.entitlement
+    if current and current.state.paying:
+        return Downgrade(target, exceeded(target, limits_of(current), live, moves=current.plan_id != target.plan_id))
+    return Downgrade(target, judge_fit(target, live, accounts.catalogue, accounts.settings, accounts.now()))
 
 
 def require_fit(accounts: Accounts, account: Account, target: Entitlement) -> None:
-    if found := obstacles(accounts, account, target):
+    if found := fit_of(accounts, account, target).blocking:
         named = "; ".join(map(str, found[:MAX_SHORTFALLS_NAMED]))
         message = f"What {account.name} uses would not fit ({named}). Free those resources first."
         raise ApiError(Code.DOES_NOT_FIT, message, {"shortfalls": [each.as_json() for each in found]})

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import takewhile
 from typing import Any, NamedTuple
 
-from kubedc_quota.quota import kinds
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, annotations_of, dig, labels_of
 from kubedc_quota.quota.quantity import same_quantity
 
@@ -39,6 +39,10 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
     for label, value in labels_of(desired).items():
         if labels.get(label) != value:
             yield Difference(("metadata", "labels", label), value, labels.get(label))
+    # Release 0.1 did not note the add-ons, so only a note that is wrong counts.
+    addons, noted = (annotations_of(each).get(names.ADDONS) for each in (desired, existing))
+    if kind == kinds.HRQ and noted not in (None, addons):
+        yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
     if kind == kinds.LIMIT_RANGE:
         for annotation, value in annotations_of(existing).items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):

@@ -6,23 +6,25 @@ from dataclasses import replace
 from datetime import datetime
 from functools import partial
 
-from kubedc_quota.cluster.client import Cluster, ClusterError
+from kubedc_quota.cluster.client import Cluster, ClusterError, Query
 from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.cluster.mirror import Mirror
-from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
-from kubedc_quota.cluster.snapshot import ORGANIZATIONS, PLAN_QUOTAS, catalogue_query, object_queries
+from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.cluster.workloads import WORKLOADS
+from kubedc_quota.controller.locks import Journal, is_abandoned
+from kubedc_quota.controller.stamps import due_stamps
+from kubedc_quota.controller.telemetry import Log, Metrics
+from kubedc_quota.controller.triggers import Triggers
 from kubedc_quota.engine.checkpoint import read_state
-from kubedc_quota.engine.locks import Journal, is_abandoned
-from kubedc_quota.engine.reconcile import Proposal, carry_out, propose
+from kubedc_quota.engine.preparation import prepare_update
 from kubedc_quota.engine.runner import Runner, StackLockedError
-from kubedc_quota.engine.stamps import due_stamps
 from kubedc_quota.engine.state import StackState
-from kubedc_quota.engine.telemetry import Log, Metrics
-from kubedc_quota.engine.triggers import Triggers
-from kubedc_quota.errors import CannotRunError, InvalidInputError, QuotaError, RefusedError
+from kubedc_quota.engine.update import Update
+from kubedc_quota.errors import CannotRunError, InvalidInputError, NotEnforcedError, QuotaError, RefusedError
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, annotations_of
+from kubedc_quota.quota.organization import State
 from kubedc_quota.rollout.fleet import Fleet, load_fleet
 from kubedc_quota.sources.stack import Stack
 
@@ -101,18 +103,21 @@ class Controller:
         fleet = load_fleet(self._stack, now, self._mirror)
         if fleet.settings.live_organizations:
             self._stamp(fleet)
-        proposal = propose(fleet, self._mirror, self._stack.short_name, self._recorded_state)
-        self._observe(proposal)
+        update = prepare_update(self._stack, fleet, self._mirror, self._recorded_state)
+        check = update.rollout.check
+        update.rollout = replace(update.rollout, check=check and replace(check, seconds=0))
+        self._observe(update)
         # With nothing else to do, a run still finds the lock that a predecessor may have left.
-        if not proposal.update.is_empty or self._journal.unfinished():
-            self._apply(proposal)
+        if update.needs_pulumi or self._journal.unfinished():
+            self._apply(update)
             self.metrics.apply_seconds.observe(seconds := time.monotonic() - started)
-            changes = [f"{change.action} {change.key}" for change in proposal.update.changes]
-            changes += proposal.update.rollout.notices
+            changes = [*(f"{step.operation} {step.key}" for step in update.steps), *update.rollout.notices]
             self._log("info", "applied", seconds=round(seconds, 2), count=len(changes), changes=changes[:50])
+        if check and check.failures:
+            raise NotEnforcedError(check.failures)
         self.metrics.drift.set(0)
         self.metrics.last_success.set_to_current_time()
-        entitlements = (proposal.survey.settlement if proposal.survey else fleet).entitlements.values()
+        entitlements = [each.entitlement for each in update.run or () if each.entitlement]
         ends = [each.grace_ends for each in entitlements if each.grace_ends and each.grace_ends > now]
         return min([RESYNC_SECONDS, *((end - self._clock()).total_seconds() for end in ends)])
 
@@ -122,9 +127,8 @@ class Controller:
             if getattr(stack.settings, setting) != getattr(self._stack.settings, setting):
                 raise CannotRunError("The settings now name another cluster or namespace. Restart to follow them.")
         self._stack = self._triggers.stack = stack
-        queries = [ALL_NAMESPACES, *object_queries(stack.settings), *WORKLOADS]
+        queries = [*object_queries(stack.settings), *WORKLOADS]
         queries += [ORGANIZATIONS] if stack.settings.live_organizations else []
-        queries += [catalogue_query(stack.settings)] if stack.settings.live_plans else []
         self._mirror.follow(queries)
 
     def _stamp(self, fleet: Fleet) -> None:
@@ -145,31 +149,34 @@ class Controller:
             self._state, self._state_read_at = read_state(self._stack, self._runner.export_state), time.monotonic()
         return self._state
 
-    def _observe(self, proposal: Proposal) -> None:
-        update, survey = proposal.update, proposal.survey
+    def _observe(self, update: Update) -> None:
         for warning in sorted(set(update.rollout.warnings) - self._warnings):
             self._log("warning", "finding", message=warning)
         self._warnings = set(update.rollout.warnings)
-        self.metrics.drift.set(len(update.changes) + len(update.rollout.notices))
-        if survey:
-            self.metrics.held.set(len(survey.settlement.held.keys() | survey.fleet.unreadable.keys()))
-            namespaces, canceled = survey.settlement.snapshot.namespaces, set(survey.intent.stop)
-            self._triggers.stopped_namespaces = {name for name in namespaces if namespaces.owner(name, canceled)}
+        self.metrics.drift.set(len(update.steps) + len(update.rollout.notices))
+        if run := update.run:
+            self.metrics.held.set(len({each.name for each in run if each.held} | run.fleet.unreadable.keys()))
+            canceled = (each for each in run if each.entitlement and each.entitlement.state is State.CANCELED)
+            self._triggers.stopped_namespaces = {name for each in canceled for name in each.live.namespaces}
 
-    def _apply(self, proposal: Proposal) -> None:
+    def _apply(self, update: Update) -> None:
         before, self._state = self._state, None
         try:
             with self._journal.recording():
-                carry_out(proposal, self._runner)
+                self._runner.up(update)
         except StackLockedError as error:
             if is_abandoned(str(error), self._journal.unfinished()):
                 self._runner.clear_lock()
                 self._log("warning", "cleared the lock of a killed run")
                 self._triggers.wake()
             raise
-        self._state = replace(proposal.update.result, foreign=bool(before and before.foreign))
+        self._state = replace(update.result, foreign=bool(before and before.foreign))
 
     def _quotas(self) -> list[Manifest]:
         shard = self._stack.settings.shard
-        quotas = self._mirror.cached(PLAN_QUOTAS) if self._lease.held else []
-        return [each for each in quotas if shard.holds(each["metadata"]["namespace"])]
+        quotas = self._mirror.cached(Query(kinds.HRQ)) if self._lease.held else []
+        return [
+            each
+            for each in quotas
+            if each["metadata"]["name"] == names.PLAN_QUOTA and shard.holds(each["metadata"]["namespace"])
+        ]

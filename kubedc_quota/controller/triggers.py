@@ -5,10 +5,10 @@ import time
 from collections.abc import Callable
 
 from kubedc_quota.errors import QuotaError
-from kubedc_quota.quota import kinds
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, labels_of
+from kubedc_quota.quota.objects import is_inherited
 from kubedc_quota.quota.settings import LIVE
-from kubedc_quota.rollout.chores import organization_of
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.sources.text import files_at
 
@@ -32,8 +32,9 @@ class Triggers:
             stopped = self.stopped_namespaces
             matters = stopped is None or key.namespace in stopped or bool(annotations_of(manifest))
         else:
-            organization = organization_of(key, manifest)
-            matters = organization is None or self.stack.settings.shard.holds(organization)
+            organization = key.namespace if kind == kinds.ORGANIZATION else labels_of(manifest).get(names.ORGANIZATION)
+            is_hncs = key.name == names.HNC_QUOTA or is_inherited(manifest)
+            matters = not is_hncs and (organization is None or self.stack.settings.shard.holds(organization))
         if matters:
             self.wake()
 
@@ -60,7 +61,7 @@ class Triggers:
         settings, root = self.stack.settings, self.stack.root
         sources = [root / path for path in (settings.plans, settings.organizations) if path != LIVE]
         try:
-            files = [*root.glob("Pulumi*.yaml"), *(file for source in sources for file in files_at(source))]
+            files = [*self.stack.files, *(file for source in sources for file in files_at(source))]
             return {file: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for file in files for stat in [file.stat()]}
         except (OSError, QuotaError):
             return None

@@ -21,9 +21,9 @@ from prometheus_client import (
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from kubedc_quota.cluster.snapshot import quantities_at
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.quota.objects import quantities_at
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Metrics(Collector):
             return Gauge(f"kubedc_quota_{name}", meaning, registry=registry)
 
         self.leader = gauge("leader", "1 while this process holds the stack's Lease.")
-        self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet mended.")
+        self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet repaired.")
         self.held = gauge("held_organizations", "Organizations that keep what they have because of a fault.")
         self.last_success = gauge("last_success_timestamp_seconds", "When the cluster was last known to be right.")
         self.failures = Counter("kubedc_quota_failures", "Passes that failed.", ["reason"], registry=registry)

@@ -1,0 +1,88 @@
+"""Reads what organizations hold: pods, volume claims and public addresses."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+
+from kubedc_quota.cluster.client import Cluster, Query, concurrently
+from kubedc_quota.cluster.eips import is_public
+from kubedc_quota.cluster.queries import unless_hidden
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.fit import Footprint
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, dig
+from kubedc_quota.quota.limits import PUBLIC_IPS
+from kubedc_quota.quota.objects import quantities_at
+from kubedc_quota.quota.pods import Pod, pod_of
+from kubedc_quota.quota.quantity import Quantity
+
+FEW_NAMESPACES = 16
+"""Up to this many are asked one by one, so that the cost does not grow with the fleet."""
+
+
+def _trim(manifest: Manifest) -> Manifest:
+    """A large cluster's pods would otherwise all be held whole."""
+    metadata, spec = manifest["metadata"], manifest.get("spec") or {}
+    metadata.pop("managedFields", None)
+    if "containers" in spec:
+        spec = {key: spec[key] for key in ("containers", "initContainers", "resources") if key in spec}
+        for side in ("containers", "initContainers"):
+            spec[side] = [
+                {key: each.get(key) for key in ("name", "resources", "restartPolicy")} for each in spec.get(side, ())
+            ]
+    return {"metadata": metadata, "spec": spec}
+
+
+_QUERIES = (
+    Query(kinds.POD, fields="status.phase!=Succeeded,status.phase!=Failed", trim=_trim),
+    *(
+        Query(kind, trim=_trim)
+        for kind in (kinds.CLAIM, kinds.EIP, kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET)
+    ),
+)
+
+
+def read_footprints(cluster: Cluster, namespaces: Mapping[str, Collection[str]]) -> dict[str, Footprint]:
+    """By organization, given the namespaces of each. What this identity may not read is unknown."""
+    wanted = {each for found in namespaces.values() for each in found}
+    scopes = wanted if len(namespaces) == 1 or len(wanted) <= FEW_NAMESPACES else {""}
+    found: defaultdict[tuple[Kind, str], list[Pod | tuple[ObjectKey, Quantity]]] = defaultdict(list)
+
+    def read(query: Query) -> bool:
+        for manifest in cluster.list(query):
+            if (key := ObjectKey.of(manifest, query.kind)).namespace in wanted:
+                found[key.kind, key.namespace] += _holdings(key, manifest)
+        return True
+
+    queries = [replace(query, namespace=scope) for query in _QUERIES for scope in scopes]
+    answers = concurrently(lambda query: unless_hidden(lambda: read(query)), queries)
+    hidden = {query.kind for query, answered in zip(queries, answers, strict=True) if not answered}
+
+    def footprint(own: Collection[str]) -> Footprint:
+        def held(*of: Kind) -> list[Pod | tuple[ObjectKey, Quantity]]:
+            return [each for kind in of for namespace in sorted(own) for each in found.get((kind, namespace), ())]
+
+        claims = {each[0]: each[1] for each in held(kinds.CLAIM) if not isinstance(each, Pod)}
+        return Footprint(
+            {} if kinds.EIP in hidden else {PUBLIC_IPS: Quantity.of(len(held(kinds.EIP)))},
+            None if kinds.CLAIM in hidden else claims,
+            None if kinds.POD in hidden else [each for each in held(kinds.POD) if isinstance(each, Pod)],
+            [each for each in held(kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET) if isinstance(each, Pod)],
+        )
+
+    return {name: footprint(own) for name, own in namespaces.items()}
+
+
+def _holdings(key: ObjectKey, manifest: Manifest) -> Iterator[Pod | tuple[ObjectKey, Quantity]]:
+    if key.kind == kinds.POD:
+        yield pod_of(key, manifest)
+    elif key.kind == kinds.EIP:
+        if is_public(manifest):
+            yield key, Quantity.of(1)
+    elif key.kind == kinds.CLAIM:
+        if size := quantities_at(manifest, "spec", "resources", "requests").get("storage"):
+            yield key, size
+    elif key.kind == kinds.CRON_JOB:
+        if not dig(manifest, "spec", "suspend") or names.SAVED_SUSPEND in annotations_of(manifest):
+            yield pod_of(key, manifest["spec"]["jobTemplate"]["spec"]["template"])
+    elif names.SAVED_REPLICAS in annotations_of(manifest):
+        yield pod_of(key, manifest["spec"]["template"])

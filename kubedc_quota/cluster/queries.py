@@ -1,0 +1,59 @@
+"""The lists that a run reads: one paged LIST per kind, so the cost grows with pages and never with organizations."""
+
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import TypeVar
+
+from kubedc_quota.cluster.client import ClusterError, Query
+from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.quota.settings import Settings
+
+T = TypeVar("T")
+
+
+def _without_history(quota: Manifest) -> Manifest:
+    quota["metadata"].pop("managedFields", None)
+    return quota
+
+
+_ORIGINALS = f"!{names.HNC_INHERITED_FROM}"
+
+ORGANIZATIONS = Query(kinds.ORGANIZATION)
+PLAN_QUOTAS = Query(kinds.HRQ, name=names.PLAN_QUOTA, labels=_ORIGINALS)
+
+
+def catalogue_query(settings: Settings) -> Query:
+    return Query(kinds.CONFIG_MAP, settings.platform_namespace, names.CATALOGUE)
+
+
+def object_queries(settings: Settings) -> list[Query]:
+    queries = [
+        ALL_NAMESPACES,
+        Query(kinds.HRQ),
+        Query(kinds.RESOURCE_QUOTA, name=names.HNC_QUOTA, trim=_without_history),
+        Query(kinds.LIMIT_RANGE, name=names.LIMIT_RANGE),
+        Query(kinds.CONFIG_MAP, name=names.EIP_QUOTA, labels=_ORIGINALS),
+        Query(kinds.RESOURCE_QUOTA, name=names.PROJECT_QUOTA, labels=_ORIGINALS),
+        catalogue_query(settings),
+    ]
+    if settings.object_store.enabled:
+        queries.append(Query(kinds.S3_USER, settings.object_store.namespace))
+    if settings.shard.owns_shared_objects:
+        queries += [
+            Query(kinds.POLICY, name=names.PROTECTION_POLICY),
+            Query(kinds.POLICY_BINDING, name=names.PROTECTION_POLICY),
+            Query(kinds.WEBHOOK, name=names.EIP_WEBHOOK),
+        ]
+    return queries
+
+
+def unless_hidden(read: Callable[[], T]) -> T | None:
+    """None where the kind is not installed, or this identity may not read it."""
+    try:
+        return read()
+    except ClusterError as error:
+        if error.status in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+            return None
+        raise

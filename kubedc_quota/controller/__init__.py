@@ -1,0 +1,1 @@
+"""`quotactl watch`: keeps a cluster right for as long as it runs."""

@@ -1,0 +1,46 @@
+"""From a fleet to an update that has passed the guards, for `apply` and `drift --fix`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.engine.state import StackState
+from kubedc_quota.engine.update import Update, plan_update
+from kubedc_quota.errors import CannotRunError, RefusedError
+from kubedc_quota.rollout.fleet import Fleet
+from kubedc_quota.rollout.guards import identity_faults, judge, try_writes
+from kubedc_quota.rollout.model import another_cluster
+from kubedc_quota.rollout.planning import cluster_rollout, rendered_rollout
+from kubedc_quota.rollout.run import reconcile_fleet
+from kubedc_quota.rollout.writes import EVERYTHING, LIFTING_NOTHING
+from kubedc_quota.sources.stack import Stack
+
+
+def prepare_update(
+    stack: Stack, fleet: Fleet, cluster: Cluster | None, state: Callable[[], StackState], *, fixing: bool = False
+) -> Update:
+    """`state` is asked for last, so that it can be read meanwhile. When `fixing`, nothing is lifted or deleted."""
+    actions = LIFTING_NOTHING if fixing else EVERYTHING
+    if cluster is None:
+        return plan_update(rendered_rollout(fleet), stack, state(), None, actions)
+    run, recorded = reconcile_fleet(fleet, cluster), state()
+    require_same_cluster(recorded, fleet, cluster)
+    writes = any(result.doing(*actions) for result in run)
+    faults = identity_faults(cluster, fleet.settings) if writes else []
+    if writes and not faults:
+        try_writes(run, actions)
+    verdict = judge(run, tolerant=fixing)
+    rollout = cluster_rollout(run, verdict, actions, fleet.now)
+    rollout = replace(rollout, check=rollout.check and replace(rollout.check, decides=False))
+    update = plan_update(rollout, stack, recorded, run, actions)
+    if update.needs_pulumi and not writes:
+        faults = identity_faults(cluster, fleet.settings)
+    if refusals := verdict.refusals + faults:
+        raise RefusedError(refusals)
+    return update
+
+
+def require_same_cluster(state: StackState, fleet: Fleet, cluster: Cluster) -> None:
+    deployed_to = state.provider and state.provider[2]
+    if deployed_to and deployed_to != cluster.uid and not fleet.settings.cluster_id:
+        raise CannotRunError(another_cluster(deployed_to, cluster.uid))

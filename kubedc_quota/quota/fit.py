@@ -1,0 +1,156 @@
+"""Whether what an organization holds fits new limits. The guards, the reports and the API all ask here."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from typing import Any
+
+from kubedc_quota.quota.catalogue import LimitRange
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.limits import LIMIT_RANGE, PROJECTS, PUBLIC_IPS, Limits, limits_of, lowered
+from kubedc_quota.quota.pods import COMPUTE_KEYS, Pod
+from kubedc_quota.quota.quantity import Quantity
+
+ONCE_REPLACED = "once its pods are replaced"
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What an organization holds. A key missing from `used`, or a None, is unknown."""
+
+    used: Mapping[str, Quantity] = field(default_factory=dict)
+    """By the names of `Limits`."""
+    claims: Mapping[ObjectKey, Quantity] | None = field(default_factory=dict)
+    pods: Sequence[Pod] | None = ()
+    templates: Sequence[Pod] = ()
+    """Of the workloads that have no pod to judge by: CronJobs, and those that we stopped."""
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    key: str
+    """As `Limits` names it."""
+    allowed: Quantity
+    used: Quantity | None
+    """None is unknown."""
+    subject: str = ""
+    """The claim, pod or container that a LimitRange would refuse, or ONCE_REPLACED."""
+    blocking: bool = False
+    """Whether the change itself causes it, and is no upgrade."""
+
+    @property
+    def limit(self) -> str:
+        return self.key.removeprefix(LIMIT_RANGE)
+
+    @property
+    def excess(self) -> Quantity | None:
+        """How far it is from the limit."""
+        if self.used is None:
+            return None
+        return Quantity(abs(self.used.value - self.allowed.value), self.allowed.binary or self.used.binary)
+
+    @property
+    def reason(self) -> str:
+        """As a refusal words it."""
+        if self.subject == ONCE_REPLACED:
+            return f"{self.limit} {self.allowed}, but {self.used} is needed {ONCE_REPLACED}"
+        held = (
+            f"{self.subject} is {self.used}" if self.key.endswith("PVCStorage") else f"{self.subject} has {self.used}"
+        )
+        return f"{self.limit} {self.allowed}, but {held if self.subject else f'{self.used} is in use'}"
+
+    def __str__(self) -> str:
+        if self.used is None:
+            return f"{self.limit}: {self.allowed} allowed, and the usage is unknown"
+        if self.subject == ONCE_REPLACED:
+            return f"{self.limit}: {self.allowed} allowed, {self.used} needed {ONCE_REPLACED}"
+        if self.subject:
+            return f"{self.limit}: {self.allowed}, but {self.subject} has {self.used}"
+        return f"{self.limit}: {self.allowed} allowed, {self.used} in use"
+
+    def as_json(self) -> dict[str, Any]:
+        used, excess = (None if each is None else str(each) for each in (self.used, self.excess))
+        amounts = {"allowed": str(self.allowed), "used": used, "excess": excess}
+        return {"limit": self.limit, **amounts, "subject": self.subject or None, "message": str(self)}
+
+
+def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, moves: bool) -> list[Shortfall]:
+    """Where the footprint exceeds the target. `moves` says that the plan changes.
+
+    Only a limit that the change tightens blocks it: whoever is over their quota must be able to buy more.
+    """
+    after = limits_of(target)
+    tightened = lowered(before, after)
+    if moves and not tightened & {*target.hard, PUBLIC_IPS} and lowered(after, before) & target.hard.keys():
+        # An upgrade, though its LimitRange may be stricter here and there.
+        tightened = {key for key in tightened if key.startswith(PROJECTS)}
+    else:
+        defaults = (key for key in after if key.startswith(f"{LIMIT_RANGE}default"))
+        tightened |= {key for key in defaults if key not in before or after[key] < before[key]}
+    found = list(_over_quota(target, after, footprint))
+    if target.plan:
+        found += _claims_out_of_range(target.plan.limit_range, footprint.claims)
+        found += _pods_out_of_range(target.plan.limit_range, footprint)
+    return [replace(each, blocking=each.key in tightened) for each in found]
+
+
+def _over_quota(target: Entitlement, limits: Limits, footprint: Footprint) -> Iterator[Shortfall]:
+    pods = footprint.pods or ()
+    replacements = [pod.replaced_under(target.plan.limit_range) for pod in pods] if target.plan else pods
+    for key, limit in limits.items():
+        if key not in target.hard and key != PUBLIC_IPS and not key.startswith(PROJECTS):
+            continue
+        if (used := footprint.used.get(key)) is None or used > limit:
+            yield Shortfall(key, limit, used)
+        elif key in COMPUTE_KEYS and (needed := used.value + _sum(replacements, key) - _sum(pods, key)) > limit.value:
+            yield Shortfall(key, limit, Quantity(needed, limit.binary), ONCE_REPLACED)
+
+
+def counted_usage(footprint: Footprint) -> dict[str, Quantity]:
+    """What pods and claims add up to, for where no quota has measured it."""
+    pods, sizes = footprint.pods or (), (footprint.claims or {}).values()
+    return {
+        **{key: Quantity(_sum(pods, key), binary=key.endswith("memory")) for key in COMPUTE_KEYS},
+        "pods": Quantity.of(len(pods)),
+        "requests.storage": Quantity.of(sum(size.value for size in sizes), binary=True),
+    }
+
+
+def _sum(pods: Sequence[Pod], key: str) -> Fraction:
+    return sum((pod.total(key) for pod in pods), Fraction(0))
+
+
+def _claims_out_of_range(limits: LimitRange, claims: Mapping[ObjectKey, Quantity] | None) -> Iterator[Shortfall]:
+    """Such a claim can no longer be updated."""
+    if claims is None:
+        yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, None)
+    for key, size in (claims or {}).items():
+        if size > limits.max_pvc_storage:
+            yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, size, str(key))
+        elif size < limits.min_pvc_storage:
+            yield Shortfall(f"{LIMIT_RANGE}minPVCStorage", limits.min_pvc_storage, size, str(key))
+
+
+def _pods_out_of_range(limits: LimitRange, footprint: Footprint) -> Iterator[Shortfall]:
+    """Such a pod keeps running, but its replacement would be refused."""
+    bounds = (
+        ("cpu", "CPU", limits.min_cpu, limits.max_cpu, limits.max_pod_cpu),
+        ("memory", "Memory", limits.min_memory, limits.max_memory, limits.max_pod_memory),
+    )
+    pods = [pod.replaced_under(limits) for pod in (*(footprint.pods or ()), *footprint.templates)]
+    for resource, name, least, most, most_per_pod in bounds:
+        if footprint.pods is None:
+            yield Shortfall(f"{LIMIT_RANGE}max{name}", most, None)
+        for pod in pods:
+            for container in pod.containers:
+                subject = f"container {container.name} of {pod.key}"
+                request, limit = (container.amounts[f"{side}.{resource}"] for side in ("requests", "limits"))
+                if max(request, limit) > most:
+                    yield Shortfall(f"{LIMIT_RANGE}max{name}", most, max(request, limit), subject)
+                elif request > limit:
+                    yield Shortfall(f"{LIMIT_RANGE}default{name}", limit, request, f"{subject}, which sets no limit,")
+                if request < least:
+                    yield Shortfall(f"{LIMIT_RANGE}min{name}", least, request, subject)
+            if (total := Quantity(pod.total(f"limits.{resource}"), most.binary)) > most_per_pod:
+                yield Shortfall(f"{LIMIT_RANGE}maxPod{name}", most_per_pod, total, str(pod.key))

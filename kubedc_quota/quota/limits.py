@@ -1,0 +1,81 @@
+"""All of an organization's limits as one flat map, and whether a change to them is a gain or a loss."""
+
+import math
+from collections.abc import Mapping
+from enum import StrEnum
+from fractions import Fraction
+
+from kubedc_quota.quota.catalogue import LimitRange
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quantity import Quantity
+
+PUBLIC_IPS = "publicIps"
+OBJECT_STORAGE = "objectStorage"
+LIMIT_RANGE = "limitRange."
+PROJECTS = "projects."
+
+Limits = Mapping[str, Quantity]
+"""By HRQ key, `objectStorage`, `publicIps`, `projects.<project>.<key>` and `limitRange.<field>`. Absent is no limit."""
+
+_RANGE_FIELDS = {name: f"{LIMIT_RANGE}{field.alias}" for name, field in LimitRange.model_fields.items()}
+
+
+class Effect(StrEnum):
+    """What happens to an organization, gravest first."""
+
+    REMOVED = "removed"
+    UNREADABLE = "unreadable"
+    STOPPED = "stopped"
+    SUSPENDED = "suspended"
+    UNLIMITED = "unlimited"
+    LOSES = "loses"
+    MIXED = "mixed"
+    RESTORED = "restored"
+    GAINS = "gains"
+    NEW = "new"
+    OTHER = "other"
+
+
+def limits_of(entitlement: Entitlement) -> dict[str, Quantity]:
+    limits = dict(entitlement.hard)
+    if entitlement.object_storage is not None:
+        limits[OBJECT_STORAGE] = entitlement.object_storage
+    if entitlement.public_ips is not None:
+        limits[PUBLIC_IPS] = Quantity.of(entitlement.public_ips)
+    for project, hard in entitlement.organization.projects.items():
+        limits |= {f"{PROJECTS}{project}.{key}": limit for key, limit in hard.items()}
+    if plan := entitlement.plan:
+        limits |= {key: getattr(plan.limit_range, name) for name, key in _RANGE_FIELDS.items()}
+    return limits
+
+
+def lowered(before: Limits, after: Limits) -> set[str]:
+    """The limits that become tighter, or appear."""
+    changed = (key for key in {*before, *after} if before.get(key) != after.get(key))
+    return {key for key in changed if _room(after, key) < _room(before, key)}
+
+
+def effect_of(was: State | None, before: Limits, state: State, after: Limits) -> Effect:
+    """`was` is None for an organization that is new."""
+    if state is not was and state.lapsed:
+        return Effect.STOPPED if state is State.CANCELED else Effect.SUSPENDED
+    if was is None:
+        return Effect.NEW
+    if state is not was and state is State.NONE:
+        return Effect.UNLIMITED
+    if was.lapsed and state.paying:
+        return Effect.RESTORED
+    loses, gains = lowered(before, after), lowered(after, before)
+    if loses:
+        return Effect.MIXED if gains else Effect.LOSES
+    return Effect.GAINS if gains else Effect.OTHER
+
+
+def _room(limits: Limits, key: str) -> Fraction | float:
+    """Greater is more generous. No limit is the most, and a LimitRange's defaults are neither."""
+    if key.startswith(f"{LIMIT_RANGE}default"):
+        return 0
+    if key not in limits:
+        return math.inf
+    return -limits[key].value if key.startswith(f"{LIMIT_RANGE}min") else limits[key].value

@@ -1,0 +1,41 @@
+"""What can be read off a live Kubernetes object: whose it is, its quantities, and who last set a field."""
+
+from kubedc_quota.quota import names
+from kubedc_quota.quota.kinds import Manifest, dig, labels_of
+from kubedc_quota.quota.quantity import Quantity
+
+
+def is_ours(manifest: Manifest, owner: str) -> bool:
+    return labels_of(manifest).get(names.OWNER) == owner
+
+
+def is_inherited(manifest: Manifest) -> bool:
+    """HNC's copies keep our labels, but are not ours to write."""
+    return names.HNC_INHERITED_FROM in labels_of(manifest)
+
+
+def controller_of(manifest: Manifest) -> Manifest | None:
+    return next((owner for owner in manifest["metadata"].get("ownerReferences") or () if owner.get("controller")), None)
+
+
+def quantities_at(manifest: Manifest | None, *path: str) -> dict[str, Quantity]:
+    """A resource list such as `status.used`. In that one, a key that is missing is unknown, not zero."""
+    found = {}
+    for key, value in (dig(manifest, *path) or {}).items():
+        try:
+            found[key] = Quantity.parse(value, binary=key.endswith(("memory", "storage")))
+        except ValueError:
+            continue  # Beyond what can be counted, which is as good as no limit.
+    return found
+
+
+def manager_of(manifest: Manifest, *path: str) -> str | None:
+    """The field manager that last set the field at this path, or the list or map that holds it."""
+    holders = []
+    for entry in manifest["metadata"].get("managedFields") or ():
+        fields, depth = entry.get("fieldsV1") or {}, 0
+        while depth < len(path) and f"f:{path[depth]}" in fields:
+            fields, depth = fields[f"f:{path[depth]}"], depth + 1
+        if depth == len(path) or (depth and not fields):
+            holders.append((entry["manager"] != names.FIELD_MANAGER, entry.get("time") or "", entry["manager"]))
+    return max(holders)[2] if holders else None

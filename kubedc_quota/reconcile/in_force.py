@@ -1,0 +1,142 @@
+"""The subscription and the limits that the cluster has now, which a change is measured against."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime
+
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement, on_plan
+from kubedc_quota.quota.fields import parse_count
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
+from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, limits_of
+from kubedc_quota.quota.manifests import (
+    eip_quota_key,
+    hnc_quota_key,
+    hrq_key,
+    limit_range_key,
+    project_quota_key,
+    s3_user_key,
+)
+from kubedc_quota.quota.objects import is_ours, manager_of, quantities_at
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.live import Live
+
+_RANGE_FIELDS = {
+    ("Container", "default"): {"cpu": "defaultCPU", "memory": "defaultMemory"},
+    ("Container", "defaultRequest"): {"cpu": "defaultRequestCPU", "memory": "defaultRequestMem"},
+    ("Container", "max"): {"cpu": "maxCPU", "memory": "maxMemory"},
+    ("Container", "min"): {"cpu": "minCPU", "memory": "minMemory"},
+    ("Pod", "max"): {"cpu": "maxPodCPU", "memory": "maxPodMemory"},
+    ("PersistentVolumeClaim", "max"): {"storage": "maxPVCStorage"},
+    ("PersistentVolumeClaim", "min"): {"storage": "minPVCStorage"},
+}
+
+
+def with_addons_noted(hrq: Manifest, organization: Organization) -> Manifest:
+    """The limits alone do not say what was paid for: two turbo-x1 give as much as one turbo-x2."""
+    entries = [{"addonId": addon, "quantity": count} for addon, count in sorted(organization.addons.items()) if count]
+    note = {names.ADDONS: json.dumps(entries, separators=(",", ":"))}
+    return {**hrq, "metadata": {**hrq["metadata"], "annotations": note}} if entries else hrq
+
+
+def state_in_force(name: str, live: Live) -> State | None:
+    """None where it has no HRQ. One with no label of ours counts as active."""
+    if (hrq := live.original(hrq_key(name))) is None:
+        return None
+    return next((state for state in State if state == labels_of(hrq).get(names.SUBSCRIPTION)), State.ACTIVE)
+
+
+def plan_in_force(name: str, live: Live) -> str | None:
+    hrq = live.original(hrq_key(name))
+    return labels_of(hrq).get(names.PLAN_ID) if hrq else None
+
+
+def subscription_in_force(
+    organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
+) -> Entitlement | None:
+    """What the plan and add-ons on its HRQ give a paying subscriber. None where the catalogue has no such plan."""
+    hrq, plan = live.original(hrq_key(organization.name)), plan_in_force(organization.name, live)
+    if hrq is None or plan is None or plan not in catalogue.plans:
+        return None
+    with suppress(ValueError, TypeError, KeyError, RecursionError):  # A tenant may have edited the note.
+        note = annotations_of(hrq).get(names.ADDONS)
+        noted = {each["addonId"]: parse_count(each["quantity"]) for each in json.loads(note or "[]")}
+        found = on_plan(replace(organization, addons=noted), plan, catalogue, settings, now)
+        if note or not organization.addons or found.hard == quantities_at(hrq, "spec", "hard"):
+            return found
+        # Release 0.1 left no note, and its add-ons are most likely still the ones that it has.
+        return on_plan(organization, plan, catalogue, settings, now)
+    return None
+
+
+def limits_in_force(name: str, live: Live, settings: Settings, *, hand_edits: bool = True) -> dict[str, Quantity]:
+    """Without `hand_edits`, a limit on our own object that someone else has set is left out."""
+    found = {}
+    for key, limit, existing, path in _limits(name, live, settings):
+        if (
+            hand_edits
+            or not is_ours(existing, settings.owner)
+            or manager_of(existing, *path) in (None, names.FIELD_MANAGER)
+        ):
+            found[key] = limit
+    return found
+
+
+def limits_granted(
+    organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
+) -> dict[str, Quantity]:
+    """What it was last given as a paying subscriber, also while it has lapsed.
+
+    Taking back a limit that someone raised by hand is no downgrade, or a tenant could block every run.
+    """
+    subscription = subscription_in_force(organization, live, catalogue, settings, now)
+    found = limits_in_force(organization.name, live, settings, hand_edits=False)
+    if (state := state_in_force(organization.name, live)) and state.lapsed:
+        found = {key: limit for key, limit in found.items() if key.startswith((LIMIT_RANGE, PROJECTS))}
+    return (limits_of(subscription) if subscription else {}) | found
+
+
+def measured_usage(name: str, live: Live) -> dict[str, Quantity]:
+    """As the quotas report it, by the names of `Limits`."""
+    used = quantities_at(live.original(hrq_key(name)), "status", "used")
+    for project, namespace in _projects(name, live):
+        for key in (hnc_quota_key(namespace), project_quota_key(namespace)):
+            amounts = quantities_at(live.objects.get(key), "status", "used")
+            used |= {f"{PROJECTS}{project}.{resource}": amount for resource, amount in amounts.items()}
+    return used
+
+
+def _projects(name: str, live: Live) -> list[tuple[str, str]]:
+    return [(each.removeprefix(f"{name}-"), each) for each in live.namespaces if each.startswith(f"{name}-")]
+
+
+def _limits(name: str, live: Live, settings: Settings) -> Iterator[tuple[str, Quantity, Manifest, tuple[str, ...]]]:
+    quotas: dict[ObjectKey, str] = {hrq_key(name): ""}
+    quotas |= {project_quota_key(namespace): f"{PROJECTS}{project}." for project, namespace in _projects(name, live)}
+    for key, prefix in quotas.items():
+        # A project quota that the tenant has set is no part of what it was given.
+        if (quota := live.original(key)) and (not prefix or is_ours(quota, settings.owner)):
+            for resource, limit in quantities_at(quota, "spec", "hard").items():
+                yield prefix + resource, limit, quota, ("spec", "hard", resource)
+    for field, key, path in (
+        (OBJECT_STORAGE, s3_user_key(name, settings), ("spec", "quotas", "maxSize")),
+        (PUBLIC_IPS, eip_quota_key(name), ("data", names.EIP_LIMIT_KEY)),
+    ):
+        if (holder := live.original(key)) and (amount := quantities_at(holder, *path[:-1]).get(path[-1])):
+            yield field, amount, holder, path
+    if limit_range := live.original(limit_range_key(name)):
+        yield from ((key, limit, limit_range, ("spec", "limits")) for key, limit in _bounds(limit_range))
+
+
+def _bounds(limit_range: Manifest) -> Iterator[tuple[str, Quantity]]:
+    for item in dig(limit_range, "spec", "limits") or ():
+        for (kind, bound), fields in _RANGE_FIELDS.items():
+            amounts = quantities_at(item, bound) if item.get("type") == kind else {}
+            yield from (
+                (LIMIT_RANGE + field, amounts[resource]) for resource, field in fields.items() if resource in amounts
+            )

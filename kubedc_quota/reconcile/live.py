@@ -1,0 +1,33 @@
+"""What the cluster holds of one organization."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from kubedc_quota.quota.fit import Footprint
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.objects import is_inherited
+from kubedc_quota.reconcile.workloads import Workload
+
+
+@dataclass
+class Live:
+    namespaces: set[str] = field(default_factory=set)
+    """Its own and its projects', by HNC's tree. One that is being deleted is left out."""
+    objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
+    """Its S3 user, and all in those namespaces that bears one of our names or HNC's, whoever made it."""
+    workloads: list[Workload] = field(default_factory=list)
+    missing: set[str] = field(default_factory=set)
+    """Namespaces that its objects need, and that do not exist or are being deleted."""
+    outside: set[str] = field(default_factory=set)
+    """Namespaces that it lists as projects, and that exist, but not in its tree."""
+    under_other_quotas: set[str] = field(default_factory=set)
+    """Namespaces that a further HRQ may limit, so that HNC's quota there can be tighter than the plan."""
+    footprint: Footprint | None = None
+    """Pods, claims and addresses are read only where a reconciliation asks for them."""
+    denied: Mapping[ObjectKey, str] = field(default_factory=dict)
+    """The API server's answer to each write that it refused as a dry run."""
+
+    def original(self, key: ObjectKey) -> Manifest | None:
+        """The object, unless it is only HNC's copy of another."""
+        found = self.objects.get(key)
+        return None if found is None or is_inherited(found) else found

@@ -1,0 +1,87 @@
+"""The changes that bring objects to what is wanted, and what forbids them."""
+
+from collections.abc import Iterable, Iterator
+
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.entitlement import BLOCKED_WHILE_LAPSED
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
+from kubedc_quota.quota.manifests import limit_range_key, manifest
+from kubedc_quota.quota.objects import is_ours, manager_of
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.comparison import Difference, differences
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+
+_OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
+
+
+def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
+    """Manage this object, unless something forbids it."""
+    key = ObjectKey.of(desired)
+    changes = list(changes_to(key, desired, result.live.original(key)))
+    if obstacle := _obstacle(result.name, key, result.live, settings, writes=bool(changes)):
+        if obstacle not in result.obstacles:
+            result.obstacles.append(obstacle)
+        result.blocked += changes
+        keep(result, [key], settings)
+    else:
+        result.objects[key] = desired
+        result.changes += changes
+
+
+def keep(result: Reconciliation, keys: Iterable[ObjectKey], settings: Settings) -> None:
+    """Manage these just as they stand. Left out, they would show as deleted, and be so without `retain`."""
+    for key in keys:
+        if (existing := result.live.original(key)) and is_ours(existing, settings.owner):
+            result.objects[key] = _as_it_stands(key, existing)
+            result.kept.add(key)
+
+
+def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> Iterator[Change]:
+    if existing is None:
+        yield Change(Action.WRITE, key, None, desired)
+        return
+    found = list(differences(key.kind, desired, existing))
+    added = tuple(each for each in found if each.desired is None and not _was_ours(each, existing))
+    if wrong := tuple(each for each in found if each not in added):
+        yield Change(Action.WRITE, key, existing, desired, wrong)
+    if added:
+        yield Change(Action.PRUNE, key, existing, desired, added)
+
+
+def _was_ours(addition: Difference, existing: Manifest) -> bool:
+    if addition.path[-1] == names.ADDONS or manager_of(existing, *addition.keys) == names.FIELD_MANAGER:
+        return True
+    # A backup that is restored brings back the keys of a lapse under its own field manager.
+    hard = dig(existing, "spec", "hard") or {}
+    return addition.path[-1] in BLOCKED_WHILE_LAPSED and all(hard.get(key) == "0" for key in BLOCKED_WHILE_LAPSED)
+
+
+def _obstacle(name: str, key: ObjectKey, live: Live, settings: Settings, *, writes: bool) -> Obstacle | None:
+    existing, owner = live.original(key), name or key.name
+    if key.namespace in live.outside:
+        return Obstacle(Cause.OUTSIDE_TREE, key.namespace)
+    if key.namespace in live.missing:
+        return Obstacle(Cause.NO_NAMESPACE, key.namespace)
+    if existing and not is_ours(existing, settings.owner) and not settings.takes_over(owner):
+        maker = ", made by Kube-DC's controller" if labels_of(existing).get(names.AUTO_MANAGED) == "true" else ""
+        return Obstacle(Cause.FOREIGN, f"{owner} ({key}{maker})")
+    if key.kind == kinds.LIMIT_RANGE and existing is None:
+        rivals = sorted(each for each in live.namespaces if live.original(limit_range_key(each)))
+        if rivals:
+            return Obstacle(Cause.CONFLICT, f"{name} ({limit_range_key(rivals[0])})")
+    if writes and key in live.denied:
+        return Obstacle(Cause.DENIED, f"{owner} ({live.denied[key]})")
+    return None
+
+
+def _as_it_stands(key: ObjectKey, existing: Manifest) -> Manifest:
+    labels = {label: value for label, value in labels_of(existing).items() if label in _OUR_LABELS}
+    if key.kind == kinds.S3_USER:
+        size = dig(existing, "spec", "quotas", "maxSize")
+        quotas = {} if size is None else {"quotas": {"maxSize": size}}
+        return manifest(key, labels, spec={"store": dig(existing, "spec", "store"), **quotas})
+    found = manifest(key, labels, **{body: existing[body] for body in ("spec", "data", "webhooks") if body in existing})
+    if addons := annotations_of(existing).get(names.ADDONS):
+        found["metadata"]["annotations"] = {names.ADDONS: addons}
+    return found

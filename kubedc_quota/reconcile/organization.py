@@ -1,0 +1,184 @@
+"""`reconcile`, the one function that every command is a loop over."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+from kubedc_quota.errors import listing
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
+from kubedc_quota.quota.manifests import (
+    eip_quota_key,
+    hrq_key,
+    limit_range_key,
+    organization_manifests,
+    project_quota_key,
+    s3_user_key,
+)
+from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.downgrades import check_downgrade
+from kubedc_quota.reconcile.in_force import with_addons_noted
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.objects import keep, want
+from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+from kubedc_quota.reconcile.status import status_of
+from kubedc_quota.reconcile.workloads import UnrestorableError
+
+_ORDER = {action: position for position, action in enumerate(Action)}
+_SHORTFALLS_NAMED = 10
+
+
+def reconcile(
+    entitlement: Entitlement, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
+) -> Reconciliation:
+    """It believes only `live`, so doing its changes twice, or only half of them, does no harm."""
+    name = entitlement.name
+    result = Reconciliation(name, entitlement, live, status=status_of(name, entitlement, live, settings))
+    result.warnings += _restored_copies(name, live, settings)
+    if not entitlement.plan and entitlement.hard:
+        keep(result, [limit_range_key(name)], settings)  # An unknown plan has no LimitRange of its own.
+    for desired in _desired(entitlement, settings):
+        want(result, desired, settings)
+
+    hrq = live.original(hrq_key(name))
+    if hrq and not is_ours(hrq, settings.owner) and not settings.takes_over(name):
+        # Whoever writes its HRQ runs its lifecycle too, so its workloads and other objects are left alone as well.
+        if entitlement.state is State.NONE:
+            result.warnings.append(
+                f"{name} has no subscription, but its quota is someone else's. To lift it, add {name} to takeOver."
+            )
+        return _hold(result, "its quota is someone else's", settings)
+    if entitlement.hard and name in live.missing:
+        # An S3 user outlives the namespace, and must still follow the subscription.
+        following = [change for change in result.changes if change.existing]
+        return _hold(result, "its namespace is missing", settings, but=following)
+    if result.doing(Action.WRITE) and not _fits(result, entitlement, catalogue, settings, now):
+        return _hold(result, "a limit would go below its usage", settings)
+
+    _lift(result, entitlement, settings)
+    if entitlement.state is State.CANCELED:
+        _stop(result)
+    elif not entitlement.state.lapsed:
+        _restore(result)
+    result.changes.sort(key=lambda change: _ORDER[change.action])
+    return result
+
+
+def leave_alone(name: str, live: Live, reason: str, settings: Settings) -> Reconciliation:
+    """For an organization with no entitlement to go by. It never becomes unlimited, and never loses an object."""
+    return _hold(Reconciliation(name, None, live, status=status_of(name, None, live, settings)), reason, settings)
+
+
+def _desired(entitlement: Entitlement, settings: Settings) -> Iterator[Manifest]:
+    for each in organization_manifests(entitlement, settings):
+        yield with_addons_noted(each, entitlement.organization) if each["kind"] == kinds.HRQ.name else each
+
+
+def _own_keys(name: str, settings: Settings) -> list[ObjectKey]:
+    return [limit_range_key(name), hrq_key(name), s3_user_key(name, settings), eip_quota_key(name)]
+
+
+def _hold(result: Reconciliation, reason: str, settings: Settings, but: list[Change] | None = None) -> Reconciliation:
+    going_on = but or []
+    result.held = reason
+    result.blocked += [change for change in result.changes if change not in going_on]
+    result.changes, result.objects, result.kept = going_on, {}, set()
+    keep(result, [*_own_keys(result.name, settings), *map(project_quota_key, sorted(result.live.namespaces))], settings)
+    for change in going_on:
+        result.objects[change.key] = change.desired or {}
+        result.kept.discard(change.key)
+    return result
+
+
+def _fits(
+    result: Reconciliation, entitlement: Entitlement, catalogue: Catalogue, settings: Settings, now: datetime
+) -> bool:
+    """A file can be corrected first. With live annotations the payment provider has decided, so it only warns."""
+    name, found = result.name, check_downgrade(entitlement, result.live, catalogue, settings, now)
+    result.wants_footprint, result.shortfalls = found is None, found or []
+    known = [each for each in result.shortfalls if each.used is not None]
+    if unknown := [each.limit for each in result.shortfalls if each.used is None]:
+        result.warnings.append(f"{name} may not fit its new limits: the usage is unknown for {listing(unknown, 10)}.")
+    blocking = [each for each in known if each.blocking]
+    refused = bool(blocking) and not (settings.live_organizations or settings.allows_below_usage(name))
+    named = "; ".join(each.reason for each in (blocking if refused else known)[:_SHORTFALLS_NAMED])
+    if refused:
+        result.obstacles.append(Obstacle(Cause.BELOW_USAGE, f"{name} would be below its usage: {named}"))
+    elif known:
+        result.warnings.append(f"{name} would be below its usage: {named}. What runs stays, and no more is admitted.")
+    return not refused
+
+
+def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) -> None:
+    """Only `subscription: none`, and a project that is dropped from its entry, take a limit away."""
+    name, live = result.name, result.live
+    # The HRQ goes before its LimitRange, or pods that set no resources would be refused in between.
+    own = [hrq_key(name), limit_range_key(name), eip_quota_key(name), s3_user_key(name, settings)]
+    for key in own if entitlement.state is State.NONE else ():
+        if (existing := live.original(key)) and (is_ours(existing, settings.owner) or settings.takes_over(name)):
+            if key.kind != kinds.S3_USER:
+                _unless_denied(result, Change(Action.REMOVE, key, existing))
+            elif dig(existing, "spec", "quotas", "maxSize") is not None:
+                _unless_denied(result, Change(Action.LIFT, key, existing))
+    for key in () if settings.live_organizations else map(project_quota_key, sorted(live.namespaces)):
+        existing = None if key in result.objects else live.original(key)
+        if existing and is_ours(existing, settings.owner) and labels_of(existing).get(names.ORGANIZATION) == name:
+            _unless_denied(result, Change(Action.REMOVE, key, existing))
+
+
+def _unless_denied(result: Reconciliation, change: Change) -> None:
+    if answer := result.live.denied.get(change.key):
+        result.obstacles.append(Obstacle(Cause.DENIED, f"{result.name} ({answer})"))
+        result.blocked.append(change)
+    elif change.key.kind == kinds.LIMIT_RANGE and any(each.key.kind == kinds.HRQ for each in result.blocked):
+        result.blocked.append(change)
+    else:
+        result.changes.append(change)
+
+
+def _stop(result: Reconciliation) -> None:
+    name, footprint = result.name, result.live.footprint
+    for workload in result.live.workloads:
+        if workload.loses_volumes_at_zero and workload.manifest["spec"].get("replicas"):
+            reason = "with whenScaled: Delete, scaling it down would delete its volumes"
+        elif not (switch := workload.stopping()):
+            continue
+        elif controller := workload.controller:
+            reason = f"{controller['kind']} {controller['name']} controls it"
+        else:
+            result.changes.append(Change(Action.STOP, workload.key, workload.manifest, switch=switch))
+            continue
+        result.warnings.append(f"{name} is canceled, but {workload.key} still runs: {reason}.")
+    result.wants_footprint |= footprint is None
+    others = {
+        f"{owner['kind']} {pod.key.namespace}/{owner['name']}"
+        for pod in (footprint and footprint.pods) or ()
+        if (owner := pod.controller or {"kind": "Pod", "name": pod.key.name})
+        if owner["kind"] not in ("ReplicaSet", "StatefulSet", "VirtualMachineInstance")
+    }
+    if others:
+        text = f"{name} is canceled, but these are not of a kind that can be stopped, and still run"
+        result.warnings.append(f"{text}: {listing(others)}.")
+
+
+def _restore(result: Reconciliation) -> None:
+    for workload in result.live.workloads:
+        try:
+            if switch := workload.restoring():
+                result.changes.append(Change(Action.RESTORE, workload.key, workload.manifest, switch=switch))
+        except UnrestorableError as error:
+            result.warnings.append(f"{workload.key} cannot be restored. Correct its annotation {error}")
+
+
+def _restored_copies(name: str, live: Live, settings: Settings) -> Iterator[str]:
+    for namespace in sorted(live.namespaces - {name}):
+        if (copy := live.original(key := hrq_key(namespace))) and is_ours(copy, settings.owner):
+            yield stray_copy(key, copy)
+
+
+def stray_copy(key: ObjectKey, copy: Manifest) -> str:
+    original = labels_of(copy).get(names.ORGANIZATION)
+    return f"{key} is a copy of the quota of {original}, as a restored backup leaves. It is ignored; delete it."

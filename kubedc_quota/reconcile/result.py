@@ -1,0 +1,111 @@
+"""What reconciling one organization gives: changes, obstacles and a status."""
+
+import json
+from dataclasses import dataclass, field
+from enum import Enum, StrEnum
+from typing import NamedTuple
+
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.fit import Shortfall
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.reconcile.comparison import Difference
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.status import Status
+from kubedc_quota.reconcile.workloads import Switch
+
+
+class Action(StrEnum):
+    """In the order in which they are done: a quota changes before the workloads that it would block come back."""
+
+    WRITE = "write"
+    PRUNE = "prune"
+    """Takes out a key that someone else added. Plain `pulumi up` leaves those."""
+    REMOVE = "remove"
+    LIFT = "lift the quota of"
+    RESTORE = "restore"
+    STOP = "stop"
+
+
+@dataclass(frozen=True)
+class Change:
+    action: Action
+    key: ObjectKey
+    existing: Manifest | None
+    desired: Manifest | None = None
+    differences: tuple[Difference, ...] = ()
+    switch: Switch | None = None
+
+    def __str__(self) -> str:
+        text = f"{self.action} {self.key}"
+        if self.switch:
+            text += f" ({self.switch.field} {json.dumps(self.switch.before)} -> {json.dumps(self.switch.after)})"
+        return text
+
+
+class Cause(Enum):
+    """What was found, the way forward, and what is done meanwhile where it does not refuse the run."""
+
+    NO_NAMESPACE = ("The namespace is missing, or being deleted", "Create it first", "skipped")
+    OUTSIDE_TREE = (
+        "The project's namespace is not under its organization in HNC's tree",
+        "Set its parent, or remove the project from the file",
+        "skipped",
+    )
+    UNLISTED = (
+        "Has our quota, but is no longer listed or has lost its annotations",
+        "Restore the entry. To lift the quota, list it with `subscription: none`",
+        "it keeps what it has",
+    )
+    FOREIGN = (
+        "An object of that name is someone else's",
+        "Stop the other writer, then add the name to the setting takeOver",
+        "skipped",
+    )
+    CONFLICT = (
+        "HNC refuses the plan's LimitRange while a project has its own of that name",
+        "Rename or delete the project's",
+        "skipped",
+    )
+    DENIED = (
+        "The cluster would refuse a write, so that limit is not enforced",
+        "Check that HNC runs, or change the policy or webhook that is named",
+        "skipped",
+    )
+    BELOW_USAGE = (
+        "A limit would go below what is in use",
+        "Have it free that first, or add it to the setting allowBelowUsage",
+        "it keeps what it has",
+    )
+
+
+class Obstacle(NamedTuple):
+    cause: Cause
+    subject: str
+
+
+@dataclass
+class Reconciliation:
+    name: str
+    """Empty for the objects that the whole fleet shares."""
+    entitlement: Entitlement | None
+    """None where the organization is not listed, or its subscription cannot be read."""
+    live: Live
+    objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
+    """What the stack manages for it, in the order in which to create them."""
+    kept: set[ObjectKey] = field(default_factory=set)
+    """Those of `objects` that stay as they stand."""
+    changes: list[Change] = field(default_factory=list)
+    blocked: list[Change] = field(default_factory=list)
+    """Called for, but an obstacle forbids them."""
+    obstacles: list[Obstacle] = field(default_factory=list)
+    status: Status = field(default_factory=Status)
+    shortfalls: list[Shortfall] = field(default_factory=list)
+    """Where these changes leave it with less than it uses."""
+    warnings: list[str] = field(default_factory=list)
+    held: str = ""
+    """Why it keeps what it has, if it does."""
+    wants_footprint: bool = False
+    """Whether the result is complete only once `live.footprint` has been read."""
+
+    def doing(self, *actions: Action) -> list[Change]:
+        return [change for change in self.changes if change.action in actions]

@@ -1,0 +1,30 @@
+"""The objects that belong to no organization: the catalogue, the protection policy and the public-IP webhook."""
+
+from collections.abc import Iterable
+
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
+from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.objects import want
+from kubedc_quota.reconcile.organization import stray_copy
+from kubedc_quota.reconcile.result import Reconciliation
+
+
+def reconcile_shared(desired: Iterable[Manifest], live: Live, settings: Settings) -> Reconciliation:
+    result = Reconciliation("", None, live)
+    for each in desired:
+        want(result, each, settings)
+    for key, existing in live.objects.items():
+        if key in result.objects or not is_ours(existing, settings.owner):
+            continue
+        if key in (POLICY_KEY, BINDING_KEY, WEBHOOK_KEY):
+            result.warnings.append(
+                f"{key} is switched off in the settings but stays in force. "
+                f"To end it: kubectl delete {key.kind.resource} {key.name}"
+            )
+        elif key.kind == kinds.HRQ and key.name == names.PLAN_QUOTA and settings.shard.holds(key.namespace):
+            result.warnings.append(stray_copy(key, existing))
+    return result

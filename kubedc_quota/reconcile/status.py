@@ -1,0 +1,146 @@
+"""Whether an organization's limits really hold. A write that was accepted is not yet a quota that is enforced."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from kubedc_quota.errors import listing
+from kubedc_quota.quota import names
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key, project_quota_key, s3_user_key
+from kubedc_quota.quota.objects import is_inherited, quantities_at
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.live import Live
+
+
+class Enforcement(StrEnum):
+    ENFORCED = "enforced"
+    NOT_ENFORCED = "not-enforced"
+    """The HRQ exists, but some limit does not hold in some namespace."""
+    MISSING = "missing"
+    """It should have an HRQ, and has none."""
+    UNLIMITED = "unlimited"
+
+
+class Severity(StrEnum):
+    FAULT = "fault"
+    LAGGING = "lagging"
+    """A fault that HNC or the quota controller ends by itself, if it runs."""
+    PENDING = "pending"
+    """Rook has not answered yet. That is no fault, and is not waited for."""
+    NOTE = "note"
+
+
+class Finding(NamedTuple):
+    severity: Severity
+    key: ObjectKey
+    text: str
+
+    @property
+    def is_fault(self) -> bool:
+        return self.severity in (Severity.FAULT, Severity.LAGGING)
+
+
+@dataclass(frozen=True)
+class Status:
+    enforcement: Enforcement = Enforcement.UNLIMITED
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def faults(self) -> list[Finding]:
+        return [each for each in self.findings if each.is_fault]
+
+    def having(self, severity: Severity) -> list[Finding]:
+        return [each for each in self.findings if each.severity is severity]
+
+
+def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: Settings) -> Status:
+    """It judges the limits that the cluster has, whoever wrote them. Whether they are the plan's is a change."""
+    hrq = live.original(hrq_key(name))
+    findings = list(_in_project_quotas(live))
+    if hrq:
+        findings += [*_in_hnc(name, hrq, live), *_in_limit_ranges(name, entitlement, live)]
+    if entitlement is None or entitlement.object_storage is not None:
+        findings += _in_s3_user(s3_user_key(name, settings), live)
+    if hrq:
+        enforcement = Enforcement.NOT_ENFORCED if any(each.is_fault for each in findings) else Enforcement.ENFORCED
+    else:
+        enforcement = Enforcement.UNLIMITED if entitlement and not entitlement.hard else Enforcement.MISSING
+    return Status(enforcement, tuple(findings))
+
+
+def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:
+    """HNC enforces an HRQ through a ResourceQuota in each namespace, which limits nothing until it has a status."""
+    if not dig(hrq, "status", "hard"):
+        yield Finding(Severity.LAGGING, hrq_key(name), "its HRQ has no status, so it limits nothing.")
+        return
+    if not _is_in_force(hrq):
+        yield Finding(Severity.LAGGING, hrq_key(name), "HNC has not taken up the last change to its HRQ.")
+    for namespace in sorted(live.namespaces):
+        quota = live.objects.get(key := hnc_quota_key(namespace))
+        if quota is None:
+            text = f"{namespace} has no ResourceQuota {names.HNC_QUOTA}, so nothing limits it."
+        elif not _carries(quota, hrq, or_tighter=namespace in live.under_other_quotas):
+            text = f"HNC has not carried the HRQ's limits into {namespace}."
+        elif not _is_in_force(quota):
+            text = f"The quota in {namespace} has no current status. Check that kube-controller-manager runs."
+        else:
+            continue
+        yield Finding(Severity.LAGGING, key, text)
+
+
+def _carries(quota: Manifest, hrq: Manifest, *, or_tighter: bool) -> bool:
+    if dig(quota, "spec", "hard") == dig(hrq, "spec", "hard"):
+        return True
+    carried, limits = (quantities_at(each, "spec", "hard") for each in (quota, hrq))
+    if or_tighter:
+        return all(key in carried and carried[key] <= limit for key, limit in limits.items())
+    return carried == limits
+
+
+def _is_in_force(quota: Manifest) -> bool:
+    if dig(quota, "status", "hard") == dig(quota, "spec", "hard"):
+        return True
+    return quantities_at(quota, "status", "hard") == quantities_at(quota, "spec", "hard")
+
+
+def _in_limit_ranges(name: str, entitlement: Entitlement | None, live: Live) -> Iterator[Finding]:
+    source = live.objects.get(limit_range_key(name))
+    for namespace in sorted(live.namespaces) if source or (entitlement and entitlement.plan) else ():
+        copy = live.objects.get(key := limit_range_key(namespace))
+        if copy is None:
+            text = f'{namespace} lacks {names.LIMIT_RANGE}, so pods are rejected with "must specify limits".'
+            yield Finding(Severity.LAGGING if source else Severity.FAULT, key, text)
+        elif namespace != name and not is_inherited(copy):
+            yield Finding(Severity.FAULT, key, f"{namespace} has a {names.LIMIT_RANGE} of its own, not the plan's.")
+        elif source and copy.get("spec") != source.get("spec"):
+            yield Finding(Severity.LAGGING, key, f"HNC has not carried the plan's LimitRange into {namespace}.")
+
+
+def _in_project_quotas(live: Live) -> Iterator[Finding]:
+    """A tenant may set these itself, so none of this fails a run."""
+    for namespace in sorted(live.namespaces):
+        if (quota := live.objects.get(key := project_quota_key(namespace))) is None or not _is_in_force(quota):
+            continue
+        hard, used = quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used")
+        if uncounted := hard.keys() - used.keys():
+            text = f"The project quota of {namespace} limits nothing by {listing(uncounted)}"
+            yield Finding(Severity.NOTE, key, f"{text}: the cluster counts no such kind.")
+        counted = ((each, used[each], limit) for each, limit in hard.items() if each in used)
+        if full := [
+            f"{each} {amount} of {limit}" for each, amount, limit in counted if amount.value and amount >= limit
+        ]:
+            yield Finding(Severity.NOTE, key, f"The project quota of {namespace} is full: {listing(full)}.")
+
+
+def _in_s3_user(key: ObjectKey, live: Live) -> Iterator[Finding]:
+    if (user := live.objects.get(key)) is None:
+        return
+    phase, answered = dig(user, "status", "phase"), dig(user, "status", "observedGeneration")
+    if phase in ("ReconcileFailed", "Failure"):
+        text = f"Rook reports {phase} for its S3 user, so its S3 limit does not hold. Check objectStore.store."
+        yield Finding(Severity.FAULT, key, text)
+    elif phase != "Ready" or answered not in (None, user["metadata"].get("generation")):
+        yield Finding(Severity.PENDING, key, "Rook has not answered for its S3 user yet.")

@@ -1,0 +1,96 @@
+"""A run checks its work: it waits for HNC to enforce what was changed, and says what still does not hold."""
+
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+
+from kubedc_quota.cluster.client import Cluster, ClusterError
+from kubedc_quota.errors import counted
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.reconcile.result import Action, Reconciliation
+from kubedc_quota.reconcile.status import Enforcement, Severity
+from kubedc_quota.rollout.fleet import Fleet
+from kubedc_quota.rollout.run import SHARED, reconcile_fleet
+
+CATCH_UP_SECONDS = 4
+"""How long HNC gets for a quota that the run did not change, such as one in a project that was made just now."""
+PROGRESS_SECONDS = 5
+WAITING = "Waiting for HNC"
+HNC_IS_DOWN = "HNC does not answer, so no quota is enforced across an organization's projects. Start its manager."
+
+_REASONS_NAMED = 3
+
+
+def is_lagging(result: Reconciliation) -> bool:
+    return bool(result.status.having(Severity.LAGGING))
+
+
+def await_enforcement(
+    fleet: Fleet,
+    cluster: Cluster,
+    names: Collection[str],
+    seconds: float,
+    say: Callable[[str], object] = lambda _: None,
+) -> dict[str, Reconciliation]:
+    """Looks again until none of these lags, or `seconds` pass with no progress. Returns each as last seen."""
+    seen: dict[str, Reconciliation] = {}
+    waiting, least = set(names) - {SHARED}, None
+    progressed = reported = time.monotonic()
+    while waiting:
+        began = time.monotonic()
+        run = reconcile_fleet(fleet, cluster, waiting, quick=True, lenient=True)
+        seen |= run.results
+        waiting = {result.name for result in run if is_lagging(result)}
+        left, now = sum(len(result.status.having(Severity.LAGGING)) for result in run), time.monotonic()
+        if waiting and seconds and (least is None or now - reported >= PROGRESS_SECONDS):
+            say(f"{WAITING}: {len(seen) - len(waiting):,} of {counted(len(seen), 'quota')} enforced.")
+            reported = now
+        if least is None or left < least:
+            least, progressed = left, now
+        if not waiting or now - progressed >= seconds:
+            break
+        # Reading a large fleet takes CPU that HNC could use.
+        time.sleep(min(max(0.2, 2 * (now - began), (now - progressed) / 4), 5, seconds))
+    return seen
+
+
+def hnc_is_down(cluster: Cluster, organization: str) -> bool:
+    """A status says nothing of HNC's manager, which alone adds up the projects. Its webhook does."""
+    try:
+        cluster.patch(hrq_key(organization), {}, dry_run=True)
+    except ClusterError as error:
+        return "failed calling webhook" in str(error) and kinds.HRQ.group in str(error)
+    return False
+
+
+def reasons(result: Reconciliation, *, just_written: bool = False) -> list[str]:
+    """Why its limits do not hold as its subscription gives them. Rook's last answer says nothing of a new write."""
+    found = [each.text for each in result.status.faults if not (just_written and each.key.kind == kinds.S3_USER)]
+    if result.status.enforcement is Enforcement.MISSING:
+        return ["it has no HRQ, so it is unlimited."]
+    unwritten = (each for each in (*result.changes, *result.blocked) if each.action is Action.WRITE)
+    return [
+        *(f"{each.key} {'differs from the plan' if each.existing else 'is missing'}." for each in unwritten),
+        *found,
+    ]
+
+
+def status_text(result: Reconciliation, *, just_written: bool = False) -> str:
+    """For the stack's outputs."""
+    if result.held:
+        return f"held: {result.held}"
+    if found := reasons(result, just_written=just_written):
+        return f"not enforced: {' '.join(found[:_REASONS_NAMED])}"
+    pending = any(each.key.kind == kinds.S3_USER for each in result.status.findings)
+    return result.status.enforcement.value + (", S3 user pending" if pending else "")
+
+
+def not_enforced(results: Iterable[Reconciliation], new_users: Collection[str] = ()) -> Iterator[str]:
+    """`new_users` are the organizations whose S3 user was written just now."""
+    for result in results:
+        if (
+            result.name != SHARED
+            and not result.held
+            and (found := reasons(result, just_written=result.name in new_users))
+        ):
+            yield f"The quota of {result.name} is not enforced: {' '.join(found[:_REASONS_NAMED])}"

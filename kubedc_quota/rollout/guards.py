@@ -1,0 +1,127 @@
+"""What a run's obstacles mean for it, and the questions to the cluster that find more of them.
+
+A file was reviewed by a person, who can correct it, so what is wrong with one refuses the whole run. What a tenant has
+done to its own namespaces, or the payment provider to its annotations, must not hold up the others.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from kubedc_quota.cluster.access import denied, deployer_permissions, identity
+from kubedc_quota.cluster.client import Cluster, ClusterError, UnreachableError, concurrently
+from kubedc_quota.errors import listing
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.admission import exempt_groups, exempt_users
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+from kubedc_quota.rollout.run import SHARED, Run
+from kubedc_quota.rollout.writes import write_object
+
+MANY_WRITES = 50
+"""From files, a run with more tries only one of each sort: HNC's webhook would make each wait its turn."""
+
+_PROJECT_QUOTA_FIX = (
+    "Kube-DC's admission policy lets only its backend write project-quota: exempt the deployer there "
+    "(docs/cluster.md), or remove `projects` from the organizations file"
+)
+
+
+@dataclass
+class Verdict:
+    refusals: list[str] = field(default_factory=list)
+    """With any of these, nothing is changed."""
+    failures: list[str] = field(default_factory=list)
+    """The run does all else, and then fails."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def judge(run: Run, *, tolerant: bool = False) -> Verdict:
+    """A `tolerant` run goes around every obstacle, as one from live annotations does."""
+    verdict = Verdict(warnings=[*map(str, run.fleet.warnings), *(text for result in run for text in result.warnings)])
+    if tolerant or run.fleet.settings.live_organizations:
+        verdict.warnings += describe((each for result in run for each in result.obstacles), meanwhile=True)
+        return verdict
+    in_the_files: list[Obstacle] = []
+    in_the_cluster: list[Obstacle] = []
+    for result in run:
+        for obstacle in result.obstacles:
+            is_new = obstacle.cause in (Cause.UNLISTED, Cause.BELOW_USAGE) or not _is_deployed(result, run)
+            (in_the_files if is_new else in_the_cluster).append(obstacle)
+    verdict.refusals += describe(in_the_files + in_the_cluster) if in_the_files else ()
+    verdict.failures += describe(in_the_cluster)
+    return verdict
+
+
+def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Iterator[str]:
+    subjects: defaultdict[Cause, set[str]] = defaultdict(set)
+    for cause, subject in obstacles:
+        subjects[cause].add(subject)
+    for cause, found in subjects.items():
+        what, fix, outcome = cause.value
+        if cause is Cause.BELOW_USAGE:
+            yield from (f"{subject}. {fix}." for subject in sorted(found))
+        else:
+            named = listing(found, 5 if cause is Cause.DENIED else 20)
+            yield f"{what}{f' ({outcome})' if meanwhile else ''}: {named}. {fix}."
+
+
+def _is_deployed(result: Reconciliation, run: Run) -> bool:
+    if result.name == SHARED:
+        return False
+    owner = run.fleet.settings.owner
+    leaving = result.name in run.inventory.namespaces.terminating
+    return leaving or any(is_ours(each, owner) for each in result.live.objects.values())
+
+
+def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
+    faults = []
+    user = identity(cluster)
+    if missing := denied(cluster, deployer_permissions(settings)):
+        faults.append(
+            f"{user.username} is forbidden (403) to {listing(map(str, missing), limit=8)}. "
+            "Bind it to the deployer's roles in deploy/rbac.yaml."
+        )
+    exempt = user.username in exempt_users(settings) or set(user.groups) & set(exempt_groups(settings))
+    if settings.protect_quotas.enabled and not exempt:
+        faults.append(f"protectQuotas would lock out {user.username}. Add that name to protectQuotas.deployers.")
+    return faults
+
+
+def try_writes(run: Run, actions: Collection[Action]) -> None:
+    """Make each write as a dry run, and leave out what is denied. No permission check shows a policy or a webhook."""
+    writes = {
+        each.key: (result, each) for result in run for each in reversed(result.doing(*actions)) if not each.switch
+    }
+
+    def answers(keys: Iterable[ObjectKey]) -> dict[ObjectKey, str]:
+        replies = concurrently(lambda key: (key, _denial(run.cluster, writes[key][1])), keys)
+        return {key: answer for key, answer in replies if answer}
+
+    def sort_of(key: ObjectKey) -> object:
+        return key.kind, writes[key][1].action, key.kind == kinds.S3_USER or key.name
+
+    if run.fleet.settings.live_organizations or len(writes) <= MANY_WRITES:
+        denials = answers(writes)
+    else:
+        doubtful = set(map(sort_of, answers({sort_of(key): key for key in writes}.values())))
+        denials = answers(key for key in writes if sort_of(key) in doubtful)
+    for key, answer in denials.items():
+        live = writes[key][0].live
+        live.denied = {**live.denied, key: answer}
+    run.reconcile({result.name: result.live for result, _ in map(writes.__getitem__, denials)})
+
+
+def _denial(cluster: Cluster, change: Change) -> str | None:
+    try:
+        write_object(cluster, change, dry_run=True)
+    except ClusterError as error:
+        if isinstance(error, UnreachableError):
+            # A webhook that hangs looks the same. This raises if it is the cluster that is gone.
+            cluster.get(ObjectKey(kinds.NAMESPACE, "", "kube-system"))
+            return f"the write of {change.key} got no answer in time, as when a webhook hangs"
+        by_policy = change.key.kind == kinds.RESOURCE_QUOTA and "denied" in str(error)
+        return f"{error} {_PROJECT_QUOTA_FIX}" if by_policy else str(error).rstrip(".")
+    return None

@@ -1,0 +1,99 @@
+"""A run: `reconcile` for each organization of a fleet, against what the cluster holds now. It only reads."""
+
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.footprints import read_footprints
+from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
+from kubedc_quota.quota.entitlement import entitle
+from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.organization import leave_alone, reconcile
+from kubedc_quota.reconcile.result import Cause, Obstacle, Reconciliation
+from kubedc_quota.reconcile.shared import reconcile_shared
+from kubedc_quota.rollout.fleet import Fleet
+
+SHARED = ""
+"""The name under which a run holds the objects that belong to no organization."""
+
+FEW_ORGANIZATIONS = 8
+"""Up to this many are read namespace by namespace, which is quicker than listing a large cluster."""
+
+
+@dataclass
+class Run:
+    fleet: Fleet
+    cluster: Cluster
+    inventory: Inventory
+    results: dict[str, Reconciliation] = field(default_factory=dict)
+    """By organization, and under SHARED."""
+
+    def __iter__(self) -> Iterator[Reconciliation]:
+        return iter(self.results.values())
+
+    @property
+    def organizations(self) -> list[Reconciliation]:
+        return [result for result in self if result.name != SHARED]
+
+    def reconcile(self, lives: dict[str, Live], *, usage: bool = True) -> None:
+        """Without `usage`, no pod is read, and so no downgrade is checked."""
+        self.results |= {name: reconcile_one(self.fleet, name, live) for name, live in lives.items()}
+        if asking := [name for name in lives if usage and self.results[name].wants_footprint]:
+            footprints = read_footprints(self.cluster, {name: self.inventory.namespaces.under(name) for name in asking})
+            for name in asking:
+                lives[name].footprint = footprints[name]
+                self.results[name] = reconcile_one(self.fleet, name, lives[name])
+
+
+def reconcile_fleet(
+    fleet: Fleet, cluster: Cluster, only: Collection[str] | None = None, *, quick: bool = False, lenient: bool = False
+) -> Run:
+    """A `quick` run reads neither workloads nor pods, and serves only to tell the status. See `read_inventory`."""
+    settings = fleet.settings
+    if only is not None and len(only) <= FEW_ORGANIZATIONS and SHARED not in only:
+        inventory = read_inventory_of(
+            cluster, settings, {name: fleet.projects_of(name) for name in only}, workloads=not quick
+        )
+    else:
+        inventory = read_inventory(cluster, settings, workloads=not quick, lenient=lenient)
+    run = Run(fleet, cluster, inventory)
+    run.reconcile(
+        {name: live_of(fleet, inventory, name) for name in members(fleet, inventory) if only is None or name in only},
+        usage=not quick,
+    )
+    return run
+
+
+def members(fleet: Fleet, inventory: Inventory) -> Iterable[str]:
+    """Whom this stack answers for: those that are listed, and those that still have our quota."""
+    deployed = filter(fleet.settings.shard.holds, inventory.with_our_quota())
+    return sorted({SHARED, *fleet.entitlements, *fleet.unreadable, *deployed})
+
+
+def live_of(fleet: Fleet, inventory: Inventory, name: str) -> Live:
+    return (
+        inventory.shared(fleet.roster)
+        if name == SHARED
+        else inventory.live(name, fleet.projects_of(name), fleet.roster)
+    )
+
+
+def reconcile_one(fleet: Fleet, name: str, live: Live) -> Reconciliation:
+    catalogue, settings, now = fleet.catalogue, fleet.settings, fleet.now
+    if name == SHARED:
+        return reconcile_shared(fleet.shared_manifests(), live, settings)
+    if entitlement := fleet.entitlements.get(name):
+        return reconcile(entitlement, live, catalogue, settings, now)
+    if (unreadable := fleet.roster.unreadable.get(name)) is None:
+        result = leave_alone(name, live, "no longer listed", settings)
+        result.obstacles.append(Obstacle(Cause.UNLISTED, name))
+        return result
+    if unreadable.lapsed or not live.original(hrq_key(name)):
+        outcome = "It gets the suspended quota"
+        result = reconcile(entitle(unreadable.fallback, catalogue, settings, now), live, catalogue, settings, now)
+    else:
+        outcome = "It keeps what it has"
+        result = leave_alone(name, live, unreadable.reason, settings)
+    result.warnings.append(f"{name}: {unreadable.reason} {outcome} until that is corrected.")
+    return result
