@@ -55,7 +55,9 @@ class OrganizationQuota(pulumi.ComponentResource):
 
             entry: dict[str, object] = {"plan": plan, "addons": addons, "subscription": subscription}
             entry |= {"suspendedAt": suspended_at, "projects": projects}
-            retain = opts is None or opts.retain_on_delete is not False
+            retain = (opts is None or opts.retain_on_delete is not False) and (settings or {}).get(
+                "retain"
+            ) is not False
             args = OrganizationQuotaArgs(manifests_of(name, entry, catalogue, settings), Destination(retain=retain))
         super().__init__(ORGANIZATION_TYPE, name, None, opts)
         self.hard: dict[str, str] = {}

@@ -9,15 +9,12 @@ from kubedc_quota.rollout.resources import PROVIDER_NAME
 
 # The default of 50 requests a second makes a large fleet wait. The API server paces clients by itself.
 _REQUESTS_PER_SECOND = 500
-_NO_CLUSTER = '{"apiVersion": "v1", "kind": "Config"}'
 
 
 def kubernetes_provider(destination: Destination, opts: pulumi.ResourceOptions | None = None) -> kubernetes.Provider:
     options: dict[str, Any]
     if destination.on_cluster:
         options = {
-            # Empty, or the SDK would copy $KUBECONFIG into the state.
-            "kubeconfig": "",
             "context": destination.context or None,
             # With it, a new address or CA updates the provider; without, it would replace every object.
             "cluster_identifier": destination.cluster_id,
@@ -27,8 +24,11 @@ def kubernetes_provider(destination: Destination, opts: pulumi.ResourceOptions |
         if "upsert_existing_objects" in inspect.signature(kubernetes.ProviderArgs).parameters:
             options["upsert_existing_objects"] = True
     else:
-        # Even to render, the provider would contact the cluster of $KUBECONFIG. This one names none.
-        options = {"render_yaml_to_directory": destination.render_to, "kubeconfig": _NO_CLUSTER}
+        options = {"render_yaml_to_directory": destination.render_to}
+        # Even to render, the provider contacts the cluster of $KUBECONFIG, and it takes no kubeconfig in that mode.
+        # So it is given PATH as that variable: always set, and never a kubeconfig.
+        opts = pulumi.ResourceOptions.merge(opts, pulumi.ResourceOptions(env_var_mappings={"PATH": "KUBECONFIG"}))
+    # The kubeconfig is empty, or the SDK would copy $KUBECONFIG into the state.
     return kubernetes.Provider(
-        PROVIDER_NAME, enable_config_map_mutable=True, enable_server_side_apply=True, opts=opts, **options
+        PROVIDER_NAME, opts, kubeconfig="", enable_config_map_mutable=True, enable_server_side_apply=True, **options
     )

@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Sequence
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 import pulumi
@@ -57,8 +58,9 @@ def check_work(check: Check, write_failures: Sequence[str], *, whole: bool) -> d
         from kubedc_quota.rollout.conclusion import conclude
         from kubedc_quota.rollout.source import load_source
 
+        show_progress = partial(pulumi.log.info, ephemeral=True)
         try:
-            status, found = conclude(check, *load_source(check.source), check.seconds, pulumi.log.info)
+            status, found = conclude(check, *load_source(check.source), check.seconds, show_progress)
             faults += found
         except QuotaError as error:
             _fail(error)

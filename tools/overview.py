@@ -30,7 +30,7 @@ def overview(outputs: dict[str, Any]) -> list[str]:
 
 def _urgency(organization: dict[str, Any], status: str | None) -> int:
     state = organization.get("state")
-    if organization.get("held") or (state != "none" and status not in (None, _ENFORCED)):
+    if organization.get("held") or (state != "none" and not (status or _ENFORCED).startswith(_ENFORCED)):
         return 0
     return {"active": 2, "none": 3}.get(state or "", 1)
 
@@ -89,7 +89,7 @@ def _short(text: str) -> str:
 def _summary(organizations: dict[str, Any], status: dict[str, str], summary: dict[str, Any]) -> str:
     parts = [counted(len(organizations), "organization")]
     if status:
-        parts.append(f"{Counter(status.values())[_ENFORCED]:,} enforced")
+        parts.append(f"{sum(each.startswith(_ENFORCED) for each in status.values()):,} enforced")
     states = Counter(map(_state, organizations.values()))
     parts += [f"{states[state]:,} {state}" for state in ("held", "suspended", "canceled") if states[state]]
     text = f"{', '.join(parts)}."

@@ -30,6 +30,7 @@ PROGRESS_SECONDS = 5
 class Applier:
     def __init__(self, stack: Stack) -> None:
         self._stack = stack
+        self._has_waited = False
         self.stale_files: dict[Path, str] = {}
         # Pulumi takes as long to export its state as we take to read the cluster, so both go at once.
         pool = ThreadPoolExecutor(1)
@@ -65,26 +66,29 @@ class Applier:
         Thread(target=show_progress, daemon=True).start()
         try:
             if update.needs_pulumi:
-                self._runner.up(update, count, lambda line: tell(f"  {line}"))
+                self._runner.up(update, count, self._show_wait)
             write_files(self.stale_files)
         finally:
             done.set()
         tell(f"Applied in {time.monotonic() - started:.1f} s.")
 
+    def check_work(self, update: Update) -> None:
+        """The verdict that plain `pulumi up` gives. It does not wait again where the program has."""
+        if not (update.run and (check := update.rollout.check)):
+            return
+        fleet, faults = update.run.fleet, []
+        if check.seconds:
+            faults = conclude(check, fleet, update.run.cluster, 0 if self._has_waited else check.seconds, tell).faults
+        else:
+            warn(f"{name} is {check.status[name]}" for name in check.doubtful)
+        if fleet.settings.live_organizations:
+            warn(faults)
+        elif check.failures or faults:
+            raise NotEnforcedError([*check.failures, *faults])
 
-def check_work(update: Update) -> None:
-    """The verdict that plain `pulumi up` gives. The program has waited already, where it ran."""
-    if not (update.run and (check := update.rollout.check)):
-        return
-    fleet, faults = update.run.fleet, []
-    if check.seconds:
-        faults = conclude(check, fleet, update.run.cluster, 0 if update.needs_pulumi else check.seconds, tell).faults
-    else:
-        warn(f"{name} is {check.status[name]}" for name in check.doubtful)
-    if fleet.settings.live_organizations:
-        warn(faults)
-    elif check.failures or faults:
-        raise NotEnforcedError([*check.failures, *faults])
+    def _show_wait(self, line: str) -> None:
+        self._has_waited = True
+        tell(f"  {line}")
 
 
 def update_lines(update: Update, files: int) -> Iterator[str]:

@@ -62,7 +62,7 @@ def drift(
 
 def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
     """Find what differs from the state or the cluster, and run Pulumi on only that."""
-    from kubedc_quota.cli.applying import Applier, check_work, update_json, update_lines
+    from kubedc_quota.cli.applying import Applier, update_json, update_lines
 
     applier = Applier(inputs.stack())
     update = applier.prepare(inputs.now())
@@ -79,7 +79,7 @@ def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> Non
         applier.carry_out(update)
     if output is Format.JSON:
         print_json({"applied": has_work, **update_json(update)})
-    check_work(update)
+    applier.check_work(update)
 
 
 def _confirm(plan: str) -> None:

@@ -72,8 +72,12 @@ def _is_deployed(result: Reconciliation, run: Run) -> bool:
     if result.name == SHARED:
         return False
     owner = run.fleet.settings.owner
-    leaving = result.name in run.inventory.namespaces.terminating
-    return leaving or any(is_ours(each, owner) for each in result.live.objects.values())
+    if result.name in run.inventory.namespaces.terminating:
+        return True
+    if result.name in result.live.missing and not run.fleet.settings.object_store.enabled:
+        # Only an S3 user would have outlived its namespace, so this may be a tenant's doing once any is deployed.
+        return bool(run.inventory.with_our_quota())
+    return any(is_ours(each, owner) for each in result.live.objects.values())
 
 
 def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import socket
 import subprocess
 import sys
 
@@ -98,6 +99,42 @@ def test_an_edit_to_one_plan_updates_the_catalogue_and_that_plans_organizations_
         {"a": "scale-pool", "b": {"plan": "dev-pool", "subscription": "canceled"}, "c": "pro-pool", "big": "dev-pool"}
     )
     assert set(rendering.steps().values()) == {"update"}
+
+
+@pytest.mark.parametrize("command", ["up", "apply"])
+def test_every_run_leaves_the_folder_whole_and_as_the_provider_wrote_it(rendering, command):
+    def files():
+        return {path: path.is_file() and path.read_bytes() for path in (rendering.folder / "out").rglob("*")}
+
+    def run():
+        return rendering.up() if command == "up" else rendering.quotactl("apply", "--yes")
+
+    rendering.configure(protectQuotas={"enabled": True}, eipWebhook={"enabled": True}, plans=str(ROOT / "plans"))
+    rendering.write_organizations({"a": "pro-pool", "b": {"plan": "dev-pool", "subscription": "canceled"}})
+    rendering.up()
+    whole = files()
+    shutil.rmtree(rendering.folder / "out")
+    run()
+    assert files() == whole
+    hrq_file(rendering.folder / "out", "a").write_text("kind: Edited")
+    run()
+    assert files() == whole
+
+
+def test_rendering_contacts_no_cluster(rendering, tmp_path):
+    rendering.write_organizations({"a": "pro-pool"})
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        cluster = {"name": "it", "cluster": {"server": f"http://127.0.0.1:{server.getsockname()[1]}"}}
+        config = {
+            "current-context": "it",
+            "clusters": [cluster],
+            "contexts": [{"name": "it", "context": {"cluster": "it"}}],
+        }
+        (tmp_path / "kubeconfig").write_text(json.dumps({"apiVersion": "v1", "kind": "Config", **config}))
+        rendering.up(env={"KUBECONFIG": str(tmp_path / "kubeconfig")})
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()
 
 
 def test_bad_input_shows_every_error_and_writes_nothing(rendering):

@@ -128,7 +128,8 @@ def test_a_quota_that_hnc_ignores_is_drift_and_a_cluster_that_is_down_is_not(pro
     with Sandbox(enable_hrq=False) as other:
         other.kubectl("create", "namespace", "acme")
         project.env["KUBECONFIG"] = str(other.kubeconfig)
-        project.up()
+        project.configure(awaitSeconds=1)
+        assert "The quota of acme is not enforced: its HRQ has no status" in project.up(fails=True)
         assert drift(env={}) == {("unenforced", "HierarchicalResourceQuota", "acme", None, None)}
         other.stop("kube-apiserver")
         down = project.quotactl("drift", "-o", "json")

@@ -108,7 +108,9 @@ def test_a_403_is_refused_but_a_reader_may_ask_for_a_read_only_preview(project, 
     refused("(403)", "cannot get resource", env={"KUBECONFIG": str(sandbox.kubeconfig_of("default", "default"))})
 
     read_only = {**reader, "KUBEDC_QUOTA_READ_ONLY_PREVIEW": "true"}
-    assert "to create" in project.preview(env=read_only)
+    preview = project.preview(env=read_only)
+    assert "to create" in preview
+    assert "the API server checked nothing" in preview
     assert "is forbidden (403)" in project.up(env=read_only, fails=True)
 
 

@@ -1,4 +1,6 @@
-"""Killed runs and lost state, mended by the runbook's own commands."""
+"""Killed runs and lost state, repaired by the runbook's own commands."""
+
+import random
 
 import pytest
 
@@ -40,7 +42,40 @@ def test_a_first_up_killed_midway_converges(project, cluster, tenant, kind):
     assert "currently locked" in project.up(fails=True)
     follow_runbook(project, "A run was killed")
     assert [hard_of(cluster, name)["requests.cpu"] for name in (first, second)] == ["4300m", "8300m"]
-    assert "pending operations" not in project.preview("--expect-no-changes")
+    project.assert_settled()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_up_killed_at_any_point_ends_right_after_the_files_have_changed_again(project, cluster, tenant, seed):
+    rng, organizations = random.Random(seed), [tenant(name, ["dev"]) for name in "abc"]
+    workloads = [create_workload(cluster, kinds.DEPLOYMENT, f"{name}-dev", "web", replicas=2) for name in organizations]
+    outcomes = {
+        ("dev-pool", "active"): ("4300m", 2),
+        ("pro-pool", "active"): ("8300m", 2),
+        ("pro-pool", "canceled"): ("500m", 0),
+        ("dev-pool", "none"): (None, 2),
+    }
+
+    def declare(entries):
+        named = zip(organizations, entries, strict=True)
+        project.write_organizations({name: {"plan": plan, "subscription": state} for name, (plan, state) in named})
+
+    began = [("dev-pool", "active")] * 3
+    declare(began)
+    project.up()
+    declare(rng.sample(list(outcomes)[1:], 3))
+    # An even seed kills it among the direct writes, and an odd one while the provider records them.
+    kind = rng.choice([kinds.HRQ, kinds.S3_USER, kinds.CONFIG_MAP, *([] if seed % 2 else [kinds.DEPLOYMENT])])
+    by_provider = "has(request.options.fieldManager) && object.metadata.labels == oldObject.metadata.labels"
+    condition = f"oldObject != null && {by_provider}" if seed % 2 else "true"
+    kill_up(project, cluster, kind, condition, env={"PULUMI_SKIP_CHECKPOINTS": str(seed < 2).lower()})
+
+    declare(ended := [began[0], *rng.choices(list(outcomes), k=2)])
+    follow_runbook(project, "A run was killed")
+    cpus = [(hard_of(cluster, name) or {}).get("requests.cpu") for name in organizations]
+    assert list(zip(cpus, replicas(cluster, workloads), strict=True)) == [outcomes[each] for each in ended]
+    project.assert_settled()
+    assert project.quotactl("drift").returncode == 0
 
 
 @pytest.mark.parametrize("then", ["canceled", "active"])

@@ -7,12 +7,13 @@ from unittest import mock
 import pytest
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.cluster.nodes import NODE
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.review.downgrade import read_footprint
 from kubedc_quota.review.usage.gauges import organization_usage
 from tests.e2e.harness import Project, await_enforcement, billing, create_claim, create_pod, eventually, used_of
 from tests.review.support import commit, git
+from tests.support import settings_with
 from tools.sandbox.tenants import create_tenant
 
 ORGANIZATIONS = {
@@ -82,10 +83,13 @@ def test_reading_one_organization_never_lists_the_fleet(deployed, reader):
     with mock.patch.dict(os.environ, reader):
         cluster = Cluster.connect()
     with mock.patch.object(cluster.transport, "send", wraps=cluster.transport.send) as send:
-        organization_usage(cluster, "acme", None)
-        read_footprint(cluster, "acme")
+        organization_usage(cluster, settings_with(), "acme", None)
+        read_live(cluster, settings_with(), "acme", footprint=True)
     unscoped = {call.args[1] for call in send.call_args_list if "/namespaces/acme" not in call.args[1]}
-    assert unscoped == {"/api/v1/namespaces?labelSelector=acme.tree.hnc.x-k8s.io%2Fdepth&limit=500"}
+    assert unscoped == {
+        "/api/v1/namespaces?labelSelector=acme.tree.hnc.x-k8s.io%2Fdepth&limit=500",
+        "/apis/ceph.rook.io/v1/namespaces/rook-ceph/cephobjectstoreusers/acme",
+    }
 
 
 def test_a_downgrade_names_each_shortfall(report):

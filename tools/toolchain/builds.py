@@ -67,7 +67,7 @@ class GoTool:
         environment = {**os.environ, "CGO_ENABLED": "0", "GOGC": "400", "GOWORK": "off"}
         result = subprocess.run(["go", *arguments], cwd=self.module, env=environment, capture_output=True, text=True)
         if result.returncode:
-            raise ToolError(f"{result.stderr[-3000:]}\nBuilding {self.name} failed. Mend the above, and run it again.")
+            raise ToolError(f"{result.stderr[-3000:]}\nBuilding {self.name} failed. Fix the above, and run it again.")
         return result.stdout
 
 

@@ -64,6 +64,9 @@ func (h *host) Run(ctx context.Context, request *rpc.RunRequest) (*rpc.RunRespon
 	if err != nil {
 		return nil, err
 	}
+	if request.Config == nil {
+		request.Config = map[string]string{} // The SDK cannot read "null".
+	}
 	config, _ := json.Marshal(request.Config)
 	secretKeys, _ := json.Marshal(append([]string{}, request.ConfigSecretKeys...))
 

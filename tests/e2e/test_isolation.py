@@ -1,0 +1,121 @@
+"""No organization holds up another."""
+
+from contextlib import contextmanager
+
+from kubedc_quota.cluster.subscriptions import annotate
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
+from tests.e2e.faults import obstructed, refusal
+from tests.e2e.harness import billing, create_workload, eventually, hard_of
+from tools.sandbox.tenants import create_namespace
+
+CANCELED = {"plan": "dev-pool", "subscription": "canceled"}
+
+
+def cpu_of(cluster, *organizations):
+    return [(hard_of(cluster, name) or {}).get("requests.cpu") for name in organizations]
+
+
+@contextmanager
+def denying(cluster, kind, namespace):
+    policy, binding = (ObjectKey(each, "", "denial") for each in (kinds.POLICY, kinds.POLICY_BINDING))
+    rule = {
+        "apiGroups": [kind.group],
+        "apiVersions": ["*"],
+        "resources": [kind.plural],
+        "operations": ["CREATE", "UPDATE"],
+    }
+    allowed = f"request.namespace != '{namespace}' || request.userInfo.username.contains('hnc')"
+    cluster.apply(
+        policy, {"spec": {"matchConstraints": {"resourceRules": [rule]}, "validations": [{"expression": allowed}]}}
+    )
+    cluster.apply(binding, {"spec": {"policyName": "denial", "validationActions": ["Deny"]}})
+
+    def probe():
+        return refusal(lambda: cluster.apply(ObjectKey(kind, namespace, "probe"), {}, dry_run=True))
+
+    eventually(probe)
+    yield
+    cluster.delete(binding)
+    eventually(lambda: not probe())
+
+
+def stopped_payer(project, cluster, tenant):
+    """Deploys a canceled organization with a stopped Deployment, and then has it pay."""
+    payer = tenant("payer", annotations=billing("dev-pool", "canceled"))
+    web = create_workload(cluster, kinds.DEPLOYMENT, payer, "web", replicas=2)
+    project.configure(organizations="cluster")
+    project.up()
+    assert cluster.get(web)["spec"]["replicas"] == 0
+    annotate(cluster, payer, lambda _: billing("dev-pool"))
+    return lambda: (*cpu_of(cluster, payer), cluster.get(web)["spec"]["replicas"]) == ("4300m", 2)
+
+
+def test_a_projects_own_limit_range_costs_its_organization_only_the_limit_range(project, cluster, tenant):
+    is_restored = stopped_payer(project, cluster, tenant)
+    acme = tenant("acme", ["dev"], billing("dev-pool"))
+    cluster.apply(limit_range_key(f"{acme}-dev"), {"spec": {"limits": [{"type": "Pod", "max": {"cpu": "9"}}]}})
+    output = project.up()
+    assert f"a project has its own of that name (skipped): {acme} (LimitRange {acme}-dev/" in output
+    assert (cpu_of(cluster, acme), is_restored()) == (["4300m"], True)
+    assert cluster.get(eip_quota_key(acme))
+    assert project.outputs()["status"][acme].startswith("not enforced: ")
+    project.assert_settled()
+    assert project.quotactl("apply", "--yes").returncode == 0
+
+    cluster.delete(limit_range_key(f"{acme}-dev"))
+    project.up()
+    assert project.outputs()["status"][acme].startswith("enforced")
+
+
+def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_must(project, cluster, tenant):
+    denied, leaving = (tenant(name, annotations=billing("dev-pool")) for name in ("denied", "leaving"))
+    is_restored = stopped_payer(project, cluster, tenant)
+    anchor = ObjectKey(kinds.ORGANIZATION, leaving, leaving)
+    cluster.patch(anchor, {"metadata": {"finalizers": ["example.com/slow"]}})
+    cluster.delete(ObjectKey(kinds.NAMESPACE, "", leaving))
+    annotate(cluster, leaving, lambda _: billing("dev-pool", "canceled"))
+    annotate(cluster, denied, lambda _: billing("scale-pool"))
+    cluster.patch(eip_quota_key(denied), {"data": {"limit": "2"}})
+    with denying(cluster, kinds.CONFIG_MAP, denied):
+        output = project.up()
+        project.assert_settled()
+    cluster.patch(anchor, {"metadata": {"finalizers": None}})
+    assert f"{denied} (Cannot patch ConfigMap {denied}/eip-quota" in output
+    assert f"being deleted (skipped): {leaving}" in output
+    assert (cpu_of(cluster, denied), is_restored()) == (["16300m"], True)
+    assert cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", leaving))["spec"]["quotas"] == {"maxSize": "0"}
+
+
+def test_a_webhook_that_passes_a_dry_run_and_then_fails_holds_up_nobody_else(project, cluster, tenant):
+    acme = tenant("acme", annotations=billing("dev-pool"))
+    is_restored = stopped_payer(project, cluster, tenant)
+    annotate(cluster, acme, lambda _: billing("pro-pool"))
+    with obstructed(cluster, kinds.LIMIT_RANGE, f"request.namespace == '{acme}'"):
+        project.up(fails=True)
+    assert (cpu_of(cluster, acme), is_restored()) == (["8300m"], True)
+
+
+def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_only_warns(project, cluster, tenant):
+    acme, payer = tenant("acme", ["dev"]), tenant("payer")
+    web = create_workload(cluster, kinds.DEPLOYMENT, payer, "web", replicas=2)
+    with_project = {"plan": "dev-pool", "projects": {"dev": {"pods": 5}}}
+    project.write_organizations({acme: with_project, payer: CANCELED})
+    project.up()
+
+    create_namespace(cluster, backup := f"{acme}-backup")
+    original = cluster.get(hrq_key(acme))
+    cluster.apply(hrq_key(backup), {"metadata": {"labels": original["metadata"]["labels"]}, "spec": original["spec"]})
+    assert f"{hrq_key(backup)} is a copy of the quota of {acme}" in project.preview("--expect-no-changes")
+
+    cluster.delete(ObjectKey(kinds.NAMESPACE, "", f"{acme}-dev"))
+    project.write_organizations({acme: with_project, payer: "dev-pool"})
+    missing = f"The namespace is missing, or being deleted: {acme}-dev"
+    assert missing in project.preview(fails=True)
+    assert cpu_of(cluster, payer) == ["500m"]
+    assert missing in project.up(fails=True)
+    assert (cpu_of(cluster, payer), cluster.get(web)["spec"]["replicas"]) == (["4300m"], 2)
+    assert project.outputs()["organizations"][payer]["state"] == "active"
+    applied = project.quotactl("apply", "--yes")
+    assert (applied.returncode, applied.stdout, missing in applied.stderr) == (1, "Nothing to do.\n", True)
