@@ -95,6 +95,8 @@ def test_exit_codes(arguments, code, message):
 def test_init_writes_a_valid_project_and_overwrites_nothing(tmp_path):
     assert quotactl("init", "billing", cwd=tmp_path).returncode == 0
     assert quotactl("validate", "--stack", "prod", cwd=tmp_path / "billing").returncode == 0
+    assert not (tmp_path / "billing" / "components").exists()
+    assert "from kubedc_quota.components import" in (tmp_path / "billing" / "__main__.py").read_text()
     (mine := tmp_path / "billing" / "Pulumi.yaml").write_text("mine")
     again = quotactl("init", "billing", cwd=tmp_path)
     assert (again.returncode, mine.read_text()) == (2, "mine")

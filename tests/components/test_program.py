@@ -1,13 +1,10 @@
 """The components under Pulumi's mocks."""
 
-import asyncio
-import contextvars
 from dataclasses import replace
 
 import pulumi
 import pytest
-from pulumi.runtime import mocks, rpc, settings
-from pulumi.runtime.stack import wait_for_rpcs
+from pulumi.runtime import rpc
 
 from components import register, stack
 from kubedc_quota.engine.state import StackState
@@ -15,9 +12,9 @@ from kubedc_quota.rollout.fleet import load_fleet
 from kubedc_quota.rollout.model import Destination
 from kubedc_quota.rollout.planning import rendered_rollout
 from kubedc_quota.sources.stack import stack_from_project
+from tests.components.mocks import PREFIX, record
 from tests.support import NOW, ROOT
 
-PREFIX = "urn:pulumi:dev::kubedc-quota::"
 ORGANIZATION = "kubedc-quota:index:OrganizationQuota"
 AS_THE_SDK_HAS_THEM = {
     (module, name): getattr(module, name)
@@ -25,49 +22,8 @@ AS_THE_SDK_HAS_THEM = {
 }
 
 
-class Echo(pulumi.runtime.Mocks):
-    def new_resource(self, args):
-        return args.name, args.inputs
-
-    def call(self, args):
-        raise AssertionError("the program calls no function")
-
-
-class Recorder(mocks.MockMonitor):
-    """Gives URNs their whole chain of parents, as the engine does and the plain mocks do not."""
-
-    def __init__(self):
-        super().__init__(Echo())
-        self.requests, self.outputs = {}, {}
-
-    def make_urn(self, parent, type_, name):
-        chain = parent.split("::")[2] if parent else "pulumi:pulumi:Stack"
-        return PREFIX + (type_ if chain == "pulumi:pulumi:Stack" else f"{chain}${type_}") + f"::{name}"
-
-    def RegisterResource(self, request):  # noqa: N802
-        response = super().RegisterResource(request)
-        self.requests[response.urn.removeprefix(PREFIX)] = request
-        return response
-
-    def RegisterResourceOutputs(self, request):  # noqa: N802
-        self.outputs[request.urn.removeprefix(PREFIX)] = request.outputs
-        return super().RegisterResourceOutputs(request)
-
-    def named(self, name):
-        return next(request for request in self.requests.values() if request.name == name)
-
-
 def run(rollout):
-    recorder = Recorder()
-
-    async def program():
-        settings.reset_options()
-        pulumi.runtime.set_mocks(recorder.mocks, "kubedc-quota", "dev", monitor=recorder)
-        register(rollout)
-        await wait_for_rpcs()
-
-    contextvars.Context().run(asyncio.run, program())
-    return recorder
+    return record(lambda: register(rollout))
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +35,7 @@ def rendered():
 
 @pytest.fixture(scope="module")
 def deployed(rendered):
-    return replace(
-        rendered, destination=Destination(cluster_id="uid"), lifecycle={"owner": "us"}, awaited=["acme-corp"]
-    )
+    return replace(rendered, destination=Destination(cluster_id="uid"), lifecycle={"owner": "us"})
 
 
 def test_every_urn_is_pinned(deployed):
@@ -107,7 +61,7 @@ def test_every_urn_is_pinned(deployed):
 
 def test_apply_computes_the_same_urns_as_the_program(deployed):
     ours = {PREFIX + urn for urn in run(deployed).requests if urn.startswith("kubedc-quota:index")}
-    assert StackState.after(deployed, "dev").resources.keys() == ours
+    assert StackState.after(deployed, stack_from_project("dev", ROOT, [])).resources.keys() == ours
 
 
 def retained(rollout):
@@ -120,14 +74,17 @@ def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, 
     assert retained(rendered) == set()
 
 
-def test_the_limit_range_comes_before_the_quota_and_the_quota_before_the_lifecycle(deployed):
+def test_the_limit_range_comes_before_the_quota_and_the_lifecycle_before_the_provider(deployed):
     recorder = run(deployed)
 
     def after(name):
         return {urn.rpartition("::")[2] for urn in recorder.named(name).dependencies}
 
     assert after("acme-corp-plan-quota") == {"acme-corp-default-resource-limits"}
-    assert "acme-corp-plan-quota" in after("lifecycle")
+    order = [each.name for each in recorder.requests.values()]
+    assert order.index("lifecycle") < order.index("cluster") < order.index("acme-corp-default-resource-limits")
+    # A run that targets a resource deletes its unregistered dependents, so the order is no dependency.
+    assert after("lifecycle") == after("cluster") == set()
 
 
 def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monkeypatch):

@@ -1,28 +1,39 @@
 """Fleets, cluster objects and git repositories for the reports' tests."""
 
+import functools
 import os
 import subprocess
 from unittest import mock
 
+from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.status import status_of
 from kubedc_quota.review import terminal
 from kubedc_quota.review.impact.baseline import Baseline
 from kubedc_quota.review.impact.compare import compare
+from kubedc_quota.review.usage.gauges import usage_of
 from kubedc_quota.rollout.fleet import entitle_fleet
 from kubedc_quota.sources.roster import Roster
 from tests.support import NOW, catalogue_with, settings_with
 
 
-def fleet_of(organizations, changes=None, **settings):
-    """Each organization is a plan, or the fields of an Organization."""
+def fleet_of(organizations, changes=None, *, live=False, **settings):
+    """Each organization is a plan, or the fields of an Organization. With `live`, they count as annotations."""
+    settings |= {"organizations": "cluster"} if live else {}
     roster = Roster()
     for name, entry in organizations.items():
         fields = {"plan": entry} if isinstance(entry, str) else entry
         roster.organizations[name] = Organization(
             name, **{**fields, "subscription": State(fields.get("subscription", "active"))}
         )
-    return entitle_fleet(settings_with(**settings), catalogue_with(changes), roster, NOW)
+    return entitle_fleet(settings_with(**settings), catalogue_with(changes) if changes else _guide(), roster, NOW)
+
+
+@functools.cache
+def _guide():
+    return catalogue_with()
 
 
 def impact_of(before, after):
@@ -35,7 +46,14 @@ def quantities(values):
 
 def hrq(hard, used=None):
     """With no `used`, as HNC leaves it without --enable-hrq."""
-    return {"spec": {"hard": hard}, "status": {} if used is None else {"hard": hard, "used": used}}
+    return {"metadata": {}, "spec": {"hard": hard}, "status": {} if used is None else {"hard": hard, "used": used}}
+
+
+def usage_under(name, entitlement, quota, public_ips):
+    """The usage of an organization with no project, where all but the HRQ's own status has caught up."""
+    objects = {hrq_key(name): quota, hnc_quota_key(name): quota, limit_range_key(name): {"metadata": {}}}
+    status = status_of(name, entitlement, Live({name}, objects if quota else {}), settings_with())
+    return usage_of(name, entitlement, quota, public_ips, status)
 
 
 def shown(blocks, capsys, columns=200):

@@ -1,36 +1,41 @@
 from dataclasses import replace
 
 import pytest
-from kubedc_quota.cluster.claims import Claim
-from kubedc_quota.cluster.pods import pod_of
 
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.entitlement import on_plan
+from kubedc_quota.quota.fit import Footprint, shortfalls
 from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.pods import pod_of
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.downgrade import Downgrade, Footprint, on_plan, shortfalls
+from kubedc_quota.review.downgrade import Downgrade
 from kubedc_quota.review.usage.text import render_downgrade
 from tests.review.support import fleet_of, quantities, shown
 from tests.support import NOW
 
 DEV_POOL = fleet_of({"acme": "dev-pool"}).entitlements["acme"]
-BRIMFUL = Footprint(DEV_POOL.hard, public_ips=1)
+BRIMFUL = Footprint({**DEV_POOL.hard, **quantities({"publicIps": "1"})})
+
+
+def from_unlimited(footprint):
+    return Downgrade(DEV_POOL, shortfalls(DEV_POOL, {}, footprint, moves=True))
 
 
 def found(**holdings):
-    return [str(each) for each in shortfalls(DEV_POOL, replace(BRIMFUL, **holdings))]
+    return [str(each) for each in from_unlimited(replace(BRIMFUL, **holdings)).blocking]
 
 
 def container(cpu, name="app", **more):
-    return {"name": name, "resources": {"limits": {"cpu": cpu}}, **more}
+    return {"name": name, "resources": {"limits": {"cpu": cpu, "memory": "1Gi"}}, **more}
 
 
 def pod(*containers, **spec):
-    return pod_of({"metadata": {"name": "web", "namespace": "acme-dev"}, "spec": {"containers": containers, **spec}})
+    return pod_of(ObjectKey(kinds.POD, "acme-dev", "web"), {"spec": {"containers": containers, **spec}})
 
 
 def test_usage_that_equals_the_limit_fits_and_one_millicore_more_does_not():
     assert found() == []
-    assert found(used={**DEV_POOL.hard, **quantities({"requests.cpu": "4301m"})}) == [
+    assert found(used={**BRIMFUL.used, **quantities({"requests.cpu": "4301m"})}) == [
         "requests.cpu: 4300m allowed, 4301m in use"
     ]
 
@@ -39,7 +44,7 @@ def test_usage_that_equals_the_limit_fits_and_one_millicore_more_does_not():
     ("unknown", "limit"),
     [
         ({"used": {}}, "requests.cpu"),
-        ({"public_ips": None}, "publicIps"),
+        ({"used": DEV_POOL.hard}, "publicIps"),
         ({"claims": None}, "maxPVCStorage"),
         ({"pods": None}, "maxCPU"),
     ],
@@ -50,9 +55,7 @@ def test_unknown_usage_never_counts_as_fitting(unknown, limit):
 
 
 def test_claims_outside_the_limit_range_are_named():
-    claims = [
-        Claim(ObjectKey(kinds.CLAIM, "acme", size.lower()), Quantity.parse(size)) for size in ("60Gi", "61Gi", "512Mi")
-    ]
+    claims = {ObjectKey(kinds.CLAIM, "acme", size.lower()): Quantity.parse(size) for size in ("60Gi", "61Gi", "512Mi")}
     assert found(claims=claims) == [
         "maxPVCStorage: 60Gi, but PersistentVolumeClaim acme/61gi has 61Gi",
         "minPVCStorage: 1Gi, but PersistentVolumeClaim acme/512mi has 512Mi",
@@ -80,8 +83,8 @@ def test_a_suspended_organization_is_tried_as_a_paying_one_with_its_addons():
 
 
 def test_the_report_says_how_much_must_go(capsys):
-    footprint = Footprint({**DEV_POOL.hard, **quantities({"requests.memory": "10Gi"})}, None)
-    assert shown(render_downgrade(Downgrade(DEV_POOL, shortfalls(DEV_POOL, footprint))), capsys) == [
+    footprint = Footprint({**DEV_POOL.hard, **quantities({"requests.memory": "10Gi"})})
+    assert shown(render_downgrade(from_unlimited(footprint)), capsys) == [
         "acme does not fit dev-pool: 1 shortfall.",
         "",
         "limit allowed in use off by",

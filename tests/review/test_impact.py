@@ -5,7 +5,10 @@ from html import unescape
 import pytest
 from markdown_it import MarkdownIt
 
-from kubedc_quota.review.downgrade import Footprint
+from kubedc_quota.quota.fit import Footprint
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.manifests import organization_manifests
+from kubedc_quota.reconcile.live import Live
 from kubedc_quota.review.impact import markdown as impact_markdown
 from kubedc_quota.review.impact import text as impact_text
 from kubedc_quota.review.impact.compare import judge_fit
@@ -15,6 +18,15 @@ from tests.support import ENTERPRISE_POOL, NOW
 FLEET = {"acme": "pro-pool", "bolt": "pro-pool", "core": "dev-pool"}
 BEFORE = fleet_of(FLEET)
 HOSTILE = "</code>`|\\| <b>x</b> [a](http://evil.example) @all\n# [bold]:smile: \x1b[2J"
+
+
+def deployed(fleet, footprints):
+    """What the cluster holds of each, under quotas that have no status."""
+
+    def objects(name):
+        return {ObjectKey.of(each): each for each in organization_manifests(fleet.entitlements[name], fleet.settings)}
+
+    return {name: Live({name}, objects(name), footprint=each) for name, each in footprints.items()}
 
 
 def test_the_verdict_comes_first_and_the_same_change_shares_one_entry(capsys):
@@ -89,8 +101,11 @@ def test_removing_an_organization_is_a_finding_where_its_quota_stays_in_a_cluste
 
 def test_only_a_limit_that_this_change_lowers_puts_someone_over_quota():
     after = fleet_of(FLEET, {"plans.pro-pool.pods": 50})
-    footprints = {"acme": Footprint(quantities({"pods": "51"}), public_ips=9), "bolt": Footprint({}, public_ips=9)}
-    impact = judge_fit(impact_of(BEFORE, after), footprints)
+    footprints = {
+        "acme": Footprint(quantities({"pods": "51", "publicIps": "9"})),
+        "bolt": Footprint(quantities({"publicIps": "9"})),
+    }
+    impact = judge_fit(impact_of(BEFORE, after), deployed(BEFORE, footprints))
     assert {name: list(map(str, found)) for name, found in impact.over_quota.items()} == {
         "acme": ["pods: 50 allowed, 51 in use"]
     }
@@ -133,8 +148,8 @@ def test_the_comment_fits_github_whatever_the_fleet():
         takeOver=names,
     )
     impact = impact_of(before, after)
-    footprint = Footprint(dict.fromkeys(after.entitlements[names[0]].hard, *quantities({"": "1Ei"}).values()), 9)
-    comment = impact_markdown.render(judge_fit(impact, dict.fromkeys(names, footprint)))
+    footprint = Footprint(dict.fromkeys(after.entitlements[names[0]].hard, *quantities({"": "1Ei"}).values()))
+    comment = impact_markdown.render(judge_fit(impact, deployed(before, dict.fromkeys(names, footprint))))
     assert len(comment.encode()) < 65_536
     assert comment.count("more rows") == 3
     assert "**650 organizations change: 50 no longer listed, 150 stopped, 150 suspended," in comment

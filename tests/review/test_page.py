@@ -4,13 +4,12 @@ import subprocess
 import sys
 
 from kubedc_quota.review.capacity import assess_capacity
-from kubedc_quota.review.usage.gauges import usage_of
 from kubedc_quota.review.usage.page import render
-from tests.review.support import fleet_of
+from tests.review.support import fleet_of, usage_under
 
 
 def page_of(stack, fleet):
-    usages = [usage_of(name, each, None, None) for name, each in fleet.entitlements.items()]
+    usages = [usage_under(name, each, None, None) for name, each in fleet.entitlements.items()]
     return render(stack, fleet, usages, assess_capacity(fleet, []))
 
 

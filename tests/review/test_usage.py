@@ -4,16 +4,16 @@ import pytest
 
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.usage.gauges import Gauge, fullest_first, usage_of
+from kubedc_quota.review.usage.gauges import Gauge, fullest_first
 from kubedc_quota.review.usage.text import render_fleet, render_organization
 from kubedc_quota.review.wording import amount
-from tests.review.support import fleet_of, hrq, shown
+from tests.review.support import fleet_of, hrq, shown, usage_under
 from tests.support import NOW
 
 
 def usage(name="acme", used=None, public_ips=0, **organization):
     entitlement = fleet_of({name: {"plan": "dev-pool", **organization}}).entitlements[name]
-    return usage_of(name, entitlement, hrq(as_strings(entitlement.hard), used), public_ips)
+    return usage_under(name, entitlement, hrq(as_strings(entitlement.hard), used), public_ips)
 
 
 def test_a_key_missing_from_the_status_is_unknown_and_not_zero(capsys):
@@ -30,8 +30,8 @@ def test_a_key_missing_from_the_status_is_unknown_and_not_zero(capsys):
 
 def test_the_limits_are_the_clusters_and_a_difference_from_the_plan_is_flagged():
     entitlement = fleet_of({"acme": "dev-pool"}).entitlements["acme"]
-    edited = usage_of("acme", entitlement, hrq({**as_strings(entitlement.hard), "pods": "500"}, {"pods": "250"}), 0)
-    respelt = usage_of("acme", entitlement, hrq({**as_strings(entitlement.hard), "requests.cpu": "4.3"}, {}), 0)
+    edited = usage_under("acme", entitlement, hrq({**as_strings(entitlement.hard), "pods": "500"}, {"pods": "250"}), 0)
+    respelt = usage_under("acme", entitlement, hrq({**as_strings(entitlement.hard), "requests.cpu": "4.3"}, {}), 0)
     assert (edited.gauges["pods"].percent, edited.outdated, respelt.outdated) == (50, True, False)
 
 
@@ -46,11 +46,11 @@ def test_the_limits_are_the_clusters_and_a_difference_from_the_plan_is_flagged()
 )
 def test_a_quota_is_enforced_only_once_hnc_gives_it_a_status(subscription, quota, expected):
     entitlement = fleet_of({"acme": {"plan": "dev-pool", "subscription": subscription}}).entitlements["acme"]
-    assert usage_of("acme", entitlement, quota, 0).enforcement == expected
+    assert usage_under("acme", entitlement, quota, 0).enforcement == expected
 
 
 def test_an_unreadable_subscription_has_unknown_limits_and_not_unlimited_ones(capsys):
-    assert "public IPs 2 / unknown" in shown(render_organization(usage_of("acme", None, None, 2), NOW), capsys)
+    assert "public IPs 2 / unknown" in shown(render_organization(usage_under("acme", None, None, 2), NOW), capsys)
 
 
 def test_100_percent_means_full():

@@ -1,8 +1,7 @@
 import copy
 
-from kubedc_quota.rollout.comparison import differences, removal_patch
-
 from kubedc_quota.quota import kinds
+from kubedc_quota.reconcile.comparison import differences, removal_patch
 
 LIMITS = {
     "metadata": {},

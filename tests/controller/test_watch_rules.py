@@ -2,9 +2,9 @@ import socket
 from datetime import UTC, datetime
 
 import pytest
-from kubedc_quota.engine.locks import Run, is_abandoned
-from kubedc_quota.engine.stamps import due_stamps
 
+from kubedc_quota.controller.locks import Run, is_abandoned
+from kubedc_quota.controller.stamps import due_stamps
 from kubedc_quota.quota.names import SUBSCRIPTION, SUSPENDED_AT
 from kubedc_quota.quota.settings import Policy
 from tests.support import NOW

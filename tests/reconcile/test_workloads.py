@@ -2,8 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedc_quota.cluster.workloads import UnrestorableError, Workload
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.reconcile.workloads import UnrestorableError, Workload
+from tests.memory.cluster import merged
 
 RETENTION = "persistentVolumeClaimRetentionPolicy"
 
@@ -11,13 +12,6 @@ RETENTION = "persistentVolumeClaimRetentionPolicy"
 def workload(kind, annotations=None, **spec):
     metadata = {"name": "app", "namespace": "acme", "resourceVersion": "7", "annotations": annotations or {}}
     return Workload(kind, {"metadata": metadata, "spec": spec})
-
-
-def merged(value, patch):
-    if not isinstance(patch, dict):
-        return patch
-    result = {**(value or {}), **{key: merged((value or {}).get(key), each) for key, each in patch.items()}}
-    return {key: each for key, each in result.items() if each is not None}
 
 
 def after(before, switch):

@@ -1,0 +1,69 @@
+import pytest
+
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.manifests import hrq_key, limit_range_key, s3_user_key
+from kubedc_quota.reconcile.result import Action
+from kubedc_quota.rollout.writes import carry_out
+from tests.memory.world import World
+from tests.support import settings_with
+
+CANCELED = {"plan": "dev-pool", "subscription": "canceled"}
+NONE = {"plan": None, "subscription": "none"}
+
+
+def test_only_the_tree_says_whose_a_namespace_is():
+    tree = ["acme", "anything acme", "deep anything acme", "acme-corp", "nested acme", "n-dev nested acme"]
+    world = World(*tree).deploy({"nested": "dev-pool"})
+    for each in tree:
+        world.add(kinds.DEPLOYMENT, each.split()[0], "web", replicas=3)
+    stops = [change for result in world.plan({"acme": CANCELED}) for change in result.doing(Action.STOP)]
+    assert [change.key.namespace for change in stops] == ["acme", "anything", "deep"]
+
+
+def test_no_subscription_removes_only_our_quota_or_one_we_were_told_to_take_over():
+    world = World("ours", "theirs", "taken", "paying").deploy({"ours": "dev-pool", "paying": "dev-pool"})
+    for name in ("theirs", "taken"):
+        world.put(hrq_key(name), metadata={"labels": {names.OWNER: "them"}}, spec={"hard": {"pods": "1"}})
+    world.deploy({"ours": NONE, "theirs": NONE, "taken": NONE, "paying": "dev-pool"}, takeOver=["taken"])
+    assert {key.namespace for key in world.objects if key.kind == kinds.HRQ} == {"theirs", "paying"}
+    assert world.at(s3_user_key("ours", settings_with()), "spec") == {"store": "my-store", "quotas": {}}
+
+
+def test_a_workload_scaled_during_the_run_has_its_latest_count_saved():
+    world = World("acme")
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    run = world.plan({"acme": CANCELED})
+    world.put(web, spec={"replicas": 5})
+    assert world.carry_out(run) == []
+    assert world.at(web, "metadata", "annotations") == {names.SAVED_REPLICAS: "5"}
+    assert world.at(web, "spec", "replicas") == 0
+
+
+@pytest.mark.parametrize(("annotated", "replicas"), [("active", 3), ("canceled", 0)])
+def test_an_organization_that_pays_during_the_run_is_not_stopped(annotated, replicas):
+    world = World("acme")
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    run = world.plan({"acme": CANCELED}, live=True)
+    world.add(kinds.ORGANIZATION, "acme", "acme", {names.SUBSCRIPTION: annotated})
+    assert world.carry_out(run) == []
+    assert world.at(web, "spec", "replicas") == replicas
+
+
+def test_the_quota_is_raised_and_awaited_before_a_workload_comes_back():
+    world, seen = World("acme"), []
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    run = world.deploy({"acme": CANCELED}).plan({"acme": "dev-pool"})
+
+    def look(waiting):
+        seen.append((waiting, world.at(hrq_key("acme"), "spec", "hard", "pods"), world.at(web, "spec", "replicas")))
+
+    carry_out(world, run.fleet.settings, list(run), list(Action), look)
+    assert (seen, world.at(web, "spec", "replicas")) == ([(["acme"], "100", 0)], 3)
+
+
+def test_the_limit_range_stays_while_its_hrq_cannot_be_removed():
+    world = World("acme").deploy({"acme": "dev-pool"})
+    world.refuses = lambda key: key.kind == kinds.HRQ
+    (failure,) = world.carry_out(world.plan({"acme": NONE}))
+    assert failure.startswith("acme: could not remove HierarchicalResourceQuota acme/plan-quota")
+    assert limit_range_key("acme") in world.objects
