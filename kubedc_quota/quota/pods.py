@@ -14,7 +14,7 @@ COMPUTE_KEYS = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory"
 
 # The API server notes on a pod what it filled in: "LimitRanger plugin set: cpu, memory limit for container app".
 _FILLED_IN = "kubernetes.io/limit-ranger"
-_NOTE = re.compile(r"((?:cpu|memory|, )+)[^;]*? (request|limit) for (?:init )?container ([^;\s]+)")
+_NOTE = re.compile(r"[:;] ([^:;]+) (request|limit) for (?:init )?container ([^;\s]+)")
 
 Amounts = Mapping[str, Quantity]
 """By quota key, such as `limits.cpu`."""

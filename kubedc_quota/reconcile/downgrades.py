@@ -1,5 +1,6 @@
 """Whether a change leaves an organization with less than it uses."""
 
+from collections.abc import Container
 from dataclasses import replace
 from datetime import datetime
 
@@ -10,7 +11,13 @@ from kubedc_quota.quota.fit import Footprint, Shortfall, counted_usage, shortfal
 from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, Limits, limits_of, lowered
 from kubedc_quota.quota.manifests import project_quota_key
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.reconcile.in_force import limits_granted, measured_usage, plan_in_force, state_in_force
+from kubedc_quota.reconcile.in_force import (
+    limits_granted,
+    limits_in_force,
+    measured_usage,
+    plan_in_force,
+    state_in_force,
+)
 from kubedc_quota.reconcile.live import Live
 
 
@@ -38,21 +45,24 @@ def check_downgrade(
     if entitlement.state.lapsed and not moves:
         before |= {key: limit for key, limit in after.items() if not key.startswith((LIMIT_RANGE, PROJECTS))}
     tightened = lowered(before, after) - {OBJECT_STORAGE}
+    # A limit that is new cannot be told from one that a tenant took out, so putting either in only warns.
+    imposed = lowered(limits_in_force(name, live, settings), after) - tightened - {OBJECT_STORAGE}
+    if entitlement.state.lapsed:
+        imposed = {key for key in imposed if key.startswith((LIMIT_RANGE, PROJECTS))}
     new_defaults = any(before.get(key) != after[key] for key in after if key.startswith(f"{LIMIT_RANGE}default"))
     returns = was is not None and was.lapsed and entitlement.state.paying
-    if not (tightened or new_defaults or returns):
+    if not (tightened or imposed or new_defaults or returns):
         return []
     if live.footprint is None:
         return None
     if was is None:
         # A first quota has measured nothing, and an organization without one must not stay unlimited.
-        counted = replace(live.footprint, used={**counted_usage(live.footprint), **live.footprint.used})
-        found = exceeded(target, before, replace(live, footprint=counted), moves=False)
+        found = exceeded(target, before, _counting(after, live, live.footprint), moves=False)
         return [replace(each, blocking=False) for each in found if each.used is not None]
     return [
         replace(each, blocking=each.blocking and not _is_first_project_quota(name, each, live))
-        for each in exceeded(target, before, live, moves=moves)
-        if each.blocking or (each.used is not None and (each.key in tightened or each.subject or returns))
+        for each in exceeded(target, before, _counting(imposed, live, live.footprint), moves=moves)
+        if each.blocking or (each.used is not None and (each.key in tightened | imposed or each.subject or returns))
         if each.used is not None or not _is_first_project_quota(name, each, live)
     ]
 
@@ -61,6 +71,12 @@ def exceeded(target: Entitlement, before: Limits, live: Live, *, moves: bool) ->
     footprint = live.footprint or Footprint()
     measured = replace(footprint, used={**footprint.used, **measured_usage(target.name, live)})
     return shortfalls(target, before, measured, moves=moves)
+
+
+def _counting(keys: Container[str], live: Live, footprint: Footprint) -> Live:
+    """A quota measures only what it limits. For these keys, pods and claims are added up instead."""
+    counted = {key: amount for key, amount in counted_usage(footprint).items() if key in keys}
+    return replace(live, footprint=replace(footprint, used={**counted, **footprint.used}))
 
 
 def _is_first_project_quota(name: str, shortfall: Shortfall, live: Live) -> bool:

@@ -59,9 +59,9 @@ def plan_in_force(name: str, live: Live) -> str | None:
 def subscription_in_force(
     organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> Entitlement | None:
-    """What the plan and add-ons on its HRQ give a paying subscriber. None where the catalogue has no such plan."""
+    """What the plan and add-ons on its HRQ give a paying subscriber. None where they cannot be believed."""
     hrq, plan = live.original(hrq_key(organization.name)), plan_in_force(organization.name, live)
-    if hrq is None or plan is None or plan not in catalogue.plans:
+    if hrq is None or plan is None or plan not in catalogue.plans or _is_relabelled(hrq):
         return None
     with suppress(ValueError, TypeError, KeyError, RecursionError):  # A tenant may have edited the note.
         note = annotations_of(hrq).get(names.ADDONS)
@@ -82,6 +82,7 @@ def limits_in_force(name: str, live: Live, settings: Settings, *, hand_edits: bo
             hand_edits
             or not is_ours(existing, settings.owner)
             or manager_of(existing, *path) in (None, names.FIELD_MANAGER)
+            or _we_set(existing, *path)
         ):
             found[key] = limit
     return found
@@ -95,6 +96,10 @@ def limits_granted(
     Taking back a limit that someone raised by hand is no downgrade, or a tenant could block every run.
     """
     subscription = subscription_in_force(organization, live, catalogue, settings, now)
+    hrq, plan = live.original(hrq_key(organization.name)), organization.plan
+    if subscription is None and hrq and is_ours(hrq, settings.owner) and plan and plan in catalogue.plans:
+        # Only the limits that we set ourselves are left to go by.
+        subscription = on_plan(organization, plan, catalogue, settings, now)
     found = limits_in_force(organization.name, live, settings, hand_edits=False)
     if (state := state_in_force(organization.name, live)) and state.lapsed:
         found = {key: limit for key, limit in found.items() if key.startswith((LIMIT_RANGE, PROJECTS))}
@@ -109,6 +114,23 @@ def measured_usage(name: str, live: Live) -> dict[str, Quantity]:
             amounts = quantities_at(live.objects.get(key), "status", "used")
             used |= {f"{PROJECTS}{project}.{resource}": amount for resource, amount in amounts.items()}
     return used
+
+
+def _is_relabelled(hrq: Manifest) -> bool:
+    """Whether someone edited the plan or add-ons on it. A restored backup has no field of ours, and is no edit."""
+    notes_addons = names.ADDONS in annotations_of(hrq)
+    return _we_set(hrq) and not (
+        _we_set(hrq, "metadata", "labels", names.PLAN_ID)
+        and (not notes_addons or _we_set(hrq, "metadata", "annotations", names.ADDONS))
+    )
+
+
+def _we_set(manifest: Manifest, *path: str) -> bool:
+    """Also where another manager holds the same value."""
+    return any(
+        entry["manager"] == names.FIELD_MANAGER and dig(entry, "fieldsV1", *(f"f:{step}" for step in path)) is not None
+        for entry in manifest["metadata"].get("managedFields") or ()
+    )
 
 
 def _projects(name: str, live: Live) -> list[tuple[str, str]]:
