@@ -9,7 +9,7 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.limits import OBJECT_STORAGE, Effect, effect_of, limits_of
+from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, Effect, effect_of, limits_of
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.objects import manager_of
 from kubedc_quota.quota.summary import RevenueChange, revenue
@@ -76,7 +76,10 @@ def _effect(result: Reconciliation, entitlement: Entitlement, run: Run) -> Effec
     before = {key: limit for key, limit in before.items() if key not in added}
     if not run.fleet.settings.object_store.enabled:
         after.pop(OBJECT_STORAGE, None)
-    return effect_of(was, before, entitlement.state, after)
+    # A larger plan may raise the smallest container too. The LimitRange decides only where no quota changes.
+    quotas = [{key: each[key] for key in each if not key.startswith(LIMIT_RANGE)} for each in (before, after)]
+    effect = effect_of(was, quotas[0], entitlement.state, quotas[1])
+    return effect_of(was, before, entitlement.state, after) if effect is Effect.OTHER else effect
 
 
 def _deployed_catalogue(run: Run) -> Catalogue | None:

@@ -29,6 +29,7 @@ def test_a_run_with_nothing_to_do_says_nothing():
     [
         (FLEET, acme(addons={"turbo-x1": 2}), "Gains", "+18.00 EUR (68.00 → 86.00)"),
         (acme(plan="dev-pool"), FLEET, "Gains", "+30.00 EUR (38.00 → 68.00)"),
+        (FLEET, acme(plan="scale-pool"), "Gains", "+50.00 EUR (68.00 → 118.00)"),
         (FLEET, acme(plan="dev-pool"), "Loses", "-30.00 EUR (68.00 → 38.00)"),
         (acme(addons={"turbo-x1": 1}), FLEET, "Loses", "-9.00 EUR (77.00 → 68.00)"),
         (acme(addons={"turbo-x1": 2}), acme(addons={"turbo-x2": 1}), "Keeps its limits", "-2.00 EUR (86.00 → 84.00)"),
@@ -43,10 +44,6 @@ def test_a_run_with_nothing_to_do_says_nothing():
 )
 def test_each_change_says_whom_it_affects_and_what_it_earns(before, after, effect, revenue):
     assert summary(deployed(before), after) == [ONE, f"{effect} (1): acme", f"Monthly revenue: {revenue}."]
-
-
-def test_a_move_up_earns_the_difference_in_price():
-    assert summary(deployed(), acme(plan="scale-pool"))[-1] == "Monthly revenue: +50.00 EUR (68.00 → 118.00)."
 
 
 def test_a_new_price_changes_no_organization_but_the_revenue():
