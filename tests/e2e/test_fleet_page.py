@@ -9,9 +9,9 @@ from playwright.sync_api import expect, sync_playwright
 from kubedc_quota.cluster.nodes import Node
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.review.capacity import assess_capacity
-from kubedc_quota.review.usage.gauges import fullest_first, usage_of
+from kubedc_quota.review.usage.gauges import fullest_first
 from kubedc_quota.review.usage.page import render
-from tests.review.support import fleet_of, hrq, quantities
+from tests.review.support import fleet_of, hrq, quantities, usage_under
 from tests.support import NOW
 
 HOSTILE = '<img src=x onerror="document.title=1"></td>'
@@ -33,7 +33,7 @@ def page_text():
     fleet = fleet_of(organizations, {"plans.dev-pool.displayName": HOSTILE})
     used = {"requests.cpu": "7500m", "requests.memory": "12Gi", "requests.storage": "40Gi", "pods": "9"}
     usages = [
-        usage_of(
+        usage_under(
             name, each, hrq(as_strings(each.hard), None if name == "unmeasured" else used) if each.hard else None, 1
         )
         for name, each in fleet.entitlements.items()

@@ -28,6 +28,7 @@ def kill_up(project, cluster, kind, condition="true", once=lambda: True, env=Non
         with webhook.accept()[0]:
             eventually(once)
             kill_session(process)
+    follow_runbook(project, 'Pulumi says "failed to load checkpoint: EOF"')
 
 
 def replicas(cluster, keys):
