@@ -1,5 +1,6 @@
 # `quotactl watch` for one stack, on top of rbac.yaml. For shards, run one such Deployment for each shard's stack.
 # The Secret holds PULUMI_BACKEND_URL, PULUMI_CONFIG_PASSPHRASE and the backend's credentials.
+# With --no-record among the args, leave out the Secret; 512Mi is then enough for 1,000 organizations.
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: kubedc-quota-watch-prod, namespace: kube-dc}
@@ -13,7 +14,7 @@ spec:
       labels: {app.kubernetes.io/name: kubedc-quota-watch, app.kubernetes.io/instance: prod}
     spec:
       serviceAccountName: kubedc-quota-deployer
-      # On SIGTERM it finishes the update that is under way.
+      # On SIGTERM it has Pulumi record what it has written, for up to two minutes.
       terminationGracePeriodSeconds: 300
       securityContext:
         runAsNonRoot: true
@@ -49,6 +50,10 @@ rules:
   - apiGroups: [kube-dc.com]
     resources: [organizations]
     verbs: [patch]
+  # Events on each Organization. Without this right, watch goes on and emits none.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

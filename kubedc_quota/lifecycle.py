@@ -9,8 +9,6 @@ from pulumi import dynamic
 from kubedc_quota.errors import NotEnforcedError
 from kubedc_quota.rollout.model import another_cluster
 
-RESTORE_PATIENCE_SECONDS = 15
-
 
 class LifecycleProvider(dynamic.ResourceProvider):
     """Makes the changes that the cluster calls for, whatever the state remembers. Deleting it does nothing."""
@@ -53,7 +51,7 @@ def _converge(inputs: dict[str, Any], organizations: list[str]) -> dict[str, Any
 def _write(inputs: dict[str, Any], organizations: list[str]) -> list[str]:
     # Imported late: the program imports this module only to name the class.
     from kubedc_quota.reconcile.result import Action
-    from kubedc_quota.rollout.enforcement import await_enforcement
+    from kubedc_quota.rollout.enforcement import RESTORE_PATIENCE_SECONDS, await_enforcement
     from kubedc_quota.rollout.run import reconcile_fleet
     from kubedc_quota.rollout.source import load_source
     from kubedc_quota.rollout.writes import carry_out

@@ -96,16 +96,23 @@ def watch(
     host: Annotated[str, typer.Option(help="Where /healthz, /readyz and /metrics listen.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="Their port; 0 picks a free one.")] = 9464,
     output: Annotated[Format, typer.Option("--output", "-o", help="The log's format.")] = Format.JSON,
+    no_record: Annotated[
+        bool, typer.Option("--no-record", help="Run no Pulumi, and so need no backend. Both sources must be `cluster`.")
+    ] = False,
 ) -> None:
-    """Keep applying: follow the plans, the organizations, the clock and the cluster."""
+    """Keep the quotas right as things change, and have Pulumi record them afterwards."""
     from kubedc_quota.controller.loop import Controller
+    from kubedc_quota.controller.recording import require_live_sources
     from kubedc_quota.controller.telemetry import Log, serve_telemetry
     from kubedc_quota.rollout.fleet import connect
 
     gc.set_threshold(10_000)  # This one lives long enough for garbage to matter.
     offset = inputs.now() - datetime.now(UTC)
     log = Log(as_json=output is Format.JSON)
-    controller = Controller(inputs.stack, connect(inputs.stack().settings), lambda: datetime.now(UTC) + offset, log)
+    if no_record:
+        require_live_sources(inputs.stack())
+    cluster = connect(inputs.stack().settings)
+    controller = Controller(inputs.stack, cluster, lambda: datetime.now(UTC) + offset, log, record=not no_record)
     for ending in (signal.SIGTERM, signal.SIGINT):
         signal.signal(ending, lambda *_: controller.stop())
     with serve_telemetry(host, port, controller.metrics, controller.ready) as server:

@@ -239,8 +239,10 @@ class Cluster:
 
 
 def concurrently(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    if len(jobs := list(items)) <= 1:
+        return list(map(work, jobs))
     with ThreadPoolExecutor(CONCURRENCY) as pool:
-        return list(pool.map(work, items))
+        return list(pool.map(work, jobs))
 
 
 def _headers(accept: str) -> dict[str, str]:

@@ -37,6 +37,12 @@ class Inventory:
             key = ObjectKey.of(manifest, kind)
             self._objects[key.namespace][key] = manifest
 
+    def discard(self, key: ObjectKey) -> None:
+        if key.kind == kinds.NAMESPACE:
+            self.namespaces.discard(key.name)
+        elif (found := self._objects.get(key.namespace, {})).pop(key, None) and not found:
+            del self._objects[key.namespace]
+
     def get(self, key: ObjectKey) -> Manifest | None:
         return self._objects.get(key.namespace, {}).get(key)
 

@@ -63,8 +63,8 @@ class Lease:
         return not self.trouble and (self.held or bool(self._seen[0]))
 
     def write_note(self, note: str | None) -> None:
+        self.note = note  # Even if the write fails, this process knows it.
         self._write_as_holder({"metadata": {"annotations": {_NOTE: note}}})
-        self.note = note
 
     def _write_as_holder(self, changes: Manifest) -> None:
         with self._writing:

@@ -1,105 +1,211 @@
-"""A cluster whose lists are answered from memory, and kept current by watches."""
+"""What the cluster holds, in memory: kept current by watches, and by the replies to our own writes."""
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from functools import lru_cache
 from http import HTTPStatus
+from typing import Any
+
+import orjson
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, NotInstalledError, Query
-from kubedc_quota.quota.kinds import Kind, Manifest
+from kubedc_quota.cluster.inventory import Inventory
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.settings import Settings
 
-WATCH_SECONDS = 240
+WATCH_SECONDS = 60
+"""A connection that has silently died is noticed only when its watch should have ended."""
 RETRY_SECONDS = 1
 MISSING_KIND_SECONDS = 30
 
+Listener = Callable[[ObjectKey, Manifest | None, Manifest | None], None]
+"""Hears what an object was, and what it is."""
 
-class Mirror(Cluster):
-    def __init__(
-        self, cluster: Cluster, on_change: Callable[[Kind, Manifest], None], on_sync: Callable[[], None]
-    ) -> None:
-        """`on_change` hears of every change but those of status, which is where usage lives."""
-        super().__init__(cluster.transport)
-        self.uid = cluster.uid
-        self._source, self._on_change, self._on_sync = cluster, on_change, on_sync
+
+@dataclass(eq=False)
+class _Reflection:
+    """One list, and the watch that follows it."""
+
+    query: Query
+    objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
+    version: int = 0
+    """How far the watch has come."""
+    error: ClusterError | None = None
+    tried: threading.Event = field(default_factory=threading.Event)
+    retired: bool = False
+
+
+class Mirror:
+    def __init__(self, cluster: Cluster, settings: Settings, on_change: Listener) -> None:
+        """`on_change` is called from the watches' threads. It hears of neither the first lists nor our own writes."""
+        self.inventory = Inventory(settings)
+        self.organizations: dict[str, dict[str, Manifest]] = {}
+        """By namespace, and then by name."""
+        self._cluster, self._on_change = cluster, on_change
         self._reflections: dict[Query, _Reflection] = {}
+        self.lock = threading.RLock()
+        """Hold it to walk the inventory."""
 
-    def follow(self, queries: Iterable[Query]) -> None:
-        for query in queries:
-            if query not in self._reflections:
-                self._reflections[query] = _Reflection(self._source, query, self._on_change, self._on_sync)
+    def follow(self, queries: Collection[Query]) -> None:
+        """These and no others. Returns once each has been listed, or has failed."""
+        with self.lock:
+            for query in self._reflections.keys() - queries:
+                (reflection := self._reflections[query]).retired = True
+                for key in list(reflection.objects):
+                    self._store(reflection, key, None)
+            self._reflections = {query: self._reflections.get(query) or self._start(query) for query in queries}
+        for reflection in self._reflections.values():
+            reflection.tried.wait()
 
     @property
-    def in_sync(self) -> bool:
-        errors = [each.error for each in tuple(self._reflections.values())]
-        return all(error is None or isinstance(error, NotInstalledError) for error in errors)
+    def error(self) -> ClusterError | None:
+        """Why the view is stale. Acting on it then could stop someone who has paid."""
+        for each in self._reflections.values():
+            if each.error and not (each.query.kind == kinds.VIRTUAL_MACHINE and _is_missing(each.error)):
+                return each.error
+        return None
 
-    def cached(self, query: Query) -> tuple[Manifest, ...]:
+    def organization(self, name: str) -> Manifest | None:
+        return self.organizations.get(name, {}).get(name)
+
+    def snapshot(self) -> Inventory:
+        """A copy that no watch changes."""
+        with self.lock:
+            found = [(key.kind, each) for kept in self._reflections.values() for key, each in kept.objects.items()]
+        return Inventory(self.inventory.settings, (each for each in found if each[0] != kinds.ORGANIZATION))
+
+    def cached(self, query: Query) -> list[Manifest]:
         """What was last seen, however old."""
-        return tuple(self._reflections[query].objects.values()) if query in self._reflections else ()
+        return list(self._reflections[query].objects.values()) if query in self._reflections else []
 
-    def list(self, query: Query) -> Iterator[Manifest]:
-        """Raises while the watch is broken: acting on a stale view could stop someone who has paid."""
-        if (reflection := self._reflections.get(query)) is None:
-            return super().list(query)
-        reflection.tried.wait()
-        if error := reflection.error:
-            raise type(error)(str(error), error.status)
-        return iter(self.cached(query))
-
-
-class _Reflection:
-    def __init__(
-        self, cluster: Cluster, query: Query, on_change: Callable[[Kind, Manifest], None], on_sync: Callable[[], None]
-    ) -> None:
-        self._cluster, self._query, self._on_change, self._on_sync = cluster, query, on_change, on_sync
-        self.objects: dict[tuple[str, str], Manifest] = {}
-        self.error: ClusterError | None = None
-        self.tried = threading.Event()
-        threading.Thread(target=self._run, name=query.kind.plural, daemon=True).start()
-
-    def _run(self) -> None:
-        while True:
-            try:
-                self._watch_from(self._list())
-            except Exception as error:  # A thread that died would leave a stale view that looks sound.
-                self.error = error if isinstance(error, ClusterError) else ClusterError(repr(error))
-                self.tried.set()
-                if self.error.status != HTTPStatus.GONE:
-                    time.sleep(MISSING_KIND_SECONDS if isinstance(error, NotInstalledError) else RETRY_SECONDS)
-
-    def _list(self) -> str:
-        objects: dict[tuple[str, str], Manifest] = {}
-        version = ""
-        for page in self._cluster.pages(self._query):
-            objects |= {_place(each): each for each in page["items"]}
-            version = page["metadata"]["resourceVersion"]
-        self.objects, self.error = objects, None
-        if self.tried.is_set():
-            self._on_sync()
-        self.tried.set()
-        return version
-
-    def _watch_from(self, version: str) -> None:
-        while True:
-            for event, manifest in self._cluster.watch(self._query, version, WATCH_SECONDS):
-                version = manifest["metadata"]["resourceVersion"]
-                if event == "BOOKMARK":
+    def wrote(self, key: ObjectKey, reply: Manifest | None) -> None:
+        """Takes in a write of ours, so that its echo is no news. None is for a delete."""
+        with self.lock:
+            for each in self._reflections.values():
+                query = each.query
+                if query.kind != key.kind or query.name not in ("", key.name):
                     continue
-                before = self.objects.get(place := _place(manifest))
-                if event == "DELETED":
-                    self.objects.pop(place, None)
-                else:
-                    self.objects[place] = manifest
-                if event == "DELETED" or before is None or _essence(before) != _essence(manifest):
-                    self._on_change(self._query.kind, manifest)
-            # A server that ends every watch at once must not be met with a busy loop.
-            time.sleep(0.1)
+                if reply is None:
+                    self._store(each, key, None)
+                # A watch that has passed this write may have passed the object's deletion too.
+                elif _version(reply) > max(each.version, _version(each.objects.get(key))):
+                    self._store(each, key, _compact(query.trim(reply) if query.trim else dict(reply)))
+
+    def _start(self, query: Query) -> _Reflection:
+        reflection = _Reflection(query)
+        threading.Thread(target=self._reflect, args=[reflection], name=query.kind.plural, daemon=True).start()
+        return reflection
+
+    def _reflect(self, reflection: _Reflection) -> None:
+        while not reflection.retired:
+            try:
+                self._list(reflection)
+                while not reflection.retired:
+                    for event in self._cluster.watch(reflection.query, str(reflection.version), WATCH_SECONDS):
+                        self._take(reflection, *event)
+                    time.sleep(0.1)  # A server that ends every watch at once must not be met with a busy loop.
+            except Exception as error:  # A thread that died would leave a stale view that looks sound.
+                reflection.error = error if isinstance(error, ClusterError) else ClusterError(repr(error))
+                reflection.tried.set()
+                if reflection.error.status != HTTPStatus.GONE:
+                    time.sleep(MISSING_KIND_SECONDS if _is_missing(error) else RETRY_SECONDS)
+
+    def _list(self, reflection: _Reflection) -> None:
+        found: dict[ObjectKey, Manifest] = {}
+        for page in self._cluster.pages(reflection.query):
+            found |= {ObjectKey.of(each, reflection.query.kind): _compact(each) for each in page["items"]}
+        with self.lock:
+            reflection.version = _version(page)
+            for key in () if reflection.retired else {*reflection.objects, *found}:
+                before, after = reflection.objects.get(key), found.get(key)
+                if _version(before) != _version(after):
+                    self._store(reflection, key, after)
+                    if reflection.tried.is_set():
+                        self._on_change(key, before, after)
+        reflection.error = None
+        reflection.tried.set()
+
+    def _take(self, reflection: _Reflection, event: str, manifest: Manifest) -> None:
+        with self.lock:
+            reflection.version = _version(manifest)
+            if event == "BOOKMARK" or reflection.retired:
+                return
+            before = reflection.objects.get(key := ObjectKey.of(manifest, reflection.query.kind))
+            if _version(before) < reflection.version or (event == "DELETED" and _version(before) == reflection.version):
+                self._store(reflection, key, after := None if event == "DELETED" else _compact(manifest))
+                self._on_change(key, before, after)
+
+    def _store(self, reflection: _Reflection, key: ObjectKey, manifest: Manifest | None) -> None:
+        if manifest is None:
+            reflection.objects.pop(key, None)
+        else:
+            reflection.objects[key] = manifest
+        if key.kind == kinds.ORGANIZATION:
+            # Replaced whole, so that it can be read without the lock.
+            others = {
+                name: each for name, each in self.organizations.get(key.namespace, {}).items() if name != key.name
+            }
+            if found := others | ({key.name: manifest} if manifest else {}):
+                self.organizations[key.namespace] = found
+            else:
+                self.organizations.pop(key.namespace, None)
+        elif manifest is None:
+            self.inventory.discard(key)
+        else:
+            self.inventory.add(key.kind, manifest)
 
 
-def _place(manifest: Manifest) -> tuple[str, str]:
-    return manifest["metadata"].get("namespace", ""), manifest["metadata"]["name"]
+class MirroredCluster(Cluster):
+    """Tells the mirror of each write, and makes none while `objection` gives a reason."""
+
+    def __init__(self, cluster: Cluster, mirror: Mirror, objection: Callable[[], str]) -> None:
+        super().__init__(cluster.transport)
+        self.uid, self._mirror, self._objection = cluster.uid, mirror, objection
+
+    def patch(self, key: ObjectKey, changes: Manifest, *, dry_run: bool = False) -> Manifest:
+        self._require_leave(key)
+        return self._noted(key, super().patch(key, changes, dry_run=dry_run), dry_run)
+
+    def apply(self, key: ObjectKey, body: Manifest, *, dry_run: bool = False) -> Manifest:
+        self._require_leave(key)
+        return self._noted(key, super().apply(key, body, dry_run=dry_run), dry_run)
+
+    def delete(self, key: ObjectKey, *, uid: str = "", dry_run: bool = False) -> None:
+        self._require_leave(key)
+        super().delete(key, uid=uid, dry_run=dry_run)
+        if not dry_run:
+            self._mirror.wrote(key, None)
+
+    def _require_leave(self, key: ObjectKey) -> None:
+        if reason := self._objection():
+            raise ClusterError(f"{key} was not written: {reason}.")
+
+    def _noted(self, key: ObjectKey, reply: Manifest, dry_run: bool) -> Manifest:
+        if not dry_run:
+            self._mirror.wrote(key, reply)
+        return reply
 
 
-def _essence(manifest: Manifest) -> tuple[object, ...]:
-    metadata = [manifest["metadata"].get(key) for key in ("labels", "annotations", "deletionTimestamp")]
-    return (*metadata, *(manifest.get(key) for key in ("spec", "data", "binaryData", "webhooks")))
+def _is_missing(error: Exception) -> bool:
+    return isinstance(error, NotInstalledError)
+
+
+def _version(manifest: Manifest | None) -> int:
+    return int(manifest["metadata"]["resourceVersion"]) if manifest else 0
+
+
+def _compact(manifest: Manifest) -> Manifest:
+    """Most of a fleet's objects differ only in their names and usage, so what they have in common is held once."""
+    for entry in manifest["metadata"].get("managedFields") or ():
+        entry["fieldsV1"] = _shared(orjson.dumps(entry.get("fieldsV1")))
+    if "spec" in manifest:
+        manifest["spec"] = _shared(orjson.dumps(manifest["spec"]))
+    return manifest
+
+
+@lru_cache(maxsize=512)
+def _shared(text: bytes) -> Any:
+    return orjson.loads(text)

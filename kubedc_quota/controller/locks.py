@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kubedc_quota.cluster.lease import Lease
-from kubedc_quota.engine.runner import StackLockedError
+from kubedc_quota.errors import StackLockedError
 
 _MAX_RUNS = 10
 _LOCK = re.compile(r"created by .*@(\S+) \(pid (\d+)\) at (\S+)")

@@ -1,182 +1,209 @@
-"""`quotactl watch`: one loop that keeps a stack's cluster right, for as long as it holds the stack's Lease."""
+"""`quotactl watch`: write first, record afterwards.
 
+The intake queues the organizations that an event is about. Workers reconcile them and write. Behind those, one thread
+sends Events and checks usage, and another has Pulumi record. All of it goes on only while this process holds the Lease.
+"""
+
+import threading
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
+from http import HTTPStatus
 
-from kubedc_quota.cluster.client import Cluster, ClusterError, Query
+from kubedc_quota.cluster.client import Cluster, NotInstalledError, Query
 from kubedc_quota.cluster.lease import Lease
-from kubedc_quota.cluster.mirror import Mirror
-from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries
-from kubedc_quota.cluster.subscriptions import annotate
-from kubedc_quota.cluster.workloads import WORKLOADS
-from kubedc_quota.controller.locks import Journal, is_abandoned
-from kubedc_quota.controller.stamps import due_stamps
+from kubedc_quota.cluster.mirror import MirroredCluster
+from kubedc_quota.controller.events import Events
+from kubedc_quota.controller.intake import Intake
+from kubedc_quota.controller.queue import WORKERS, Priority, WorkQueue
+from kubedc_quota.controller.recording import Recorder, require_live_sources, require_pulumi
+from kubedc_quota.controller.reports import Reports
+from kubedc_quota.controller.sources import Sources
 from kubedc_quota.controller.telemetry import Log, Metrics
-from kubedc_quota.controller.triggers import Triggers
-from kubedc_quota.engine.checkpoint import read_state
-from kubedc_quota.engine.preparation import prepare_update
-from kubedc_quota.engine.runner import Runner, StackLockedError
-from kubedc_quota.engine.state import StackState
-from kubedc_quota.engine.update import Update
-from kubedc_quota.errors import CannotRunError, InvalidInputError, NotEnforcedError, QuotaError, RefusedError
+from kubedc_quota.controller.worker import Reconciler
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest, annotations_of
-from kubedc_quota.quota.organization import State
-from kubedc_quota.rollout.fleet import Fleet, load_fleet
+from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.rollout.enforcement import HNC_IS_DOWN, hnc_is_down
+from kubedc_quota.rollout.run import FEW_ORGANIZATIONS
 from kubedc_quota.sources.stack import Stack
 
-RESYNC_SECONDS = 600
-"""How often the state is read anew, in case someone else has run Pulumi on the stack."""
-MAX_RETRY_SECONDS = 30
-
-_REASONS = {InvalidInputError: "invalid", RefusedError: "refused", StackLockedError: "locked", ClusterError: "cluster"}
+POLL_SECONDS = 0.25
+HNC_PROBE_SECONDS = 30
+SHUTDOWN_SECONDS = 120
+LAST_EVENTS_SECONDS = 5
 
 
 class Controller:
     def __init__(
-        self, load_stack: Callable[[], Stack], cluster: Cluster, clock: Callable[[], datetime], log: Log
+        self,
+        load_stack: Callable[[], Stack],
+        cluster: Cluster,
+        clock: Callable[[], datetime],
+        log: Log,
+        *,
+        record: bool = True,
     ) -> None:
-        self._load_stack, self._clock, self._log = load_stack, clock, log
-        self._stack = stack = load_stack()
-        self._runner = Runner(stack)
-        self._triggers = Triggers(stack)
-        self._mirror = Mirror(cluster, self._triggers.notice, self._triggers.wake)
-        self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name)
-        self._journal = Journal(self._lease)
-        self.metrics = Metrics(self._quotas)
-        self.metrics.leader.set_function(lambda: self._lease.held)
-        self._state: StackState | None = None
-        self._state_read_at = 0.0
-        self._warnings: set[str] = set()
-        self._stopping = False
+        self._log, self.metrics = log, Metrics(self._quotas)
+        self._queue, self._events = WorkQueue(), Events(cluster, log)
+        self._reports = Reports(log, self.metrics, self._events)
+        self._intake = Intake(load_stack, cluster, self._queue, self._reports, clock)
+        stack, self._mirror = self._intake.stack, self._intake.mirror
+        if record:
+            require_pulumi(stack)
+        self._cluster = MirroredCluster(cluster, self._mirror, self._objection)
+        self._reconciler = Reconciler(self._cluster, self._queue, self._reports, clock)
+        self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name or str(stack.settings.shard))
+        self._recorder = Recorder(self._lease, clock, self._reports) if record else None
+        self._hnc_is_down = self._stopping = self._ended = False
+        self._shutdown_by = float("inf")
+        self._bind_gauges()
 
     def ready(self) -> bool:
-        return self._lease.in_touch and self._mirror.in_sync
+        return self._lease.in_touch and isinstance(self._mirror.error, NotInstalledError | None)
 
     def stop(self) -> None:
-        """Safe in a signal handler. An update that is under way is finished first."""
+        """Safe in a signal handler. What was written is recorded first, if the backend allows."""
         self._stopping = True
 
     def run(self) -> None:
+        workers = [_thread(self._work) for _ in range(max(WORKERS.values()))]
+        _thread(self._follow_up)
         with self._lease:
+            recording = _thread(self._record)
             while not self._stopping:
-                self._log("info", "waiting for the lease", lease=self._lease.key.name)
                 self._await_lease()
-                self._lead()
+                self._lead(until=lambda: self._stopping)
+            self._shutdown_by = time.monotonic() + SHUTDOWN_SECONDS
+            self._lead(until=lambda: not recording.is_alive())
+            recording.join()
+            self._await_workers()
+            self._ended = True
+            for worker in workers:
+                worker.join()
+            deadline = time.monotonic() + LAST_EVENTS_SECONDS
+            self._events.send(self._mirror.organization, lambda: time.monotonic() < deadline and self._lease.held)
         self._log("info", "stopped")
 
     def _await_lease(self) -> None:
+        self._log("info", "waiting for the lease", lease=self._lease.key.name)
+        self._intake.start_over()
         reported = ""
         while not self._stopping and not self._lease.held:
             if (trouble := self._lease.trouble) and trouble != reported:
                 self._log("error", "cannot take the lease", message=(reported := trouble))
             time.sleep(0.1)
-
-    def _lead(self) -> None:
-        self._state, failures = None, 0
         if self._lease.held:
             self._log("info", "leading", lease=self._lease.key.name)
-        while not self._stopping and self._lease.held:
-            try:
-                pause, failures = self._pass(), 0
-            except Exception as error:  # Whatever it was, the next pass may go better.
-                self._report(error)
-                failures += 1
-                pause = min(2 ** min(failures, 8), MAX_RETRY_SECONDS)
-            self._triggers.wait(pause, lambda: self._stopping or not self._lease.held)
 
-    def _report(self, error: Exception) -> None:
-        reason = next((name for sort, name in _REASONS.items() if isinstance(error, sort)), "update")
-        self.metrics.failures.labels(reason).inc()
-        self._log(
-            "error", "pass failed", reason=reason, message=str(error) if isinstance(error, QuotaError) else repr(error)
-        )
+    def _lead(self, until: Callable[[], bool]) -> None:
+        was_stale = False
+        while self._lease.held and not until():
+            error = self._mirror.error if self._intake.sources else None
+            if error and error.status != HTTPStatus.GONE and not was_stale:
+                self._reports.failed("reading", error)
+            was_stale = error is not None
+            self._intake.follow(self._recorder.check_cluster if self._recorder else require_live_sources)
+            self._intake.wait(POLL_SECONDS)
 
-    def _pass(self) -> float:
-        """Make the cluster right, and return the seconds until the clock alone could make it wrong."""
-        started, now = time.monotonic(), self._clock()
-        self._triggers.stopped_namespaces = None
-        self._reload_settings()
-        fleet = load_fleet(self._stack, now, self._mirror)
-        if fleet.settings.live_organizations:
-            self._stamp(fleet)
-        update = prepare_update(self._stack, fleet, self._mirror, self._recorded_state)
-        check = update.rollout.check
-        update.rollout = replace(update.rollout, check=check and replace(check, seconds=0))
-        self._observe(update)
-        # With nothing else to do, a run still finds the lock that a predecessor may have left.
-        if update.needs_pulumi or self._journal.unfinished():
-            self._apply(update)
-            self.metrics.apply_seconds.observe(seconds := time.monotonic() - started)
-            changes = [*(f"{step.operation} {step.key}" for step in update.steps), *update.rollout.notices]
-            self._log("info", "applied", seconds=round(seconds, 2), count=len(changes), changes=changes[:50])
-        if check and check.failures:
-            raise NotEnforcedError(check.failures)
-        self.metrics.drift.set(0)
-        self.metrics.last_success.set_to_current_time()
-        entitlements = [each.entitlement for each in update.run or () if each.entitlement]
-        ends = [each.grace_ends for each in entitlements if each.grace_ends and each.grace_ends > now]
-        return min([RESYNC_SECONDS, *((end - self._clock()).total_seconds() for end in ends)])
+    def _objection(self) -> str:
+        """Why nothing may be written just now."""
+        if not self._lease.held:
+            return "another process may hold the Lease"
+        if self._mirror.error:
+            return "the view of the cluster is stale"
+        return "the stack is another cluster's" if self._recorder and self._recorder.wrong_cluster else ""
 
-    def _reload_settings(self) -> None:
-        stack = self._load_stack()
-        for setting in ("context", "cluster_id", "render_to", "platform_namespace"):
-            if getattr(stack.settings, setting) != getattr(self._stack.settings, setting):
-                raise CannotRunError("The settings now name another cluster or namespace. Restart to follow them.")
-        self._stack = self._triggers.stack = stack
-        queries = [*object_queries(stack.settings), *WORKLOADS]
-        queries += [ORGANIZATIONS] if stack.settings.live_organizations else []
-        self._mirror.follow(queries)
+    def _sources(self) -> Sources | None:
+        """None while the workers must wait."""
+        return None if self._objection() or self._intake.is_behind else self._intake.sources
 
-    def _stamp(self, fleet: Fleet) -> None:
-        decide = partial(due_stamps, policy=fleet.settings, now=fleet.now)
-        for organization in self._mirror.list(ORGANIZATIONS):
-            name = organization["metadata"]["name"]
-            if name != organization["metadata"]["namespace"] or name not in fleet.roster.places:
-                continue
-            if fleet.settings.shard.holds(name) and (due := decide(annotations_of(organization))):
+    def _work(self) -> None:
+        while not self._ended:
+            if self._sources() is None:
+                time.sleep(0.05)
+            elif item := self._queue.get(POLL_SECONDS):
+                if (sources := self._sources()) is None:
+                    self._queue.put_back(item)
+                    continue
                 try:
-                    annotate(self._mirror, name, decide)
-                    self._log("info", "annotated", organization=name, annotations=due)
-                except ClusterError as error:
-                    self._log("error", "cannot annotate", organization=name, message=str(error))
+                    self._queue.done(item, failed=not self._reconciler.reconcile(sources, item))
+                except Exception as error:  # One organization's trouble is nobody else's.
+                    self._reports.failed("writing", error, item.name)
+                    self._queue.done(item, failed=True)
+                if not self._queue.backlog and not self._reports.count(lambda each: each.failing):
+                    self.metrics.last_success.set_to_current_time()
 
-    def _recorded_state(self) -> StackState:
-        if self._state is None or time.monotonic() - self._state_read_at > RESYNC_SECONDS:
-            self._state, self._state_read_at = read_state(self._stack, self._runner.export_state), time.monotonic()
-        return self._state
+    def _await_workers(self) -> None:
+        while self._queue.backlog and self._sources() and time.monotonic() < self._shutdown_by:
+            time.sleep(0.05)
 
-    def _observe(self, update: Update) -> None:
-        for warning in sorted(set(update.rollout.warnings) - self._warnings):
-            self._log("warning", "finding", message=warning)
-        self._warnings = set(update.rollout.warnings)
-        self.metrics.drift.set(len(update.steps) + len(update.rollout.notices))
-        if run := update.run:
-            self.metrics.held.set(len({each.name for each in run if each.held} | run.fleet.unreadable.keys()))
-            canceled = (each for each in run if each.entitlement and each.entitlement.state is State.CANCELED)
-            self._triggers.stopped_namespaces = {name for each in canceled for name in each.live.namespaces}
+    def _is_busy(self) -> bool:
+        return self._queue.backlog > FEW_ORGANIZATIONS
 
-    def _apply(self, update: Update) -> None:
-        before, self._state = self._state, None
-        try:
-            with self._journal.recording():
-                self._runner.up(update)
-        except StackLockedError as error:
-            if is_abandoned(str(error), self._journal.unfinished()):
-                self._runner.clear_lock()
-                self._log("warning", "cleared the lock of a killed run")
-                self._triggers.wake()
-            raise
-        self._state = replace(update.result, foreign=bool(before and before.foreign))
+    def _record(self) -> None:
+        if (recorder := self._recorder) is None:
+            return
+
+        def may_go_on() -> bool:
+            return self._lease.held and not self._mirror.error and time.monotonic() < self._shutdown_by
+
+        while not self._stopping:
+            if (sources := self._intake.sources) and may_go_on() and recorder.is_due(busy=self._is_busy()):
+                recorder.record(sources.stack, may_go_on)
+            else:
+                time.sleep(0.1)
+        self._await_workers()
+        if (sources := self._intake.sources) and may_go_on() and recorder.lag:
+            recorder.record(sources.stack, may_go_on)
+            time.sleep(1)  # For the mirror to see what the run wrote, which the workers may have to correct.
+
+    def _follow_up(self) -> None:
+        """The work that no quota waits for. It gives way to bulk work."""
+        probed = float("-inf")
+        while not self._ended:
+            time.sleep(POLL_SECONDS)
+            if self._sources() is None or self._is_busy():
+                continue
+            try:
+                self._events.send(self._mirror.organization, lambda: not (self._is_busy() or self._objection()))
+                self._reports.check_usage(self._cluster)
+                if time.monotonic() - probed > HNC_PROBE_SECONDS and (quotas := self._quotas()):
+                    probed, was_down = time.monotonic(), self._hnc_is_down
+                    self._hnc_is_down = hnc_is_down(self._cluster, quotas[0]["metadata"]["namespace"])
+                    if self._hnc_is_down and not was_down:
+                        self._log("warning", "finding", message=HNC_IS_DOWN)
+            except Exception as error:
+                self._reports.failed("checking", error)
+
+    def _bind_gauges(self) -> None:
+        """A process that stands by says nothing of the fleet."""
+        metrics, reports, lease = self.metrics, self._reports, self._lease
+        metrics.leader.set_function(lambda: lease.held)
+        metrics.drift.set_function(lambda: lease.held and reports.count(lambda each: each.drift))
+        metrics.held.set_function(lambda: lease.held and reports.count(lambda each: bool(each.held)))
+        metrics.unenforced.set_function(lambda: lease.held and self._count_unenforced())
+        if recorder := self._recorder:
+            metrics.recording_lag.set_function(lambda: lease.held and recorder.lag)
+        for priority in Priority:
+            metrics.queue_depth.labels(priority.name.lower()).set_function(partial(self._queue.depth, priority))
+
+    def _count_unenforced(self) -> int:
+        if sources := self._intake.sources:
+            self._reports.observe_changed(lambda name: self._reconciler.look(sources, name))
+        unenforced = self._reports.count(lambda each: not each.enforced)
+        return max(unenforced, len(self._quotas())) if self._hnc_is_down else unenforced
 
     def _quotas(self) -> list[Manifest]:
-        shard = self._stack.settings.shard
+        shard = self._intake.stack.settings.shard
         quotas = self._mirror.cached(Query(kinds.HRQ)) if self._lease.held else []
         return [
             each
             for each in quotas
             if each["metadata"]["name"] == names.PLAN_QUOTA and shard.holds(each["metadata"]["namespace"])
         ]
+
+
+def _thread(work: Callable[[], None]) -> threading.Thread:
+    (thread := threading.Thread(target=work, name=work.__name__.lstrip("_"), daemon=True)).start()
+    return thread

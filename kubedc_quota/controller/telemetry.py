@@ -47,17 +47,28 @@ class Metrics(Collector):
         ProcessCollector(registry=registry)
         registry.register(self)
 
-        def gauge(name: str, meaning: str) -> Gauge:
-            return Gauge(f"kubedc_quota_{name}", meaning, registry=registry)
+        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+            return Gauge(f"kubedc_quota_{name}", meaning, labels, registry=registry)
 
         self.leader = gauge("leader", "1 while this process holds the stack's Lease.")
         self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet repaired.")
         self.held = gauge("held_organizations", "Organizations that keep what they have because of a fault.")
         self.last_success = gauge("last_success_timestamp_seconds", "When the cluster was last known to be right.")
-        self.failures = Counter("kubedc_quota_failures", "Passes that failed.", ["reason"], registry=registry)
+        self.unenforced = gauge("unenforced_organizations", "Organizations whose limits do not all hold.")
+        self.recording_lag = gauge("recording_lag_seconds", "Age of the oldest change that Pulumi has not recorded.")
+        self.queue_depth = gauge("queue_depth", "Organizations that wait for a worker.", "priority")
+        self.failures = Counter("kubedc_quota_failures", "Work that failed.", ["reason"], registry=registry)
+        for reason in ("invalid", "refused", "locked", "cluster", "update"):
+            self.failures.labels(reason)  # Or `increase` would miss the first of each.
+        self.write_seconds = Histogram(
+            "kubedc_quota_event_to_write_seconds",
+            "Time from an event until the changes that it calls for are written.",
+            buckets=(0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
+            registry=registry,
+        )
         self.apply_seconds = Histogram(
             "kubedc_quota_apply_seconds",
-            "Time to plan and apply a change.",
+            "Time that a Pulumi run took to record a batch.",
             buckets=(1, 2, 3, 5, 8, 13, 30, 60, 120, 300),
             registry=registry,
         )

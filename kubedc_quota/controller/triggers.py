@@ -1,67 +1,49 @@
-"""Decides when `watch` has something to look at, and merges bursts into one look."""
+"""Which organizations a change in the cluster is about, and how urgent it is."""
 
-import threading
-import time
-from collections.abc import Callable
+from itertools import accumulate
 
-from kubedc_quota.errors import QuotaError
+from kubedc_quota.cluster.inventory import Inventory
+from kubedc_quota.controller.queue import Priority
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, labels_of
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
+from kubedc_quota.quota.manifests import catalogue_key, hrq_key
 from kubedc_quota.quota.objects import is_inherited
-from kubedc_quota.quota.settings import LIVE
-from kubedc_quota.sources.stack import Stack
-from kubedc_quota.sources.text import files_at
+from kubedc_quota.quota.organization import State
+from kubedc_quota.rollout.run import SHARED
 
-QUIET_SECONDS = 0.1
-MAX_MERGE_SECONDS = 2
-POLL_SECONDS = 0.5
+_PAYING = {state.value for state in State if state.paying}
 
 
-class Triggers:
-    def __init__(self, stack: Stack) -> None:
-        self.stack = stack
-        self.stopped_namespaces: set[str] | None = None
-        """Those of canceled organizations. None while a pass is working them out."""
-        self._changed = threading.Event()
-        self._files = self._fingerprint()
+def concerned(key: ObjectKey, before: Manifest | None, after: Manifest | None, inventory: Inventory) -> set[str]:
+    """The names that may be an organization's. One too many only costs a look."""
+    if key.kind == kinds.NAMESPACE:
+        labels = (label for each in (before, after) if each for label in labels_of(each))
+        ancestors = {
+            label.removesuffix(names.HNC_TREE_SUFFIX) for label in labels if label.endswith(names.HNC_TREE_SUFFIX)
+        }
+        # A file may list it as a project before it is in the tree.
+        return ancestors | set(accumulate(key.name.split("-"), "{}-{}".format))
+    if key.kind == kinds.S3_USER:
+        return {key.name}
+    if not key.namespace or key == catalogue_key(inventory.settings):
+        return {SHARED}
+    return {key.namespace, *inventory.namespaces.lineage(key.namespace)}
 
-    def notice(self, kind: Kind, manifest: Manifest) -> None:
-        """Called from the mirror's threads, for any change but one of status."""
-        key = ObjectKey.of(manifest, kind)
-        if kind in (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.CRON_JOB, kinds.VIRTUAL_MACHINE):
-            stopped = self.stopped_namespaces
-            matters = stopped is None or key.namespace in stopped or bool(annotations_of(manifest))
-        else:
-            organization = key.namespace if kind == kinds.ORGANIZATION else labels_of(manifest).get(names.ORGANIZATION)
-            is_hncs = key.name == names.HNC_QUOTA or is_inherited(manifest)
-            matters = not is_hncs and (organization is None or self.stack.settings.shard.holds(organization))
-        if matters:
-            self.wake()
 
-    def wake(self) -> None:
-        self._changed.set()
+def may_need_a_write(key: ObjectKey, before: Manifest | None, after: Manifest | None) -> bool:
+    """False for usage, and for what HNC makes of our objects."""
+    if key.name == names.HNC_QUOTA or all(is_inherited(each) for each in (before, after) if each):
+        return False
+    return before is None or after is None or _essence(before) != _essence(after)
 
-    def wait(self, seconds: float, interrupted: Callable[[], bool]) -> None:
-        """Until something has changed and things are quiet again, or for `seconds`."""
-        deadline = time.monotonic() + seconds
-        while not interrupted() and (left := deadline - time.monotonic()) > 0:
-            if self._changed.wait(min(left, POLL_SECONDS)) or self._files_changed():
-                break
-        latest = time.monotonic() + MAX_MERGE_SECONDS
-        self._changed.clear()
-        while time.monotonic() < latest and (self._changed.wait(QUIET_SECONDS) or self._files_changed()):
-            self._changed.clear()
 
-    def _files_changed(self) -> bool:
-        before, self._files = self._files, self._fingerprint()
-        return before != self._files
+def priority_of(name: str, subscription: str, inventory: Inventory, otherwise: Priority) -> Priority:
+    """Someone who has paid is waiting. So is a new subscriber, unless a whole fleet is new."""
+    hrq = inventory.get(hrq_key(name))
+    waits = labels_of(hrq).get(names.SUBSCRIPTION, "active") not in _PAYING if hrq else otherwise is Priority.SINGLE
+    return Priority.PAYMENT if waits and subscription.strip() in _PAYING else otherwise
 
-    def _fingerprint(self) -> object:
-        """Polled, because a mounted ConfigMap or a git checkout replaces files in ways that notifications miss."""
-        settings, root = self.stack.settings, self.stack.root
-        sources = [root / path for path in (settings.plans, settings.organizations) if path != LIVE]
-        try:
-            files = [*self.stack.files, *(file for source in sources for file in files_at(source))]
-            return {file: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for file in files for stat in [file.stat()]}
-        except (OSError, QuotaError):
-            return None
+
+def _essence(manifest: Manifest) -> tuple[object, ...]:
+    metadata = [manifest["metadata"].get(key) for key in ("labels", "annotations", "deletionTimestamp")]
+    return (*metadata, *(manifest.get(key) for key in ("spec", "data", "binaryData", "webhooks")))

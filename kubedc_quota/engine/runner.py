@@ -17,17 +17,13 @@ from pulumi import automation
 
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.engine.update import Update
-from kubedc_quota.errors import CannotRunError
+from kubedc_quota.errors import CannotRunError, StackLockedError
 from kubedc_quota.rollout.enforcement import WAITING
 from kubedc_quota.rollout.model import HANDOVER_VARIABLE
 from kubedc_quota.sources.stack import Stack
 
 _STEP_DONE = re.compile(r"^\s*[-+~]+\s+kubernetes:\S+ \S+ (created|updated|deleted)")
 _WAITING = re.compile(rf".*pulumi:pulumi:Stack .*({WAITING}.*)")
-
-
-class StackLockedError(CannotRunError):
-    pass
 
 
 class Runner:

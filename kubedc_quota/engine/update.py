@@ -52,9 +52,18 @@ class Update:
 
 
 def plan_update(
-    rollout: Rollout, stack: Stack, state: StackState, run: Run | None, actions: Collection[Action]
+    rollout: Rollout,
+    stack: Stack,
+    state: StackState,
+    run: Run | None,
+    actions: Collection[Action],
+    *,
+    direct_writes: bool = True,
 ) -> Update:
-    """Unless `actions` remove things, what Pulumi would really delete is left."""
+    """Unless `actions` remove things, what Pulumi would really delete is left.
+
+    Without `direct_writes`, what only the lifecycle resource could do is left too.
+    """
     wanted = StackState.after(rollout, stack)
     frozen = set(rollout.frozen)
     for urn in wanted.resources.keys() & state.resources.keys() if frozen else ():
@@ -76,6 +85,7 @@ def plan_update(
         ]
 
     direct = [each.name for each in run or () if not all(_is_recorded(c, recorded) for c in each.doing(*actions))]
+    direct = direct if direct_writes else []
     if rollout.lifecycle is not None:
         update.rollout = replace(rollout, lifecycle={**rollout.lifecycle, "organizations": direct, "on_create": direct})
     lifecycle_due = rollout.lifecycle is not None and (bool(direct) or state.lifecycle_waits is None)

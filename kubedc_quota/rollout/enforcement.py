@@ -14,6 +14,7 @@ from kubedc_quota.rollout.run import SHARED, reconcile_fleet
 
 CATCH_UP_SECONDS = 4
 """How long HNC gets for a quota that the run did not change, such as one in a project that was made just now."""
+RESTORE_PATIENCE_SECONDS = 15
 PROGRESS_SECONDS = 5
 WAITING = "Waiting for HNC"
 HNC_IS_DOWN = "HNC does not answer, so no quota is enforced across an organization's projects. Start its manager."

@@ -91,8 +91,11 @@ def load_catalogue(stack: Stack, cluster: Cluster | None) -> CatalogueSource:
     settings = stack.settings
     if not settings.live_plans:
         return read_catalogue(stack.root / settings.plans, settings)
+    return catalogue_in(next((cluster or connect(settings)).list(catalogue_query(settings)), None), settings)
+
+
+def catalogue_in(live: Manifest | None, settings: Settings) -> CatalogueSource:
     place = str(catalogue_key(settings))
-    live = next((cluster or connect(settings)).list(catalogue_query(settings)), None)
     if (text := dig(live, "data", names.CATALOGUE_KEY)) is None:
         fault = f"has no key {names.CATALOGUE_KEY}" if live else "does not exist"
         raise InvalidInputError([Problem(place, 0, "", f"{fault}. Apply the catalogue, or set plans to a path.")])

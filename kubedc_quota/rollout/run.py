@@ -57,10 +57,15 @@ def reconcile_fleet(
         )
     else:
         inventory = read_inventory(cluster, settings, workloads=not quick, lenient=lenient)
-    run = Run(fleet, cluster, inventory)
+    return reconcile_inventory(fleet, cluster, inventory, only, usage=not quick)
+
+
+def reconcile_inventory(
+    fleet: Fleet, cluster: Cluster, inventory: Inventory, only: Collection[str] | None = None, *, usage: bool = True
+) -> Run:
+    run, names = Run(fleet, cluster, inventory), members(fleet, inventory)
     run.reconcile(
-        {name: live_of(fleet, inventory, name) for name in members(fleet, inventory) if only is None or name in only},
-        usage=not quick,
+        {name: live_of(fleet, inventory, name) for name in names if only is None or name in only}, usage=usage
     )
     return run
 

@@ -1,10 +1,7 @@
-import threading
-
 import pytest
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, NotInstalledError, Query, UnreachableError
 from kubedc_quota.cluster.lease import Lease
-from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds
@@ -30,19 +27,11 @@ def test_a_list_follows_its_pages():
     )
 
 
-def mirror_of(script, on_sync=lambda: None):
-    script.replies.append((200, iter(threading.Event().wait, True)))
-    mirror = Mirror(script.cluster, lambda *_: None, on_sync)
-    mirror.follow([Query(kinds.HRQ)])
-    return mirror
-
-
 @pytest.mark.parametrize("items", [{}, {"items": None}], ids=["absent", "null"])
 def test_a_list_without_items_is_empty(items):
     empty = 200, {"metadata": {"resourceVersion": "1"}, **items}
     assert list(Script(empty).cluster.list(Query(kinds.HRQ))) == []
     assert next(Script(empty).cluster.pages(Query(kinds.HRQ)))["items"] == []
-    assert list(mirror_of(Script(empty)).list(Query(kinds.HRQ))) == []
     first = 200, {"metadata": {"continue": "next"}, **items}
     assert list(Script(first, page(hrq("a"))).cluster.list(Query(kinds.HRQ))) == [hrq("a")]
 
@@ -54,13 +43,6 @@ def test_a_list_that_expires_between_pages_is_read_again_in_one_piece():
     script = Script(*EXPIRING)
     assert list(script.cluster.list(Query(kinds.HRQ, labels="a"))) == [hrq("kept", "2"), hrq("new")]
     assert script.requests[2][1].endswith("quotas?labelSelector=a")
-
-
-def test_a_mirror_keeps_nothing_of_a_list_that_expired_between_pages():
-    synced = threading.Event()
-    mirror = mirror_of(Script(*EXPIRING), synced.set)
-    assert synced.wait(30)
-    assert list(mirror.list(Query(kinds.HRQ))) == [hrq("kept", "2"), hrq("new")]
 
 
 def test_a_probe_reads_one_page():
@@ -120,19 +102,3 @@ def test_canceled_cannot_overwrite_a_payment_made_meanwhile():
     assert [(method, body) for method, _, body in script.requests if body] == [
         ("PATCH", {"metadata": {"resourceVersion": "1", "annotations": {"state": "canceled"}}})
     ]
-
-
-def test_a_mirror_passes_over_usage_and_lists_again_when_its_watch_expires():
-    events = [
-        {"type": "MODIFIED", "object": hrq("a", used="5")},
-        {"type": "MODIFIED", "object": hrq("a", hard="9", used="5")},
-        {"type": "ERROR", "object": {"code": 410, "message": "too old"}},
-    ]
-    silence = (200, iter(threading.Event().wait, True))
-    script = Script(page(hrq("a")), (200, events), page(hrq("b")), silence)
-    changes, listed_again = [], threading.Event()
-    mirror = Mirror(script.cluster, lambda _, changed: changes.append(changed), listed_again.set)
-    mirror.follow([Query(kinds.HRQ)])
-    assert listed_again.wait(30)
-    assert changes == [hrq("a", hard="9", used="5")]
-    assert list(mirror.list(Query(kinds.HRQ))) == [hrq("b")]

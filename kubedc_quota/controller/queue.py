@@ -1,0 +1,117 @@
+"""A keyed work queue, as Kubernetes controllers have: one worker for a name at a time, and duplicates merged."""
+
+import heapq
+import threading
+import time
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Collection
+from enum import IntEnum
+from typing import NamedTuple
+
+FIRST_RETRY_SECONDS = 0.5
+MAX_RETRY_SECONDS = 30
+
+
+class Priority(IntEnum):
+    PAYMENT = 0
+    SINGLE = 1
+    BULK = 2
+
+
+WORKERS = {Priority.PAYMENT: 12, Priority.SINGLE: 10, Priority.BULK: 8}
+"""Work starts only while fewer than this many are busy, so that what is more urgent always finds a worker."""
+
+
+class Item(NamedTuple):
+    name: str
+    priority: Priority
+    since: float
+    """When the oldest of the events that were merged into it came."""
+    failures: int = 0
+
+
+def backoff(failures: int) -> float:
+    return float(min(FIRST_RETRY_SECONDS * 2 ** min(failures, 16), MAX_RETRY_SECONDS))
+
+
+class WorkQueue:
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock = clock
+        self._waiting: dict[Priority, OrderedDict[str, float]] = {priority: OrderedDict() for priority in Priority}
+        self._active: dict[str, Priority] = {}
+        self._timers: list[tuple[float, Item]] = []
+        self._earliest: dict[str, float] = {}
+        self._failures: Counter[str] = Counter()
+        self._changed = threading.Condition()
+
+    def add(self, name: str, priority: Priority, since: float | None = None) -> None:
+        """A name that is being worked on comes up again afterwards. A back-off does not delay it."""
+        with self._changed:
+            since = self._clock() if since is None else since
+            for queued, names in self._waiting.items():
+                if name in names:
+                    if queued <= priority:
+                        return
+                    since = min(since, names.pop(name))
+            self._waiting[priority][name] = since
+            self._changed.notify()
+
+    def add_after(self, name: str, priority: Priority, seconds: float, since: float | None = None) -> None:
+        """Only a name's earliest timer is kept, so its worker must set the next one anew."""
+        with self._changed:
+            if (due := self._clock() + seconds) < self._earliest.get(name, float("inf")):
+                self._earliest[name] = due
+                if len(self._timers) > 2 * len(self._earliest):
+                    self._timers = sorted(each for each in self._timers if self._earliest.get(each[1].name) == each[0])
+                heapq.heappush(self._timers, (due, Item(name, priority, due if since is None else since)))
+                self._changed.notify()
+
+    def get(self, timeout: float) -> Item | None:
+        """Each item must be handed back to `done`."""
+        with self._changed:
+            if (item := self._next()) is None:
+                self._changed.wait(min(timeout, self._timers[0][0] - self._clock()) if self._timers else timeout)
+                item = self._next()
+            return item
+
+    def done(self, item: Item, *, failed: bool = False) -> None:
+        with self._changed:
+            del self._active[item.name]
+            if failed:
+                self._failures[item.name] += 1
+                # One that keeps failing, perhaps slowly, must not take the workers that are kept for new events.
+                priority = item.priority if item.failures < 2 else Priority.BULK
+                self.add_after(item.name, priority, backoff(item.failures), item.since)
+            else:
+                self._failures.pop(item.name, None)
+            self._changed.notify()
+
+    def put_back(self, item: Item) -> None:
+        """For an item that was not worked on after all."""
+        with self._changed:
+            del self._active[item.name]
+            self.add(item.name, item.priority, item.since)
+
+    def depth(self, priority: Priority) -> int:
+        return len(self._waiting[priority])
+
+    @property
+    def backlog(self) -> int:
+        """Those that wait or are being worked on for the first time, and so will soon be done."""
+        with self._changed:
+            lines: list[Collection[str]] = [self._active, *self._waiting.values()]
+            return sum(len(names) - sum(name in names for name in self._failures) for names in lines)
+
+    def _next(self) -> Item | None:
+        while self._timers and self._timers[0][0] <= self._clock():
+            due, item = heapq.heappop(self._timers)
+            if self._earliest.get(item.name) == due:
+                del self._earliest[item.name]
+                self.add(item.name, item.priority, item.since)
+        for priority, names in self._waiting.items():
+            if len(self._active) < WORKERS[priority]:
+                for name in names:
+                    if name not in self._active:
+                        self._active[name] = priority
+                        return Item(name, priority, names.pop(name), self._failures[name])
+        return None
