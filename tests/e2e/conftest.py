@@ -10,7 +10,9 @@ from kubedc_quota.cluster.client import Cluster, Query
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
 from kubedc_quota.quota.kinds import ObjectKey
+from tests.e2e.faults import kill_session
 from tests.e2e.harness import Project
+from tests.e2e.watching import LEASE, Watch
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_tenant
 
@@ -65,3 +67,18 @@ def project(tmp_path, cluster, deployer, prefix):
     shared = [BINDING_KEY, POLICY_KEY, WEBHOOK_KEY, ObjectKey(kinds.CONFIG_MAP, "kube-dc", names.CATALOGUE)]
     for key in shared + [ObjectKey.of(each, kinds.ORGANIZATION) for each in cluster.list(Query(kinds.ORGANIZATION))]:
         cluster.delete(key)
+
+
+@pytest.fixture
+def start_watch(project, cluster, tmp_path):
+    started = []
+
+    def start(*flags, **options):
+        started.append(Watch(project, tmp_path / f"watch-{len(started)}.log", *flags, **options))
+        return started[-1]
+
+    yield start
+    for watch in started:
+        kill_session(watch.process)
+        print(watch.log.read_text())
+    cluster.delete(LEASE)

@@ -1,66 +1,21 @@
-import json
-import socket
-import urllib.error
-import urllib.request
+import sys
+import time
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
 from kubedc_quota.cluster.client import ClusterError, Query
 from kubedc_quota.cluster.subscriptions import annotate, organization_key
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import ObjectKey, annotations_of
+from kubedc_quota.quota.kinds import Kind, ObjectKey, annotations_of
 from kubedc_quota.quota.manifests import hrq_key
-from tests.e2e.faults import kill_session, obstructed
+from tests.e2e.faults import obstructed
 from tests.e2e.harness import await_enforcement, billing, create_pod, create_workload, eventually, hard_of
+from tests.e2e.watching import LEASE, cpu_becomes
 from tests.support import PLANS, as_yaml, plans_data
 
 CATALOGUE = ObjectKey(kinds.CONFIG_MAP, "kube-dc", "billing-plans")
-LEASE = ObjectKey(kinds.LEASE, "kube-dc", "kubedc-quota-test")
-
-
-class Watch:
-    def __init__(self, project, log):
-        project.create_stack()
-        self.log = log
-        with log.open("w") as file:
-            command = ["quotactl", "watch", "--stack", "test", "--port", "0"]
-            self.process = project.start(*command, stdout=file, start_new_session=True)
-        self.port = eventually(lambda: self.events("listening"))[0]["port"]
-
-    def events(self, event, **fields):
-        entries = [json.loads(line) for line in self.log.read_text().split("\n")[:-1]]
-        return [each for each in entries if {"event": event, **fields}.items() <= each.items()]
-
-    def get(self, path):
-        try:
-            with urllib.request.urlopen(f"http://127.0.0.1:{self.port}{path}") as reply:
-                return reply.status, reply.read().decode()
-        except urllib.error.HTTPError as error:
-            return error.code, ""
-
-    def metric(self, name):
-        lines = self.get("/metrics")[1].splitlines()
-        return next((float(line.split()[-1]) for line in lines if line.startswith(f"kubedc_quota_{name} ")), None)
-
-
-@pytest.fixture
-def start_watch(project, cluster, tmp_path):
-    started = []
-
-    def start():
-        started.append(Watch(project, tmp_path / f"watch-{len(started)}.log"))
-        return started[-1]
-
-    yield start
-    for watch in started:
-        kill_session(watch.process)
-        print(watch.log.read_text())
-    cluster.delete(LEASE)
-
-
-def cpu_becomes(cluster, name, value):
-    eventually(lambda: (hard_of(cluster, name) or {}).get("requests.cpu") == value)
 
 
 def test_it_follows_annotations_the_catalogue_drift_and_the_clock(project, sandbox, cluster, tenant, start_watch):
@@ -110,8 +65,15 @@ def test_it_follows_annotations_the_catalogue_drift_and_the_clock(project, sandb
     eventually(lambda: cluster.get(web)["spec"]["replicas"] == 2)
     assert names.SUSPENDED_AT not in annotations()
 
-    watch.process.terminate()
-    assert watch.process.wait(120) == 0
+    def story():
+        return sandbox.kubectl("describe", "organization", acme, "-n", acme)
+
+    eventually(lambda: "WorkloadsRestored" in story())
+    assert "Now pro-pool, active: requests.cpu 8300m -> 9300m, limits.cpu 16600m -> 18600m." in story()
+    assert f"Stopped Deployment {acme}/web." in story()
+    assert watch.metric("event_to_write_seconds_count") == len(watch.events("written"))
+
+    watch.stop()
     assert not cluster.get(LEASE)["spec"].get("holderIdentity")
     project.assert_settled()
 
@@ -123,6 +85,10 @@ def test_it_follows_files_and_outlasts_a_failed_update_and_an_api_server_restart
     project.write_organizations({acme: "dev-pool"})
     watch = start_watch()
     eventually(lambda: watch.events("applied"))
+
+    project.write_organizations({acme: "scale-pool", "absent": "dev-pool"})
+    eventually(lambda: watch.events("pass failed", reason="refused"))
+    assert hard_of(cluster, acme)["requests.cpu"] == "4300m"
 
     with obstructed(cluster, kinds.HRQ):
         project.write_organizations({acme: "pro-pool"})
@@ -145,32 +111,85 @@ def test_it_follows_files_and_outlasts_a_failed_update_and_an_api_server_restart
     assert expired.value.status == 410
 
 
-def test_a_successor_clears_the_lock_of_a_killed_holder_and_waits_for_any_other(project, cluster, tenant, start_watch):
+def test_without_recording_it_needs_no_pulumi_and_ci_may_keep_running_up(
+    project, sandbox, cluster, tenant, start_watch
+):
     acme = tenant("acme", annotations=billing("dev-pool"))
     project.configure(organizations="cluster")
-    first = start_watch()
-    eventually(lambda: first.events("applied"))
-    second = start_watch()
-    eventually(lambda: second.get("/readyz")[0] == 200)
-    assert (first.metric("leader"), second.metric("leader")) == (1, 0)
+    refused = project.quotactl("watch", "--no-record")
+    assert (refused.returncode, "needs both plans and organizations" in refused.stderr) == (2, True)
 
-    with obstructed(cluster, kinds.HRQ) as webhook:
-        webhook.listen()
-        annotate(cluster, acme, lambda _: billing("pro-pool"))
-        with webhook.accept()[0]:
-            kill_session(first.process)
-    [lock] = project.state.glob(".pulumi/locks/**/*.json")
+    sandbox.kubectl("apply", "-f", str(PLANS))
+    project.configure(plans="cluster")
+    bare = {"PATH": str(Path(sys.executable).parent), "PULUMI_BACKEND_URL": "", "PULUMI_CONFIG_PASSPHRASE": "wrong"}
+    watch = start_watch("--no-record", env=bare)
+    cpu_becomes(cluster, acme, "4300m")
+    project.up()
+    annotate(cluster, acme, lambda _: billing("pro-pool"))
     cpu_becomes(cluster, acme, "8300m")
-    assert second.events("cleared the lock of a killed run")
-    eventually(lambda: second.events("applied"))
+    project.up()
+    project.assert_settled()
+    assert not watch.events("pass failed") and not watch.events("applied")
+    assert len(watch.events("written")) == 2
 
-    holder = {"pid": 2**22 + 1, "username": "ci", "hostname": socket.gethostname()}
-    lock.write_text(json.dumps({**holder, "timestamp": datetime.now(UTC).isoformat()}))
-    annotate(cluster, acme, lambda _: billing("scale-pool"))
-    eventually(
-        lambda: sum("created by ci@" in each["message"] for each in second.events("pass failed", reason="locked")) > 1
-    )
-    assert lock.exists()
-    assert hard_of(cluster, acme)["requests.cpu"] == "8300m"
-    lock.unlink()
-    cpu_becomes(cluster, acme, "16300m")
+
+def test_one_organization_holds_up_no_other_and_its_trouble_is_told(project, sandbox, cluster, tenant, start_watch):
+    stuck, typo, payer = (tenant(name, annotations=billing("dev-pool")) for name in ("stuck", "typo", "payer"))
+    sandbox.kubectl("apply", "-f", str(PLANS))
+    project.configure(organizations="cluster", plans="cluster")
+    watch = start_watch("--no-record")
+    eventually(lambda: len(watch.events("written")) == 3 and watch.metric("unenforced_organizations") == 0)
+
+    with obstructed(cluster, kinds.HRQ, f"object.metadata.namespace == '{stuck}'") as webhook:
+        webhook.listen()
+        annotate(cluster, stuck, lambda _: billing("pro-pool"))
+        with webhook.accept()[0]:
+            annotate(cluster, typo, lambda _: billing("next-pool"))
+            annotate(cluster, payer, lambda _: billing("pro-pool"))
+            cpu_becomes(cluster, payer, "8300m")
+            assert not watch.events("pass failed")
+    cpu_becomes(cluster, stuck, "8300m")
+    eventually(lambda: "HeldBack" in sandbox.kubectl("describe", "organization", typo, "-n", typo))
+    assert (watch.metric("held_organizations"), hard_of(cluster, typo)["requests.cpu"]) == (1, "4300m")
+
+    plans = plans_data({"plans.next-pool": plans_data()["plans"]["scale-pool"], "eipQuota.next-pool": 3})
+    cluster.patch(CATALOGUE, {"data": {"plans.yaml": as_yaml(plans)}})
+    cpu_becomes(cluster, typo, "16300m")
+    eventually(lambda: (watch.metric("held_organizations"), watch.metric("unenforced_organizations")) == (0, 0))
+
+    with sandbox.paused("kube-controller-manager"):
+        late = tenant("late", annotations=billing("dev-pool"))
+        cpu_becomes(cluster, late, "4300m")
+        eventually(lambda: watch.metric("unenforced_organizations") == 1)
+    eventually(lambda: watch.metric("unenforced_organizations") == 0)
+
+
+def test_without_the_right_to_emit_events_it_goes_on(project, sandbox, cluster, tenant, start_watch):
+    acme = tenant("acme", annotations=billing("dev-pool"))
+    project.configure(organizations="cluster")
+    role = ObjectKey(Kind("rbac.authorization.k8s.io/v1", "ClusterRole", "clusterroles"), "", "kubedc-quota-watch")
+    rules = cluster.get(role)["rules"]
+    cluster.patch(role, {"rules": [rule for rule in rules if rule["resources"] != ["events"]]})
+    try:
+        watch = start_watch()
+        eventually(lambda: watch.events("cannot emit events"))
+        annotate(cluster, acme, lambda _: billing("pro-pool"))
+        cpu_becomes(cluster, acme, "8300m")
+        watch.stop()
+    finally:
+        cluster.patch(role, {"rules": rules})
+    assert (len(watch.events("cannot emit events")), watch.events("pass failed")) == (1, [])
+
+
+def test_it_writes_nothing_once_its_lease_is_lost(project, cluster, tenant, start_watch):
+    acme = tenant("acme", annotations=billing("dev-pool"))
+    project.configure(organizations="cluster")
+    watch = start_watch()
+    cpu_becomes(cluster, acme, "4300m")
+    cluster.patch(LEASE, {"spec": {"holderIdentity": "another", "leaseDurationSeconds": 3600}})
+    eventually(lambda: watch.metric("leader") == 0)
+    annotate(cluster, acme, lambda _: billing("pro-pool"))
+    time.sleep(3)
+    assert hard_of(cluster, acme)["requests.cpu"] == "4300m"
+    cluster.patch(LEASE, {"spec": {"holderIdentity": None}})
+    cpu_becomes(cluster, acme, "8300m")

@@ -7,12 +7,14 @@ import sys
 from tools import ToolError, say
 from tools.bench.results import Result
 
-BENCHMARKS = ("render", "fleet", "release", "soak", "api")
+BENCHMARKS = ("render", "fleet", "watch", "release", "api")
+ON_REQUEST = ("large",)
 
 
 def main(names: list[str]) -> int:
-    if unknown := set(names) - set(BENCHMARKS):
-        raise ToolError(f"There is no benchmark {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}.")
+    if unknown := set(names) - {*BENCHMARKS, *ON_REQUEST}:
+        choices = ", ".join((*BENCHMARKS, *ON_REQUEST))
+        raise ToolError(f"There is no benchmark {', '.join(unknown)}. Choose from: {choices}.")
     # An installed package has its bytecode.
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     results: list[Result] = []

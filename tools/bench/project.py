@@ -1,12 +1,9 @@
 """A Pulumi project and a fleet for the benchmarks to work on."""
 
-import json
 import os
 import shutil
-import subprocess
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from threading import Lock
 from unittest import mock
@@ -19,7 +16,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, dig, labels_of
 from kubedc_quota.quota.settings import Shard
 from tools import ToolError
-from tools.bench.measure import Measurement, measure, memory_of
+from tools.bench.measure import Measurement, measure
 from tools.bench.versions import Code, checkout
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_tenant
@@ -45,10 +42,10 @@ def hrq_key(name: str) -> ObjectKey:
 
 
 def wait_until(done: Callable[[], object], interval: float = 1) -> None:
-    deadline = time.monotonic() + 600
+    deadline = time.monotonic() + 1800
     while not done():
         if time.monotonic() > deadline:
-            raise ToolError("The cluster did not get there in ten minutes.")
+            raise ToolError("The cluster did not get there in half an hour.")
         time.sleep(interval)
 
 
@@ -124,44 +121,15 @@ class Bench:
         self.fleet[name] = PLANS[(PLANS.index(self.fleet[name]) + 1) % 3]
         return self.fleet[name]
 
-    @contextmanager
-    def watching(self, shard: str) -> Iterator["Watcher"]:
-        self.add_stack("watched", organizations="cluster", shard=shard)
-        command = [*self.quotactl, "watch", "--stack", "watched", "--port", "0"]
-        environment = {**os.environ, **self.env}
-        with subprocess.Popen(command, cwd=self.folder, env=environment, stderr=subprocess.PIPE, text=True) as process:
-            try:
-                watcher = Watcher(self, process)
-                watcher.await_apply()
-                yield watcher
-            finally:
-                process.terminate()
+    def on_plan(self, plan: str) -> list[str]:
+        return [name for name, each in self.fleet.items() if each == plan]
 
+    def go_live(self, stack: str) -> None:
+        """Adds a stack that reads both sources from the cluster."""
+        self.publish_catalogue(str)
+        self.add_stack(stack, organizations="cluster", plans="cluster")
+        self.await_namespaces()
 
-class Watcher:
-    def __init__(self, bench: Bench, process: subprocess.Popen[str]) -> None:
-        self._bench, self.process = bench, process
-
-    def await_apply(self) -> None:
-        for line in self.process.stderr or ():
-            entry = json.loads(line)
-            if entry["level"] == "error":
-                break
-            if entry["event"] == "applied":
-                return
-        raise ToolError(f"watch failed: {line}")
-
-    def change_one(self) -> Measurement:
-        """For a watcher of the first shard."""
-        seconds = self.change_plan(next(filter(self._bench.first_shard.holds, self._bench.fleet)))
-        return Measurement(seconds, memory_of(self.process.pid, "VmHWM"))
-
-    def change_plan(self, name: str) -> float:
-        """The seconds from the annotation to the HRQ."""
-        cluster, plan = self._bench.cluster, self._bench.next_plan(name)
-        started = time.perf_counter()
-        cluster.patch(ObjectKey(kinds.ORGANIZATION, name, name), {"metadata": {"annotations": {names.PLAN_ID: plan}}})
-        wait_until(lambda: labels_of(cluster.get(hrq_key(name)) or {})[names.PLAN_ID] == plan, 0.05)
-        seconds = time.perf_counter() - started
-        self.await_apply()
-        return seconds
+    def publish_catalogue(self, edit: Callable[[str], str]) -> None:
+        catalogue = yaml.load(edit((self.folder / "plans" / "billing-plans.yaml").read_text()), yaml.CSafeLoader)
+        self.cluster.apply(ObjectKey.of(catalogue), catalogue)

@@ -8,15 +8,17 @@ import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from statistics import median
 
 from tools import say
 from tools.bench import work
 from tools.bench.measure import Measurement, stolen_seconds
-from tools.bench.project import Bench
+from tools.bench.project import Bench, wait_until
 from tools.bench.results import Result
 from tools.bench.versions import release
+from tools.bench.watcher import watching
 from tools.sandbox.control_plane import Sandbox
 
 RELEASE = "3f3be54"
@@ -43,10 +45,13 @@ def _rows(benches: Sequence[Bench]) -> Iterator[Result]:
     yield _in_turns(work.PREVIEW, work.preview, benches, 2)
     yield _in_turns(work.DRIFT, work.drift, benches, 5)
     with ExitStack() as stack:
-        watchers = {bench: stack.enter_context(bench.watching(str(bench.first_shard))) for bench in benches}
+        watchers = {}
         for bench in benches:
+            bench.add_stack("watched", organizations="cluster", shard=str(bench.first_shard))
+            watchers[bench] = stack.enter_context(watching(bench, "watched"))
+            wait_until(partial(watchers[bench].events, "applied"))
             bench.settle()
-        yield _in_turns(work.WATCHED, lambda bench: watchers[bench].change_one(), benches, 5)
+        yield _in_turns(work.WATCHED, lambda bench: watchers[bench].change_and_record(), benches, 5)
 
 
 def _in_turns(

@@ -9,7 +9,7 @@ ONE = "one organization changes plan, `apply`"
 THIRD = "a plan edit that reaches a third, `apply`"
 PREVIEW = "full `pulumi preview`"
 DRIFT = "`drift`"
-WATCHED = "the same under `watch`, shards of 100"
+WATCHED = "one annotation to its HRQ under `watch`, shards of 100"
 
 PULUMI_FLAGS = ("--non-interactive", f"--stack={STACK}", "--suppress-outputs", "--suppress-progress")
 

@@ -110,6 +110,9 @@ class Sandbox:
         finally:
             process.send_signal(signal.SIGCONT)
 
+    def pid_of(self, name: str) -> int:
+        return self._processes[name].pid
+
     def stop(self, name: str) -> None:
         """The names are etcd, kube-apiserver, kube-controller-manager and hnc-manager."""
         process = self._processes.pop(name)
