@@ -186,7 +186,10 @@ class Controller:
         if recorder := self._recorder:
             metrics.recording_lag.set_function(lambda: lease.held and recorder.lag)
         for priority in Priority:
-            metrics.queue_depth.labels(priority.name.lower()).set_function(partial(self._queue.depth, priority))
+            metrics.queue_depth.labels(priority.name.lower()).set_function(partial(self._depth, priority))
+
+    def _depth(self, priority: Priority) -> int:
+        return self._queue.depth(priority) if self._lease.held else 0
 
     def _count_unenforced(self) -> int:
         if sources := self._intake.sources:
