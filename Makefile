@@ -4,7 +4,7 @@ BIN := .venv/bin
 ISOLATED := $(BIN)/python -m tools.sandbox --bare
 
 MAKEFLAGS += --no-print-directory
-export TOOLCHAIN KUBERNETES
+export TOOLCHAIN KUBERNETES CEPH
 # As typed: make must not expand the shell's own $ signs.
 override CMD := $(value CMD)
 export CMD
@@ -35,7 +35,7 @@ lint: .venv/.dev ## ruff, mypy and import-linter
 e2e: .venv/.dev ## The real engine against a real control plane; ARGS goes to pytest
 	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 2 --dist loadfile)
 
-sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own; KUBERNETES=1.30 picks its version
+sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own; KUBERNETES=1.30 picks its version, CEPH=1 adds S3
 	@$(BIN)/python -m tools.sandbox
 
 demo: .venv/.dev ## Example tenants in the sandbox, and a quota that refuses a pod

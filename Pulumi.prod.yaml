@@ -3,5 +3,6 @@
 config:
   kubedc-quota:context: prod
   kubedc-quota:organizations: organizations/prod.yaml
+  kubedc-quota:evictWhenCanceled: true
   kubedc-quota:protectQuotas:
     enabled: true

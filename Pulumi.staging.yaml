@@ -3,5 +3,6 @@
 config:
   kubedc-quota:context: staging
   kubedc-quota:organizations: organizations/staging.yaml
+  kubedc-quota:evictWhenCanceled: true
   kubedc-quota:protectQuotas:
     enabled: true

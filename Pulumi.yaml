@@ -46,6 +46,10 @@ config:
     type: integer
     description: Days from suspension until workloads are stopped.
     default: 7
+  evictWhenCanceled:
+    type: boolean
+    description: Evict a canceled organization's pods, where their controller will make them again.
+    default: false
   allowZeroOverhead:
     type: boolean
     description: Accept a systemOverhead of 0, as Kube-DC's chart ships it.
@@ -56,7 +60,7 @@ config:
     default: {}
   objectStore:
     type: object
-    description: Rook's object store.
+    description: Rook's object store (enabled, namespace, store, adminUrl).
     default: {enabled: true, namespace: rook-ceph, store: my-store}
 
   owner:

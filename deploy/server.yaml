@@ -122,6 +122,14 @@ rules:
   - apiGroups: [apps, batch]
     resources: [deployments, statefulsets, cronjobs]
     verbs: [list]
+  # Optional: to name what a canceled organization still runs or holds, and a project that has left its tree.
+  - apiGroups: ["", apps, batch, kubevirt.io, kube-dc.com]
+    resources: [services, replicationcontrollers, replicasets, daemonsets, jobs, virtualmachines, projects]
+    verbs: [list]
+  # Only for objectStore.adminUrl: without it, S3 use is unknown.
+  - apiGroups: [objectbucket.io]
+    resources: [objectbucketclaims]
+    verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding

@@ -51,16 +51,19 @@ def _converge(inputs: dict[str, Any], organizations: list[str]) -> dict[str, Any
 def _write(inputs: dict[str, Any], organizations: list[str]) -> list[str]:
     # Imported late: the program imports this module only to name the class.
     from kubedc_quota.reconcile.result import Action
-    from kubedc_quota.rollout.enforcement import RESTORE_PATIENCE_SECONDS, await_enforcement
+    from kubedc_quota.rollout.enforcement import RESTORE_PATIENCE_SECONDS, await_enforcement, is_in_force
+    from kubedc_quota.rollout.guards import leave_out_forbidden
     from kubedc_quota.rollout.run import reconcile_fleet
     from kubedc_quota.rollout.source import load_source
     from kubedc_quota.rollout.writes import carry_out
 
     fleet, cluster = load_source(inputs["source"])
     run = reconcile_fleet(fleet, cluster, set(organizations))
+    leave_out_forbidden(run)
 
-    def await_quotas(names: list[str]) -> None:
-        # A controller whose pods are refused backs off, so its workload comes back sooner for this wait.
-        await_enforcement(fleet, cluster, names, min(fleet.settings.await_seconds, RESTORE_PATIENCE_SECONDS))
+    def await_quotas(names: list[str]) -> set[str]:
+        evicts = any(result.doing(Action.EVICT) for result in run)
+        patience = RESTORE_PATIENCE_SECONDS if evicts else min(fleet.settings.await_seconds, RESTORE_PATIENCE_SECONDS)
+        return {name for name, each in await_enforcement(fleet, cluster, names, patience).items() if is_in_force(each)}
 
     return carry_out(cluster, fleet.settings, list(run), [Action[name] for name in inputs["actions"]], await_quotas)

@@ -60,8 +60,9 @@ def check_work(check: Check, write_failures: Sequence[str], *, whole: bool) -> d
 
         show_progress = partial(pulumi.log.info, ephemeral=True)
         try:
-            status, found = conclude(check, *load_source(check.source), check.seconds, show_progress)
+            status, found, warnings = conclude(check, *load_source(check.source), check.seconds, show_progress)
             faults += found
+            _warn(warnings)
         except QuotaError as error:
             _fail(error)
     elif check.decides:

@@ -76,9 +76,12 @@ class Applier:
         """The verdict that plain `pulumi up` gives. It does not wait again where the program has."""
         if not (update.run and (check := update.rollout.check)):
             return
-        fleet, faults = update.run.fleet, []
+        fleet, faults = update.run.fleet, list[str]()
         if check.seconds:
-            faults = conclude(check, fleet, update.run.cluster, 0 if self._has_waited else check.seconds, tell).faults
+            _, faults, warnings = conclude(
+                check, fleet, update.run.cluster, 0 if self._has_waited else check.seconds, tell
+            )
+            warn(warnings)
         else:
             warn(f"{name} is {check.status[name]}" for name in check.doubtful)
         if fleet.settings.live_organizations:

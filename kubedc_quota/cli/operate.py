@@ -22,8 +22,8 @@ def drift(
     output: Output = Format.TEXT,
 ) -> None:
     """Compare the cluster with the plans, field by field."""
-    from kubedc_quota.reconcile.status import Severity
-    from kubedc_quota.review.drift import find_drift
+    from kubedc_quota.reconcile.findings import Severity
+    from kubedc_quota.review.drift import find_drift, storage_warnings
     from kubedc_quota.review.drift_text import drift_lines
     from kubedc_quota.rollout.fleet import connect, load_fleet
     from kubedc_quota.rollout.guards import describe
@@ -36,8 +36,8 @@ def drift(
         run = reconcile_fleet(load_fleet(stack, inputs.now(), cluster), cluster)
         warnings = list(describe(each for result in run for each in result.obstacles))
         warnings += [text for result in run for text in result.warnings]
-        warnings += [each.text for result in run for each in result.status.having(Severity.NOTE)]
-        return find_drift(run), warnings, len(run.fleet.entitlements)
+        warnings += [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]
+        return find_drift(run), [*warnings, *storage_warnings(run)], len(run.fleet.entitlements)
 
     found, warnings, organizations = look()
     fixed: list[Drift] = []

@@ -101,13 +101,15 @@ def usage(
     fleet = load_fleet(stack, inputs.now(), cluster)
     warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
-        one = organization_usage(cluster, stack.settings, organization, find(fleet, organization))
+        one = organization_usage(cluster, stack.settings, organization, find(fleet, organization), fleet.now)
+        warn(filter(None, [one.blind_spot]))
         if output is UsageFormat.JSON:
             print_json(one.as_json())
         else:
             terminal.show(text.render_organization(one, fleet.now))
         return
-    usages = fleet_usage(cluster, stack.settings, everyone(fleet))
+    usages = fleet_usage(cluster, stack.settings, everyone(fleet), fleet.now)
+    warn({each.blind_spot for each in usages} - {""})
     if output is UsageFormat.JSON:
         print_json({"organizations": [each.as_json() for each in usages]})
     elif output is UsageFormat.HTML:
@@ -141,8 +143,9 @@ def simulate_downgrade(
         target = on_plan(current.organization, plan, fleet.catalogue, fleet.settings, fleet.now)
     except TooLargeError as error:
         raise InvalidInputError([fleet.roster.problem(organization, str(error))]) from None
-    warn(downgrade.blind_spots(current, target))
+    warn(downgrade.blind_spots(current, target, fleet.settings))
     result = downgrade.simulate_downgrade(cluster, fleet, target)
+    warn(filter(None, [result.blind_spot]))
     warn(f"The move is allowed, but {organization} would exceed {each}." for each in result.warnings)
     if output is Format.JSON:
         print_json(result.as_json())

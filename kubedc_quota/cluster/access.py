@@ -57,10 +57,26 @@ def deployer_permissions(settings: Settings) -> list[Permission]:
     ]
 
 
+def optional_permissions(settings: Settings) -> dict[Kind, list[Permission]]:
+    """By the kind that they let a run change or name. Release 0.1's roles lack these, and a run does without."""
+
+    def may(kind: Kind, *verbs: str) -> list[Permission]:
+        return [Permission(verb, ObjectKey(kind, "", "")) for verb in verbs]
+
+    changed = [kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER, kinds.DAEMON_SET, kinds.JOB]
+    changed += [kinds.BUCKET_CLAIM] if settings.object_store.enabled else []
+    found = {kind: may(kind, "get", "list", "watch", "patch") for kind in changed}
+    found[kinds.SERVICE] = may(kinds.SERVICE, "list")
+    if settings.evict_when_canceled:
+        found[kinds.POD] = [*may(kinds.POD._replace(plural="pods/eviction"), "create"), *may(kinds.POD, "delete")]
+    return found
+
+
 def denied(cluster: Cluster, permissions: Iterable[Permission]) -> list[Permission]:
     def allowed(permission: Permission) -> bool:
         kind, namespace, name = permission.on
-        request = {"verb": permission.verb, "group": kind.group, "resource": kind.plural}
+        resource, _, subresource = kind.plural.partition("/")
+        request = {"verb": permission.verb, "group": kind.group, "resource": resource, "subresource": subresource}
         spec = {"resourceAttributes": {**request, "namespace": namespace, "name": name}}
         return bool(cluster.create(_ACCESS_REVIEW, {"spec": spec})["status"]["allowed"])
 

@@ -66,6 +66,8 @@ class Query:
     metadata_only: bool = False
     trim: Callable[[Manifest], Manifest] | None = None
     """Applied to each object as it arrives, so that what is not needed is never held."""
+    optional: bool = False
+    """Whether a run does without it where the kind is not installed, or it may not be listed."""
 
     @property
     def selectors(self) -> dict[str, str]:
@@ -178,6 +180,12 @@ class Cluster:
             if error.status != HTTPStatus.NOT_FOUND:
                 raise
 
+    def evict(self, pod: ObjectKey, uid: str) -> None:
+        """Only the pod with that UID. A PodDisruptionBudget refuses with status 429."""
+        options = {"deleteOptions": {"preconditions": {"uid": uid}}}
+        body = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name}, **options}
+        self._request("POST", pod, body=body, subresource="/eviction")
+
     def _request(
         self,
         method: str,
@@ -187,13 +195,18 @@ class Cluster:
         *,
         accept: str = _JSON,
         content: str = _JSON,
+        subresource: str = "",
     ) -> Manifest:
         headers = {**_headers(accept), "Content-Type": content}
         payload = None if body is None else orjson.dumps(body)
         with self._reaching():
-            status, reply = self.transport.send(method, _path(key, parameters), headers, payload, self._timeout)
+            status, reply = self.transport.send(
+                method, _path(key, parameters) + subresource, headers, payload, self._timeout
+            )
         if status >= HTTPStatus.MULTIPLE_CHOICES:
-            verb = {"GET": "read" if key.name else "list", "POST": "create"}.get(method, method.lower())
+            verb = {"GET": "read" if key.name else "list", "POST": "evict" if subresource else "create"}.get(
+                method, method.lower()
+            )
             raise self._failure(verb, key, status, reply)
         return self._decode(reply)
 

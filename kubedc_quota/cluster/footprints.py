@@ -1,19 +1,21 @@
 """Reads what organizations hold: pods, volume claims and public addresses."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from dataclasses import replace
 
+from kubedc_quota.cluster.buckets import RUN_SECONDS, storage_or_trouble
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.cluster.eips import is_public
 from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.fit import Footprint
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, dig
-from kubedc_quota.quota.limits import PUBLIC_IPS
+from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.pods import Pod, pod_of
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Settings
 
 FEW_NAMESPACES = 16
 """Up to this many are asked one by one, so that the cost does not grow with the fleet."""
@@ -32,17 +34,23 @@ def _trim(manifest: Manifest) -> Manifest:
     return {"metadata": metadata, "spec": spec}
 
 
+_TEMPLATES = (kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET)
 _QUERIES = (
     Query(kinds.POD, fields="status.phase!=Succeeded,status.phase!=Failed", trim=_trim),
-    *(
-        Query(kind, trim=_trim)
-        for kind in (kinds.CLAIM, kinds.EIP, kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET)
-    ),
+    *(Query(kind, trim=_trim) for kind in (kinds.CLAIM, kinds.EIP, kinds.SERVICE, *_TEMPLATES)),
 )
 
 
-def read_footprints(cluster: Cluster, namespaces: Mapping[str, Collection[str]]) -> dict[str, Footprint]:
-    """By organization, given the namespaces of each. What this identity may not read is unknown."""
+def read_footprints(
+    cluster: Cluster,
+    settings: Settings,
+    namespaces: Mapping[str, Collection[str]],
+    with_s3: Container[str] | None = None,
+) -> dict[str, Footprint]:
+    """By organization, given the namespaces of each. What this identity may not read is unknown.
+
+    `with_s3` names those whose S3 use matters, where not everyone's does.
+    """
     wanted = {each for found in namespaces.values() for each in found}
     scopes = wanted if len(namespaces) == 1 or len(wanted) <= FEW_NAMESPACES else {""}
     found: defaultdict[tuple[Kind, str], list[Pod | tuple[ObjectKey, Quantity]]] = defaultdict(list)
@@ -56,27 +64,35 @@ def read_footprints(cluster: Cluster, namespaces: Mapping[str, Collection[str]])
     queries = [replace(query, namespace=scope) for query in _QUERIES for scope in scopes]
     answers = concurrently(lambda query: unless_hidden(lambda: read(query)), queries)
     hidden = {query.kind for query, answered in zip(queries, answers, strict=True) if not answered}
+    asked = {name: own for name, own in namespaces.items() if with_s3 is None or name in with_s3}
+    stored, trouble = storage_or_trouble(cluster, settings, asked, RUN_SECONDS)
 
-    def footprint(own: Collection[str]) -> Footprint:
+    def footprint(name: str, own: Collection[str]) -> Footprint:
         def held(*of: Kind) -> list[Pod | tuple[ObjectKey, Quantity]]:
             return [each for kind in of for namespace in sorted(own) for each in found.get((kind, namespace), ())]
 
-        claims = {each[0]: each[1] for each in held(kinds.CLAIM) if not isinstance(each, Pod)}
+        def amounts(*of: Kind) -> dict[ObjectKey, Quantity]:
+            return {each[0]: each[1] for each in held(*of) if not isinstance(each, Pod)}
+
+        used = {} if kinds.EIP in hidden else {PUBLIC_IPS: Quantity.of(len(held(kinds.EIP)))}
         return Footprint(
-            {} if kinds.EIP in hidden else {PUBLIC_IPS: Quantity.of(len(held(kinds.EIP)))},
-            None if kinds.CLAIM in hidden else claims,
+            used | ({OBJECT_STORAGE: stored[name]} if name in stored else {}),
+            None if kinds.CLAIM in hidden else amounts(kinds.CLAIM),
             None if kinds.POD in hidden else [each for each in held(kinds.POD) if isinstance(each, Pod)],
-            [each for each in held(kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET) if isinstance(each, Pod)],
+            [each for each in held(*_TEMPLATES) if isinstance(each, Pod)],
+            list(amounts(kinds.SERVICE, kinds.EIP)),
+            sees_services=kinds.SERVICE not in hidden,
+            blind_spot=trouble if name in asked else "",
         )
 
-    return {name: footprint(own) for name, own in namespaces.items()}
+    return {name: footprint(name, own) for name, own in namespaces.items()}
 
 
 def _holdings(key: ObjectKey, manifest: Manifest) -> Iterator[Pod | tuple[ObjectKey, Quantity]]:
     if key.kind == kinds.POD:
         yield pod_of(key, manifest)
-    elif key.kind == kinds.EIP:
-        if is_public(manifest):
+    elif key.kind in (kinds.EIP, kinds.SERVICE):
+        if is_public(manifest) or dig(manifest, "spec", "type") == "LoadBalancer":
             yield key, Quantity.of(1)
     elif key.kind == kinds.CLAIM:
         if size := quantities_at(manifest, "spec", "resources", "requests").get("storage"):

@@ -5,20 +5,23 @@ from collections.abc import Callable, Collection, Container, Iterable, Iterator,
 from dataclasses import replace
 from functools import partial
 
-from kubedc_quota.cluster.client import Cluster, NotInstalledError, Query, concurrently
+from kubedc_quota.cluster.client import Cluster, ClusterError, Query, concurrently
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.namespaces import Namespaces, namespaces_under
-from kubedc_quota.cluster.queries import PLAN_QUOTAS, object_queries, unless_hidden
-from kubedc_quota.cluster.workloads import WORKLOADS
+from kubedc_quota.cluster.queries import PLAN_QUOTAS, PROJECTS, is_hidden, object_queries, unless_hidden
+from kubedc_quota.cluster.workloads import workload_queries
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.bucket_claims import BucketClaim
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.workloads import KINDS, Workload
 
 Found = list[tuple[Kind, Manifest]]
+
+_TENANTS = frozenset({*KINDS, kinds.BUCKET_CLAIM, kinds.PROJECT})
 
 
 class Inventory:
@@ -47,7 +50,7 @@ class Inventory:
         return self._objects.get(key.namespace, {}).get(key)
 
     def objects(self) -> Iterator[tuple[ObjectKey, Manifest]]:
-        return (item for found in self._objects.values() for item in found.items() if item[0].kind not in KINDS)
+        return (item for found in self._objects.values() for item in found.items() if item[0].kind not in _TENANTS)
 
     def has_our_quota(self, name: str) -> bool:
         """An HRQ that names another organization is a copy, such as a restored backup leaves."""
@@ -72,7 +75,9 @@ class Inventory:
             for key, manifest in self._objects.get(namespace, {}).items():
                 if key.kind in KINDS:
                     live.workloads.append(Workload(key.kind, manifest))
-                else:
+                elif key.kind == kinds.BUCKET_CLAIM:
+                    live.bucket_claims.append(BucketClaim(key.kind, manifest))
+                elif key.kind != kinds.PROJECT:
                     live.objects[key] = manifest
         live.workloads.sort(key=lambda workload: workload.key)
         live.under_other_quotas = {each for each in own if self._has_other_quotas(name, each)}
@@ -85,7 +90,13 @@ class Inventory:
         }
         live.missing = {each for each in needed if each not in self.namespaces}
         live.outside = needed - live.missing - own - {self.settings.object_store.namespace}
+        live.outside |= {each for each in self.projects_of(name) - own if self._has_escaped(name, each, listed)}
         return live
+
+    def projects_of(self, name: str) -> set[str]:
+        """The namespaces of Kube-DC's Project objects."""
+        found = self._objects.get(name, {}).items()
+        return {each["spec"]["namespace"] for key, each in found if key.kind == kinds.PROJECT}
 
     def shared(self, listed: Container[str]) -> Live:
         """What is no organization's."""
@@ -94,8 +105,15 @@ class Inventory:
         )
         for namespace, found in self._objects.items():
             if namespace not in self.namespaces.terminating and not self.owner(namespace, listed):
-                live.objects |= {key: each for key, each in found.items() if key.kind not in (*KINDS, kinds.S3_USER)}
+                live.objects |= {key: each for key, each in found.items() if key.kind not in (*_TENANTS, kinds.S3_USER)}
         return live
+
+    def _has_escaped(self, name: str, namespace: str, listed: Container[str]) -> bool:
+        """A project `corp` of `acme` spells the namespace of `acme-corp`, which is at home where it is."""
+        owner = self.owner(namespace, listed)
+        return namespace in self.namespaces and not (
+            owner and owner != name and f"{namespace}-".startswith(f"{owner}-")
+        )
 
     def _has_other_quotas(self, name: str, namespace: str) -> bool:
         lineage = self.namespaces.lineage(namespace)
@@ -114,21 +132,26 @@ def read_inventory(cluster: Cluster, settings: Settings, *, workloads: bool = Tr
             return unless_hidden(lambda: _listed(cluster, query)) or []
         return _listed(cluster, query)
 
-    queries = [*object_queries(settings), *(WORKLOADS if workloads else ())]
+    queries = [*object_queries(settings), *(workload_queries(settings) if workloads else ())]
     return Inventory(settings, _read_all(partial(read, query) for query in queries))
 
 
 def read_inventory_of(
-    cluster: Cluster, settings: Settings, organizations: Mapping[str, Collection[str]], *, workloads: bool = True
+    cluster: Cluster,
+    settings: Settings,
+    organizations: Mapping[str, Collection[str]],
+    *,
+    workloads: bool = True,
+    lenient: bool = False,
 ) -> Inventory:
     """Only these organizations, each given with its listed projects. No request grows with the fleet."""
-    inventory = Inventory(
-        settings, _read_all(partial(_listed, cluster, namespaces_under(name)) for name in organizations)
-    )
+    first = [each for name in organizations for each in (namespaces_under(name), replace(PROJECTS, namespace=name))]
+    inventory = Inventory(settings, _read_all(partial(_listed, cluster, query) for query in first))
     inventory.namespaces.add({"metadata": {"name": settings.object_store.namespace}})
     needed = [
         *organizations,
         *(names.project_namespace(n, each) for n, found in organizations.items() for each in found),
+        *(each for name in organizations for each in inventory.projects_of(name)),
     ]
     absent = (ObjectKey(kinds.NAMESPACE, "", each) for each in needed if not inventory.namespaces.lineage(each))
     for kind, manifest in _read_all(partial(_got, cluster, key) for key in absent):
@@ -146,7 +169,10 @@ def read_inventory_of(
         if settings.object_store.enabled:
             reads.append(partial(_got, cluster, s3_user_key(name, settings), optional=True))
         for namespace in inventory.namespaces.under(name):
-            queries = [Query(kinds.RESOURCE_QUOTA), *(WORKLOADS if workloads else ())]
+            queries = [
+                replace(each, optional=each.optional or lenient) for each in workload_queries(settings) if workloads
+            ]
+            queries.append(Query(kinds.RESOURCE_QUOTA))
             reads += [partial(_listed, cluster, replace(query, namespace=namespace)) for query in queries]
             reads += [partial(quotas_in, namespace), partial(_got, cluster, limit_range_key(namespace))]
     for kind, manifest in _read_all(reads):
@@ -159,7 +185,7 @@ def read_live(cluster: Cluster, settings: Settings, name: str, *, footprint: boo
     inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=False)
     live = inventory.live(name, (), {name})
     if footprint:
-        live.footprint = read_footprints(cluster, {name: inventory.namespaces.under(name)})[name]
+        live.footprint = read_footprints(cluster, settings, {name: inventory.namespaces.under(name)})[name]
     return live
 
 
@@ -170,9 +196,9 @@ def _read_all(reads: Iterable[Callable[[], Found]]) -> Found:
 def _listed(cluster: Cluster, query: Query) -> Found:
     try:
         return [(query.kind, each) for each in cluster.list(query)]
-    except NotInstalledError:
-        if query.kind == kinds.VIRTUAL_MACHINE:
-            return []  # KubeVirt is optional.
+    except ClusterError as error:
+        if query.optional and is_hidden(error):
+            return []
         raise
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import orjson
 
-from kubedc_quota.cluster.client import Cluster, ClusterError, NotInstalledError, Query
+from kubedc_quota.cluster.client import Cluster, ClusterError, Query
 from kubedc_quota.cluster.inventory import Inventory
+from kubedc_quota.cluster.queries import is_hidden
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.settings import Settings
@@ -19,7 +20,7 @@ from kubedc_quota.quota.settings import Settings
 WATCH_SECONDS = 60
 """A connection that has silently died is noticed only when its watch should have ended."""
 RETRY_SECONDS = 1
-MISSING_KIND_SECONDS = 30
+HIDDEN_KIND_SECONDS = 30
 
 Listener = Callable[[ObjectKey, Manifest | None, Manifest | None], None]
 """Hears what an object was, and what it is."""
@@ -64,8 +65,8 @@ class Mirror:
     def error(self) -> ClusterError | None:
         """Why the view is stale. Acting on it then could stop someone who has paid."""
         for each in self._reflections.values():
-            if each.error and not (each.query.kind == kinds.VIRTUAL_MACHINE and _is_missing(each.error)):
-                return each.error
+            if (error := each.error) and not (each.query.optional and is_hidden(error)):
+                return error
         return None
 
     def organization(self, name: str) -> Manifest | None:
@@ -111,7 +112,11 @@ class Mirror:
                 reflection.error = error if isinstance(error, ClusterError) else ClusterError(repr(error))
                 reflection.tried.set()
                 if reflection.error.status != HTTPStatus.GONE:
-                    time.sleep(MISSING_KIND_SECONDS if _is_missing(error) else RETRY_SECONDS)
+                    time.sleep(
+                        HIDDEN_KIND_SECONDS
+                        if reflection.query.optional and is_hidden(reflection.error)
+                        else RETRY_SECONDS
+                    )
 
     def _list(self, reflection: _Reflection) -> None:
         found: dict[ObjectKey, Manifest] = {}
@@ -179,6 +184,10 @@ class MirroredCluster(Cluster):
         if not dry_run:
             self._mirror.wrote(key, None)
 
+    def evict(self, pod: ObjectKey, uid: str) -> None:
+        self._require_leave(pod)
+        super().evict(pod, uid)
+
     def _require_leave(self, key: ObjectKey) -> None:
         if reason := self._objection():
             raise ClusterError(f"{key} was not written: {reason}.")
@@ -187,10 +196,6 @@ class MirroredCluster(Cluster):
         if not dry_run:
             self._mirror.wrote(key, reply)
         return reply
-
-
-def _is_missing(error: Exception) -> bool:
-    return isinstance(error, NotInstalledError)
 
 
 def _version(manifest: Manifest | None) -> int:

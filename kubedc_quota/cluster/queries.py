@@ -7,7 +7,7 @@ from typing import TypeVar
 from kubedc_quota.cluster.client import ClusterError, Query
 from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.settings import Settings
 
 T = TypeVar("T")
@@ -18,9 +18,16 @@ def _without_history(quota: Manifest) -> Manifest:
     return quota
 
 
+def _only_its_namespace(project: Manifest) -> Manifest:
+    metadata = {key: project["metadata"][key] for key in ("name", "namespace", "resourceVersion")}
+    namespace = dig(project, "status", "namespace") or names.project_namespace(metadata["namespace"], metadata["name"])
+    return {"metadata": metadata, "spec": {"namespace": namespace}}
+
+
 _ORIGINALS = f"!{names.HNC_INHERITED_FROM}"
 
 ORGANIZATIONS = Query(kinds.ORGANIZATION)
+PROJECTS = Query(kinds.PROJECT, trim=_only_its_namespace, optional=True)
 PLAN_QUOTAS = Query(kinds.HRQ, name=names.PLAN_QUOTA, labels=_ORIGINALS)
 
 
@@ -37,6 +44,7 @@ def object_queries(settings: Settings) -> list[Query]:
         Query(kinds.CONFIG_MAP, name=names.EIP_QUOTA, labels=_ORIGINALS),
         Query(kinds.RESOURCE_QUOTA, name=names.PROJECT_QUOTA, labels=_ORIGINALS),
         catalogue_query(settings),
+        PROJECTS,
     ]
     if settings.object_store.enabled:
         queries.append(Query(kinds.S3_USER, settings.object_store.namespace))
@@ -54,6 +62,10 @@ def unless_hidden(read: Callable[[], T]) -> T | None:
     try:
         return read()
     except ClusterError as error:
-        if error.status in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
+        if is_hidden(error):
             return None
         raise
+
+
+def is_hidden(error: ClusterError) -> bool:
+    return error.status in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND)

@@ -79,7 +79,8 @@ class Transport:
                     deadline += time.monotonic() - asked_at  # A user may have had to sign in.
                     if credential != rejected:
                         continue
-                if not _wait(_pause_after(response, retries), retries, deadline):
+                # A budget that refuses an eviction also says 429, and asking again would not change its mind.
+                if b"disruption budget" in content or not _wait(_pause_after(response, retries), retries, deadline):
                     return response, _without_secret(content, credential)
             retries += 1
 

@@ -73,11 +73,13 @@ def events_of(result: Reconciliation, done: list[Change]) -> Iterator[tuple[str,
     """The reason and message of each."""
     if not (entitlement := result.entitlement):
         return
-    if objects := [each for each in done if not each.switch]:
+    if objects := [each for each in done if each.action.is_on_our_object]:
         subscription = ", ".join(filter(None, [entitlement.plan_id, entitlement.state.value]))
         yield "QuotaChanged", f"Now {subscription}: {'; '.join(map(_described, sorted(objects, key=_hrq_first)))}."
     for action, reason, verb in (
         (Action.STOP, "WorkloadsStopped", "Stopped"),
+        (Action.EVICT, "WorkloadsStopped", "Evicted"),
+        (Action.BLOCK, "QuotaChanged", "Blocked uploads to"),
         (Action.RESTORE, "WorkloadsRestored", "Restored"),
     ):
         if workloads := [str(each.key) for each in done if each.action is action]:

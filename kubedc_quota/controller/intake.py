@@ -9,7 +9,7 @@ from datetime import datetime
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries
-from kubedc_quota.cluster.workloads import WORKLOADS
+from kubedc_quota.cluster.workloads import workload_queries
 from kubedc_quota.controller.queue import Priority, WorkQueue, backoff
 from kubedc_quota.controller.reports import Reports
 from kubedc_quota.controller.sources import Sources, fingerprint
@@ -18,7 +18,7 @@ from kubedc_quota.errors import CannotRunError, Problem, RefusedError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.manifests import catalogue_key
-from kubedc_quota.rollout.guards import identity_faults, judge, try_writes
+from kubedc_quota.rollout.guards import identity_faults, judge, missing_rights, try_writes
 from kubedc_quota.rollout.run import FEW_ORGANIZATIONS, SHARED, reconcile_inventory
 from kubedc_quota.rollout.writes import EVERYTHING
 from kubedc_quota.sources.stack import Stack
@@ -85,7 +85,7 @@ class Intake:
             before = self.sources = None
         self.stack, self.mirror.inventory.settings = stack, stack.settings
         organizations = [ORGANIZATIONS] if stack.settings.live_organizations else []
-        self.mirror.follow([*object_queries(stack.settings), *WORKLOADS, *organizations])
+        self.mirror.follow([*object_queries(stack.settings), *workload_queries(stack.settings), *organizations])
         if error := self.mirror.error:
             raise type(error)(str(error), error.status)
         sources = Sources.read(stack, self.mirror)
@@ -93,6 +93,8 @@ class Intake:
             if faults := identity_faults(self._cluster, stack.settings):
                 raise RefusedError(faults)
             check_stack(stack)
+            for warning in missing_rights(self._cluster, stack.settings):
+                self._reports.log("warning", "finding", message=warning)
             gc.collect()
             gc.freeze()  # Or each collection walks the whole mirror, while a payment waits.
         self._require_sound_files(sources)

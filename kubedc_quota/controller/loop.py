@@ -12,6 +12,7 @@ from functools import partial
 from http import HTTPStatus
 
 from kubedc_quota.cluster.client import Cluster, NotInstalledError, Query
+from kubedc_quota.cluster.gateway import CACHE_SECONDS
 from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.cluster.mirror import MirroredCluster
 from kubedc_quota.controller.events import Events
@@ -20,6 +21,7 @@ from kubedc_quota.controller.queue import WORKERS, Priority, WorkQueue
 from kubedc_quota.controller.recording import Recorder, require_live_sources, require_pulumi
 from kubedc_quota.controller.reports import Reports
 from kubedc_quota.controller.sources import Sources
+from kubedc_quota.controller.storage import StorageMeter
 from kubedc_quota.controller.telemetry import Log, Metrics
 from kubedc_quota.controller.worker import Reconciler
 from kubedc_quota.quota import kinds, names
@@ -44,7 +46,7 @@ class Controller:
         *,
         record: bool = True,
     ) -> None:
-        self._log, self.metrics = log, Metrics(self._quotas)
+        self._log, self._clock, self.metrics = log, clock, Metrics(self._quotas)
         self._queue, self._events = WorkQueue(), Events(cluster, log)
         self._reports = Reports(log, self.metrics, self._events)
         self._intake = Intake(load_stack, cluster, self._queue, self._reports, clock)
@@ -69,6 +71,7 @@ class Controller:
     def run(self) -> None:
         workers = [_thread(self._work) for _ in range(max(WORKERS.values()))]
         _thread(self._follow_up)
+        _thread(self._measure_storage)
         with self._lease:
             recording = _thread(self._record)
             while not self._stopping:
@@ -175,6 +178,20 @@ class Controller:
                         self._log("warning", "finding", message=HNC_IS_DOWN)
             except Exception as error:
                 self._reports.failed("checking", error)
+
+    def _measure_storage(self) -> None:
+        meter = StorageMeter(self._cluster, self._reports)
+        while not self._ended:
+            sources = self._intake.sources
+            if not (sources and self._lease.held and sources.stack.settings.object_store.is_measured):
+                self.metrics.storage = {}
+                time.sleep(1)
+                continue
+            try:
+                meter.measure(sources, self._clock())
+            except Exception as error:
+                self._reports.failed("checking", error)
+            time.sleep(CACHE_SECONDS + 1)
 
     def _bind_gauges(self) -> None:
         """A process that stands by says nothing of the fleet."""

@@ -13,10 +13,11 @@ from kubedc_quota.controller.events import Events, events_of, held_back
 from kubedc_quota.controller.telemetry import Log, Metrics
 from kubedc_quota.errors import CannotRunError, InvalidInputError, QuotaError, RefusedError, StackLockedError
 from kubedc_quota.quota.summary import describe
+from kubedc_quota.reconcile.leftovers import NOT_ENDED
 from kubedc_quota.reconcile.result import Change, Reconciliation
 from kubedc_quota.rollout.enforcement import reasons
 from kubedc_quota.rollout.guards import judge
-from kubedc_quota.rollout.run import SHARED, Run, reconcile_one
+from kubedc_quota.rollout.run import SHARED, Run, changes_s3_limit, reconcile_one
 
 _REASONS = {InvalidInputError: "invalid", RefusedError: "refused", StackLockedError: "locked", ClusterError: "cluster"}
 
@@ -68,8 +69,11 @@ class Reports:
         """Before its changes are written, which may hang."""
         self._update(result.name, drift=len(result.changes))
 
-    def tell(self, run: Run, left: Reconciliation, failures: list[str], since: float) -> None:
-        """`run` holds the organization as it was before its turn, and `left` as it is after."""
+    def tell(self, run: Run, left: Reconciliation, failures: list[str], since: float, *, ending: bool) -> None:
+        """`run` holds the organization as it was before its turn, and `left` as it is after.
+
+        While its pods are `ending`, it is too early to say which have not.
+        """
         name = left.name
         before, standing = run.results[name], self._standings.get(name, Standing())
         undone = {(each.action, each.key) for each in (*left.changes, *left.blocked)}
@@ -83,7 +87,8 @@ class Reports:
             self._events.add(name, "Warning", "HeldBack", held)
         outputs = before.entitlement and describe(before.entitlement)
         recorded = hash(orjson.dumps([list(before.objects.values()), before.held, outputs]))
-        warnings = self._warn(name, judge(run, tolerant=True).warnings)
+        found = judge(run, tolerant=True).warnings
+        warnings = self._warn(name, (each for each in found if not (ending and NOT_ENDED in each)))
         self._update(name, drift=len(left.changes), failing=bool(failures), held=held, recorded=recorded)
         self._update(name, warnings=warnings, enforced=name == SHARED or not reasons(left))
         self.unobserved.add(name)  # HNC may have been quicker than this.
@@ -116,7 +121,9 @@ class Reports:
         runs = {name: self._awaiting_usage.pop(name) for name in list(self._awaiting_usage)}
         if not runs:
             return
-        footprints = read_footprints(cluster, {name: run.results[name].live.namespaces for name, run in runs.items()})
+        namespaces = {name: run.results[name].live.namespaces for name, run in runs.items()}
+        with_s3 = {name for name, run in runs.items() if changes_s3_limit(run.results[name])}
+        footprints = read_footprints(cluster, next(iter(runs.values())).fleet.settings, namespaces, with_s3)
         for name, run in runs.items():
             result = reconcile_one(run.fleet, name, replace(run.results[name].live, footprint=footprints[name]))
             if name in self._standings:

@@ -3,7 +3,7 @@
 import json
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from http import HTTPStatus
@@ -23,7 +23,9 @@ from prometheus_client.registry import Collector
 
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.quota.limits import OBJECT_STORAGE
 from kubedc_quota.quota.objects import quantities_at
+from kubedc_quota.quota.quantity import Quantity
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Metrics(Collector):
     def __init__(self, quotas: Callable[[], Iterable[Manifest]]) -> None:
         """`quotas` gives the HRQs at each scrape, so a change in usage needs no other work."""
         self._quotas = quotas
+        self.storage: Mapping[str, tuple[Quantity | None, Quantity | None]] = {}
+        """The S3 limit and use of each organization, where the gateway is asked."""
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(self)
@@ -81,6 +85,10 @@ class Metrics(Collector):
             for family, path in ((limit, ("spec", "hard")), (used, ("status", "used"))):
                 for key, quantity in quantities_at(hrq, *path).items():
                     family.add_metric([hrq["metadata"]["namespace"], key], float(quantity.value))
+        for name, amounts in self.storage.items():
+            for family, amount in zip((limit, used), amounts, strict=True):
+                if amount is not None:
+                    family.add_metric([name, OBJECT_STORAGE], float(amount.value))
         yield from (limit, used)
 
 

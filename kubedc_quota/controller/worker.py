@@ -1,7 +1,9 @@
 """One organization's turn: reconcile it from the mirror, and write what differs."""
 
+import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 
@@ -11,22 +13,28 @@ from kubedc_quota.controller.queue import Item, Priority, WorkQueue
 from kubedc_quota.controller.reports import Reports
 from kubedc_quota.controller.sources import Sources
 from kubedc_quota.controller.stamps import due_stamps
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.result import Action, Cause, Reconciliation
-from kubedc_quota.rollout.enforcement import RESTORE_PATIENCE_SECONDS, is_lagging
-from kubedc_quota.rollout.guards import try_writes
+from kubedc_quota.rollout.enforcement import CATCH_UP_SECONDS, RESTORE_PATIENCE_SECONDS, is_in_force, is_lagging
+from kubedc_quota.rollout.guards import leave_out_forbidden, try_writes
 from kubedc_quota.rollout.run import SHARED, Run
-from kubedc_quota.rollout.writes import EVERYTHING, carry_out
+from kubedc_quota.rollout.writes import AFTER_THE_QUOTA, EVERYTHING, carry_out
 
 LOOK_AGAIN_SECONDS = 0.1
+
+_LATER = AFTER_THE_QUOTA | {Action.TIDY}
 
 
 class Reconciler:
     def __init__(self, cluster: Cluster, queue: WorkQueue, reports: Reports, clock: Callable[[], datetime]) -> None:
         self._cluster, self._queue, self._reports, self._clock = cluster, queue, reports, clock
-        self._restoring_since: dict[str, float] = {}
+        self._waiting_since: dict[str, float] = {}
+        self._stopped_at: dict[str, float] = {}
+        self._to_wake: set[str] = set()
 
-    def look(self, sources: Sources, name: str, *, usage: bool = False) -> Run:
-        """Without `usage` it makes no request. The run has no result if the stack does not answer for this name."""
+    def look(self, sources: Sources, name: str) -> Run:
+        """It makes no request. The run has no result if the stack does not answer for this name."""
         mirror, inventory = sources.mirror, sources.mirror.inventory
         run = Run(sources.fleet_of([name], self._clock()), self._cluster, inventory)
         with mirror.lock:
@@ -36,53 +44,79 @@ class Reconciler:
                 live = inventory.live(name, run.fleet.projects_of(name), sources)
             else:
                 return run
-        run.reconcile({name: live}, usage=usage)
+        live.quota_was_raised = name in self._to_wake
+        run.reconcile({name: live}, usage=False)
         return run
 
     def reconcile(self, sources: Sources, item: Item) -> bool:
         """False if it must be tried again."""
         name, settings = item.name, sources.stack.settings
         failures = self._stamp(sources, name)
-        # With live annotations, usage can only warn. So it is read afterwards, and nobody waits for it.
-        run = self.look(sources, name, usage=not settings.live_organizations)
-        if item.failures:
-            try_writes(run, EVERYTHING)  # What is denied becomes an obstacle, as in any run, and no further error.
+        run = self.look(sources, name)
         if (result := run.results.get(name)) is None:
             self._reports.forget(name, run)
             return True
-        self._reports.expect(result)
-        failures += carry_out(self._cluster, settings, [result], EVERYTHING - {Action.RESTORE})
+        # With live annotations a downgrade can only warn. So it is checked afterwards, and nobody waits for that.
+        is_canceled = result.entitlement and result.entitlement.state is State.CANCELED
+        if result.wants_footprint and (is_canceled or not settings.live_organizations):
+            run.reconcile({name: result.live})
+        # What is denied becomes an obstacle, as in any run, and no further error.
+        try_writes(run, EVERYTHING) if item.failures else leave_out_forbidden(run)
+        self._reports.expect(result := run.results[name])
+        if result.doing(Action.WAKE):
+            self._to_wake.add(name)
+        if result.doing(Action.STOP, Action.EVICT):
+            self._stopped_at[name] = time.monotonic()
+
+        failures += carry_out(self._cluster, settings, [result], EVERYTHING - _LATER)
         left = self._look_again(sources, result)
-        waits = self._waits_for_hnc(left, min(settings.await_seconds, RESTORE_PATIENCE_SECONDS))
-        if waits:
+        if waits := self._waits_for_hnc(left, settings):
             self._queue.add_after(name, item.priority, LOOK_AGAIN_SECONDS, item.since)
-        elif left.doing(Action.RESTORE):
-            failures += carry_out(self._cluster, settings, [left], {Action.RESTORE})
-            left = self._look_again(sources, left)
-        if (entitlement := result.entitlement) and entitlement.grace_ends and entitlement.grace_ends > run.fleet.now:
-            self._queue.add_after(name, Priority.SINGLE, (entitlement.grace_ends - self._clock()).total_seconds())
-        self._reports.tell(run, left, failures, item.since)
-        undone = [each for each in left.changes if not (waits and each.action is Action.RESTORE)]
+        elif left.doing(*_LATER):
+            in_force = [name] if is_in_force(left) else []
+            failures += (failed := carry_out(self._cluster, settings, [left], _LATER, lambda _: in_force))
+            self._to_wake.discard(name)
+            left = self._look_again(sources, left, evicted=bool(in_force) and not failed)
+        else:
+            self._to_wake.discard(name)
+        self._reports.tell(run, left, failures, item.since, ending=self._set_timers(result, run.fleet.now))
+        undone = [each for each in left.changes if not (waits and each.action in _LATER)]
         return not (failures or undone or any(each.cause is Cause.DENIED for each in left.obstacles))
 
-    def _look_again(self, sources: Sources, result: Reconciliation) -> Reconciliation:
+    def _set_timers(self, result: Reconciliation, now: datetime) -> bool:
+        """Returns whether its pods were told to end just now. No watch says when they have, so a timer does."""
+        name, entitlement = result.name, result.entitlement
+        if entitlement and entitlement.grace_ends and entitlement.grace_ends > now:
+            self._queue.add_after(name, Priority.SINGLE, (entitlement.grace_ends - self._clock()).total_seconds())
+        if (seconds := self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()) > 0:
+            self._queue.add_after(name, Priority.BULK, seconds)
+            return True
+        self._stopped_at.pop(name, None)
+        return False
+
+    def _look_again(self, sources: Sources, result: Reconciliation, *, evicted: bool = False) -> Reconciliation:
         """The mirror has the replies to our writes, and with them whatever someone else had changed just before."""
         if not result.changes:
             return result
-        run = self.look(sources, result.name)
+        run, live = self.look(sources, result.name), result.live
         if (again := run.results.get(result.name)) is None:
-            return Reconciliation(result.name, None, result.live)
-        if result.live.denied or result.live.footprint:
-            again.live.denied, again.live.footprint = result.live.denied, result.live.footprint
-            run.reconcile({result.name: again.live}, usage=False)
+            return Reconciliation(result.name, None, live)
+        if live.denied or live.footprint or live.forbidden:
+            footprint = replace(live.footprint, pods=()) if evicted and live.footprint else live.footprint
+            known = replace(again.live, denied=live.denied, forbidden=live.forbidden, footprint=footprint)
+            run.reconcile({result.name: known}, usage=False)
         return run.results[result.name]
 
-    def _waits_for_hnc(self, result: Reconciliation, patience: float) -> bool:
-        """A controller whose pods are refused backs off, so its workload comes back sooner for this wait."""
-        began, is_written = self._restoring_since.pop(result.name, time.monotonic()), not result.doing(Action.WRITE)
-        waits = is_written and not result.live.denied and is_lagging(result) and time.monotonic() - began < patience
-        if waits := waits and bool(result.doing(Action.RESTORE)):
-            self._restoring_since[result.name] = began
+    def _waits_for_hnc(self, result: Reconciliation, settings: Settings) -> bool:
+        began = self._waiting_since.pop(result.name, time.monotonic())
+        if (
+            result.doing(Action.WRITE)
+            or result.live.denied
+            or not (result.doing(*AFTER_THE_QUOTA) and is_lagging(result))
+        ):
+            return False
+        if waits := time.monotonic() - began < min(settings.await_seconds, RESTORE_PATIENCE_SECONDS):
+            self._waiting_since[result.name] = began
         return waits
 
     def _stamp(self, sources: Sources, name: str) -> list[str]:

@@ -10,7 +10,7 @@ from kubedc_quota.engine.update import Update, plan_update
 from kubedc_quota.errors import AnotherClusterError, RefusedError
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.rollout.fleet import Fleet
-from kubedc_quota.rollout.guards import identity_faults, judge, try_writes
+from kubedc_quota.rollout.guards import identity_faults, judge, missing_rights, try_writes
 from kubedc_quota.rollout.model import another_cluster
 from kubedc_quota.rollout.planning import cluster_rollout, rendered_rollout
 from kubedc_quota.rollout.run import reconcile_fleet, reconcile_inventory
@@ -32,6 +32,7 @@ def prepare_update(
     if writes and not faults:
         try_writes(run, actions)
     verdict = judge(run, tolerant=fixing)
+    verdict.warnings += missing_rights(cluster, fleet.settings)
     rollout = cluster_rollout(run, verdict, actions, fleet.now)
     rollout = replace(rollout, check=rollout.check and replace(rollout.check, decides=False))
     update = plan_update(rollout, stack, recorded, run, actions)

@@ -5,6 +5,7 @@ import json
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
 from kubedc_quota.quota.manifests import manifest
+from kubedc_quota.quota.organization import HNC_NEEDS
 from kubedc_quota.quota.settings import Settings
 
 POLICY_KEY = ObjectKey(kinds.POLICY, "", names.PROTECTION_POLICY)
@@ -18,6 +19,7 @@ _PROTECTED = {
     kinds.CONFIG_MAP: names.EIP_QUOTA,
     kinds.RESOURCE_QUOTA: names.HNC_QUOTA,
 }
+_TIE = "This ties the project to its organization's quota, so only the platform may change it."
 _CLEANERS = (
     "system:serviceaccount:kube-system:generic-garbage-collector",
     "system:serviceaccount:kube-system:namespace-controller",
@@ -64,18 +66,42 @@ def _cel(value: object) -> str:
 
 def _protection_spec(settings: Settings) -> Manifest:
     protected = _cel({kind.plural: name for kind, name in _PROTECTED.items()})
-    # The object's name and not the request's, which is empty when a whole collection is deleted.
-    is_protected = f"(object != null ? object : oldObject).metadata.name == {protected}[request.resource.resource]"
-    is_exempt = (
-        f"request.userInfo.username in {_cel(exempt_users(settings))}"
-        f" || request.userInfo.groups.exists(group, group in {_cel(exempt_groups(settings))})"
+    platform = _cel(f"system:serviceaccounts:{settings.platform_namespace}")
+    parent, anchor = (
+        "spec.?parent.orValue('')",
+        f"metadata.?annotations[?{_cel(names.HNC_SUBNAMESPACE_OF)}].orValue('')",
     )
-    message = "This object comes from the billing plan and only kubedc-quota may change it. Change the plan instead."
+    resource = "request.resource.resource"
+    variables = {
+        # The object's name and not the request's, which is empty when a whole collection is deleted.
+        "name": "(object != null ? object : oldObject).metadata.name",
+        "isExempt": f"request.userInfo.username in {_cel(exempt_users(settings))}"
+        f" || request.userInfo.groups.exists(group, group in {_cel(exempt_groups(settings))})",
+        # Kube-DC's own controllers make and delete projects.
+        "isPlatform": f"variables.isExempt || {platform} in request.userInfo.groups",
+    }
+    forbidden = {
+        f"{resource} in {protected} && variables.name == {protected}[{resource}] && !variables.isExempt": (
+            "This object comes from the billing plan and only kubedc-quota may change it. Change the plan instead."
+        ),
+        f"{resource} == '{kinds.HIERARCHY.plural}' && !variables.isPlatform && oldObject.?{parent} != ''"
+        f" && (object == null || object.?{parent} != oldObject.?{parent})": _TIE,
+        f"{resource} == 'namespaces' && !variables.isPlatform && object.?{anchor} != oldObject.?{anchor}": _TIE,
+        f"({resource} == '{kinds.HRQ.plural}' || variables.name == '{names.PROJECT_QUOTA}') && object != null"
+        f" && !variables.isExempt && {_cel(sorted(HNC_NEEDS))}.exists(key, object.?spec.?hard[?key].hasValue())": (
+            "A limit on resourcequotas or limitranges could keep the plan's own quota out. Leave that key out."
+        ),
+    }
+    rules = [_rule(kind, "CREATE", "UPDATE", "DELETE") for kind in _PROTECTED]
+    rules += [_rule(kinds.HIERARCHY, "UPDATE", "DELETE"), {**_rule(kinds.NAMESPACE, "UPDATE"), "scope": "Cluster"}]
     return {
         "failurePolicy": "Fail",
-        "matchConstraints": {"resourceRules": [_rule(kind, "CREATE", "UPDATE", "DELETE") for kind in _PROTECTED]},
-        "matchConditions": [{"name": "is-a-plan-object", "expression": is_protected}],
-        "validations": [{"expression": is_exempt, "message": message, "reason": "Forbidden"}],
+        "matchConstraints": {"resourceRules": rules},
+        "variables": [{"name": name, "expression": expression} for name, expression in variables.items()],
+        "validations": [
+            {"expression": f"!({condition})", "message": message, "reason": "Forbidden"}
+            for condition, message in forbidden.items()
+        ],
     }
 
 

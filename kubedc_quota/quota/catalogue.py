@@ -86,6 +86,8 @@ class Plan(Product):
     """LoadBalancer services. Uncapped when left out."""
     object_storage: Count | None = None
     """S3 quota in Gi. Uploads are blocked when left out."""
+    max_buckets: Count | None = None
+    """How many S3 buckets. Rook allows 1000 when left out."""
     ipv4: Count | None = None
     """Shown to customers. The limit itself is eipQuota."""
     recommended: Flag = False

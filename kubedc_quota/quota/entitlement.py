@@ -22,7 +22,11 @@ BLOCKED_WHILE_LAPSED = (
     "count/statefulsets.apps",
     "count/daemonsets.apps",
     "count/cronjobs.batch",
+    "count/virtualmachines.kubevirt.io",
+    "count/objectbucketclaims.objectbucket.io",
 )
+JOBS = "count/jobs.batch"
+COUNTED_WHILE_LAPSED = (*BLOCKED_WHILE_LAPSED, JOBS)
 
 
 class TooLargeError(ValueError):
@@ -94,7 +98,7 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
         return Entitlement(organization, state)
     lapsed = Entitlement(organization, state, object_storage=ZERO, public_ips=0, grace_ends=grace_ends)
     if organization.plan is None and state.lapsed:
-        return replace(lapsed, hard=_suspended_quota(catalogue, policy))
+        return replace(lapsed, hard=_suspended_quota(state, catalogue, policy))
 
     plan_id = organization.plan or ""
     plan = catalogue.plans[plan_id]
@@ -108,7 +112,7 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
         organization,
         state,
         plan,
-        hard=_suspended_quota(catalogue, policy) if state.lapsed else full_quota,
+        hard=_suspended_quota(state, catalogue, policy) if state.lapsed else full_quota,
         derivations=derivations,
         object_storage=ZERO if state.lapsed else Quantity.of((plan.object_storage or 0) * GI, binary=True),
         public_ips=0 if state.lapsed else catalogue.eip_quota[plan_id],
@@ -191,7 +195,7 @@ def _full_quota(plan: Plan, derivations: Mapping[str, Derivation]) -> dict[str, 
     return hard
 
 
-def _suspended_quota(catalogue: Catalogue, policy: Policy) -> dict[str, Quantity]:
+def _suspended_quota(state: State, catalogue: Catalogue, policy: Policy) -> dict[str, Quantity]:
     plan = catalogue.suspended_plan
     memory = plan.memory.rounded_down(MI)
     return {
@@ -201,9 +205,12 @@ def _suspended_quota(catalogue: Catalogue, policy: Policy) -> dict[str, Quantity
         "limits.memory": memory,
         # A key left out is unlimited, so those that suspendedPlan cannot name are 0.
         "requests.storage": ZERO,
-        "pods": Quantity.of(plan.pods),
+        # With none, whatever scales a stopped workload up again gets no pod.
+        "pods": ZERO if state is State.CANCELED else Quantity.of(plan.pods),
         "services.loadbalancers": Quantity.of(plan.services_lb),
         **dict.fromkeys((*_gpu_keys(policy), *BLOCKED_WHILE_LAPSED), ZERO),
+        # Or a CronJob piles up Jobs, which all start on payment.
+        JOBS: Quantity.of(plan.pods),
     }
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from kubedc_quota.quota.catalogue import LimitRange
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import ObjectKey
-from kubedc_quota.quota.limits import LIMIT_RANGE, PROJECTS, PUBLIC_IPS, Limits, limits_of, lowered
+from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, Limits, limits_of, lowered
 from kubedc_quota.quota.pods import COMPUTE_KEYS, Pod
 from kubedc_quota.quota.quantity import Quantity
 
@@ -25,6 +25,11 @@ class Footprint:
     pods: Sequence[Pod] | None = ()
     templates: Sequence[Pod] = ()
     """Of the workloads that have no pod to judge by: CronJobs, and those that we stopped."""
+    addresses: Sequence[ObjectKey] = ()
+    """LoadBalancer Services and public EIps."""
+    sees_services: bool = True
+    blind_spot: str = ""
+    """Why its S3 use is unknown, where the gateway was asked."""
 
 
 @dataclass(frozen=True)
@@ -53,21 +58,20 @@ class Shortfall:
     @property
     def reason(self) -> str:
         """As a refusal words it."""
+        used = self.used and self.used.readable
         if self.subject == ONCE_REPLACED:
-            return f"{self.limit} {self.allowed}, but {self.used} is needed {ONCE_REPLACED}"
-        held = (
-            f"{self.subject} is {self.used}" if self.key.endswith("PVCStorage") else f"{self.subject} has {self.used}"
-        )
-        return f"{self.limit} {self.allowed}, but {held if self.subject else f'{self.used} is in use'}"
+            return f"{self.limit} {self.allowed}, but {used} is needed {ONCE_REPLACED}"
+        held = f"{self.subject} is {used}" if self.key.endswith("PVCStorage") else f"{self.subject} has {used}"
+        return f"{self.limit} {self.allowed}, but {held if self.subject else f'{used} is in use'}"
 
     def __str__(self) -> str:
         if self.used is None:
             return f"{self.limit}: {self.allowed} allowed, and the usage is unknown"
         if self.subject == ONCE_REPLACED:
-            return f"{self.limit}: {self.allowed} allowed, {self.used} needed {ONCE_REPLACED}"
+            return f"{self.limit}: {self.allowed} allowed, {self.used.readable} needed {ONCE_REPLACED}"
         if self.subject:
-            return f"{self.limit}: {self.allowed}, but {self.subject} has {self.used}"
-        return f"{self.limit}: {self.allowed} allowed, {self.used} in use"
+            return f"{self.limit}: {self.allowed}, but {self.subject} has {self.used.readable}"
+        return f"{self.limit}: {self.allowed} allowed, {self.used.readable} in use"
 
     def as_json(self) -> dict[str, Any]:
         used, excess = (None if each is None else str(each) for each in (self.used, self.excess))
@@ -82,7 +86,11 @@ def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, mov
     """
     after = limits_of(target)
     tightened = lowered(before, after)
-    if moves and not tightened & {*target.hard, PUBLIC_IPS} and lowered(after, before) & target.hard.keys():
+    if (
+        moves
+        and not tightened & {*target.hard, PUBLIC_IPS, OBJECT_STORAGE}
+        and lowered(after, before) & target.hard.keys()
+    ):
         # An upgrade, though its LimitRange may be stricter here and there.
         tightened = {key for key in tightened if key.startswith(PROJECTS)}
     else:
@@ -99,7 +107,9 @@ def _over_quota(target: Entitlement, limits: Limits, footprint: Footprint) -> It
     pods = footprint.pods or ()
     replacements = [pod.replaced_under(target.plan.limit_range) for pod in pods] if target.plan else pods
     for key, limit in limits.items():
-        if key not in target.hard and key != PUBLIC_IPS and not key.startswith(PROJECTS):
+        # A gateway that is down must hold up no change, so S3 counts only where its use is known.
+        is_measured = key == PUBLIC_IPS or (key == OBJECT_STORAGE and key in footprint.used)
+        if not (is_measured or key in target.hard or key.startswith(PROJECTS)):
             continue
         if (used := footprint.used.get(key)) is None or used > limit:
             yield Shortfall(key, limit, used)

@@ -12,11 +12,13 @@ from kubedc_quota.quota.quantity import Quantity
 
 PUBLIC_IPS = "publicIps"
 OBJECT_STORAGE = "objectStorage"
+MAX_BUCKETS = "maxBuckets"
 LIMIT_RANGE = "limitRange."
 PROJECTS = "projects."
 
 Limits = Mapping[str, Quantity]
-"""By HRQ key, `objectStorage`, `publicIps`, `projects.<project>.<key>` and `limitRange.<field>`. Absent is no limit."""
+"""By HRQ key, `objectStorage`, `maxBuckets`, `publicIps`, `projects.<project>.<key>` and `limitRange.<field>`.
+Absent is no limit."""
 
 _RANGE_FIELDS = {name: f"{LIMIT_RANGE}{field.alias}" for name, field in LimitRange.model_fields.items()}
 
@@ -41,6 +43,8 @@ def limits_of(entitlement: Entitlement) -> dict[str, Quantity]:
     limits = dict(entitlement.hard)
     if entitlement.object_storage is not None:
         limits[OBJECT_STORAGE] = entitlement.object_storage
+    if entitlement.state.paying and entitlement.plan and entitlement.plan.max_buckets is not None:
+        limits[MAX_BUCKETS] = Quantity.of(entitlement.plan.max_buckets)
     if entitlement.public_ips is not None:
         limits[PUBLIC_IPS] = Quantity.of(entitlement.public_ips)
     for project, hard in entitlement.organization.projects.items():

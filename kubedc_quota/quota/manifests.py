@@ -9,6 +9,9 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
 
+NO_NEW_DATA = {"maxObjects": 0, "maxBuckets": -1}
+"""A `maxSize` of 0 alone still admits buckets and empty objects. For buckets, 0 is unlimited and -1 is none."""
+
 
 def manifest(key: ObjectKey, labels: Mapping[str, str], **body: object) -> Manifest:
     namespace = {"namespace": key.namespace} if key.namespace else {}
@@ -62,7 +65,7 @@ def organization_manifests(entitlement: Entitlement, settings: Settings) -> list
         hrq_labels = {**labels, names.SUBSCRIPTION: entitlement.state.value}
         objects.append(manifest(hrq_key(name), hrq_labels, spec={"hard": as_strings(entitlement.hard)}))
     if entitlement.object_storage is not None and settings.object_store.enabled:
-        spec = {"store": settings.object_store.store, "quotas": {"maxSize": str(entitlement.object_storage)}}
+        spec = {"store": settings.object_store.store, "quotas": _s3_quotas(entitlement)}
         objects.append(manifest(s3_user_key(name, settings), labels, spec=spec))
     if entitlement.public_ips is not None:
         objects.append(manifest(eip_quota_key(name), labels, data={names.EIP_LIMIT_KEY: str(entitlement.public_ips)}))
@@ -74,6 +77,15 @@ def organization_manifests(entitlement: Entitlement, settings: Settings) -> list
 
 def as_strings(quantities: Mapping[str, Quantity]) -> dict[str, str]:
     return {key: str(quantity) for key, quantity in quantities.items()}
+
+
+def _s3_quotas(entitlement: Entitlement) -> Manifest:
+    quotas: Manifest = {"maxSize": str(entitlement.object_storage)}
+    if entitlement.state.lapsed:
+        quotas |= NO_NEW_DATA
+    elif entitlement.plan and entitlement.plan.max_buckets is not None:
+        quotas["maxBuckets"] = entitlement.plan.max_buckets or NO_NEW_DATA["maxBuckets"]
+    return quotas
 
 
 def _limit_range_spec(limits: LimitRange) -> Manifest:

@@ -30,10 +30,17 @@ SAVED_WHEN_SCALED = _BILLING + "saved-when-scaled"
 SAVED_SUSPEND = _BILLING + "saved-suspend"
 SAVED_RUN_STRATEGY = _BILLING + "saved-run-strategy"
 SAVED_RUNNING = _BILLING + "saved-running"
+SAVED_BUCKET_LIMITS = _BILLING + "saved-bucket-limits"
+STOPPED_AGAIN = _BILLING + "stopped-again"
+WOKEN = _BILLING + "woken"
+
+# An annotation on an HRQ or S3 user that was taken over.
+KEPT_LIMITS = _BILLING + "kept-limits"
 
 # Written by our neighbours.
 AUTO_MANAGED = _BILLING + "auto-managed"
 HNC_INHERITED_FROM = "hnc.x-k8s.io/inherited-from"
+HNC_SUBNAMESPACE_OF = "hnc.x-k8s.io/subnamespace-of"
 HNC_QUOTA = "hrq.hnc.x-k8s.io"
 HNC_TREE_SUFFIX = ".tree.hnc.x-k8s.io/depth"
 

@@ -76,6 +76,14 @@ _STANDARD_KEYS = (
 )
 
 
+HNC_NEEDS = {"resourcequotas": 2, "count/resourcequotas": 2, "count/limitranges": 1}
+"""What a project's own quota must leave room for: itself, HNC's quota, and the copy of the LimitRange."""
+
+
+def blocks_hnc(key: str, limit: Quantity) -> bool:
+    return limit.value < HNC_NEEDS.get(key, 0)
+
+
 def parse_limit(key: str, value: object) -> Quantity:
     """One entry of a ResourceQuota's `hard`, read in the unit that its key implies."""
     parse_resource_name(key)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -37,6 +38,9 @@ class Pod(NamedTuple):
     amounts: Amounts
     """Those that are set on the pod as a whole."""
     controller: Manifest | None = None
+    uid: str = ""
+    ends_at: datetime | None = None
+    """Set once it is being deleted."""
 
     def total(self, key: str) -> Fraction:
         """Init containers run one at a time, except sidecars, which stay beside all that start after them."""
@@ -73,7 +77,9 @@ def pod_of(key: ObjectKey, manifest: Manifest) -> Pod:
         container(each, runs_first=each.get("restartPolicy") != "Always") for each in spec.get("initContainers", ())
     ]
     rest = [container(each, runs_first=False) for each in spec["containers"]]
-    return Pod(key, first + rest, _amounts(spec), controller_of(manifest))
+    uid, ending = (manifest["metadata"].get(field) or "" for field in ("uid", "deletionTimestamp"))
+    ends_at = datetime.fromisoformat(ending) if ending else None
+    return Pod(key, first + rest, _amounts(spec), controller_of(manifest), uid, ends_at)
 
 
 def _amounts(holder: Manifest) -> Amounts:

@@ -51,6 +51,14 @@ class Quantity:
     def rounded_down(self, step: Fraction | int) -> Self:
         return self.of(self.value // step * step, binary=self.binary)
 
+    @property
+    def readable(self) -> str:
+        """For a message. Pods of 1.1Gi add up to a figure such as 2791728742400m, which nobody can read."""
+        if self.binary and self.value > MI and self.value % MI and self.value % 10**6:
+            unit = "Gi" if self.value >= GI else "Mi"
+            return f"{float(self.value / _BINARY[unit]):.2f}".rstrip("0").removesuffix(".") + unit
+        return str(self)
+
     def __str__(self) -> str:
         return _canonical(self.value.numerator, self.value.denominator, self.binary)
 

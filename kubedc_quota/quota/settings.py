@@ -53,6 +53,15 @@ def _grace_days(value: object) -> int:
     return days
 
 
+def _address(value: object) -> str:
+    # The value is not repeated, as it may hold a password.
+    if (text := text_of(value)) and not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w./-]*)?", text, re.ASCII):
+        raise ValueError(
+            "is not a plain address. Write it like http://rook-ceph-rgw-my-store.rook-ceph, with no keys in it."
+        )
+    return text
+
+
 class GpuKeys(Model):
     """The HRQ key that each field of a GPU grant goes to."""
 
@@ -73,6 +82,12 @@ class ObjectStore(Model):
     enabled: Flag = True
     namespace: Name = "rook-ceph"
     store: Id = "my-store"
+    admin_url: Annotated[str, PlainValidator(_address)] = ""
+    """The gateway's address, to read how much each organization stores. Its keys come from the environment."""
+
+    @property
+    def is_measured(self) -> bool:
+        return self.enabled and bool(self.admin_url)
 
 
 class Protection(Model):
@@ -108,6 +123,8 @@ class Settings(Policy):
     retain: Flag = True
     await_seconds: Count = 60
     """How long a run waits for HNC without progress. With 0 it neither waits nor fails on a bad status."""
+    evict_when_canceled: Flag = False
+    """Evict a canceled organization's pods, where their controller will make them again."""
     allow_below_usage: list[Text] = Field(default_factory=list)
     take_over: list[Text] = Field(default_factory=list)
     shard: Annotated[Shard, PlainValidator(_shard)] = Shard()

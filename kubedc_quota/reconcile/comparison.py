@@ -43,6 +43,9 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
     addons, noted = (annotations_of(each).get(names.ADDONS) for each in (desired, existing))
     if kind == kinds.HRQ and noted not in (None, addons):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
+    keeps, kept = (annotations_of(each).get(names.KEPT_LIMITS) for each in (desired, existing))
+    if keeps != kept:
+        yield Difference(("metadata", "annotations", names.KEPT_LIMITS), keeps, kept)
     if kind == kinds.LIMIT_RANGE:
         for annotation, value in annotations_of(existing).items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):

@@ -8,7 +8,7 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, on_plan
 from kubedc_quota.quota.fit import Footprint, Shortfall, counted_usage, shortfalls
-from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, Limits, limits_of, lowered
+from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, OBJECT_STORAGE, PROJECTS, Limits, limits_of, lowered
 from kubedc_quota.quota.manifests import project_quota_key
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.in_force import (
@@ -44,9 +44,10 @@ def check_downgrade(
     before, after = limits_granted(entitlement.organization, live, catalogue, settings, now), limits_of(target)
     if entitlement.state.lapsed and not moves:
         before |= {key: limit for key, limit in after.items() if not key.startswith((LIMIT_RANGE, PROJECTS))}
-    tightened = lowered(before, after) - {OBJECT_STORAGE}
+    unmeasured = {MAX_BUCKETS} if settings.object_store.is_measured else {MAX_BUCKETS, OBJECT_STORAGE}
+    tightened = lowered(before, after) - unmeasured
     # A limit that is new cannot be told from one that a tenant took out, so putting either in only warns.
-    imposed = lowered(limits_in_force(name, live, settings), after) - tightened - {OBJECT_STORAGE}
+    imposed = lowered(limits_in_force(name, live, settings), after) - tightened - unmeasured
     if entitlement.state.lapsed:
         imposed = {key for key in imposed if key.startswith((LIMIT_RANGE, PROJECTS))}
     new_defaults = any(before.get(key) != after[key] for key in after if key.startswith(f"{LIMIT_RANGE}default"))

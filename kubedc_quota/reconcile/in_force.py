@@ -8,10 +8,10 @@ from datetime import datetime
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import Entitlement, on_plan
+from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
-from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, limits_of
+from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, limits_of
 from kubedc_quota.quota.manifests import (
     eip_quota_key,
     hnc_quota_key,
@@ -147,10 +147,11 @@ def _limits(name: str, live: Live, settings: Settings) -> Iterator[tuple[str, Qu
                 yield prefix + resource, limit, quota, ("spec", "hard", resource)
     for field, key, path in (
         (OBJECT_STORAGE, s3_user_key(name, settings), ("spec", "quotas", "maxSize")),
+        (MAX_BUCKETS, s3_user_key(name, settings), ("spec", "quotas", "maxBuckets")),
         (PUBLIC_IPS, eip_quota_key(name), ("data", names.EIP_LIMIT_KEY)),
     ):
         if (holder := live.original(key)) and (amount := quantities_at(holder, *path[:-1]).get(path[-1])):
-            yield field, amount, holder, path
+            yield field, max(amount, ZERO), holder, path
     if limit_range := live.original(limit_range_key(name)):
         yield from ((key, limit, limit_range, ("spec", "limits")) for key, limit in _bounds(limit_range))
 

@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from kubedc_quota.quota.fit import Footprint
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
 from kubedc_quota.quota.objects import is_inherited
+from kubedc_quota.reconcile.bucket_claims import BucketClaim
 from kubedc_quota.reconcile.workloads import Workload
 
 
@@ -16,16 +17,21 @@ class Live:
     objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
     """Its S3 user, and all in those namespaces that bears one of our names or HNC's, whoever made it."""
     workloads: list[Workload] = field(default_factory=list)
+    bucket_claims: list[BucketClaim] = field(default_factory=list)
     missing: set[str] = field(default_factory=set)
     """Namespaces that its objects need, and that do not exist or are being deleted."""
     outside: set[str] = field(default_factory=set)
-    """Namespaces that it lists as projects, and that exist, but not in its tree."""
+    """Namespaces that its entry or a Project object names, and that exist, but not in its tree."""
     under_other_quotas: set[str] = field(default_factory=set)
     """Namespaces that a further HRQ may limit, so that HNC's quota there can be tighter than the plan."""
     footprint: Footprint | None = None
     """Pods, claims and addresses are read only where a reconciliation asks for them."""
     denied: Mapping[ObjectKey, str] = field(default_factory=dict)
     """The API server's answer to each write that it refused as a dry run."""
+    forbidden: frozenset[Kind] = frozenset()
+    """The kinds that the deployer has no right to change."""
+    quota_was_raised: bool = False
+    """Whether an earlier turn raised its HRQ, and has yet to wake the controllers that it had refused."""
 
     def original(self, key: ObjectKey) -> Manifest | None:
         """The object, unless it is only HNC's copy of another."""

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.entitlement import BLOCKED_WHILE_LAPSED
+from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
-from kubedc_quota.quota.manifests import limit_range_key, manifest
+from kubedc_quota.quota.manifests import NO_NEW_DATA, limit_range_key, manifest
 from kubedc_quota.quota.objects import is_ours, manager_of
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.comparison import Difference, differences
@@ -13,6 +13,8 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
+_OUR_NOTES = (names.ADDONS, names.KEPT_LIMITS)
+_IN_EVERY_LAPSE = ("count/deployments.apps", "count/statefulsets.apps", "count/daemonsets.apps", "count/cronjobs.batch")
 
 
 def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
@@ -50,11 +52,13 @@ def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> 
 
 
 def _was_ours(addition: Difference, existing: Manifest) -> bool:
-    if addition.path[-1] == names.ADDONS or manager_of(existing, *addition.keys) == names.FIELD_MANAGER:
+    if addition.path[-1] in _OUR_NOTES or manager_of(existing, *addition.keys) == names.FIELD_MANAGER:
         return True
     # A backup that is restored brings back the keys of a lapse under its own field manager.
+    if addition.path[:2] == ("spec", "quotas"):
+        return addition.path[-1] in NO_NEW_DATA and NO_NEW_DATA.items() <= existing["spec"]["quotas"].items()
     hard = dig(existing, "spec", "hard") or {}
-    return addition.path[-1] in BLOCKED_WHILE_LAPSED and all(hard.get(key) == "0" for key in BLOCKED_WHILE_LAPSED)
+    return addition.path[-1] in COUNTED_WHILE_LAPSED and all(hard.get(key) == "0" for key in _IN_EVERY_LAPSE)
 
 
 def _obstacle(name: str, key: ObjectKey, live: Live, settings: Settings, *, writes: bool) -> Obstacle | None:
@@ -78,10 +82,14 @@ def _obstacle(name: str, key: ObjectKey, live: Live, settings: Settings, *, writ
 def _as_it_stands(key: ObjectKey, existing: Manifest) -> Manifest:
     labels = {label: value for label, value in labels_of(existing).items() if label in _OUR_LABELS}
     if key.kind == kinds.S3_USER:
-        size = dig(existing, "spec", "quotas", "maxSize")
-        quotas = {} if size is None else {"quotas": {"maxSize": size}}
-        return manifest(key, labels, spec={"store": dig(existing, "spec", "store"), **quotas})
-    found = manifest(key, labels, **{body: existing[body] for body in ("spec", "data", "webhooks") if body in existing})
-    if addons := annotations_of(existing).get(names.ADDONS):
-        found["metadata"]["annotations"] = {names.ADDONS: addons}
+        quotas = dig(existing, "spec", "quotas")
+        found = manifest(
+            key, labels, spec={"store": dig(existing, "spec", "store"), **({"quotas": quotas} if quotas else {})}
+        )
+    else:
+        found = manifest(
+            key, labels, **{body: existing[body] for body in ("spec", "data", "webhooks") if body in existing}
+        )
+    if notes := {note: text for note, text in annotations_of(existing).items() if note in _OUR_NOTES}:
+        found["metadata"]["annotations"] = notes
     return found

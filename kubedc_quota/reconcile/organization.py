@@ -21,11 +21,12 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.downgrades import check_downgrade
 from kubedc_quota.reconcile.in_force import with_addons_noted
+from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.objects import keep, want
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 from kubedc_quota.reconcile.status import status_of
-from kubedc_quota.reconcile.workloads import UnrestorableError
+from kubedc_quota.reconcile.takeover import kept_limits, with_limits_kept
 
 _ORDER = {action: position for position, action in enumerate(Action)}
 _SHORTFALLS_NAMED = 10
@@ -36,12 +37,18 @@ def reconcile(
 ) -> Reconciliation:
     """It believes only `live`, so doing its changes twice, or only half of them, does no harm."""
     name = entitlement.name
-    result = Reconciliation(name, entitlement, live, status=status_of(name, entitlement, live, settings))
+    result = Reconciliation(name, entitlement, live, status=status_of(name, entitlement, live, settings, now))
     result.warnings += _restored_copies(name, live, settings)
     if not entitlement.plan and entitlement.hard:
         keep(result, [limit_range_key(name)], settings)  # An unknown plan has no LimitRange of its own.
-    for desired in _desired(entitlement, settings):
+    for desired in _desired(entitlement, live, settings):
         want(result, desired, settings)
+        if kept := kept_limits(desired):
+            limits = listing(f"{key} {value}" for key, value in kept.items())
+            result.warnings.append(
+                f"{ObjectKey.of(desired)} keeps {limits} from before it was taken over. "
+                "Put that in the plan or, to lift it, delete the key from the object."
+            )
 
     hrq = live.original(hrq_key(name))
     if hrq and not is_ours(hrq, settings.owner) and not settings.takes_over(name):
@@ -59,22 +66,20 @@ def reconcile(
         return _hold(result, "a limit would go below its usage", settings)
 
     _lift(result, entitlement, settings)
-    if entitlement.state is State.CANCELED:
-        _stop(result)
-    elif not entitlement.state.lapsed:
-        _restore(result)
+    follow_state(result, entitlement.state, settings)
     result.changes.sort(key=lambda change: _ORDER[change.action])
     return result
 
 
-def leave_alone(name: str, live: Live, reason: str, settings: Settings) -> Reconciliation:
+def leave_alone(name: str, live: Live, reason: str, settings: Settings, now: datetime) -> Reconciliation:
     """For an organization with no entitlement to go by. It never becomes unlimited, and never loses an object."""
-    return _hold(Reconciliation(name, None, live, status=status_of(name, None, live, settings)), reason, settings)
+    return _hold(Reconciliation(name, None, live, status=status_of(name, None, live, settings, now)), reason, settings)
 
 
-def _desired(entitlement: Entitlement, settings: Settings) -> Iterator[Manifest]:
+def _desired(entitlement: Entitlement, live: Live, settings: Settings) -> Iterator[Manifest]:
     for each in organization_manifests(entitlement, settings):
-        yield with_addons_noted(each, entitlement.organization) if each["kind"] == kinds.HRQ.name else each
+        noted = with_addons_noted(each, entitlement.organization) if each["kind"] == kinds.HRQ.name else each
+        yield with_limits_kept(noted, live.original(ObjectKey.of(each)), entitlement, settings)
 
 
 def _own_keys(name: str, settings: Settings) -> list[ObjectKey]:
@@ -102,6 +107,8 @@ def _fits(
     known = [each for each in result.shortfalls if each.used is not None]
     if unknown := [each.limit for each in result.shortfalls if each.used is None]:
         result.warnings.append(f"{name} may not fit its new limits: the usage is unknown for {listing(unknown, 10)}.")
+    if footprint := result.live.footprint:
+        result.warnings += [f"{name}: {footprint.blind_spot}"] if footprint.blind_spot else []
     blocking = [each for each in known if each.blocking]
     refused = bool(blocking) and not (settings.live_organizations or settings.allows_below_usage(name))
     named = "; ".join(each.reason for each in (blocking if refused else known)[:_SHORTFALLS_NAMED])
@@ -137,40 +144,6 @@ def _unless_denied(result: Reconciliation, change: Change) -> None:
         result.blocked.append(change)
     else:
         result.changes.append(change)
-
-
-def _stop(result: Reconciliation) -> None:
-    name, footprint = result.name, result.live.footprint
-    for workload in result.live.workloads:
-        if workload.loses_volumes_at_zero and workload.manifest["spec"].get("replicas"):
-            reason = "with whenScaled: Delete, scaling it down would delete its volumes"
-        elif not (switch := workload.stopping()):
-            continue
-        elif controller := workload.controller:
-            reason = f"{controller['kind']} {controller['name']} controls it"
-        else:
-            result.changes.append(Change(Action.STOP, workload.key, workload.manifest, switch=switch))
-            continue
-        result.warnings.append(f"{name} is canceled, but {workload.key} still runs: {reason}.")
-    result.wants_footprint |= footprint is None
-    others = {
-        f"{owner['kind']} {pod.key.namespace}/{owner['name']}"
-        for pod in (footprint and footprint.pods) or ()
-        if (owner := pod.controller or {"kind": "Pod", "name": pod.key.name})
-        if owner["kind"] not in ("ReplicaSet", "StatefulSet", "VirtualMachineInstance")
-    }
-    if others:
-        text = f"{name} is canceled, but these are not of a kind that can be stopped, and still run"
-        result.warnings.append(f"{text}: {listing(others)}.")
-
-
-def _restore(result: Reconciliation) -> None:
-    for workload in result.live.workloads:
-        try:
-            if switch := workload.restoring():
-                result.changes.append(Change(Action.RESTORE, workload.key, workload.manifest, switch=switch))
-        except UnrestorableError as error:
-            result.warnings.append(f"{workload.key} cannot be restored. Correct its annotation {error}")
 
 
 def _restored_copies(name: str, live: Live, settings: Settings) -> Iterator[str]:

@@ -23,7 +23,17 @@ class Action(StrEnum):
     REMOVE = "remove"
     LIFT = "lift the quota of"
     RESTORE = "restore"
+    WAKE = "wake"
+    """Touches a controller that is backing off, so that it tries its pods again at once."""
+    TIDY = "tidy"
+    """Takes our annotations and field ownership off a workload that is not stopped."""
+    BLOCK = "block uploads to"
     STOP = "stop"
+    EVICT = "evict"
+
+    @property
+    def is_on_our_object(self) -> bool:
+        return self in (Action.WRITE, Action.PRUNE, Action.REMOVE, Action.LIFT)
 
 
 @dataclass(frozen=True)
@@ -37,7 +47,7 @@ class Change:
 
     def __str__(self) -> str:
         text = f"{self.action} {self.key}"
-        if self.switch:
+        if self.switch and self.action in (Action.STOP, Action.RESTORE):
             text += f" ({self.switch.field} {json.dumps(self.switch.before)} -> {json.dumps(self.switch.after)})"
         return text
 

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from enum import StrEnum
-from typing import NamedTuple
 
 from kubedc_quota.errors import listing
-from kubedc_quota.quota import names
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key, project_quota_key, s3_user_key
 from kubedc_quota.quota.objects import is_inherited, quantities_at
+from kubedc_quota.quota.organization import State, blocks_hnc
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.findings import Finding, Severity
+from kubedc_quota.reconcile.leftovers import leftovers
 from kubedc_quota.reconcile.live import Live
 
 
@@ -22,25 +25,6 @@ class Enforcement(StrEnum):
     MISSING = "missing"
     """It should have an HRQ, and has none."""
     UNLIMITED = "unlimited"
-
-
-class Severity(StrEnum):
-    FAULT = "fault"
-    LAGGING = "lagging"
-    """A fault that HNC or the quota controller ends by itself, if it runs."""
-    PENDING = "pending"
-    """Rook has not answered yet. That is no fault, and is not waited for."""
-    NOTE = "note"
-
-
-class Finding(NamedTuple):
-    severity: Severity
-    key: ObjectKey
-    text: str
-
-    @property
-    def is_fault(self) -> bool:
-        return self.severity in (Severity.FAULT, Severity.LAGGING)
 
 
 @dataclass(frozen=True)
@@ -56,12 +40,14 @@ class Status:
         return [each for each in self.findings if each.severity is severity]
 
 
-def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: Settings) -> Status:
+def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: Settings, now: datetime) -> Status:
     """It judges the limits that the cluster has, whoever wrote them. Whether they are the plan's is a change."""
     hrq = live.original(hrq_key(name))
     findings = list(_in_project_quotas(live))
     if hrq:
-        findings += [*_in_hnc(name, hrq, live), *_in_limit_ranges(name, entitlement, live)]
+        findings += [*_in_hnc(name, hrq, live), *_in_limit_ranges(name, entitlement, live), *_outside(live)]
+    if entitlement and entitlement.state is State.CANCELED:
+        findings += leftovers(name, live, settings, now)
     if entitlement is None or entitlement.object_storage is not None:
         findings += _in_s3_user(s3_user_key(name, settings), live)
     if hrq:
@@ -80,6 +66,13 @@ def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:
         yield Finding(Severity.LAGGING, hrq_key(name), "HNC has not taken up the last change to its HRQ.")
     for namespace in sorted(live.namespaces):
         quota = live.objects.get(key := hnc_quota_key(namespace))
+        if quota is None and (keys := _keys_against_hnc(live, namespace)):
+            yield Finding(
+                Severity.FAULT,
+                key,
+                f"The project quota of {namespace} keeps HNC's out, so nothing limits it. Remove {keys} from it.",
+            )
+            continue
         if quota is None:
             text = f"{namespace} has no ResourceQuota {names.HNC_QUOTA}, so nothing limits it."
         elif not _carries(quota, hrq, or_tighter=namespace in live.under_other_quotas):
@@ -89,6 +82,17 @@ def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:
         else:
             continue
         yield Finding(Severity.LAGGING, key, text)
+
+
+def _outside(live: Live) -> Iterator[Finding]:
+    for namespace in sorted(live.outside):
+        text = f"{namespace} is one of its projects, but not under it in HNC's tree, so its quota does not hold there."
+        yield Finding(Severity.FAULT, ObjectKey(kinds.NAMESPACE, "", namespace), text)
+
+
+def _keys_against_hnc(live: Live, namespace: str) -> str:
+    hard = quantities_at(live.objects.get(project_quota_key(namespace)), "spec", "hard")
+    return listing(key for key, limit in hard.items() if blocks_hnc(key, limit))
 
 
 def _carries(quota: Manifest, hrq: Manifest, *, or_tighter: bool) -> bool:
@@ -122,7 +126,12 @@ def _in_limit_ranges(name: str, entitlement: Entitlement | None, live: Live) -> 
 def _in_project_quotas(live: Live) -> Iterator[Finding]:
     """A tenant may set these itself, so none of this fails a run."""
     for namespace in sorted(live.namespaces):
-        if (quota := live.objects.get(key := project_quota_key(namespace))) is None or not _is_in_force(quota):
+        if (quota := live.objects.get(key := project_quota_key(namespace))) is None:
+            continue
+        if keys := _keys_against_hnc(live, namespace):
+            text = f"The project quota of {namespace} leaves no room for HNC's own objects. Remove {keys} from it."
+            yield Finding(Severity.NOTE, key, text)
+        if not _is_in_force(quota):
             continue
         hard, used = quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used")
         if uncounted := hard.keys() - used.keys():
@@ -130,14 +139,24 @@ def _in_project_quotas(live: Live) -> Iterator[Finding]:
             yield Finding(Severity.NOTE, key, f"{text}: the cluster counts no such kind.")
         counted = ((each, used[each], limit) for each, limit in hard.items() if each in used)
         if full := [
-            f"{each} {amount} of {limit}" for each, amount, limit in counted if amount.value and amount >= limit
+            f"{each} {amount.readable} of {limit}"
+            for each, amount, limit in counted
+            if amount.value and amount >= limit
         ]:
             yield Finding(Severity.NOTE, key, f"The project quota of {namespace} is full: {listing(full)}.")
+
+
+def can_lift_its_quota(user: Manifest) -> bool:
+    """Capabilities are an administrator's rights over the whole store."""
+    return any((dig(user, "spec", "capabilities") or {}).values())
 
 
 def _in_s3_user(key: ObjectKey, live: Live) -> Iterator[Finding]:
     if (user := live.objects.get(key)) is None:
         return
+    if can_lift_its_quota(user):
+        text = "Its S3 user has capabilities, with which it can switch off its own quota. Remove spec.capabilities."
+        yield Finding(Severity.NOTE, key, text)
     phase, answered = dig(user, "status", "phase"), dig(user, "status", "observedGeneration")
     if phase in ("ReconcileFailed", "Failure"):
         text = f"Rook reports {phase} for its S3 user, so its S3 limit does not hold. Check objectStore.store."

@@ -4,7 +4,7 @@ What was there is saved in annotations by the very patch that stops it, so no cr
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
@@ -12,18 +12,21 @@ from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, dig
 from kubedc_quota.quota.objects import controller_of
 
-KINDS = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.CRON_JOB, kinds.VIRTUAL_MACHINE)
+SCALED = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER)
+SUSPENDED = (kinds.CRON_JOB, kinds.JOB)
+KINDS = (*SCALED, *SUSPENDED, kinds.DAEMON_SET, kinds.VIRTUAL_MACHINE)
 
 _RETENTION = "persistentVolumeClaimRetentionPolicy"
-SWITCHES = ("replicas", _RETENTION, "suspend", "runStrategy", "running")
+SWITCHES = ("replicas", _RETENTION, "suspend", "runStrategy", "running", "additionalConfig")
 SAVED = (
-    names.SAVED_REPLICAS,
-    names.SAVED_WHEN_SCALED,
-    names.SAVED_SUSPEND,
-    names.SAVED_RUN_STRATEGY,
-    names.SAVED_RUNNING,
+    *(names.SAVED_REPLICAS, names.SAVED_WHEN_SCALED, names.SAVED_SUSPEND),
+    *(names.SAVED_RUN_STRATEGY, names.SAVED_RUNNING, names.SAVED_BUCKET_LIMITS),
 )
+MARKS = (*SAVED, names.STOPPED_AGAIN, names.WOKEN)
+"""Every annotation that we put on a tenant's object."""
+
 _RUN_STRATEGIES = ("Always", "RerunOnFailure", "Once", "Manual", "WaitAsReceiver")
+_JOB_IS_OVER = {"Complete", "Failed", "FailureTarget", "SuccessCriteriaMet"}
 
 
 class UnrestorableError(ValueError):
@@ -31,7 +34,7 @@ class UnrestorableError(ValueError):
 
 
 class Switch(NamedTuple):
-    """One patch, with the field that starts or stops the workload."""
+    """One patch, with the field that it is about."""
 
     field: str
     before: object
@@ -50,12 +53,19 @@ class Workload:
 
     @property
     def controller(self) -> Manifest | None:
-        return controller_of(self.manifest)
+        """The owner that would undo a stop. A CronJob leaves its Jobs alone."""
+        owner = controller_of(self.manifest)
+        return None if owner and (self.kind, owner["kind"]) == (kinds.JOB, kinds.CRON_JOB.name) else owner
+
+    @property
+    def marks(self) -> dict[str, str]:
+        return {key: value for key, value in annotations_of(self.manifest).items() if key in MARKS}
 
     @property
     def saved(self) -> dict[str, str]:
         """What a stop has left on it."""
-        return {key: value for key, value in annotations_of(self.manifest).items() if key in SAVED}
+        found = {key: value for key, value in self.marks.items() if key in SAVED}
+        return {} if found and self._has_copied_marks else found
 
     @property
     def loses_volumes_at_zero(self) -> bool:
@@ -63,28 +73,38 @@ class Workload:
         policy = dig(self.manifest, "spec", _RETENTION, "whenScaled")
         return "Delete" in (policy, self.saved.get(names.SAVED_WHEN_SCALED))
 
+    @property
+    def is_contested(self) -> bool:
+        """Whether something starts it whenever we stop it. That gets it no pod, so there is no third stop."""
+        return bool(self.saved) and names.STOPPED_AGAIN in self.marks and self._halt() is not None
+
+    @property
+    def lacks_pods(self) -> bool:
+        """Whether its controller may be backing off, after a quota refused its pods."""
+        spec, status = self.manifest["spec"], self.manifest.get("status") or {}
+        if self.kind == kinds.DAEMON_SET:
+            return bool(status.get("currentNumberScheduled", 0) < status.get("desiredNumberScheduled", 0))
+        if self.kind == kinds.JOB:
+            return self._halt() is not None and status.get("active", 0) < spec.get("parallelism", 1)
+        makes_pods = self.kind in SCALED and self.kind != kinds.DEPLOYMENT
+        return makes_pods and status.get("replicas", 0) < spec.get("replicas", 1)
+
     def stopping(self) -> Switch | None:
         """None when it is not running, or must not be stopped. What an earlier stop saved always stands."""
-        spec = self.manifest["spec"]
-        if self.kind == kinds.CRON_JOB:
-            return None if spec.get("suspend") else self._stop({"suspend": True}, {names.SAVED_SUSPEND: "false"})
-        if self.kind == kinds.VIRTUAL_MACHINE:
-            if spec.get("running"):
-                return self._stop({"running": False}, {names.SAVED_RUNNING: "true"})
-            if (strategy := spec.get("runStrategy") or "Halted") == "Halted":
-                return None
-            return self._stop({"runStrategy": "Halted"}, {names.SAVED_RUN_STRATEGY: strategy})
-        if not (replicas := spec.get("replicas", 1)) or self.loses_volumes_at_zero:
+        if (halt := self._halt()) is None or self.controller or self.loses_volumes_at_zero or self.is_contested:
             return None
-        return self._stop({"replicas": 0}, {names.SAVED_REPLICAS: str(replicas)})
+        changes, saving = halt
+        if self.saved:
+            return self._switch(changes, {key: saving[key] for key in saving.keys() - self.saved} | _STOPPED_AGAIN)
+        return self._switch(changes, dict.fromkeys(self.marks) | saving)
 
     def restoring(self) -> Switch | None:
         """The next patch, or None when nothing of a stop is left."""
-        spec = self.manifest["spec"]
+        spec, marks = self.manifest["spec"], self.marks
         if not (saved := self.saved):
             return None
         changes: Manifest
-        if self.kind == kinds.CRON_JOB:
+        if self.kind in SUSPENDED:
             changes = {"suspend": False}
         elif self.kind == kinds.VIRTUAL_MACHINE and "running" in spec:
             changes = {"running": True}
@@ -102,13 +122,80 @@ class Workload:
             except ValueError as error:
                 raise UnrestorableError(f"{names.SAVED_REPLICAS}: {error}") from None
             # Release 0.1 also saved the retention policy. It goes back only once the replicas have.
-            saved.pop(names.SAVED_WHEN_SCALED, None)
-        return self._switch(changes, dict.fromkeys(saved))
+            marks.pop(names.SAVED_WHEN_SCALED, None)
+        return self._switch(changes, dict.fromkeys(marks))
 
-    def _stop(self, changes: Manifest, saved: dict[str, str]) -> Switch:
-        return self._switch(changes, {key: value for key, value in saved.items() if key not in self.saved})
+    def waking(self) -> Switch:
+        """Any update ends a controller's back-off. `tidying` takes this one back."""
+        return Switch(_ANNOTATIONS, None, names.WOKEN, {"metadata": {"annotations": {names.WOKEN: "true"}}})
+
+    def tidying(self) -> Switch | None:
+        """Removes what is left of us once nothing is stopped. The patch is right only for a whole manifest."""
+        entries = self.manifest["metadata"].get("managedFields") or []
+        others = [each for each in entries if not _is_from_a_stop(each)]
+        if self.saved or not (self.marks or len(others) < len(entries)):
+            return None
+        metadata = {"resourceVersion": self.manifest["metadata"]["resourceVersion"]}
+        metadata |= {"annotations": dict.fromkeys(self.marks)} if self.marks else {}
+        # To the API server, an empty list means no change.
+        metadata |= {"managedFields": others or [{}]} if len(others) < len(entries) else {}
+        field, left = (_ANNOTATIONS, min(self.marks)) if self.marks else ("metadata.managedFields", names.FIELD_MANAGER)
+        return Switch(field, left, None, {"metadata": metadata})
+
+    def _halt(self) -> tuple[Manifest, dict[str, str]] | None:
+        """The fields that stop it and the annotations that save what they were, unless it is off already."""
+        spec, status = self.manifest["spec"], self.manifest.get("status") or {}
+        if self.kind in SUSPENDED:
+            conditions = {each["type"] for each in status.get("conditions") or () if each["status"] == "True"}
+            is_off = spec.get("suspend") or conditions & _JOB_IS_OVER
+            return None if is_off else ({"suspend": True}, {names.SAVED_SUSPEND: "false"})
+        if self.kind == kinds.VIRTUAL_MACHINE:
+            if spec.get("running"):
+                return {"running": False}, {names.SAVED_RUNNING: "true"}
+            strategy = spec.get("runStrategy") or "Halted"
+            # Under these, a guest that shut itself down stays off. Putting the strategy back would start it.
+            if strategy == "Halted" or (strategy in ("RerunOnFailure", "Once", "Manual") and _is_off(status)):
+                return None
+            return {"runStrategy": "Halted"}, {names.SAVED_RUN_STRATEGY: strategy}
+        replicas = spec.get("replicas", 1) if self.kind in SCALED else 0
+        return ({"replicas": 0}, {names.SAVED_REPLICAS: str(replicas)}) if replicas else None
+
+    @property
+    def _has_copied_marks(self) -> bool:
+        """A Deployment copies its annotations to its ReplicaSet, and `kubectl rollout undo` copies them back."""
+        if self.kind != kinds.DEPLOYMENT:
+            return self.kind == kinds.DAEMON_SET or (self.kind == kinds.REPLICA_SET and self.controller is not None)
+
+        def sets(manager: str, *path: str) -> bool:
+            return any(
+                (each["manager"], each.get("operation")) == (manager, "Update")
+                and dig(each, "fieldsV1", *(f"f:{step}" for step in path)) is not None
+                for each in self.manifest["metadata"].get("managedFields") or ()
+            )
+
+        we_stopped_it = sets(names.FIELD_MANAGER, "spec", "replicas") and not self.manifest["spec"].get("replicas")
+        return sets("kubectl", "metadata", "annotations", names.SAVED_REPLICAS) and not we_stopped_it
 
     def _switch(self, changes: Manifest, annotations: Manifest) -> Switch:
         field, after = next(iter(changes.items()))
         metadata = {"resourceVersion": self.manifest["metadata"]["resourceVersion"], "annotations": annotations}
         return Switch(field, self.manifest["spec"].get(field), after, {"metadata": metadata, "spec": changes})
+
+
+_ANNOTATIONS = "metadata.annotations"
+_STOPPED_AGAIN = {names.STOPPED_AGAIN: "true"}
+
+
+def _is_off(status: dict[str, Any]) -> bool:
+    if "printableStatus" in status:
+        return bool(status["printableStatus"] == "Stopped")
+    return bool(status) and not (status.get("created") or status.get("ready"))
+
+
+def _is_from_a_stop(entry: Manifest) -> bool:
+    """While we own `replicas`, a server-side apply of another count is a conflict."""
+    allowed = {"f:spec": {f"f:{each}" for each in SWITCHES}, "f:metadata": {"f:annotations"}}
+    fields = entry.get("fieldsV1") or {}
+    return entry["manager"] == names.FIELD_MANAGER and all(
+        fields[key].keys() <= allowed.get(key, set()) for key in fields
+    )

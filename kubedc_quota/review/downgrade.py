@@ -9,6 +9,7 @@ from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fit import Shortfall
 from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.downgrades import judge_fit
 from kubedc_quota.rollout.fleet import Fleet
 
@@ -17,6 +18,8 @@ from kubedc_quota.rollout.fleet import Fleet
 class Downgrade:
     target: Entitlement
     found: Sequence[Shortfall]
+    blind_spot: str = ""
+    """Why S3 use is not checked, although the gateway was asked."""
 
     @property
     def fits(self) -> bool:
@@ -49,13 +52,14 @@ class Downgrade:
 def simulate_downgrade(cluster: Cluster, fleet: Fleet, target: Entitlement) -> Downgrade:
     """The requests grow with its projects, never with the fleet."""
     live = read_live(cluster, fleet.settings, target.name, footprint=True)
-    return Downgrade(target, judge_fit(target, live, fleet.catalogue, fleet.settings, fleet.now))
+    found = judge_fit(target, live, fleet.catalogue, fleet.settings, fleet.now)
+    return Downgrade(target, found, live.footprint.blind_spot if live.footprint else "")
 
 
-def blind_spots(current: Entitlement, target: Entitlement) -> Iterator[str]:
+def blind_spots(current: Entitlement, target: Entitlement, settings: Settings) -> Iterator[str]:
     """What the cluster cannot tell, and so the verdict leaves out."""
-    storage = target.object_storage
+    storage = None if settings.object_store.is_measured else target.object_storage
     if storage is not None and (current.object_storage is None or storage < current.object_storage):
-        yield f"Object storage would go down to {storage}. Rook does not publish its use, so that is not checked."
+        yield f"Object storage would go down to {storage}. Without objectStore.adminUrl, that is not checked."
     if current.state is State.CANCELED:
         yield f"{current.name} is canceled. Its stopped workloads use nothing now, and are not counted."

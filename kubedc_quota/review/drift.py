@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+from kubedc_quota.cluster.buckets import over_storage, storage_or_trouble
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.manifests import catalogue_key, hrq_key
 from kubedc_quota.quota.objects import is_inherited, is_ours, manager_of
 from kubedc_quota.quota.organization import State
+from kubedc_quota.reconcile.findings import Finding, Severity
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
-from kubedc_quota.reconcile.status import Finding, Severity
 from kubedc_quota.rollout.enforcement import CATCH_UP_SECONDS, await_enforcement
 from kubedc_quota.rollout.run import Run
 
@@ -66,10 +67,20 @@ def find_drift(run: Run) -> list[Drift]:
     return sorted(found, key=lambda drift: (drift.organization or "", drift.key))
 
 
+def storage_warnings(run: Run) -> list[str]:
+    namespaces = {result.name: result.live.namespaces for result in run.organizations}
+    used, trouble = storage_or_trouble(run.cluster, run.fleet.settings, namespaces)
+    over = (over_storage(name, amount, run.results[name].entitlement) for name, amount in used.items())
+    return list(filter(None, [trouble, *over]))
+
+
 def _in_changes(result: Reconciliation) -> Iterator[Drift]:
     for changes, advice in ((result.changes, ""), (result.blocked, _BLOCKED)):
         for change in changes:
             yield from _in_change(result.name or None, change, advice)
+    if not result.held:
+        for each in result.status.having(Severity.RUNNING):
+            yield Drift(Sort.RUNNING, result.name, each.key, advice=each.text)
 
 
 def _in_change(organization: str | None, change: Change, advice: str) -> Iterator[Drift]:
@@ -77,8 +88,12 @@ def _in_change(organization: str | None, change: Change, advice: str) -> Iterato
     if existing is None:
         yield Drift(Sort.MISSING, organization, key, advice=advice)
         return
-    if switch := change.switch:
-        sort = Sort.RUNNING if change.action is Action.STOP else Sort.STOPPED
+    if change.action is Action.EVICT:
+        yield Drift(Sort.RUNNING, organization, key)
+    elif change.action is Action.TIDY and (switch := change.switch):
+        yield Drift(Sort.ADDED, organization, key, switch.field, existing=switch.before)
+    elif change.action is not Action.WAKE and (switch := change.switch):
+        sort = Sort.STOPPED if change.action is Action.RESTORE else Sort.RUNNING
         manager = manager_of(existing, "spec", switch.field)
         yield Drift(sort, organization, key, f"spec.{switch.field}", switch.after, switch.before, manager)
     # Beside Kube-DC's controller the question is whether the limits agree, not whose labels they carry.
@@ -134,7 +149,9 @@ def _unenforced(run: Run) -> Iterator[Drift]:
         in_rook = [each for each in found if each.key.kind == kinds.S3_USER]
         yield from (Drift(Sort.UNENFORCED, name, each.key, advice=f"{name}: {each.text}") for each in in_rook)
         if in_hnc := " ".join([each.text for each in found if each not in in_rook][:5]):
-            advice = f"{name}: {in_hnc} Check that HNC runs, with --enable-hrq; `quotactl doctor` says more."
+            lags = any(each.severity is Severity.LAGGING for each in found)
+            check = "Check that HNC runs, with --enable-hrq; " if lags else ""
+            advice = f"{name}: {in_hnc} {check}`quotactl doctor` says more."
             yield Drift(Sort.UNENFORCED, name, hrq_key(name), advice=advice)
 
 

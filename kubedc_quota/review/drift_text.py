@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from itertools import groupby, islice
 
 from kubedc_quota.errors import counted, printable
+from kubedc_quota.quota import kinds
 from kubedc_quota.review.drift import Drift, Sort
 
 _MAX_DIFF_LINES = 20
 _WHOLE_OBJECT = {
     Sort.MISSING: "deleted, or never made",
+    Sort.RUNNING: "its organization is canceled",
     Sort.UNWANTED: "ours, but nothing calls for it any more",
     Sort.UNENFORCED: "exists, but is not enforced",
     Sort.UNREADABLE: "its annotations cannot be honoured",
@@ -42,7 +44,8 @@ def _describe(drift: Drift) -> Iterator[str]:
         yield f"{label}{drift.field} = {_value(drift.existing)}{by}"
     else:
         values = f"is {_value(drift.existing)}, should be {_value(drift.desired)}"
-        yield f"{label}{_REASONS.get(drift.sort, '')}{drift.field} {values}{by}"
+        reason = "" if drift.key.kind == kinds.BUCKET_CLAIM else _REASONS.get(drift.sort, "")
+        yield f"{label}{reason}{drift.field} {values}{by}"
     if drift.advice:
         yield f"{'':13}{drift.advice}"
 

@@ -1,9 +1,12 @@
 """The end of a run: each organization's status, and whether the run may be green."""
 
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.reconcile.lapse import still_running
+from kubedc_quota.reconcile.leftovers import NOT_ENDED
 from kubedc_quota.rollout.enforcement import (
     CATCH_UP_SECONDS,
     HNC_IS_DOWN,
@@ -14,11 +17,13 @@ from kubedc_quota.rollout.enforcement import (
 )
 from kubedc_quota.rollout.fleet import Fleet
 from kubedc_quota.rollout.model import Check
+from kubedc_quota.rollout.run import reconcile_fleet
 
 
 class Conclusion(NamedTuple):
     status: dict[str, str]
     faults: list[str]
+    warnings: list[str]
 
 
 def conclude(check: Check, fleet: Fleet, cluster: Cluster, seconds: float, say: Callable[[str], object]) -> Conclusion:
@@ -33,4 +38,17 @@ def conclude(check: Check, fleet: Fleet, cluster: Cluster, seconds: float, say: 
     if enforced and hnc_is_down(cluster, enforced[0]):
         status |= dict.fromkeys(enforced, f"not enforced: {HNC_IS_DOWN}")
         faults.insert(0, f"The quotas are not enforced: {HNC_IS_DOWN}")
-    return Conclusion(status, faults)
+    return Conclusion(status, faults, _not_ended(fleet, cluster, check.stopped))
+
+
+def _not_ended(fleet: Fleet, cluster: Cluster, stopped: list[str]) -> list[str]:
+    """A stop is only a request. An ordered StatefulSet, for one, keeps its pods while any of them is unready."""
+    deadline, found = time.monotonic() + CATCH_UP_SECONDS, []
+    while stopped:
+        run = reconcile_fleet(fleet, cluster, set(stopped), lenient=True)
+        found = [(result.name, text) for result in run for text in still_running(result) if NOT_ENDED in text]
+        if not found or time.monotonic() > deadline:
+            break
+        stopped = [name for name, _ in found]
+        time.sleep(0.5)
+    return [text for _, text in found]

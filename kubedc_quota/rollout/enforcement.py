@@ -7,8 +7,9 @@ from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.errors import counted
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.result import Action, Reconciliation
-from kubedc_quota.reconcile.status import Enforcement, Severity
+from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.rollout.fleet import Fleet
 from kubedc_quota.rollout.run import SHARED, reconcile_fleet
 
@@ -24,6 +25,14 @@ _REASONS_NAMED = 3
 
 def is_lagging(result: Reconciliation) -> bool:
     return bool(result.status.having(Severity.LAGGING))
+
+
+def is_in_force(result: Reconciliation) -> bool:
+    """Whether the HRQ is written, and HNC has carried it into each namespace that it can."""
+    return not (
+        is_lagging(result)
+        or any(each.key.kind == kinds.HRQ for each in (*result.changes, *result.blocked) if each.action is Action.WRITE)
+    )
 
 
 def await_enforcement(
@@ -82,7 +91,9 @@ def status_text(result: Reconciliation, *, just_written: bool = False) -> str:
         return f"held: {result.held}"
     if found := reasons(result, just_written=just_written):
         return f"not enforced: {' '.join(found[:_REASONS_NAMED])}"
-    pending = any(each.key.kind == kinds.S3_USER for each in result.status.findings)
+    pending = any(
+        each.key.kind == kinds.S3_USER and each.severity is not Severity.NOTE for each in result.status.findings
+    )
     return result.status.enforcement.value + (", S3 user pending" if pending else "")
 
 

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
-from kubedc_quota.cluster.access import denied, deployer_permissions, identity
+from kubedc_quota.cluster.access import denied, deployer_permissions, identity, optional_permissions
 from kubedc_quota.cluster.client import Cluster, ClusterError, UnreachableError, concurrently
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds
@@ -94,10 +94,37 @@ def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
     return faults
 
 
+def missing_rights(cluster: Cluster, settings: Settings) -> list[str]:
+    """A warning, where the deployer lacks any."""
+    wanted = [each for found in optional_permissions(settings).values() for each in found]
+    if not (missing := denied(cluster, wanted)):
+        return []
+    return [
+        f"This identity may not {listing(map(str, missing), len(missing))}. So some of what a lapsed organization has "
+        "is neither stopped nor blocked. Apply the current deploy/rbac.yaml."
+    ]
+
+
+def leave_out_forbidden(run: Run) -> None:
+    """It asks only about the kinds that the run would change."""
+    optional = optional_permissions(run.fleet.settings)
+    wanted = {change.key.kind for result in run for change in result.changes} & optional.keys()
+    missing = set(denied(run.cluster, (each for kind in wanted for each in optional[kind] if each.verb != "watch")))
+    forbidden = frozenset(kind for kind in wanted if missing.intersection(optional[kind]))
+    lives = {result.name: result.live for result in run if any(each.key.kind in forbidden for each in result.changes)}
+    for live in lives.values():
+        live.forbidden = forbidden
+    run.reconcile(lives, usage=False)
+
+
 def try_writes(run: Run, actions: Collection[Action]) -> None:
     """Make each write as a dry run, and leave out what is denied. No permission check shows a policy or a webhook."""
+    leave_out_forbidden(run)
     writes = {
-        each.key: (result, each) for result in run for each in reversed(result.doing(*actions)) if not each.switch
+        each.key: (result, each)
+        for result in run
+        for each in reversed(result.doing(*actions))
+        if each.action.is_on_our_object
     }
 
     def answers(keys: Iterable[ObjectKey]) -> dict[ObjectKey, str]:

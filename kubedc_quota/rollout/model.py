@@ -66,6 +66,8 @@ class Check:
     """How long it waits without progress. With 0 it does not look."""
     decides: bool = True
     """False where quotactl gives the verdict itself."""
+    stopped: list[str] = field(default_factory=list)
+    """Those whose workloads it stops."""
 
 
 def another_cluster(deployed_to: str, reached: str) -> str:

@@ -10,11 +10,11 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, dig, labels_of
 from kubedc_quota.quota.manifests import hrq_key, organization_manifests
 from kubedc_quota.quota.summary import describe, summarize
+from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.result import Action, Reconciliation
-from kubedc_quota.reconcile.status import Severity
 from kubedc_quota.rollout.enforcement import not_enforced, reasons, status_text
 from kubedc_quota.rollout.fleet import Fleet, connect, load_fleet
-from kubedc_quota.rollout.guards import Verdict, identity_faults, judge, try_writes
+from kubedc_quota.rollout.guards import Verdict, identity_faults, judge, missing_rights, try_writes
 from kubedc_quota.rollout.model import Check, Destination, Rollout
 from kubedc_quota.rollout.resources import resource_name
 from kubedc_quota.rollout.run import SHARED, Run, reconcile_fleet
@@ -43,7 +43,7 @@ def plan_rollout(stack: Stack, now: datetime, *, preview: bool, read_only: bool 
         raise RefusedError(refusals)
     if preview and verdict.failures:
         raise RefusedError([*verdict.failures, _DOES_THE_REST])
-    verdict.warnings += [*additions(run), *([READ_ONLY] if read_only else [])]
+    verdict.warnings += [*additions(run), *([READ_ONLY] if read_only else missing_rights(cluster, stack.settings))]
     if preview:
         verdict.warnings += not_enforced(result for result in run if not result.doing(*KEEPING_ADDITIONS))
     rollout = cluster_rollout(run, verdict, KEEPING_ADDITIONS)
@@ -78,6 +78,9 @@ def cluster_rollout(run: Run, verdict: Verdict, actions: Collection[Action], now
         [each.name for each in changed if any(c.key.kind == kinds.S3_USER for c in each.doing(*actions))],
         verdict.failures,
         settings.await_seconds,
+        stopped=[
+            each.name for each in changed if {Action.STOP, Action.EVICT} & {c.action for c in each.doing(*actions)}
+        ],
     )
     notes = [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]
     return Rollout(

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
+from kubedc_quota.quota import kinds
 from kubedc_quota.quota.entitlement import entitle
 from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.reconcile.in_force import plan_in_force, state_in_force
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.organization import leave_alone, reconcile
-from kubedc_quota.reconcile.result import Cause, Obstacle, Reconciliation
+from kubedc_quota.reconcile.result import Action, Cause, Obstacle, Reconciliation
 from kubedc_quota.reconcile.shared import reconcile_shared
 from kubedc_quota.rollout.fleet import Fleet
 
@@ -40,10 +42,20 @@ class Run:
         """Without `usage`, no pod is read, and so no downgrade is checked."""
         self.results |= {name: reconcile_one(self.fleet, name, live) for name, live in lives.items()}
         if asking := [name for name in lives if usage and self.results[name].wants_footprint]:
-            footprints = read_footprints(self.cluster, {name: self.inventory.namespaces.under(name) for name in asking})
+            namespaces = {name: self.inventory.namespaces.under(name) for name in asking}
+            with_s3 = {name for name in asking if changes_s3_limit(self.results[name])}
+            footprints = read_footprints(self.cluster, self.fleet.settings, namespaces, with_s3)
             for name in asking:
                 lives[name].footprint = footprints[name]
                 self.results[name] = reconcile_one(self.fleet, name, lives[name])
+
+
+def changes_s3_limit(result: Reconciliation) -> bool:
+    """Nobody else waits for the gateway, least of all an organization that comes back from a lapse."""
+    moves = plan_in_force(result.name, result.live) != (result.entitlement and result.entitlement.plan_id)
+    was = state_in_force(result.name, result.live)
+    steady = bool(result.entitlement and result.entitlement.state.paying and not (was and was.lapsed))
+    return (moves or steady) and any(each.key.kind == kinds.S3_USER for each in result.doing(Action.WRITE))
 
 
 def reconcile_fleet(
@@ -53,7 +65,7 @@ def reconcile_fleet(
     settings = fleet.settings
     if only is not None and len(only) <= FEW_ORGANIZATIONS and SHARED not in only:
         inventory = read_inventory_of(
-            cluster, settings, {name: fleet.projects_of(name) for name in only}, workloads=not quick
+            cluster, settings, {name: fleet.projects_of(name) for name in only}, workloads=not quick, lenient=lenient
         )
     else:
         inventory = read_inventory(cluster, settings, workloads=not quick, lenient=lenient)
@@ -91,7 +103,7 @@ def reconcile_one(fleet: Fleet, name: str, live: Live) -> Reconciliation:
     if entitlement := fleet.entitlements.get(name):
         return reconcile(entitlement, live, catalogue, settings, now)
     if (unreadable := fleet.roster.unreadable.get(name)) is None:
-        result = leave_alone(name, live, "no longer listed", settings)
+        result = leave_alone(name, live, "no longer listed", settings, now)
         result.obstacles.append(Obstacle(Cause.UNLISTED, name))
         return result
     if unreadable.lapsed or not live.original(hrq_key(name)):
@@ -99,6 +111,6 @@ def reconcile_one(fleet: Fleet, name: str, live: Live) -> Reconciliation:
         result = reconcile(entitle(unreadable.fallback, catalogue, settings, now), live, catalogue, settings, now)
     else:
         outcome = "It keeps what it has"
-        result = leave_alone(name, live, unreadable.reason, settings)
+        result = leave_alone(name, live, unreadable.reason, settings, now)
     result.warnings.append(f"{name}: {unreadable.reason} {outcome} until that is corrected.")
     return result

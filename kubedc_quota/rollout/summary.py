@@ -9,12 +9,13 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, Effect, effect_of, limits_of
+from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, OBJECT_STORAGE, Effect, effect_of, limits_of
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.objects import manager_of
 from kubedc_quota.quota.summary import RevenueChange, revenue
 from kubedc_quota.reconcile.in_force import limits_in_force, state_in_force, subscription_in_force
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.reconcile.takeover import kept_limits
 from kubedc_quota.rollout.run import Run
 from kubedc_quota.rollout.writes import KEEPING_ADDITIONS
 from kubedc_quota.sources.catalogue import parse_catalogue
@@ -64,7 +65,7 @@ def additions(run: Run) -> Iterator[str]:
 
 
 def _effect(result: Reconciliation, entitlement: Entitlement, run: Run) -> Effect:
-    if result.doing(Action.STOP):
+    if result.doing(Action.STOP, Action.EVICT):
         return Effect.STOPPED
     if result.doing(Action.RESTORE) and entitlement.state.paying:
         return Effect.RESTORED
@@ -73,9 +74,10 @@ def _effect(result: Reconciliation, entitlement: Entitlement, run: Run) -> Effec
         return effect_of(None, {}, entitlement.state, {}) if entitlement.hard else Effect.OTHER
     # What is not written, such as a key that someone added or an S3 limit without Rook, does not change.
     added = {each.path[-1] for change in result.doing(Action.PRUNE) for each in change.differences}
+    added |= {key for each in result.objects.values() for key in kept_limits(each)}
     before = {key: limit for key, limit in before.items() if key not in added}
     if not run.fleet.settings.object_store.enabled:
-        after.pop(OBJECT_STORAGE, None)
+        after = {key: limit for key, limit in after.items() if key not in (OBJECT_STORAGE, MAX_BUCKETS)}
     # A larger plan may raise the smallest container too. The LimitRange decides only where no quota changes.
     quotas = [{key: each[key] for key in each if not key.startswith(LIMIT_RANGE)} for each in (before, after)]
     effect = effect_of(was, quotas[0], entitlement.state, quotas[1])

@@ -1,24 +1,31 @@
 """Makes a reconciliation's changes in the cluster, under the same field manager as Pulumi's provider."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Container
 
-from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError, concurrently
+from kubedc_quota.cluster.client import Cluster, ClusterError, concurrently
 from kubedc_quota.cluster.subscriptions import organization_key
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import annotations_of, dig
+from kubedc_quota.quota.manifests import NO_NEW_DATA
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.comparison import removal_patch
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
-from kubedc_quota.reconcile.workloads import UnrestorableError, Workload
+from kubedc_quota.reconcile.workloads import UnrestorableError
 from kubedc_quota.rollout.resources import with_apply_options
-
-ATTEMPTS = 8
+from kubedc_quota.rollout.switching import evict, switch
 
 EVERYTHING = frozenset(Action)
 KEEPING_ADDITIONS = EVERYTHING - {Action.PRUNE}
 """What plain `pulumi up` does."""
 LIFTING_NOTHING = EVERYTHING - {Action.REMOVE, Action.LIFT}
 """What `drift --fix` does."""
+AFTER_THE_QUOTA = frozenset({Action.RESTORE, Action.WAKE, Action.EVICT})
+"""Too early, a pod is refused and its controller backs off, or an evicted pod comes back."""
+
+_LAPSED = ("suspended", "canceled")
+_ONLY_WHILE = {Action.REMOVE: ("none",), Action.LIFT: ("none",)} | dict.fromkeys(
+    (Action.BLOCK, Action.STOP, Action.EVICT), _LAPSED
+)
 
 
 def carry_out(
@@ -26,36 +33,43 @@ def carry_out(
     settings: Settings,
     results: Collection[Reconciliation],
     actions: Collection[Action],
-    before_restoring: Callable[[list[str]], object] = lambda _: None,
+    await_quotas: Callable[[list[str]], Container[str]] = lambda names: names,
 ) -> list[str]:
-    """Returns what failed. One failure holds up nothing else."""
+    """Returns what failed. One failure holds up nothing else. `await_quotas` returns those that are in force."""
+    failures: list[tuple[str, str]] = []
 
-    def objects_of(result: Reconciliation) -> list[str]:
-        failures = []
+    def attempt(name: str, change: Change) -> bool:
+        try:
+            if not (settings.live_organizations and _overtaken(cluster, name, change)):
+                _writer_of(change)(cluster, change)
+        except (ClusterError, UnrestorableError) as error:
+            failures.append((name, f"{name or 'shared objects'}: could not {change}: {error}"))
+            return False
+        return True
+
+    def write_objects(result: Reconciliation) -> None:
         for change in result.doing(*actions):
-            if not change.switch and (failure := _attempt(cluster, settings, result.name, change)):
-                failures.append(failure)
-                if change.action is Action.REMOVE and change.key.kind == kinds.HRQ:
-                    break  # Under an HRQ with no LimitRange, pods that set no resources are refused.
-        return failures
+            failed = change.action.is_on_our_object and not attempt(result.name, change)
+            if failed and change.action is Action.REMOVE and change.key.kind == kinds.HRQ:
+                return  # Under an HRQ with no LimitRange, pods that set no resources are refused.
 
-    def switch_all(action: Action) -> list[str]:
-        changes = [(result.name, change) for result in results if action in actions for change in result.doing(action)]
-        if changes and action is Action.RESTORE:
-            before_restoring(sorted({name for name, _ in changes}))
-        return list(filter(None, concurrently(lambda each: _attempt(cluster, settings, *each), changes)))
+    def do_all(*wanted: Action, only: Callable[[str, Change], bool] = lambda *_: True) -> None:
+        changes = [
+            (result.name, each) for result in results for each in result.doing(*wanted) if each.action in actions
+        ]
+        concurrently(lambda each: attempt(*each), [each for each in changes if only(*each)])
 
-    failures = [text for found in concurrently(objects_of, results) for text in found]
-    return failures + switch_all(Action.STOP) + switch_all(Action.RESTORE)
-
-
-def _attempt(cluster: Cluster, settings: Settings, name: str, change: Change) -> str | None:
-    try:
-        if not (settings.live_organizations and _overtaken(cluster, name, change)):
-            (_switch if change.switch else write_object)(cluster, change)
-    except (ClusterError, UnrestorableError) as error:
-        return f"{name or 'shared objects'}: could not {change}: {error}"
-    return None
+    concurrently(write_objects, results)
+    do_all(Action.STOP, Action.BLOCK)
+    waiting = sorted(result.name for result in results if result.doing(*AFTER_THE_QUOTA.intersection(actions)))
+    in_force = await_quotas(waiting) if waiting else ()
+    do_all(Action.RESTORE, Action.WAKE)
+    do_all(Action.EVICT, only=lambda name, _: name in in_force)
+    do_all(Action.TIDY, only=lambda _, change: change.key.kind != kinds.REPLICA_SET)
+    # A Deployment that still has our annotations would copy them to its ReplicaSet again.
+    failed = {name for name, _ in failures}
+    do_all(Action.TIDY, only=lambda name, change: change.key.kind == kinds.REPLICA_SET and name not in failed)
+    return sorted(text for _, text in failures)
 
 
 def write_object(cluster: Cluster, change: Change, *, dry_run: bool = False) -> None:
@@ -63,7 +77,10 @@ def write_object(cluster: Cluster, change: Change, *, dry_run: bool = False) -> 
     if change.action is Action.REMOVE:
         cluster.delete(key, uid=dig(change.existing, "metadata", "uid") or "", dry_run=dry_run)
     elif change.action is Action.LIFT:
-        lifted = {"metadata": {"labels": {names.PLAN_ID: None}}, "spec": {"quotas": {"maxSize": None}}}
+        lifted = {
+            "metadata": {"labels": {names.PLAN_ID: None}},
+            "spec": {"quotas": dict.fromkeys(("maxSize", *NO_NEW_DATA))},
+        }
         cluster.patch(key, lifted, dry_run=dry_run)
     else:
         additions = [each for each in change.differences if each.desired is None]
@@ -75,31 +92,14 @@ def write_object(cluster: Cluster, change: Change, *, dry_run: bool = False) -> 
             cluster.patch(key, removal_patch(desired, additions), dry_run=dry_run)
 
 
+def _writer_of(change: Change) -> Callable[[Cluster, Change], None]:
+    return write_object if change.action.is_on_our_object else evict if change.action is Action.EVICT else switch
+
+
 def _overtaken(cluster: Cluster, name: str, change: Change) -> bool:
     """Whether the organization has subscribed since it was read."""
-    states = {Action.STOP: ("suspended", "canceled"), Action.REMOVE: ("none",), Action.LIFT: ("none",)}
-    if change.action not in states:
+    if change.action not in _ONLY_WHILE:
         return False
     organization = cluster.get(organization_key(name))
-    return (annotations_of(organization).get(names.SUBSCRIPTION, "").strip() if organization else "") not in states[
-        change.action
-    ]
-
-
-def _switch(cluster: Cluster, change: Change) -> None:
-    switch = change.switch
-    for attempts_left in reversed(range(ATTEMPTS)):
-        if switch is None:
-            return
-        try:
-            current = cluster.patch(change.key, switch.patch)
-            if change.action is Action.STOP:
-                return
-        except ClusterError as error:
-            if (found := cluster.get(change.key)) is None:
-                return
-            if not isinstance(error, ConflictError) or not attempts_left:
-                raise
-            current = found
-        workload = Workload(change.key.kind, current)
-        switch = workload.stopping() if change.action is Action.STOP else workload.restoring()
+    state = annotations_of(organization).get(names.SUBSCRIPTION, "").strip() if organization else ""
+    return state not in _ONLY_WHILE[change.action]

@@ -7,7 +7,7 @@ from kubedc_quota.errors import InvalidInputError, Problem, quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue_checks import FieldPath
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.organization import Organization, Subscription, parse_limit
+from kubedc_quota.quota.organization import Organization, Subscription, blocks_hnc, parse_limit
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.spelling import unknown
@@ -134,6 +134,8 @@ class _Reader:
         for key, value in hard.items():
             try:
                 limits[key] = parse_limit(key, value)
+                if blocks_hnc(key, limits[key]):
+                    raise ValueError("would keep HNC's own objects out, so that no plan limits the project. Remove it.")
             except ValueError as error:
                 self._report(document, (*path, key), str(error))
         return limits

@@ -17,6 +17,10 @@ from tools.sandbox.tenants import pod_spec
 
 STACK = "test"
 SALT = yaml.safe_load((ROOT / "Pulumi.dev.yaml").read_text())["encryptionsalt"]
+CLAIM_TEMPLATE = {
+    "metadata": {"name": "data"},
+    "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
+}
 
 
 def eventually(check, seconds=90):
@@ -140,13 +144,19 @@ def create_claim(cluster, namespace, name, size):
     return cluster.create(kinds.CLAIM, {"metadata": {"name": name, "namespace": namespace}, "spec": spec})
 
 
-def create_workload(cluster, kind, namespace, name, metadata=None, **spec):
-    """A Deployment, StatefulSet, CronJob or VirtualMachine with small pods. Returns its key."""
+def workload_spec(kind, name, **spec):
+    """With small pods."""
     template = {"metadata": {"labels": {"app": name}}, "spec": pod_spec("20m", "32Mi")}
-    if kind == kinds.CRON_JOB:
+    if kind in (kinds.CRON_JOB, kinds.JOB):
         template["spec"]["restartPolicy"] = "Never"
-        spec = {"schedule": "0 0 29 2 *", "jobTemplate": {"spec": {"template": template}}, **spec}
-    elif kind != kinds.VIRTUAL_MACHINE:
-        spec = {"selector": {"matchLabels": {"app": name}}, "template": template, **spec}
-    cluster.create(kind, {"metadata": {"name": name, "namespace": namespace, **(metadata or {})}, "spec": spec})
+        scheduled = {"schedule": "0 0 29 2 *", "jobTemplate": {"spec": {"template": template}}}
+        return {**(scheduled if kind == kinds.CRON_JOB else {"template": template}), **spec}
+    selector = {"app": name} if kind == kinds.REPLICATION_CONTROLLER else {"matchLabels": {"app": name}}
+    return spec if kind == kinds.VIRTUAL_MACHINE else {"selector": selector, "template": template, **spec}
+
+
+def create_workload(cluster, kind, namespace, name, metadata=None, **spec):
+    """Returns its key."""
+    metadata = {"name": name, "namespace": namespace, **(metadata or {})}
+    cluster.create(kind, {"metadata": metadata, "spec": workload_spec(kind, name, **spec)})
     return ObjectKey(kind, namespace, name)

@@ -3,12 +3,15 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, annotations_of
 from kubedc_quota.quota.manifests import eip_quota_key
 from tests.e2e.faults import obstructed, refusal
-from tests.e2e.harness import await_enforcement, create_claim, create_pod, create_workload, eventually, hard_of
-
-CLAIM_TEMPLATE = {
-    "metadata": {"name": "data"},
-    "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
-}
+from tests.e2e.harness import (
+    CLAIM_TEMPLATE,
+    await_enforcement,
+    create_claim,
+    create_pod,
+    create_workload,
+    eventually,
+    hard_of,
+)
 
 
 def pods_in(cluster, namespace):
@@ -66,7 +69,7 @@ def test_a_whole_cycle_ends_as_it_began(project, cluster, tenant):
     assert (specs(), pods_in(cluster, dev)) == (began[0], began[3])
     assert "exceeded quota" in refusal(lambda: create_workload(cluster, kinds.DEPLOYMENT, dev, "new", replicas=0))
     assert "exceeded quota" in refusal(lambda: create_claim(cluster, dev, "more", "1Gi"))
-    assert cluster.get(user)["spec"]["quotas"] == {"maxSize": "0"}
+    assert cluster.get(user)["spec"]["quotas"] == {"maxSize": "0", "maxObjects": 0, "maxBuckets": -1}
     assert cluster.get(eip_quota_key(acme))["data"] == {"limit": "0"}
 
     move_to("canceled")
@@ -103,10 +106,11 @@ def test_what_cannot_be_stopped_is_left_and_reported(project, cluster, tenant):
     owner = {"apiVersion": "v1", "kind": "ConfigMap", "name": "database", "uid": parent["uid"], "controller": True}
     operated = create_workload(cluster, kinds.DEPLOYMENT, acme, "operated", {"ownerReferences": [owner]}, replicas=1)
     pod = create_pod(cluster, acme)["metadata"]["name"]
+    eventually(lambda: len(pods_in(cluster, acme)) == 2)
     project.write_organizations({acme: {"plan": "dev-pool", "subscription": "canceled"}})
     output = project.up()
     assert f"Deployment {acme}/operated still runs: ConfigMap database controls it" in output
-    assert f"still run: Pod {acme}/{pod}" in output
+    assert f"Pod {acme}/{pod} still runs: nothing would start it again." in output
     assert cluster.get(operated)["spec"]["replicas"] == 1
 
 

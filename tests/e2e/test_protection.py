@@ -1,5 +1,9 @@
 """Tenants cannot raise their own quota, and the identities that we ship can do no more than they must."""
 
+import itertools
+import json
+import re
+
 import pytest
 
 from kubedc_quota.quota import kinds, names
@@ -8,6 +12,7 @@ from kubedc_quota.quota.manifests import hrq_key, project_quota_key
 from tests.e2e.faults import refusal
 from tests.e2e.harness import await_enforcement, create_pod, eventually, hard_of, used_of
 from tools.sandbox.control_plane import KubectlError
+from tools.toolchain.builds import HNC
 
 DENIED = "only kubedc-quota may change it"
 RAISE = ["patch", "hrq", "plan-quota", "--type=merge", "-p", '{"spec": {"hard": {"pods": "999"}}}']
@@ -62,6 +67,78 @@ def test_a_namespace_admin_cannot_touch_its_quota_while_the_cluster_carries_on(p
     eventually(lambda: cluster.get(hrq_key(acme)) is None)
     cluster.delete(namespace := ObjectKey(kinds.NAMESPACE, "", f"{acme}-dev"))
     eventually(lambda: cluster.get(namespace) is None)
+
+
+def test_with_hncs_shipped_roles_no_admin_gets_a_pod_past_the_plan(project, sandbox, cluster, tenant):
+    acme, spare = tenant("acme", ["dev"]), tenant("spare")
+    dev = f"{acme}-dev"
+    sandbox.kubectl("apply", "-f", str(HNC.folder() / "config/rbac/hnc_admin.yaml"))
+    # The organization's admin also has a namespace outside it, and may edit the project's Namespace object.
+    sandbox.kubectl("create", "role", "namespace", "-n", dev, "--verb=patch", "--resource=namespaces")
+    sandbox.kubectl(
+        "create", "rolebinding", "namespace", "-n", dev, "--role=namespace", f"--serviceaccount={acme}:default"
+    )
+    for account, namespace in ((acme, acme), (acme, spare), (dev, dev)):
+        sandbox.kubectl(
+            "create",
+            "rolebinding",
+            f"{account}-admin",
+            "-n",
+            namespace,
+            "--clusterrole=admin",
+            f"--serviceaccount={account}:default",
+        )
+    admins = [sandbox.kubeconfig_of("default", each) for each in (dev, acme)]
+    project.write_organizations({acme: "dev-pool"})
+    project.up()
+    leave = ["delete", "hierarchyconfiguration", "hierarchy", "-n", dev]
+    eventually(lambda: all(attempt(sandbox, each, *leave, "--dry-run=server") == "allowed" for each in admins))
+    project.configure(protectQuotas={"enabled": True})
+    project.up()
+    eventually(lambda: "ties the project" in attempt(sandbox, admins[0], *leave, "--dry-run=server"))
+
+    def patch(kind, name, changes):
+        return ["patch", kind, name, "--type=merge", "-p", json.dumps(changes)]
+
+    squeeze = project.folder / "squeeze.json"
+    body = {"apiVersion": kinds.HRQ.api_version, "kind": kinds.HRQ.name, "metadata": {"name": "squeeze"}}
+    squeeze.write_text(json.dumps({**body, "spec": {"hard": {"count/limitranges": "0"}}}))
+    in_the_project = [
+        leave[:3],
+        ["delete", "--raw", f"/apis/{kinds.HIERARCHY.api_version}/namespaces/{dev}/{kinds.HIERARCHY.plural}"],
+        *(patch("hierarchyconfiguration", "hierarchy", {"spec": {"parent": each}}) for each in (None, spare)),
+        patch("namespace", dev, {"metadata": {"annotations": {names.HNC_SUBNAMESPACE_OF: spare}}}),
+        patch("namespace", dev, {"metadata": {"labels": {acme + names.HNC_TREE_SUFFIX: None}}}),
+        ["delete", "resourcequota", names.HNC_QUOTA],
+        ["delete", "limitrange", names.LIMIT_RANGE],
+        ["create", "-f", str(squeeze)],
+    ]
+    in_the_organization = [RAISE, ["delete", "hrq", names.PLAN_QUOTA], patch("hrq", names.PLAN_QUOTA, {"status": None})]
+    for admin, (namespace, edits) in itertools.product(admins, ((dev, in_the_project), (acme, in_the_organization))):
+        for edit in edits:
+            assert re.search("denied|[Ff]orbidden", attempt(sandbox, admin, *edit, "-n", namespace)), edit
+    cascade = patch("hierarchyconfiguration", "hierarchy", {"spec": {"allowCascadingDeletion": True}})
+    assert attempt(sandbox, admins[1], *cascade, "-n", dev) == "allowed"
+    assert "maximum cpu usage" in refusal(lambda: create_pod(cluster, dev, "64"))
+    create_pod(cluster, acme, "2"), create_pod(cluster, dev, "2")
+    assert "exceeded" in refusal(lambda: create_pod(cluster, dev, "2"))
+    assert project.quotactl("drift").returncode == 0
+
+
+def test_the_status_names_each_namespace_that_the_quota_does_not_reach(project, sandbox, cluster, tenant):
+    acme, corp = tenant("acme", ["gone", "walled"]), tenant("acme-corp")
+    for name in ("gone", "corp"):
+        spec = {"cidrBlock": "10.0.0.0/24", "egressNetworkType": "cloud"}
+        cluster.create(kinds.PROJECT, {"metadata": {"name": name, "namespace": acme}, "spec": spec})
+    cluster.delete(ObjectKey(kinds.HIERARCHY, f"{acme}-gone", "hierarchy"))
+    cluster.apply(wall := project_quota_key(f"{acme}-walled"), {"spec": {"hard": {"resourcequotas": "1"}}})
+    eventually(lambda: cluster.get(wall)["status"].get("used"))
+    project.write_organizations({acme: "dev-pool", corp: "dev-pool"})
+    said = project.up(fails=True)
+    assert f"{acme}-gone is one of its projects, but not under it in HNC's tree" in said
+    assert f"The project quota of {acme}-walled keeps HNC's out, so nothing limits it. Remove resourcequotas" in said
+    assert f"{corp} is one of" not in said
+    assert json.loads(project.quotactl("usage", acme, "-o", "json").stdout)["enforcement"] == "not-enforced"
 
 
 def test_a_deployer_that_the_policy_would_lock_out_is_told_first(project, sandbox, tenant):

@@ -59,6 +59,10 @@ class MemoryCluster:
             ):
                 raise ConflictError(f"{key} has been modified.", 409)
             self._admit(key, manager, dry_run)
+            if (entries := dig(changes, "metadata", "managedFields")) is not None:
+                kept = {(each.get("manager"), each.get("operation")) for each in entries}
+                self._owners[key] = {who: paths for who, paths in self._owners[key].items() if who in kept}
+                changes = {"metadata": {**changes["metadata"], "managedFields": None}}
             return self._store(key, merged(self.objects[key], changes), (manager, "Update"), None, dry_run)
 
     def delete(self, key, *, uid="", dry_run=False, manager=US):

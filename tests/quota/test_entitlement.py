@@ -89,8 +89,8 @@ def test_every_paying_state_gets_the_full_plan(state):
     assert describe(entitled(state=state)) == {**describe(entitled()), "state": state}
 
 
-@pytest.mark.parametrize("state", ["suspended", "canceled"])
-def test_a_lapsed_subscription_gets_the_suspended_plan_and_no_new_workloads(state):
+@pytest.mark.parametrize(("state", "pods"), [("suspended", "10"), ("canceled", "0")])
+def test_a_lapsed_subscription_gets_the_suspended_plan_and_no_new_workloads(state, pods):
     result = describe(entitled(state=state, addons={"turbo-x2": 3}))
     assert (result["objectStorage"], result["publicIps"]) == ("0", 0)
     assert result["hard"] == {
@@ -99,8 +99,11 @@ def test_a_lapsed_subscription_gets_the_suspended_plan_and_no_new_workloads(stat
         "requests.memory": "1Gi",
         "limits.memory": "1Gi",
         "requests.storage": "0",
-        "pods": "10",
+        "pods": pods,
         "services.loadbalancers": "0",
+        "count/jobs.batch": "10",
+        "count/virtualmachines.kubevirt.io": "0",
+        "count/objectbucketclaims.objectbucket.io": "0",
         "count/cronjobs.batch": "0",
         "count/deployments.apps": "0",
         "count/statefulsets.apps": "0",

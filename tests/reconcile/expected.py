@@ -1,4 +1,4 @@
-"""What the guide's plans come to, worked out by hand, and a check of a cluster against it."""
+"""What the guide's plans come to, written out, and a check of a cluster against it."""
 
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
@@ -23,6 +23,9 @@ LAPSED = {
     "count/statefulsets.apps": "0",
     "count/daemonsets.apps": "0",
     "count/cronjobs.batch": "0",
+    "count/virtualmachines.kubevirt.io": "0",
+    "count/objectbucketclaims.objectbucket.io": "0",
+    "count/jobs.batch": "10",
 }
 S3_AND_IPS = {"dev-pool": ("20Gi", "1"), "pro-pool": ("100Gi", "1"), "scale-pool": ("500Gi", "3")}
 # CPU and memory of: default, defaultRequest, max, min and a pod's max. Then the largest claim.
@@ -59,7 +62,9 @@ def expected_limits(plan, state, turbos, project_pods):
         return {"hrq": None, "labels": [None, None], "range": None, "ips": None, "s3": None, "project": project}
     full = {**dict(zip(KEYS, FULL[plan, turbos].split(), strict=True)), "services.loadbalancers": "100"}
     hard, (s3, ips) = (full, S3_AND_IPS[plan]) if state in PAYING else (LAPSED, ("0", "0"))
-    limits = {"hrq": hard, "range": limit_range(plan), "ips": {"limit": ips}, "s3": {"maxSize": s3}}
+    hard = {**hard, "pods": "0"} if state == "canceled" else hard
+    quotas = {"maxSize": s3} if state in PAYING else {"maxSize": s3, "maxObjects": 0, "maxBuckets": -1}
+    limits = {"hrq": hard, "range": limit_range(plan), "ips": {"limit": ips}, "s3": quotas}
     return {**limits, "labels": [plan, state], "project": project}
 
 

@@ -59,7 +59,7 @@ class History(RuleBasedStateMachine):
         self.live, self.entries, self.chosen, self.users = live, {}, {}, set()
         for name, entry in zip(ORGANIZATIONS, entries, strict=True):
             self.change(name, entry)
-            self.world.add(kinds.STATEFUL_SET, name, "fragile", **DELETES_VOLUMES)
+            self.world.put(self.world.add(kinds.STATEFUL_SET, name, "fragile", **DELETES_VOLUMES), status={"replicas": 3})
         for name, (app, (kind, field, _, values)) in itertools.product(ORGANIZATIONS, SWITCHES.items()):
             self.chosen[name, self.world.add(kind, f"{name}-dev", app, **{field: values[0]})] = values[0]
         self.stranger = self.world.add(kinds.DEPLOYMENT, "stranger", "web", replicas=3)
@@ -92,7 +92,7 @@ class History(RuleBasedStateMachine):
         kind, field, _, values = SWITCHES[app]
         key = ObjectKey(kind, f"{name}-dev", app)
         self.world.put(key, spec={field: values[choice]})
-        if not self.world.at(key, "metadata", "annotations"):  # What a stop has saved stands.
+        if not self.is_stopped(key):  # What a stop has saved stands.
             self.chosen[name, key] = values[choice]
 
     @rule(namespaces=st.sets(st.sampled_from(["acme", "acme-dev", "acme-corp", "acme-corp-dev"])))
@@ -116,9 +116,10 @@ class History(RuleBasedStateMachine):
             _, field, stopped, _ = SWITCHES[key.name]
             state, value = self.entries[name][1], self.world.at(key, "spec", field)
             if state == "canceled":
-                assert value == stopped
+                assert value == stopped or self.world.at(key, "metadata", "annotations", BILLING + "stopped-again")
             elif state != "suspended":
                 assert (value, self.world.at(key, "metadata", "annotations")) == (chosen, {})
+                assert "kubedc-quota" not in str(self.world.get(key))
         assert [change for result in self.plan() for change in result.changes] == []
 
     @rule(name=NAMES)
@@ -138,6 +139,9 @@ class History(RuleBasedStateMachine):
     def no_volume_key_or_stranger_is_touched(self):
         assert self.users <= self.world.objects.keys()
         assert not [key for key in self.world.writes if key.name in ("fragile", "theirs") or key == self.stranger]
+
+    def is_stopped(self, key):
+        return any("/saved-" in each for each in self.world.at(key, "metadata", "annotations") or ())
 
     def plan(self):
         organizations = {
@@ -163,7 +167,7 @@ class History(RuleBasedStateMachine):
         failures = world.carry_out(run, actions)
         for item, replicas in scaled.items():
             # A count that the tenant set above the saved one stays once the saved one is gone.
-            if replicas and not world.at(item[1], "metadata", "annotations"):
+            if replicas and not self.is_stopped(item[1]):
                 self.chosen[item] = max(self.chosen[item], replicas)
         self.users |= {key for key in world.objects if key.kind == kinds.S3_USER}
         return failures

@@ -52,7 +52,7 @@ def hrq(hard, used=None):
 def usage_under(name, entitlement, quota, public_ips):
     """The usage of an organization with no project, where all but the HRQ's own status has caught up."""
     objects = {hrq_key(name): quota, hnc_quota_key(name): quota, limit_range_key(name): {"metadata": {}}}
-    status = status_of(name, entitlement, Live({name}, objects if quota else {}), settings_with())
+    status = status_of(name, entitlement, Live({name}, objects if quota else {}), settings_with(), NOW)
     return usage_of(name, entitlement, quota, public_ips, status)
 
 

@@ -5,8 +5,12 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.gateway import ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE
 from tools import ToolError, say
+from tools.sandbox.ceph import Gateway
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.isolation import die_with_parent, isolate
 from tools.toolchain.builds import ACTIONLINT, HNC
@@ -30,16 +34,31 @@ def main(arguments: list[str]) -> int:
         signal.signal(ending, lambda number, _: sys.exit(128 + number))
     say("Starting etcd, kube-apiserver, kube-controller-manager and HNC: about 10 s.")
     started = time.monotonic()
-    with Sandbox() as sandbox:
+    with Sandbox() as sandbox, ExitStack() as extras:
         os.environ.update(KUBECONFIG=str(sandbox.kubeconfig), KUBEDC_SANDBOX=str(sandbox.folder))
         if not os.environ.get("PULUMI_BACKEND_URL", "").startswith("file://"):
             (state := sandbox.folder / "state").mkdir()
             os.environ.update(PULUMI_BACKEND_URL=state.as_uri(), PULUMI_CONFIG_PASSPHRASE="")
+        if os.environ.get("CEPH"):
+            _add_object_store(extras)
         say(f"Ready in {time.monotonic() - started:.0f} s. Logs are in {sandbox.folder}.")
         if command := os.environ.pop("CMD", ""):
             return _run(["bash", "-c", command])
         say("`make demo` deploys example tenants. Leaving this shell stops everything.")
         return _run([os.environ.get("SHELL", "bash")])
+
+
+def _add_object_store(extras: ExitStack) -> None:
+    from tools.fakes.rook import RookStandIn  # It needs boto3.
+
+    say("Starting Ceph's gateway, and a stand-in for Rook's operator: about 15 s.")
+    gateway = extras.enter_context(Gateway())
+    extras.enter_context(RookStandIn(Cluster.connect(), gateway))
+    os.environ.update(zip((ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE), gateway.reader, strict=True))
+    os.environ.update(S3_URL=gateway.url, CEPH_CONF=str(gateway.configuration))
+    say(
+        "To see S3 use, pass --set objectStore.adminUrl=$S3_URL. `radosgw-admin user info --uid=ORG` has a user's keys."
+    )
 
 
 def _run(command: list[str]) -> int:

@@ -15,9 +15,9 @@ _NEIGHBOURS = (
     kinds.S3_USER,
     kinds.ORGANIZATION,
     kinds.EIP,
-    Kind("kube-dc.com/v1", "Project", "projects"),
+    kinds.PROJECT,
     kinds.VIRTUAL_MACHINE,
-    Kind("objectbucket.io/v1alpha1", "ObjectBucketClaim", "objectbucketclaims"),
+    kinds.BUCKET_CLAIM,
 )
 
 

@@ -8,7 +8,6 @@ from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, labels_of
 
-HIERARCHY = Kind("hnc.x-k8s.io/v1alpha2", "HierarchyConfiguration", "hierarchyconfigurations")
 SERVICE_ACCOUNT = Kind("v1", "ServiceAccount", "serviceaccounts")
 
 _PATIENCE_SECONDS = 120
@@ -35,7 +34,7 @@ def create_namespace(cluster: Cluster, name: str, parent: str = "") -> None:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while parent + names.HNC_TREE_SUFFIX not in labels_of(cluster.get(ObjectKey(kinds.NAMESPACE, "", name)) or {}):
         try:
-            cluster.apply(ObjectKey(HIERARCHY, name, "hierarchy"), {"spec": {"parent": parent}})
+            cluster.apply(ObjectKey(kinds.HIERARCHY, name, "hierarchy"), {"spec": {"parent": parent}})
         except ClusterError as error:
             # HNC refuses a parent until it has seen both namespaces.
             if (

@@ -20,8 +20,6 @@ from kubedc_quota.rollout.run import Run, reconcile_fleet
 from kubedc_quota.sources.stack import Stack
 
 HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfigurations")
-PROJECT = Kind("kube-dc.com/v1", "Project", "projects")
-BUCKET_CLAIM = Kind("objectbucket.io/v1alpha1", "ObjectBucketClaim", "objectbucketclaims")
 
 
 class CannotTellError(Exception):

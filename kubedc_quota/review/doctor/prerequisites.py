@@ -1,12 +1,15 @@
 """`doctor`'s checks of what must be in place for a quota to hold."""
 
 from collections.abc import Iterator
+from functools import partial
 
-from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity
+from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity, optional_permissions
 from kubedc_quota.cluster.client import NotInstalledError, Query
+from kubedc_quota.cluster.inventory import Inventory
+from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
 from kubedc_quota.cluster.nodes import NODE
-from kubedc_quota.cluster.queries import object_queries
-from kubedc_quota.cluster.workloads import WORKLOADS
+from kubedc_quota.cluster.queries import PROJECTS, object_queries, unless_hidden
+from kubedc_quota.cluster.workloads import workload_queries
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.admission import WEBHOOK_KEY
@@ -14,26 +17,26 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.reconcile.result import Cause
 from kubedc_quota.review.doctor.context import (
-    BUCKET_CLAIM,
     HNC_CONFIGURATION,
-    PROJECT,
     CannotTellError,
     Context,
     Finding,
     check,
 )
+from kubedc_quota.review.doctor.object_store import bucket_claims, rook, s3_enforced, s3_use
 from kubedc_quota.rollout.enforcement import HNC_IS_DOWN, hnc_is_down
 from kubedc_quota.rollout.guards import describe
 
 _READ_BY_REPORTS = (
     *(kinds.NAMESPACE, kinds.RESOURCE_QUOTA, kinds.POD, kinds.CLAIM, kinds.EIP, kinds.ORGANIZATION, kinds.WEBHOOK),
-    *(NODE, HNC_CONFIGURATION, PROJECT, BUCKET_CLAIM),
+    *(NODE, HNC_CONFIGURATION, kinds.PROJECT, kinds.BUCKET_CLAIM),
 )
 
 
 @check("permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use one of its two identities.")
 def permissions(context: Context) -> Iterator[Finding]:
-    queries = [*object_queries(context.settings), *WORKLOADS, *map(Query, _READ_BY_REPORTS)]
+    required = (each for each in workload_queries(context.settings) if not each.optional)
+    queries = [*object_queries(context.settings), *required, *map(Query, _READ_BY_REPORTS)]
     reads = {Permission("list", ObjectKey(each.kind, each.namespace, each.name)) for each in queries}
     writes = [each for each in deployer_permissions(context.settings) if each.verb != "get"]
     unreadable, unwritable = denied(context.cluster, reads), denied(context.cluster, writes)
@@ -42,6 +45,11 @@ def permissions(context: Context) -> Iterator[Finding]:
     # With no write at all it is the reader, which is as it should be.
     if 0 < len(unwritable) < len(writes):
         yield Finding(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
+    optional = [each for found in optional_permissions(context.settings).values() for each in found]
+    optional = [each for each in optional if each.verb == "list" or not unwritable]
+    if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
+        rights = listing(map(str, missing), len(missing))
+        yield Finding(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
 
 
 @check("hnc", "HNC is installed", "Install the Hierarchical Namespace Controller, in its variant with HRQ support.")
@@ -87,68 +95,20 @@ def propagation(context: Context) -> Iterator[Finding]:
 )
 def hierarchy(context: Context) -> Iterator[Finding]:
     yield from (Finding(f"{name} has no namespace.") for name in context.limited if name not in context.namespaces)
-    listed = {
-        (name, names.project_namespace(name, project))
-        for name, each in context.fleet.entitlements.items()
-        for project in each.organization.projects
-    }
-    for organization, namespace in sorted(listed | _projects_in_cluster(context)):
-        if namespace not in context.namespaces:
-            yield Finding(f"{namespace}, a project of {organization}, has no namespace.")
-        elif organization not in context.namespaces.lineage(namespace):
-            yield Finding(f"{namespace} is not under {organization}, so it escapes the quota.")
+    # Without the run's HRQs, so that this can be told before HNC is installed.
+    queries = (ALL_NAMESPACES, PROJECTS)
+    found = [(query.kind, each) for query in queries for each in unless_hidden(partial(_all, context, query)) or ()]
+    inventory = Inventory(context.settings, found)
+    for name, entitlement in context.fleet.entitlements.items():
+        live = inventory.live(name, entitlement.organization.projects, context.fleet.roster)
+        for namespace in sorted(live.missing - {name, context.settings.object_store.namespace}):
+            yield Finding(f"{namespace}, a project of {name}, has no namespace.")
+        for namespace in sorted(live.outside) if entitlement.hard or entitlement.organization.projects else ():
+            yield Finding(f"{namespace} is not under {name}, so it escapes the quota.")
 
 
-def _projects_in_cluster(context: Context) -> set[tuple[str, str]]:
-    """By Kube-DC's Project objects, because a namespace's name does not say whose it is."""
-    try:
-        projects = list(context.cluster.list(Query(PROJECT)))
-    except NotInstalledError:
-        return set()
-    found = set()
-    for project in projects:
-        organization, name = project["metadata"]["namespace"], project["metadata"]["name"]
-        namespace = dig(project, "status", "namespace") or names.project_namespace(organization, name)
-        if organization in context.limited and namespace in context.namespaces:
-            found.add((organization, namespace))
-    return found
-
-
-@check("rook", "Rook is installed", "Install Rook, or correct the setting objectStore; `enabled: false` does without.")
-def rook(context: Context) -> Iterator[Finding]:
-    store = context.settings.object_store
-    if not store.enabled:
-        raise CannotTellError("objectStore.enabled is false.")
-    if store.namespace not in context.namespaces:
-        yield Finding(f"There is no namespace {store.namespace}.")
-    try:
-        next(context.cluster.pages(Query(kinds.S3_USER, store.namespace, metadata_only=True)))
-    except NotInstalledError:
-        yield Finding(f"The cluster has no CRD {kinds.S3_USER.resource}.")
-
-
-@check("s3-enforced", "Rook has refused no S3 user", "Check the setting objectStore, and the log of Rook's operator.")
-def s3_enforced(context: Context) -> Iterator[Finding]:
-    if not context.settings.object_store.enabled:
-        raise CannotTellError("objectStore.enabled is false.")
-    yield from context.faults_in(kinds.S3_USER)
-
-
-@check(
-    "bucket-claims",
-    "No bucket escapes the S3 quota",
-    "Move the data to buckets of the organization's own S3 user, and deny tenants `create` on objectbucketclaims.",
-)
-def bucket_claims(context: Context) -> Iterator[Finding]:
-    if not context.settings.object_store.enabled:
-        raise CannotTellError("objectStore.enabled is false.")
-    try:
-        claims = [ObjectKey.of(each, BUCKET_CLAIM) for each in context.cluster.list(Query(BUCKET_CLAIM))]
-    except NotInstalledError:
-        return
-    for claim in claims:
-        if organization := context.namespaces.owner(claim.namespace, context.limited):
-            yield Finding(f"{claim} has an S3 user of its own, so it does not count against {organization}.")
+def _all(context: Context, query: Query) -> list[Manifest]:
+    return list(context.cluster.list(query))
 
 
 @check(
@@ -209,5 +169,5 @@ def obstacles(context: Context) -> Iterator[Finding]:
 
 CHECKS = (
     *(permissions, hnc, hrq_enforced, propagation, hierarchy),
-    *(rook, s3_enforced, bucket_claims, eip_enforced, one_writer, obstacles),
+    *(rook, s3_enforced, bucket_claims, s3_use, eip_enforced, one_writer, obstacles),
 )

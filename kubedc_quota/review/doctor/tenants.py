@@ -6,14 +6,17 @@ from kubedc_quota.cluster.client import NotInstalledError, Query
 from kubedc_quota.cluster.queries import catalogue_query
 from kubedc_quota.errors import InvalidInputError, counted
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.manifests import as_strings, catalogue_key
+from kubedc_quota.quota.kinds import ObjectKey, dig
+from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import same_quantity
+from kubedc_quota.reconcile.findings import Severity
+from kubedc_quota.reconcile.lapse import still_running
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.reconcile.status import Severity
-from kubedc_quota.review.doctor.context import CannotTellError, Context, Finding, check
+from kubedc_quota.reconcile.takeover import planned_part
+from kubedc_quota.review.doctor.context import Context, Finding, check
+from kubedc_quota.review.doctor.object_store import require_object_store
 from kubedc_quota.review.fields import changed_fields
 from kubedc_quota.review.wording import UNLIMITED, grace
 from kubedc_quota.sources.catalogue import parse_catalogue
@@ -57,7 +60,7 @@ def quotas_exist(context: Context) -> Iterator[Finding]:
 def quotas_current(context: Context) -> Iterator[Finding]:
     for name, hrq in context.quotas.items():
         if entitlement := context.fleet.entitlements.get(name):
-            changes = changed_fields(quantities_at(hrq, "spec", "hard"), entitlement.hard)
+            changes = changed_fields(planned_part(hrq, entitlement.hard), entitlement.hard)
             for key, existing, desired in changes[:1]:
                 others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
                 yield Finding(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
@@ -83,14 +86,15 @@ def headroom(context: Context) -> Iterator[Finding]:
         spent = {key: amount for key, amount in used.items() if key in hard and amount.value and amount >= hard[key]}
         lapsed = name in context.limited and context.limited[name].state.lapsed
         if spent and not lapsed:
-            figures = ", ".join(f"{key} {amount} of {hard[key]}" for key, amount in as_strings(spent).items())
+            figures = ", ".join(f"{key} {amount.readable} of {hard[key]}" for key, amount in spent.items())
             yield Finding(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
 
 
 @check("project-quotas", "No project quota is full or idle", "Raise it, or correct its key: `count/RESOURCE.GROUP`.")
 def project_quotas(context: Context) -> Iterator[Finding]:
     for result in context.run:
-        yield from (Finding(each.text, fault=False) for each in result.status.having(Severity.NOTE))
+        notes = (each for each in result.status.having(Severity.NOTE) if each.key.kind == kinds.RESOURCE_QUOTA)
+        yield from (Finding(each.text, fault=False) for each in notes)
 
 
 @check("public-ips", "No public-IP limit is used up", "Release an address, or raise eipQuota for the plan.")
@@ -104,19 +108,20 @@ def public_ips(context: Context) -> Iterator[Finding]:
 
 @check(
     "workloads",
-    "No workloads are scaled to zero",
-    "A canceled organization gets them back by subscribing again. For one that pays, run `pulumi up`.",
+    "Workloads run for those who pay, and for nobody else",
+    "Run `pulumi up`. What no run can stop, ask its owner to delete. Subscribing again brings workloads back.",
 )
 def workloads(context: Context) -> Iterator[Finding]:
     for result in context.run.organizations:
         if not (entitlement := result.entitlement):
             continue
         name, state = result.name, entitlement.state
-        if running := result.doing(Action.STOP):
+        yield from map(Finding, left := still_running(result))
+        if running := result.doing(Action.STOP, Action.EVICT):
             yield Finding(f"{name} is canceled, but {counted(len(running), 'workload')} can still be stopped.")
         elif stopped := sum(bool(workload.saved) for workload in result.live.workloads):
             yield Finding(f"{name} is {state}, with {counted(stopped, 'workload')} stopped.", fault=not state.lapsed)
-        elif state is State.CANCELED:
+        elif state is State.CANCELED and not left:
             yield Finding(f"{name} is canceled, so it may run nothing.", fault=False)
 
 
@@ -126,8 +131,7 @@ def workloads(context: Context) -> Iterator[Finding]:
     "It takes a paying subscription on a plan with objectStorage, and then `pulumi up`.",
 )
 def s3_uploads(context: Context) -> Iterator[Finding]:
-    if not context.settings.object_store.enabled:
-        raise CannotTellError("objectStore.enabled is false.")
+    require_object_store(context)
     for user in context.cluster.list(Query(kinds.S3_USER, context.settings.object_store.namespace)):
         entitlement = context.fleet.entitlements.get(user["metadata"]["name"])
         if entitlement and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0"):
@@ -146,7 +150,23 @@ def suspensions(context: Context) -> Iterator[Finding]:
             yield Finding(f"{name} is suspended; {grace(each, context.now)}.", fault=False)
 
 
+@check(
+    "drains",
+    "No lapsed organization can hold up a node's drain",
+    "Drain with --disable-eviction, or delete its pods on that node. docs/runbook.md has the steps.",
+)
+def drains(context: Context) -> Iterator[Finding]:
+    if lapsed := {name for name, each in context.limited.items() if each.state.lapsed}:
+        for budget in context.cluster.list(Query(kinds.DISRUPTION_BUDGET)):
+            key, status = ObjectKey.of(budget, kinds.DISRUPTION_BUDGET), budget.get("status") or {}
+            name = context.namespaces.owner(key.namespace, context.limited)
+            # Where every workload is stopped, a budget has no pod left to guard.
+            if name in lapsed and (status.get("expectedPods") or context.limited[name].state is State.SUSPENDED):
+                text = f"{name} is {context.limited[name].state}, so an evicted pod may not come back"
+                yield Finding(f"{text}, and {key} then blocks a drain for good.", fault=False)
+
+
 CHECKS = (
     *(inputs, catalogue, quotas_exist, quotas_current, limit_ranges),
-    *(headroom, project_quotas, public_ips, workloads, s3_uploads, suspensions),
+    *(headroom, project_quotas, public_ips, workloads, s3_uploads, suspensions, drains),
 )

@@ -170,7 +170,8 @@ def with_usage(impact: Impact, cluster: Cluster) -> Impact:
     """It asks what a run's guard asks, also where the quota is another writer's."""
     fleet = impact.fleet
     run = reconcile_fleet(fleet, cluster, set(impact.tightened), quick=True, lenient=True)
-    footprints = read_footprints(cluster, {name: run.inventory.namespaces.under(name) for name in impact.tightened})
+    namespaces = {name: run.inventory.namespaces.under(name) for name in impact.tightened}
+    footprints = read_footprints(cluster, fleet.settings, namespaces)
     return judge_fit(
         impact, {name: replace(run.results[name].live, footprint=each) for name, each in footprints.items()}
     )

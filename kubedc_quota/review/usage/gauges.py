@@ -1,13 +1,17 @@
 """Used against allowed. The limits are the cluster's own, whoever wrote them, and unknown is never zero."""
 
-from collections.abc import Iterable, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+from kubedc_quota.cluster.buckets import REPORT_SECONDS, RUN_SECONDS, storage_or_trouble
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.eips import count_public_eips, public_eips_in
+from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
 from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.quota.entitlement import Entitlement
@@ -16,10 +20,11 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, project_quota_key
 from kubedc_quota.quota.objects import quantities_at
+from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.status import Enforcement, Status, status_of
+from kubedc_quota.reconcile.takeover import planned_part
 
 _USUAL_ORDER = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage", "pods")
 
@@ -75,11 +80,13 @@ class Usage:
     """None where its subscription cannot be read."""
     status: Status
     gauges: Mapping[str, Gauge]
-    """Each HRQ key, then publicIps and objectStorage. Rook does not publish the use of the latter."""
+    """Each HRQ key, then publicIps and objectStorage."""
     outdated: bool = False
     """Whether the cluster's HRQ differs from the entitlement."""
     projects: tuple[ProjectUsage, ...] = ()
     """Read only for one organization. Its own namespace is among them."""
+    blind_spot: str = ""
+    """Why its S3 use is unknown, although the gateway was asked."""
 
     @property
     def enforcement(self) -> Enforcement:
@@ -118,31 +125,48 @@ class Usage:
         }
 
 
-def organization_usage(cluster: Cluster, settings: Settings, name: str, entitlement: Entitlement | None) -> Usage:
+def organization_usage(
+    cluster: Cluster, settings: Settings, name: str, entitlement: Entitlement | None, now: datetime
+) -> Usage:
     """The requests grow with its projects, never with the fleet."""
-    inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=False)
+    inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=_is_canceled(entitlement), lenient=True)
     namespaces = inventory.namespaces.under(name)
     eips = unless_hidden(lambda: public_eips_in(cluster, namespaces))
-    usage = _usage_in(
-        name, entitlement, inventory.live(name, (), {name}), settings, None if eips is None else len(eips)
-    )
+    counts = None if eips is None else Counter({name: len(eips)})
+    [usage] = _usages(cluster, inventory, {name: entitlement}, counts, now, RUN_SECONDS)
     return replace(usage, projects=tuple(_project_usage(inventory, namespace, eips) for namespace in namespaces))
 
 
-def fleet_usage(cluster: Cluster, settings: Settings, entitlements: Mapping[str, Entitlement | None]) -> list[Usage]:
+def fleet_usage(
+    cluster: Cluster, settings: Settings, entitlements: Mapping[str, Entitlement | None], now: datetime
+) -> list[Usage]:
     """Fullest first, from one paged LIST per kind."""
-    inventory = read_inventory(cluster, settings, workloads=False, lenient=True)
+    inventory = read_inventory(cluster, settings, workloads=any(map(_is_canceled, entitlements.values())), lenient=True)
     eips = unless_hidden(lambda: count_public_eips(cluster, inventory.namespaces))
-    return fullest_first(
-        _usage_in(
-            name, entitlement, inventory.live(name, (), entitlements), settings, None if eips is None else eips[name]
-        )
-        for name, entitlement in entitlements.items()
-    )
+    return fullest_first(_usages(cluster, inventory, entitlements, eips, now, REPORT_SECONDS))
 
 
-def _usage_in(name: str, entitlement: Entitlement | None, live: Live, settings: Settings, ips: int | None) -> Usage:
-    return usage_of(name, entitlement, live.original(hrq_key(name)), ips, status_of(name, entitlement, live, settings))
+def _usages(
+    cluster: Cluster,
+    inventory: Inventory,
+    entitlements: Mapping[str, Entitlement | None],
+    eips: Counter[str] | None,
+    now: datetime,
+    gateway_seconds: float,
+) -> Iterator[Usage]:
+    settings, namespaces = inventory.settings, {name: inventory.namespaces.under(name) for name in entitlements}
+    stored, trouble = storage_or_trouble(cluster, settings, namespaces, gateway_seconds)
+    canceled = {name: namespaces[name] for name, each in entitlements.items() if _is_canceled(each)}
+    footprints = read_footprints(cluster, settings, canceled, with_s3=())
+    for name, entitlement in entitlements.items():
+        live = replace(inventory.live(name, (), entitlements), footprint=footprints.get(name))
+        status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]
+        usage = usage_of(name, entitlement, live.original(hrq_key(name)), addresses, status, stored.get(name))
+        yield replace(usage, blind_spot=trouble)
+
+
+def _is_canceled(entitlement: Entitlement | None) -> bool:
+    return entitlement is not None and entitlement.state is State.CANCELED
 
 
 def fullest_first(usages: Iterable[Usage]) -> list[Usage]:
@@ -150,7 +174,12 @@ def fullest_first(usages: Iterable[Usage]) -> list[Usage]:
 
 
 def usage_of(
-    name: str, entitlement: Entitlement | None, hrq: Manifest | None, public_ips: int | None, status: Status
+    name: str,
+    entitlement: Entitlement | None,
+    hrq: Manifest | None,
+    public_ips: int | None,
+    status: Status,
+    stored: Quantity | None = None,
 ) -> Usage:
     """With no HRQ, `allowed` is what the entitlement grants, and `enforcement` says that nothing holds it."""
     granted = entitlement.hard if entitlement else {}
@@ -158,8 +187,8 @@ def usage_of(
     gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard)
     addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)
     gauges[PUBLIC_IPS] = Gauge(_count_or_none(public_ips), _count_or_none(addresses), entitlement is not None)
-    gauges[OBJECT_STORAGE] = Gauge(None, storage, entitlement is not None)
-    outdated = entitlement is not None and hard != granted
+    gauges[OBJECT_STORAGE] = Gauge(stored, storage, entitlement is not None)
+    outdated = entitlement is not None and hrq is not None and planned_part(hrq, granted) != granted
     return Usage(name, entitlement, status, gauges, outdated)
 
 

@@ -60,7 +60,11 @@ def render_downgrade(downgrade: Downgrade) -> Iterator[RenderableType]:
     yield plain(f"{name} {verdict}.", "bold red")
     rows = table("limit", "allowed", "in use", "off by", "", numbers=(1, 2, 3))
     for each in downgrade.shortfalls:
-        figures = (each.allowed, each.used or UNKNOWN, each.excess or "")
+        figures = (
+            each.allowed,
+            each.used.readable if each.used else UNKNOWN,
+            each.excess.readable if each.excess else "",
+        )
         rows.add_row(plain(label(each.limit)), *map(plain, figures), plain(each.subject))
     yield rows
 

@@ -4,8 +4,10 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 
 from kubedc_quota.errors import counted
+from kubedc_quota.quota import kinds
 from kubedc_quota.quota.limits import PUBLIC_IPS
-from kubedc_quota.reconcile.status import Enforcement, Severity
+from kubedc_quota.reconcile.findings import Severity
+from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, grace
 
@@ -42,8 +44,11 @@ def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
         yield "over quota"
     if usage.enforcement in _ENFORCEMENT:
         yield _ENFORCEMENT[usage.enforcement]
-    if usage.status.having(Severity.NOTE) and not now:
-        yield "a project quota is full, or limits nothing"
+    if not now:
+        if any(each.key.kind == kinds.RESOURCE_QUOTA for each in usage.status.having(Severity.NOTE)):
+            yield "a project quota is full, or limits nothing"
+        if usage.status.having(Severity.RUNNING) or usage.status.having(Severity.DUE):
+            yield "canceled, but still runs something or holds an address"
     if now:
         yield from (
             each.text.removesuffix(".") for each in usage.status.findings if each.severity is not Severity.PENDING

@@ -11,7 +11,7 @@ from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import as_strings, hrq_key, limit_range_key, project_quota_key
-from kubedc_quota.quota.organization import parse_limit
+from kubedc_quota.quota.organization import HNC_NEEDS, parse_limit
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.server.locks import OrganizationLocks
@@ -92,6 +92,8 @@ def _parse_limits(limits: Mapping[str, object]) -> dict[str, str]:
     for key, value in limits.items():
         try:
             hard[key] = parse_limit(key, value)
+            if key in HNC_NEEDS:
+                raise ValueError("could keep the plan's own quota out of the project. Leave this key out.")
         except ValueError as error:
             faults.append(f"hard[{quote(key)}]: {error}")
     if faults:

@@ -25,7 +25,7 @@ def subscription_reply(accounts: Accounts, name: str) -> Reply[Subscription]:
 
 
 def _usage(accounts: Accounts, account: Account) -> Usage:
-    return organization_usage(accounts.cluster, accounts.settings, account.name, account.entitlement)
+    return organization_usage(accounts.cluster, accounts.settings, account.name, account.entitlement, accounts.now())
 
 
 def usage_routes(accounts: Accounts) -> APIRouter:

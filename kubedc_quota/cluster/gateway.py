@@ -1,0 +1,116 @@
+"""The size of every bucket, from one request to the admin API of Ceph's gateway."""
+
+import hashlib
+import hmac
+import os
+import threading
+import time
+from datetime import UTC, datetime
+from http import HTTPStatus
+from typing import NamedTuple
+from urllib.parse import urlsplit
+
+import orjson
+
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.quota.kinds import dig
+
+ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE = "KUBEDC_QUOTA_S3_ACCESS_KEY", "KUBEDC_QUOTA_S3_SECRET_KEY"
+CACHE_SECONDS = 30
+MAX_REPLY_BYTES = 256 * 2**20
+
+# Never /admin/user, which lags and returns secret keys.
+_PATH, _QUERY = "/admin/bucket", "format=json&stats=true"
+_SCOPE = ("us-east-1", "s3", "aws4_request")
+
+
+class GatewayError(CannotRunError):
+    pass
+
+
+class Bucket(NamedTuple):
+    name: str
+    owner: str
+    size: int
+    """In bytes, as the quota counts them."""
+
+
+_answers: dict[str, tuple[float, list[Bucket] | str]] = {}
+_asking = threading.Lock()
+
+
+def read_buckets(admin_url: str, seconds: float) -> list[Bucket]:
+    """A failure is cached like an answer, so a gateway that is down is not waited for again and again."""
+    with _asking:
+        if admin_url not in _answers or time.monotonic() - _answers[admin_url][0] > CACHE_SECONDS:
+            answer: list[Bucket] | str
+            try:
+                answer = _ask(admin_url, seconds)
+            except GatewayError as error:
+                answer = f"S3 use is unknown: {error}"
+            _answers[admin_url] = time.monotonic(), answer
+        answer = _answers[admin_url][1]
+    if isinstance(answer, str):
+        raise GatewayError(answer)
+    return answer
+
+
+def _ask(admin_url: str, seconds: float) -> list[Bucket]:
+    import urllib3
+
+    access_key, secret_key = (os.environ.get(name, "").strip() for name in (ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE))
+    if not (access_key and secret_key and access_key.isascii() and access_key.isprintable()):
+        raise GatewayError(
+            f"set {ACCESS_KEY_VARIABLE} and {SECRET_KEY_VARIABLE} to the keys of a user with buckets=read."
+        )
+    url = urlsplit(admin_url)
+    path, deadline = url.path.rstrip("/").removesuffix("/admin") + _PATH, time.monotonic() + seconds
+    headers = signed_headers(url.netloc, path, access_key, secret_key, datetime.now(UTC))
+    body = bytearray()
+    try:
+        with urllib3.PoolManager(retries=False, timeout=urllib3.Timeout(total=seconds)) as pool:
+            address = f"{url.scheme}://{url.netloc}{path}?{_QUERY}"
+            reply = pool.request("GET", address, headers=headers, redirect=False, preload_content=False)
+            while reply.status == HTTPStatus.OK and (piece := reply.read1(2**20)):
+                body += piece
+                if len(body) > MAX_REPLY_BYTES or time.monotonic() > deadline:
+                    raise GatewayError(
+                        f"{admin_url} did not finish within {seconds:g} s and {MAX_REPLY_BYTES >> 20} MiB."
+                    )
+    except urllib3.exceptions.SSLError:
+        raise GatewayError(f"the TLS of {admin_url} failed. For a private CA, set SSL_CERT_FILE.") from None
+    except urllib3.exceptions.HTTPError:
+        raise GatewayError(f"{admin_url} did not answer. Check objectStore.adminUrl and the gateway.") from None
+    if reply.status != HTTPStatus.OK:
+        raise GatewayError(
+            f"{admin_url} answered {reply.status}. Check the keys, and that their user has buckets=read."
+        )
+    try:
+        if not isinstance(found := orjson.loads(body), list):
+            raise TypeError
+        return [Bucket(str(each["bucket"]), str(each["owner"]), _size(each)) for each in found]
+    except (ValueError, TypeError, KeyError):
+        raise GatewayError(f"the reply of {admin_url} is not a list of buckets. Check objectStore.adminUrl.") from None
+
+
+def _size(bucket: object) -> int:
+    return int(dig(bucket, "usage", "rgw.main", "size_actual") or 0)
+
+
+def signed_headers(host: str, path: str, access_key: str, secret_key: str, now: datetime) -> dict[str, str]:
+    """Signature version 4 for this one GET. botocore would double the time that quotactl takes to start."""
+    moment, empty = now.strftime("%Y%m%dT%H%M%SZ"), hashlib.sha256().hexdigest()
+    headers = {"host": host, "x-amz-content-sha256": empty, "x-amz-date": moment}
+    scope, signed = "/".join([moment[:8], *_SCOPE]), ";".join(headers)
+    request = "\n".join(
+        ["GET", path, _QUERY, *(f"{name}:{value}" for name, value in headers.items()), "", signed, empty]
+    )
+    key = f"AWS4{secret_key}".encode()
+    for part in (
+        moment[:8],
+        *_SCOPE,
+        f"AWS4-HMAC-SHA256\n{moment}\n{scope}\n{hashlib.sha256(request.encode()).hexdigest()}",
+    ):
+        key = hmac.digest(key, part.encode(), "sha256")
+    credential = f"Credential={access_key}/{scope}, SignedHeaders={signed}, Signature={key.hex()}"
+    return {**headers, "authorization": f"AWS4-HMAC-SHA256 {credential}"}
