@@ -1,6 +1,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import date, datetime
 from typing import TYPE_CHECKING
 
 import pulumi
@@ -45,6 +45,9 @@ class OrganizationQuota(pulumi.ComponentResource):
         addons: Mapping[str, int] | None = None,
         subscription: str = "active",
         suspended_at: datetime | str | None = None,
+        ends_at: date | str | None = None,
+        grants: Sequence[Mapping[str, object]] | None = None,
+        hold: str = "",
         projects: Mapping[str, Mapping[str, str | int]] | None = None,
         settings: Mapping[str, object] | None = None,
     ) -> None:
@@ -54,7 +57,8 @@ class OrganizationQuota(pulumi.ComponentResource):
             from kubedc_quota.library import manifests_of
 
             entry: dict[str, object] = {"plan": plan, "addons": addons, "subscription": subscription}
-            entry |= {"suspendedAt": suspended_at, "projects": projects}
+            entry |= {"suspendedAt": suspended_at, "projects": projects, "grants": grants, "hold": hold}
+            entry |= {"endsAt": ends_at} if ends_at else {}
             retain = (opts is None or opts.retain_on_delete is not False) and (settings or {}).get(
                 "retain"
             ) is not False

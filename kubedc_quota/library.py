@@ -46,6 +46,8 @@ def manifests_of(
             entitlement = entitle(roster.organizations[name], catalogue, settings, datetime.now(UTC))
         except TooLargeError as error:
             raise InvalidInputError([roster.problem(name, str(error))]) from None
+    for problem in roster.warnings:
+        pulumi.log.warn(str(problem))
     for warning in entitlement.warnings:
         pulumi.log.warn(f"{name} {warning}")
     return organization_manifests(entitlement, settings)
@@ -61,6 +63,8 @@ def _settings(source: str, values: Mapping[str, object]) -> Settings:
 def _plain(value: Any) -> Any:
     if isinstance(value, pulumi.Output):
         raise ProgramError("OrganizationQuota computes its limits at once, so it takes plain values and no Output.")
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
     return {str(key): _plain(each) for key, each in value.items()} if isinstance(value, Mapping) else value
 
 

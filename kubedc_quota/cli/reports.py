@@ -84,14 +84,14 @@ def usage(
     organization: Annotated[str | None, typer.Argument(metavar="[ORG]", help="Just this one, by project.")] = None,
     output: Annotated[UsageFormat, OUTPUT] = UsageFormat.TEXT,
 ) -> None:
-    """Show what is used against what is allowed, fullest first."""
+    """Show what is used against what is allowed, fullest first, and what ends in the next 14 days."""
     from kubedc_quota.cluster.nodes import read_nodes
     from kubedc_quota.cluster.queries import unless_hidden
     from kubedc_quota.review import terminal
     from kubedc_quota.review.capacity import assess_capacity
     from kubedc_quota.review.subjects import everyone, find, unsharded
     from kubedc_quota.review.usage import page, text
-    from kubedc_quota.review.usage.gauges import fleet_usage, organization_usage
+    from kubedc_quota.review.usage.gauges import fleet_usage, organization_usage, with_forecast
     from kubedc_quota.rollout.fleet import connect, load_fleet
 
     if organization is not None and output is UsageFormat.HTML:
@@ -102,6 +102,7 @@ def usage(
     warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
         one = organization_usage(cluster, stack.settings, organization, find(fleet, organization), fleet.now)
+        one = with_forecast(one, fleet.catalogue, fleet.settings, fleet.now)
         warn(filter(None, [one.blind_spot]))
         if output is UsageFormat.JSON:
             print_json(one.as_json())
@@ -109,6 +110,7 @@ def usage(
             terminal.show(text.render_organization(one, fleet.now))
         return
     usages = fleet_usage(cluster, stack.settings, everyone(fleet), fleet.now)
+    usages = [with_forecast(each, fleet.catalogue, fleet.settings, fleet.now) for each in usages]
     warn({each.blind_spot for each in usages} - {""})
     if output is UsageFormat.JSON:
         print_json({"organizations": [each.as_json() for each in usages]})

@@ -13,7 +13,7 @@ from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.settings import LIVE
 from kubedc_quota.rollout.fleet import Fleet, catalogue_in, entitle_fleet, load_catalogue
-from kubedc_quota.sources.annotations import live_roster
+from kubedc_quota.sources.annotations import has_subscription, live_roster
 from kubedc_quota.sources.catalogue import CatalogueSource
 from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.roster import Roster
@@ -45,7 +45,7 @@ class Sources:
         """Whether it has a subscription, in whichever shard."""
         if self.roster is not None:
             return name in self.roster
-        return names.SUBSCRIPTION in self.annotations(str(name)) and not self.stack.settings.reserves(str(name))
+        return has_subscription(self.annotations(str(name))) and not self.stack.settings.reserves(str(name))
 
     def annotations(self, name: str) -> dict[str, str]:
         return annotations_of(organization) if (organization := self.mirror.organization(name)) else {}

@@ -1,17 +1,34 @@
-"""The annotations that time itself changes: when a suspension began, and that its grace is over."""
+"""The annotations that time itself changes: when a suspension began, and that its grace is over.
+
+An end date that has passed leaves the subscription as it is written, so that moving the date is enough to extend it.
+"""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime
 
 from kubedc_quota.cluster.subscriptions import Changes
 from kubedc_quota.quota import names
 from kubedc_quota.quota.entitlement import effective_state
-from kubedc_quota.quota.fields import format_time, parse_time
+from kubedc_quota.quota.fields import format_time, parse_end, parse_time
 from kubedc_quota.quota.organization import Organization, State, parse_state
 from kubedc_quota.quota.settings import Policy
 
 
 def due_stamps(annotations: Mapping[str, str], policy: Policy, now: datetime) -> Changes:
+    return {**_suspension(annotations, policy, now), **_stale_end(annotations, now)}
+
+
+def _stale_end(annotations: Mapping[str, str], now: datetime) -> Changes:
+    """Left in place, it would end the next trial or cancellation at once."""
+    with suppress(ValueError):
+        ends_at = annotations.get(names.ENDS_AT)
+        if ends_at and not parse_state(annotations.get(names.SUBSCRIPTION)).can_end and parse_end(ends_at) <= now:
+            return {names.ENDS_AT: None}
+    return {}
+
+
+def _suspension(annotations: Mapping[str, str], policy: Policy, now: datetime) -> Changes:
     began = annotations.get(names.SUSPENDED_AT)
     try:
         state = parse_state(annotations.get(names.SUBSCRIPTION))

@@ -79,15 +79,15 @@ class Reconciler:
             left = self._look_again(sources, left, evicted=bool(in_force) and not failed)
         else:
             self._to_wake.discard(name)
-        self._reports.tell(run, left, failures, item.since, ending=self._set_timers(result, run.fleet.now))
+        self._reports.tell(run, left, failures, item.since, ending=self._set_timers(result))
         undone = [each for each in left.changes if not (waits and each.action in _LATER)]
         return not (failures or undone or any(each.cause is Cause.DENIED for each in left.obstacles))
 
-    def _set_timers(self, result: Reconciliation, now: datetime) -> bool:
+    def _set_timers(self, result: Reconciliation) -> bool:
         """Returns whether its pods were told to end just now. No watch says when they have, so a timer does."""
         name, entitlement = result.name, result.entitlement
-        if entitlement and entitlement.grace_ends and entitlement.grace_ends > now:
-            self._queue.add_after(name, Priority.SINGLE, (entitlement.grace_ends - self._clock()).total_seconds())
+        if entitlement and entitlement.changes_at:
+            self._queue.add_after(name, Priority.SINGLE, (entitlement.changes_at[0] - self._clock()).total_seconds())
         if (seconds := self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()) > 0:
             self._queue.add_after(name, Priority.BULK, seconds)
             return True

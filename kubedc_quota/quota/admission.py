@@ -5,7 +5,7 @@ import json
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
 from kubedc_quota.quota.manifests import manifest
-from kubedc_quota.quota.organization import HNC_NEEDS
+from kubedc_quota.quota.quota_keys import HNC_NEEDS
 from kubedc_quota.quota.settings import Settings
 
 POLICY_KEY = ObjectKey(kinds.POLICY, "", names.PROTECTION_POLICY)

@@ -1,9 +1,73 @@
 """The catalogue: the `plans.yaml` of the `billing-plans` ConfigMap."""
 
-from pydantic import ConfigDict, Field
+from fractions import Fraction
+from typing import Annotated
 
-from kubedc_quota.quota.fields import Allowance, Bytes, Count, Cpu, Currency, Flag, Id, Model, Price, Ratio, Text
+from pydantic import ConfigDict, Field, PlainValidator, ValidationError, WithJsonSchema
+from pydantic_core import InitErrorDetails
+
+from kubedc_quota.quota.fields import (
+    QUANTITY_SCHEMA,
+    RATIO_SCHEMA,
+    Allowance,
+    Bytes,
+    Count,
+    Cpu,
+    Currency,
+    Flag,
+    Gibibytes,
+    Id,
+    Mebibytes,
+    Millicores,
+    Model,
+    Percent,
+    Price,
+    Ratio,
+    Text,
+    parse_ratio,
+)
 from kubedc_quota.quota.quantity import MI, Quantity
+from kubedc_quota.quota.quota_keys import parse_amount, parse_extra_key
+
+
+class BurstRatios(Model):
+    cpu: Ratio
+    memory: Ratio
+
+
+def _burst_ratio(value: object) -> Fraction | BurstRatios:
+    return BurstRatios.model_validate(value) if isinstance(value, dict | BurstRatios) else parse_ratio(value)
+
+
+def _extra_quota(entries: object) -> dict[str, Quantity]:
+    """Each value's unit follows from its key."""
+    if not isinstance(entries, dict):
+        raise ValueError("must map quota keys to limits, as in {services.nodeports: 5}.")
+    limits, errors = {}, []
+    for key, value in entries.items():
+        try:
+            limits[key] = parse_amount(parse_extra_key(key), value)
+        except ValueError as error:
+            errors.append(InitErrorDetails(type="value_error", loc=(key,), input=value, ctx={"error": error}))
+    if errors:
+        raise ValidationError.from_exception_data("extraQuota", errors)
+    return limits
+
+
+_EACH_RATIO = {
+    "type": "object",
+    "properties": {"cpu": RATIO_SCHEMA, "memory": RATIO_SCHEMA},
+    "required": ["cpu", "memory"],
+    "additionalProperties": False,
+}
+BurstRatio = Annotated[
+    BurstRatios | Fraction, PlainValidator(_burst_ratio), WithJsonSchema({"anyOf": [RATIO_SCHEMA, _EACH_RATIO]})
+]
+ExtraQuota = Annotated[
+    dict[str, Quantity],
+    PlainValidator(_extra_quota),
+    WithJsonSchema({"type": "object", "additionalProperties": QUANTITY_SCHEMA}),
+]
 
 
 class OpenModel(Model):
@@ -22,23 +86,33 @@ class LimitRange(OpenModel):
     """Defaults and bounds for each container, pod and volume claim."""
 
     default_cpu: Cpu = Field(alias="defaultCPU")
-    default_memory: Bytes
+    default_memory: Allowance
     default_request_cpu: Cpu = Field(alias="defaultRequestCPU")
     default_request_mem: Bytes
     max_cpu: Cpu = Field(alias="maxCPU")
-    max_memory: Bytes
+    max_memory: Allowance
     min_cpu: Cpu = Field(alias="minCPU")
     min_memory: Bytes
     max_pod_cpu: Cpu = Field(alias="maxPodCPU")
-    max_pod_memory: Bytes
-    max_pvc_storage: Bytes = Field(alias="maxPVCStorage")
+    max_pod_memory: Allowance
+    max_pvc_storage: Allowance = Field(alias="maxPVCStorage")
     min_pvc_storage: Bytes = Field(alias="minPVCStorage")
+
+    @property
+    def defaults(self) -> dict[str, Quantity]:
+        """What a container that sets no resources gets, by quota key."""
+        return {
+            "requests.cpu": self.default_request_cpu,
+            "requests.memory": self.default_request_mem,
+            "limits.cpu": self.default_cpu,
+            "limits.memory": self.default_memory,
+        }
 
 
 class GpuGrant(OpenModel):
     shares: Count = 0
-    memory_mib: Count = Field(default=0, alias="memoryMiB")
-    core_percent: Count = 0
+    memory_mib: Mebibytes = Field(default=0, alias="memoryMiB")
+    core_percent: Percent = 0
 
 
 class StripeListing(OpenModel):
@@ -69,6 +143,8 @@ class Product(OpenModel):
     providers: Providers | None = None
     gpu: dict[Id, GpuGrant] = Field(default_factory=dict)
     """Grants by GPU profile. The setting gpuProfiles gives each profile its quota keys."""
+    extra_quota: ExtraQuota = Field(default_factory=dict)
+    """Further ResourceQuota keys. An add-on raises only those that the plan sets."""
 
     @property
     def on_sale(self) -> bool:
@@ -77,14 +153,14 @@ class Product(OpenModel):
 
 class Plan(Product):
     requests: Requests
-    burst_ratio: Ratio
-    """CPU and memory limits are the requests times this."""
+    burst_ratio: BurstRatio
+    """CPU and memory limits are the requests times this: one number, or one for each, as in {cpu: 4, memory: 1}."""
     limit_range: LimitRange
     pods: Count | None = None
     """Uncapped when left out."""
     services_lb: Count | None = Field(default=None, alias="servicesLB")
     """LoadBalancer services. Uncapped when left out."""
-    object_storage: Count | None = None
+    object_storage: Gibibytes | None = None
     """S3 quota in Gi. Uploads are blocked when left out."""
     max_buckets: Count | None = None
     """How many S3 buckets. Rook allows 1000 when left out."""
@@ -92,6 +168,11 @@ class Plan(Product):
     """Shown to customers. The limit itself is eipQuota."""
     recommended: Flag = False
     features: list[Text] = Field(default_factory=list)
+
+    @property
+    def burst_ratios(self) -> dict[str, Fraction]:
+        ratio = self.burst_ratio
+        return dict(ratio) if isinstance(ratio, BurstRatios) else {"cpu": ratio, "memory": ratio}
 
 
 class Addon(Product):
@@ -112,9 +193,9 @@ class SuspendedPlan(OpenModel):
 class SystemOverhead(OpenModel):
     """Added to the requests once for each project that an organization may have."""
 
-    cpu_per_project: Count
+    cpu_per_project: Millicores
     """Millicores."""
-    mem_per_project: Count
+    mem_per_project: Mebibytes
     """Mi."""
 
 

@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from kubedc_quota.quota.catalogue import Catalogue, LimitRange, Plan
-from kubedc_quota.quota.fields import parse_bytes, parse_count, parse_cpu
+from kubedc_quota.errors import listing
+from kubedc_quota.quota.catalogue import Addon, Catalogue, GpuGrant, LimitRange, Plan, Product
+from kubedc_quota.quota.fields import parse_allowance, parse_bytes, parse_count, parse_cpu
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Policy, Settings
 
 FieldPath = tuple[str | int, ...]
 
@@ -15,6 +17,9 @@ _ASCENDING: tuple[tuple[Callable[[object], Quantity], tuple[str, ...]], ...] = (
     (parse_cpu, ("minCPU", "defaultRequestCPU", "defaultCPU", "maxCPU")),
     (parse_bytes, ("minMemory", "defaultRequestMem", "defaultMemory", "maxMemory")),
     (parse_bytes, ("minPVCStorage", "maxPVCStorage")),
+    # Or a pod that sets no resources is refused.
+    (parse_cpu, ("defaultCPU", "maxPodCPU")),
+    (parse_allowance, ("defaultMemory", "maxPodMemory")),
 )
 
 
@@ -23,7 +28,7 @@ class Finding(NamedTuple):
     message: str
 
 
-def errors_in(document: dict[str, Any], *, allow_zero_overhead: bool) -> Iterator[Finding]:
+def errors_in(document: dict[str, Any], settings: Settings) -> Iterator[Finding]:
     """These read the document and not the model, so that a bad value elsewhere does not hide them."""
     plans, eip_quota = document.get("plans"), document.get("eipQuota")
     for plan_id, plan in plans.items() if isinstance(plans, dict) else ():
@@ -31,8 +36,14 @@ def errors_in(document: dict[str, Any], *, allow_zero_overhead: bool) -> Iterato
             yield Finding(("eipQuota", plan_id), "is missing. Give every plan its number of public IPs; 0 allows none.")
         yield from _disorder(dig(plan, "limitRange"), ("plans", plan_id, "limitRange"))
     for key in ("cpuPerProject", "memPerProject"):
-        if not allow_zero_overhead and _readable(parse_count, dig(document, "systemOverhead", key)) == 0:
+        if not settings.allow_zero_overhead and _readable(parse_count, dig(document, "systemOverhead", key)) == 0:
             yield Finding(("systemOverhead", key), "must be above 0. To accept 0, set allowZeroOverhead to true.")
+    for section in ("plans", "addons"):
+        for product_id, product in products.items() if isinstance(products := document.get(section), dict) else ():
+            extra = dig(product, "extraQuota")
+            for key in extra.keys() & settings.gpu_keys if isinstance(extra, dict) else ():
+                message = "belongs to a profile in the setting gpuProfiles. Grant it under gpu."
+                yield Finding((section, product_id, "extraQuota", key), message)
 
 
 def _disorder(limit_range: object, path: FieldPath) -> Iterator[Finding]:
@@ -50,10 +61,15 @@ def _readable(parse: Callable[[object], Any], value: object) -> Any:
         return None  # The model reports it.
 
 
-def warnings_in(catalogue: Catalogue) -> Iterator[Finding]:
+def warnings_in(catalogue: Catalogue, policy: Policy) -> Iterator[Finding]:
     for plan_id, plan in catalogue.plans.items():
         for field, message in _plan_warnings(plan, catalogue.eip_quota[plan_id]):
             yield Finding(("plans", plan_id, *field.split(".")), message)
+        yield from _gpu_warnings(plan, policy, ("plans", plan_id))
+    for addon_id, addon in catalogue.addons.items():
+        yield from _addon_warnings(addon, catalogue, ("addons", addon_id))
+        yield from _gpu_warnings(addon, policy, ("addons", addon_id))
+    yield from _suspended_plan_warnings(catalogue)
     for plan_id in catalogue.eip_quota.keys() - catalogue.plans.keys():
         yield Finding(("eipQuota", plan_id), "is not a plan, so it has no effect. Remove it.")
 
@@ -61,7 +77,7 @@ def warnings_in(catalogue: Catalogue) -> Iterator[Finding]:
 def _plan_warnings(plan: Plan, public_ips: int) -> Iterator[tuple[str, str]]:
     if plan.ipv4 not in (None, public_ips):
         yield "ipv4", f"advertises {plan.ipv4} but eipQuota allows {public_ips}. Make them equal."
-    if plan.burst_ratio < 1:
+    if min(plan.burst_ratios.values()) < 1:
         yield "burstRatio", "is below 1, so the requests can never be used in full. Use 1 or more."
     if plan.pods is None:
         yield "pods", "is not set, so pods are uncapped. Set it to cap them."
@@ -71,6 +87,16 @@ def _plan_warnings(plan: Plan, public_ips: int) -> Iterator[tuple[str, str]]:
         yield "objectStorage", "is not set, so S3 uploads are blocked. Set it, in Gi."
     if plan.price is not None and plan.currency is None:
         yield "currency", "is not set, so the price counts as unknown. Set it, for example to EUR."
+    yield from _limit_range_warnings(plan)
+
+
+def _limit_range_warnings(plan: Plan) -> Iterator[tuple[str, str]]:
+    for key, limit in (
+        ("defaultCPU", plan.limit_range.default_cpu),
+        ("defaultMemory", plan.limit_range.default_memory),
+    ):
+        if not limit.value:
+            yield f"limitRange.{key}", "is 0, so a container that sets no limit has none and uses no quota. Raise it."
     for field, allowed in (
         ("max_cpu", plan.requests.cpu),
         ("max_pod_cpu", plan.requests.cpu),
@@ -79,5 +105,31 @@ def _plan_warnings(plan: Plan, public_ips: int) -> Iterator[tuple[str, str]]:
         ("max_pvc_storage", plan.requests.storage),
     ):
         if (maximum := getattr(plan.limit_range, field)) > allowed:
-            key = LimitRange.model_fields[field].alias
-            yield f"limitRange.{key}", f"{maximum} is more than the whole plan ({allowed}). Lower it."
+            spelt = LimitRange.model_fields[field].alias
+            yield f"limitRange.{spelt}", f"{maximum} is more than the whole plan ({allowed}). Lower it."
+
+
+def _addon_warnings(addon: Addon, catalogue: Catalogue, path: FieldPath) -> Iterator[Finding]:
+    if not (addon.cpu or addon.memory or addon.storage or addon.gpu or addon.extra_quota or addon.disabled):
+        yield Finding(path, "adds nothing to a quota. Give it cpu, memory, storage, gpu or extraQuota.")
+    for key in addon.extra_quota:
+        if uncapped := [plan_id for plan_id, plan in catalogue.plans.items() if key not in plan.extra_quota]:
+            message = f"is unlimited on {listing(uncapped, 5)}, where this adds nothing. Set it there, if only to 0."
+            yield Finding((*path, "extraQuota", key), message)
+
+
+def _gpu_warnings(product: Product, policy: Policy, path: FieldPath) -> Iterator[Finding]:
+    for profile in product.gpu.keys() & policy.gpu_profiles.keys():
+        for field, each in GpuGrant.model_fields.items():
+            if getattr(product.gpu[profile], field) and field not in policy.gpu_profiles[profile].by_field:
+                message = f"limits nothing, as the setting gpuProfiles.{profile} gives it no key. Add one."
+                yield Finding((*path, "gpu", profile, each.alias or field), message)
+
+
+def _suspended_plan_warnings(catalogue: Catalogue) -> Iterator[Finding]:
+    for resource in ("cpu", "memory"):
+        lapsed: Quantity = getattr(catalogue.suspended_plan, resource)
+        smallest, plan_id = min((getattr(plan.requests, resource), id_) for id_, plan in catalogue.plans.items())
+        if lapsed > smallest:
+            message = f"{lapsed} is more than {plan_id} gives those who pay ({smallest}). Check the unit."
+            yield Finding(("suspendedPlan", resource), message)

@@ -1,17 +1,24 @@
 """What an organization is entitled to. Every number that any part of the project shows is computed here."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from decimal import Decimal
-from fractions import Fraction
 from typing import NamedTuple
 
-from kubedc_quota.quota.catalogue import Addon, Catalogue, Plan, Product
-from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.catalogue import Catalogue, Plan
+from kubedc_quota.quota.derivations import (
+    Derivation,
+    Purchase,
+    derive_extras,
+    derive_gpus,
+    derive_lent,
+    derive_resources,
+)
+from kubedc_quota.quota.grants import Grant, running
 from kubedc_quota.quota.organization import Organization, State
-from kubedc_quota.quota.quantity import GI, LARGEST, MI, MILLI, Quantity
+from kubedc_quota.quota.organization_checks import date_warnings, grant_warnings, project_warnings, purchase_warnings
+from kubedc_quota.quota.quantity import GI, LARGEST, MI, Quantity
 from kubedc_quota.quota.settings import Policy
 
 ZERO = Quantity.of(0)
@@ -46,23 +53,6 @@ class Money(NamedTuple):
         return f"{self.figure} {self.currency}"
 
 
-class Purchase(NamedTuple):
-    addon_id: str
-    addon: Addon
-    quantity: int
-
-
-@dataclass(frozen=True, slots=True)
-class Derivation:
-    """How one resource of the full quota came about: plan + add-ons + overhead, then x burst."""
-
-    plan: Quantity
-    addons: Mapping[str, Quantity]
-    overhead: Quantity | None
-    requests: Quantity
-    limits: Quantity | None
-
-
 @dataclass(frozen=True, slots=True)
 class Entitlement:
     organization: Organization
@@ -72,7 +62,7 @@ class Entitlement:
     hard: Mapping[str, Quantity] = field(default_factory=dict)
     """The HRQ in force. Empty means unlimited."""
     derivations: Mapping[str, Derivation] = field(default_factory=dict)
-    """The full quota, also while it is suspended: cpu, memory, storage and each GPU key."""
+    """The full quota, also while it is suspended: cpu, memory, storage, each further key, and what is lent."""
     object_storage: Quantity | None = None
     """None is unlimited."""
     public_ips: int | None = None
@@ -81,6 +71,10 @@ class Entitlement:
     """What the subscription costs a month, whether or not it is being paid. None is unknown."""
     grace_ends: datetime | None = None
     warnings: tuple[str, ...] = ()
+    grants: tuple[Grant, ...] = ()
+    """Those that have not ended. While it has lapsed they give nothing."""
+    changes_at: tuple[datetime, ...] = ()
+    """Each time still to come at which the clock alone may change it, in order."""
 
     @property
     def name(self) -> str:
@@ -90,15 +84,24 @@ class Entitlement:
     def plan_id(self) -> str | None:
         return self.organization.plan if self.plan else None
 
+    @property
+    def ends_at(self) -> datetime | None:
+        """When the clock suspends or suspended it."""
+        return self.organization.ends_at if self.organization.subscription.can_end else None
+
 
 def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, now: datetime) -> Entitlement:
     """Its plan and add-ons must be in the catalogue. Only a lapsed subscription, or none, may lack a plan."""
     state, grace_ends = effective_state(organization, policy, now)
     if state is State.NONE:
         return Entitlement(organization, state)
-    lapsed = Entitlement(organization, state, object_storage=ZERO, public_ips=0, grace_ends=grace_ends)
-    if organization.plan is None and state.lapsed:
-        return replace(lapsed, hard=_suspended_quota(state, catalogue, policy))
+    grants = running(organization.grants, now)
+    changes_at = _changes_at(organization, grants, policy, now)
+    if state.lapsed and (organization.plan is None or organization.subscription is State.NONE):
+        # Whichever plan it had, none of its keys may become unlimited.
+        extras = [key for each in catalogue.plans.values() for key in each.extra_quota]
+        hard = _suspended_quota(state, extras, catalogue, policy)
+        return Entitlement(organization, state, None, hard, {}, ZERO, 0, None, grace_ends, changes_at=changes_at)
 
     plan_id = organization.plan or ""
     plan = catalogue.plans[plan_id]
@@ -106,96 +109,85 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
         Purchase(id_, catalogue.addons[id_], count) for id_, count in sorted(organization.addons.items()) if count
     ]
     purchases = [purchase for purchase in ordered if not purchase.addon.disabled]
-    derivations = _derive(plan, purchases, catalogue, policy) | _derive_gpus(plan, purchases, policy)
-    full_quota = _full_quota(plan, derivations)
+    resources = derive_resources(plan, purchases, grants, catalogue, policy)
+    further = derive_gpus(plan, purchases, policy) | derive_extras(plan, purchases)
+    full_quota = _full_quota(plan, resources, further)
+    stored = derive_lent("objectStorage", Quantity.of((plan.object_storage or 0) * GI, binary=True), grants)
+    addresses = derive_lent("publicIps", Quantity.of(catalogue.eip_quota[plan_id]), grants)
+    lent = {key: each for key, each in (("objectStorage", stored), ("publicIps", addresses)) if any(each.grants)}
+    _require_countable({**full_quota, "objectStorage": stored.requests})
     return Entitlement(
         organization,
         state,
         plan,
-        hard=_suspended_quota(state, catalogue, policy) if state.lapsed else full_quota,
-        derivations=derivations,
-        object_storage=ZERO if state.lapsed else Quantity.of((plan.object_storage or 0) * GI, binary=True),
-        public_ips=0 if state.lapsed else catalogue.eip_quota[plan_id],
+        hard=_suspended_quota(state, list(plan.extra_quota), catalogue, policy) if state.lapsed else full_quota,
+        derivations=resources | further | lent,
+        object_storage=ZERO if state.lapsed else stored.requests,
+        public_ips=0 if state.lapsed else int(addresses.requests.value),
         price=_monthly_price(plan, purchases),
         grace_ends=grace_ends,
-        warnings=(*_suspension_warnings(organization, now), *_purchase_warnings(plan, ordered, policy)),
+        warnings=(
+            *date_warnings(organization, now),
+            *grant_warnings(organization, now),
+            *purchase_warnings(plan, ordered, policy),
+            *(project_warnings(organization, plan, full_quota) if organization.projects else ()),
+        ),
+        grants=grants,
+        changes_at=changes_at,
     )
 
 
 def on_plan(organization: Organization, plan: str, catalogue: Catalogue, policy: Policy, now: datetime) -> Entitlement:
-    """What it would get as a paying subscriber of `plan`, which must be in the catalogue. Its add-ons stay."""
+    """What it would get as a paying subscriber of `plan`, which must be in the catalogue. Add-ons and grants stay."""
     addons = {addon: count for addon, count in organization.addons.items() if addon in catalogue.addons}
-    moved = replace(organization, plan=plan, subscription=State.ACTIVE, addons=addons, suspended_at=None)
-    return entitle(moved, catalogue, policy, now)
+    paying = Organization(
+        organization.name, plan, State.ACTIVE, addons, organization.projects, None, organization.grants
+    )
+    return entitle(paying, catalogue, policy, now)
 
 
 def effective_state(organization: Organization, policy: Policy, now: datetime) -> tuple[State, datetime | None]:
     """The state in force at `now`, and when the grace period ends or ended."""
-    if organization.subscription is not State.SUSPENDED or organization.suspended_at is None:
-        return organization.subscription, None
-    grace_ends = organization.suspended_at + timedelta(days=policy.grace_period_days)
-    return (State.CANCELED if now >= grace_ends else State.SUSPENDED), grace_ends
+    state, lapses_at = organization.subscription, _lapses_at(organization)
+    if lapses_at and (state is State.SUSPENDED or now >= lapses_at):
+        grace_ends = lapses_at + timedelta(days=policy.grace_period_days)
+        return (State.CANCELED if now >= grace_ends else State.SUSPENDED), grace_ends
+    return (State.SUSPENDED if organization.hold and not state.lapsed else state), None
 
 
-def _derive(plan: Plan, purchases: list[Purchase], catalogue: Catalogue, policy: Policy) -> dict[str, Derivation]:
-    def derive(resource: str, step: Fraction | int, overhead_per_project: int | None) -> Derivation:
-        base: Quantity = getattr(plan.requests, resource)
-        addons = {
-            addon_id: Quantity(each.value * quantity, base.binary)
-            for addon_id, addon, quantity in purchases
-            if (each := getattr(addon, resource)) is not None
-        }
-        total = sum((amount.value for amount in addons.values()), base.value)
-        if overhead_per_project is None:
-            return Derivation(base, addons, None, Quantity(total, base.binary).rounded_down(step), None)
-        overhead = Quantity.of(overhead_per_project * policy.organization_projects_limit * step, binary=base.binary)
-        requests = Quantity(total + overhead.value, base.binary).rounded_down(step)
-        limits = Quantity(requests.value * plan.burst_ratio, base.binary).rounded_down(step)
-        return Derivation(base, addons, overhead, requests, limits)
-
-    return {
-        "cpu": derive("cpu", MILLI, catalogue.system_overhead.cpu_per_project),
-        "memory": derive("memory", MI, catalogue.system_overhead.mem_per_project),
-        "storage": derive("storage", MI, None),
-    }
+def _lapses_at(organization: Organization) -> datetime | None:
+    if organization.subscription is State.SUSPENDED:
+        return organization.suspended_at
+    return organization.ends_at if organization.subscription.can_end else None
 
 
-def _derive_gpus(plan: Plan, purchases: list[Purchase], policy: Policy) -> dict[str, Derivation]:
-    def granted(product: Product) -> Counter[str]:
-        amounts: Counter[str] = Counter()
-        for profile, keys in policy.gpu_profiles.items():
-            if grant := product.gpu.get(profile):
-                for resource, key in keys:
-                    amounts[key] += getattr(grant, resource)
-        return amounts
-
-    derivations = {}
-    for key in _gpu_keys(policy):
-        base = granted(plan)[key]
-        addons = {id_: amount for id_, addon, quantity in purchases if (amount := granted(addon)[key] * quantity)}
-        amounts = {addon_id: Quantity.of(amount) for addon_id, amount in addons.items()}
-        derivations[key] = Derivation(Quantity.of(base), amounts, None, Quantity.of(base + sum(addons.values())), None)
-    return derivations
+def _changes_at(
+    organization: Organization, grants: tuple[Grant, ...], policy: Policy, now: datetime
+) -> tuple[datetime, ...]:
+    times = {grant.until for grant in grants if grant.until}
+    if lapses_at := _lapses_at(organization):
+        times |= {lapses_at, lapses_at + timedelta(days=policy.grace_period_days)}
+    return tuple(sorted(each for each in times if each > now))
 
 
-def _gpu_keys(policy: Policy) -> list[str]:
-    return list(dict.fromkeys(key for keys in policy.gpu_profiles.values() for _, key in keys))
-
-
-def _full_quota(plan: Plan, derivations: Mapping[str, Derivation]) -> dict[str, Quantity]:
-    hard = {f"requests.{resource}": derivations[resource].requests for resource in ("cpu", "memory")}
-    hard |= {f"limits.{resource}": each.limits for resource, each in derivations.items() if each.limits is not None}
-    hard["requests.storage"] = derivations["storage"].requests
+def _full_quota(
+    plan: Plan, resources: Mapping[str, Derivation], further: Mapping[str, Derivation]
+) -> dict[str, Quantity]:
+    hard = {f"requests.{resource}": resources[resource].requests for resource in ("cpu", "memory")}
+    hard |= {f"limits.{resource}": each.limits for resource, each in resources.items() if each.limits is not None}
+    hard["requests.storage"] = resources["storage"].requests
     counts = {"pods": plan.pods, "services.loadbalancers": plan.services_lb}
     hard |= {key: Quantity.of(count) for key, count in counts.items() if count is not None}
-    hard |= {key: each.requests for key, each in derivations.items() if key not in ("cpu", "memory", "storage")}
-    for key, quantity in hard.items():
+    return hard | {key: each.requests for key, each in further.items()}
+
+
+def _require_countable(limits: Mapping[str, Quantity]) -> None:
+    for key, quantity in limits.items():
         if quantity.value > LARGEST:
             raise TooLargeError(f"{key} comes to more than Kubernetes can hold (2^63 - 1). Lower the plan or add-ons.")
-    return hard
 
 
-def _suspended_quota(state: State, catalogue: Catalogue, policy: Policy) -> dict[str, Quantity]:
+def _suspended_quota(state: State, extras: list[str], catalogue: Catalogue, policy: Policy) -> dict[str, Quantity]:
     plan = catalogue.suspended_plan
     memory = plan.memory.rounded_down(MI)
     return {
@@ -208,9 +200,10 @@ def _suspended_quota(state: State, catalogue: Catalogue, policy: Policy) -> dict
         # With none, whatever scales a stopped workload up again gets no pod.
         "pods": ZERO if state is State.CANCELED else Quantity.of(plan.pods),
         "services.loadbalancers": Quantity.of(plan.services_lb),
-        **dict.fromkeys((*_gpu_keys(policy), *BLOCKED_WHILE_LAPSED), ZERO),
+        **dict.fromkeys((*policy.gpu_keys, *BLOCKED_WHILE_LAPSED), ZERO),
         # Or a CronJob piles up Jobs, which all start on payment.
         JOBS: Quantity.of(plan.pods),
+        **dict.fromkeys(extras, ZERO),
     }
 
 
@@ -223,25 +216,3 @@ def _monthly_price(plan: Plan, purchases: list[Purchase]) -> Money | None:
             return None
         total += addon.price * quantity
     return Money(total, plan.currency)
-
-
-def _suspension_warnings(organization: Organization, now: datetime) -> Iterator[str]:
-    if organization.subscription is not State.SUSPENDED:
-        return
-    if organization.suspended_at is None:
-        yield "is suspended with no start time, so its grace period never ends. Set suspendedAt (or suspended-at)."
-    elif organization.suspended_at > now + timedelta(hours=1):
-        yield f"is suspended already, though its start time {format_time(organization.suspended_at)} is still to come."
-
-
-def _purchase_warnings(plan: Plan, purchases: list[Purchase], policy: Policy) -> Iterator[str]:
-    profiles = set(plan.gpu)
-    for addon_id, addon, _ in purchases:
-        if addon.disabled:
-            yield f"has the add-on {addon_id}, which is disabled: it grants nothing and costs nothing."
-            continue
-        profiles |= addon.gpu.keys()
-        if addon.currency and plan.currency and addon.currency != plan.currency:
-            yield f"has {addon_id} in {addon.currency} on a plan in {plan.currency}, so its price is unknown."
-    for profile in sorted(profiles - policy.gpu_profiles.keys()):
-        yield f"is granted the GPU profile {profile}, which nothing limits. Add it to the setting gpuProfiles."

@@ -4,8 +4,9 @@ Files reach the models as text, with none of YAML's guesses applied, so each typ
 """
 
 import re
-from collections.abc import Callable
-from datetime import UTC, datetime
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from fractions import Fraction
 from typing import Annotated, Any
@@ -14,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, WithJsonSchema, mode
 from pydantic.alias_generators import to_camel
 
 from kubedc_quota.errors import quote
-from kubedc_quota.quota.quantity import MI, MILLI, Quantity, QuantitySyntaxError
+from kubedc_quota.quota.quantity import GI, MI, MILLI, Quantity, QuantitySyntaxError
 
 MAX_COUNT = 2**31 - 1
 MAX_PRICE = 10**12
@@ -24,7 +25,7 @@ _DNS_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
 _RESOURCE_NAME = re.compile(r"([a-z0-9][a-z0-9.-]{0,252}/)?[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_QUANTITY_SCHEMA = {
+QUANTITY_SCHEMA = {
     "type": ["string", "number"],
     "pattern": r"^\+?([0-9]+\.?[0-9]*|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$",
     "minimum": 0,
@@ -63,12 +64,19 @@ def text_of(value: object) -> str:
 def parse_number(value: object) -> Decimal:
     text = text_of(value)
     if not _NUMBER.fullmatch(text):
-        raise ValueError(
-            f"{quote(text)} is not a number. Write up to 30 digits with no separators, such as 1200 or 1.5."
-        )
+        fix = _without_separators(text) or "Write up to 30 digits with no separators, such as 1200 or 1.5."
+        raise ValueError(f"{quote(text)} is not a number. {fix}")
     if (number := Decimal(text)) < 0:
         raise ValueError(f"{text} is negative. Use 0 or more.")
     return abs(number)
+
+
+def _without_separators(text: str) -> str | None:
+    if re.fullmatch(r"\d{1,3}([,.'_\s]\d{3}){1,6}[A-Za-z]{0,2}", text, re.ASCII):
+        return f"Write it with no separators: did you mean {quote(re.sub(r'[^0-9A-Za-z]', '', text))}?"
+    if re.fullmatch(r"\d{1,9},\d{1,2}[A-Za-z]{0,2}", text):
+        return f"Write decimals with a dot: did you mean {quote(text.replace(',', '.'))}?"
+    return None
 
 
 def parse_count(value: object) -> int:
@@ -76,11 +84,37 @@ def parse_count(value: object) -> int:
     if number > MAX_COUNT:
         raise ValueError(f"{text_of(value)} is too large. Use at most {MAX_COUNT}.")
     if number != int(number):
-        raise ValueError(f"{text_of(value)} is not a whole number. Use {int(number)} or {int(number) + 1}.")
+        fix = _without_separators(text_of(value)) or f"Use {int(number)} or {int(number) + 1}."
+        raise ValueError(f"{text_of(value)} is not a whole number. {fix}")
     return int(number)
 
 
-def _ratio(value: object) -> Fraction:
+def _count_of(unit: str, factors: Mapping[str, Fraction | int]) -> Callable[[object], int]:
+    """A plain number in a fixed unit. `factors` turn a value in the wrong one into the figure to write.
+
+    They go by the suffix's first letter. A fraction with no suffix goes by ".", and a huge number by "b", for bytes.
+    """
+
+    def parse(value: object) -> int:
+        try:
+            return parse_count(value)
+        except ValueError as error:
+            spelt = re.fullmatch(r"(\d{1,20}(?:\.\d{1,9})?) ?([A-Za-z%]{0,10})", text := text_of(value), re.ASCII)
+            if not spelt or _without_separators(spelt[1]):
+                raise ValueError(f"{error} It counts {unit}.") from None
+        factor = factors.get(spelt[2][:1].lower() or ("." if "." in text else "b"))
+        fix = f"Write {max(1, round(Fraction(spelt[1]) * factor))}." if factor else "Write a whole number."
+        raise ValueError(f"counts {unit}, as a whole number with no unit, so {quote(text)} cannot be read. {fix}")
+
+    return parse
+
+
+def _sizes_in(unit: int, fraction: int) -> dict[str, Fraction]:
+    sizes = {"b": 1, "k": 1024, "m": MI, "g": GI, "t": 1024 * GI, ".": fraction}
+    return {letter: Fraction(size, unit) for letter, size in sizes.items()}
+
+
+def parse_ratio(value: object) -> Fraction:
     ratio = Fraction(parse_number(value))
     if not 0 < ratio <= 1000:
         raise ValueError("must be above 0 and at most 1000. Use 1 for limits that equal the requests.")
@@ -106,7 +140,7 @@ def parse_quantity(value: object, *, binary: bool = False, hint: str = "Write it
     try:
         quantity = Quantity.parse(text, binary=binary)
     except QuantitySyntaxError as error:
-        raise ValueError(f"{error} {hint}") from None
+        raise ValueError(f"{error} {_without_separators(text) or hint}") from None
     if quantity.value < 0:
         raise ValueError(f"{text} is negative. Use 0 or more.")
     return quantity
@@ -119,7 +153,9 @@ def parse_cpu(value: object) -> Quantity:
         meant = spelt[1] + ("m" if spelt[2].startswith("M") else "")
         raise ValueError(f"{quote(text)} is not an amount of CPU. Did you mean {quote(meant)}?")
     if quantity.value % MILLI:
-        raise ValueError(f"{quote(text)} is finer than a millicore. Use a multiple of 1m.")
+        raise ValueError(
+            f"{quote(text)} is finer than a millicore. {_without_separators(text) or 'Use a multiple of 1m.'}"
+        )
     return quantity
 
 
@@ -133,11 +169,13 @@ def parse_bytes(value: object) -> Quantity:
     return quantity.rounded_down(1)
 
 
-def _allowance(value: object) -> Quantity:
+def parse_allowance(value: object) -> Quantity:
     quantity = parse_bytes(value)
     if 0 < quantity.value < MI:
+        text = text_of(value)
+        meant = quote(text + ("Gi" if quantity.value < 128 else "Mi")) if text.isdigit() else '"8Gi"'
         raise ValueError(
-            f'{quote(value)} is {quantity.value} bytes, which rounds down to 0Mi. Add a unit, as in "8Gi".'
+            f"{quote(text)} is {quantity.value} bytes, which rounds down to 0Mi. Add a unit, as in {meant}."
         )
     return quantity
 
@@ -154,6 +192,22 @@ def parse_time(value: object) -> datetime:
     if not 1970 <= moment.year <= 9000:
         raise ValueError(f"{quote(text)} is out of range. Use a year from 1970 to 9000.")
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+
+
+def parse_end(value: object) -> datetime:
+    """A date alone means the end of that day, in UTC."""
+    moment = parse_time(value)
+    with suppress(ValueError):
+        date.fromisoformat(text_of(value))
+        return moment + timedelta(days=1)
+    return moment
+
+
+def format_end(moment: datetime) -> str:
+    """For a sentence, and as near as can be to what was written."""
+    if moment.time() == time():
+        return f"at the end of {moment.date() - timedelta(days=1)}"
+    return f"at {format_time(moment)}"
 
 
 def format_time(moment: datetime) -> str:
@@ -197,17 +251,19 @@ def _text_schema(pattern: re.Pattern[str]) -> WithJsonSchema:
 Text = Annotated[str, PlainValidator(text_of), WithJsonSchema({"type": ["string", "number"]})]
 Name = Annotated[str, PlainValidator(parse_name), _text_schema(_DNS_LABEL)]
 Id = Annotated[str, PlainValidator(parse_id), _text_schema(_LABEL_VALUE)]
-ResourceName = Annotated[str, PlainValidator(parse_resource_name), _text_schema(_RESOURCE_NAME)]
 Currency = Annotated[str, PlainValidator(_currency), _text_schema(re.compile("[A-Za-z]{3}"))]
 Flag = Annotated[bool, PlainValidator(parse_flag), WithJsonSchema({"type": "boolean"})]
-Count = Annotated[
-    int,
-    PlainValidator(parse_count),
-    WithJsonSchema({"type": ["integer", "string"], "pattern": "^[0-9]+$", "minimum": 0, "maximum": MAX_COUNT}),
-]
-Ratio = Annotated[Fraction, PlainValidator(_ratio), WithJsonSchema({**_NUMBER_SCHEMA, "exclusiveMinimum": 0})]
+_WHOLE = WithJsonSchema({"type": ["integer", "string"], "pattern": "^[0-9]+$", "minimum": 0, "maximum": MAX_COUNT})
+Count = Annotated[int, PlainValidator(parse_count), _WHOLE]
+Millicores = Annotated[int, PlainValidator(_count_of("millicores", {"m": 1, ".": 1000, "c": 1000})), _WHOLE]
+Mebibytes = Annotated[int, PlainValidator(_count_of("Mi", _sizes_in(MI, fraction=GI))), _WHOLE]
+Gibibytes = Annotated[int, PlainValidator(_count_of("Gi", _sizes_in(GI, fraction=GI))), _WHOLE]
+Percent = Annotated[int, PlainValidator(_count_of("percent", {"%": 1, ".": 100})), _WHOLE]
+RATIO_SCHEMA = {**_NUMBER_SCHEMA, "exclusiveMinimum": 0}
+Ratio = Annotated[Fraction, PlainValidator(parse_ratio), WithJsonSchema(RATIO_SCHEMA)]
 Price = Annotated[Decimal, PlainValidator(_price), WithJsonSchema(_NUMBER_SCHEMA)]
-Cpu = Annotated[Quantity, PlainValidator(parse_cpu), WithJsonSchema(_QUANTITY_SCHEMA)]
-Bytes = Annotated[Quantity, PlainValidator(parse_bytes), WithJsonSchema(_QUANTITY_SCHEMA)]
-Allowance = Annotated[Quantity, PlainValidator(_allowance), WithJsonSchema(_QUANTITY_SCHEMA)]
+Cpu = Annotated[Quantity, PlainValidator(parse_cpu), WithJsonSchema(QUANTITY_SCHEMA)]
+Bytes = Annotated[Quantity, PlainValidator(parse_bytes), WithJsonSchema(QUANTITY_SCHEMA)]
+Allowance = Annotated[Quantity, PlainValidator(parse_allowance), WithJsonSchema(QUANTITY_SCHEMA)]
 Time = Annotated[datetime, PlainValidator(parse_time), WithJsonSchema({"type": "string"})]
+End = Annotated[datetime, PlainValidator(parse_end), WithJsonSchema({"type": "string"})]

@@ -85,7 +85,9 @@ def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, mov
     Only a limit that the change tightens blocks it: whoever is over their quota must be able to buy more.
     """
     after = limits_of(target)
-    tightened = lowered(before, after)
+    # Only a quota counts an extra key, so one that the old plan left unlimited could never be shown to fit.
+    uncounted = target.plan.extra_quota.keys() - footprint.used.keys() if target.plan else set()
+    tightened = lowered(before, after) - uncounted
     if (
         moves
         and not tightened & {*target.hard, PUBLIC_IPS, OBJECT_STORAGE}

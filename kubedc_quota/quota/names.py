@@ -19,8 +19,11 @@ ORGANIZATION = _BILLING + "organization"
 PLAN_ID = _BILLING + "plan-id"
 SUBSCRIPTION = _BILLING + "subscription"
 
-# Annotations on an Organization. The first is also on its HRQ, where it says what the limits include.
+# Annotations on an Organization. The first two are also on its HRQ, where they say what the limits include.
 ADDONS = _BILLING + "addons"
+GRANTS = _BILLING + "grants"
+ENDS_AT = _BILLING + "ends-at"
+HOLD = _BILLING + "hold"
 PLAN_NAME = _BILLING + "plan-name"
 SUSPENDED_AT = _BILLING + "suspended-at"
 

@@ -9,20 +9,10 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator, WithJsonSchema
 
 from kubedc_quota.errors import quote
-from kubedc_quota.quota.fields import (
-    Count,
-    Id,
-    Model,
-    Name,
-    Time,
-    parse_bytes,
-    parse_cpu,
-    parse_quantity,
-    parse_resource_name,
-    text_of,
-)
+from kubedc_quota.quota.fields import Count, End, Id, Model, Name, Time, text_of
+from kubedc_quota.quota.grants import MAX_GRANTS, Grant
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.quota.spelling import unknown
+from kubedc_quota.quota.spelling import near_miss
 
 
 class State(StrEnum):
@@ -42,6 +32,11 @@ class State(StrEnum):
     def lapsed(self) -> bool:
         return self in (State.SUSPENDED, State.CANCELED)
 
+    @property
+    def can_end(self) -> bool:
+        """Whether an end date applies."""
+        return self in (State.TRIALING, State.CANCELING)
+
 
 @dataclass(frozen=True)
 class Organization:
@@ -51,6 +46,10 @@ class Organization:
     addons: Mapping[str, int] = field(default_factory=dict)
     projects: Mapping[str, Mapping[str, Quantity]] = field(default_factory=dict)
     suspended_at: datetime | None = None
+    grants: tuple[Grant, ...] = ()
+    ends_at: datetime | None = None
+    hold: str = ""
+    """Why an operator keeps it suspended, whatever it pays."""
 
 
 def parse_state(value: object) -> State:
@@ -58,44 +57,22 @@ def parse_state(value: object) -> State:
     try:
         return State(text)
     except ValueError:
-        raise ValueError(unknown("subscription state", text, [state.value for state in State])) from None
+        raise ValueError(f"unknown subscription state {quote(text)}. {_state_fix(text)}") from None
 
 
-_STANDARD_KEYS = (
-    *(f"{prefix}{name}" for prefix in ("", "requests.", "limits.") for name in ("cpu", "memory", "ephemeral-storage")),
-    "requests.storage",
-    "pods",
-    "services",
-    "services.loadbalancers",
-    "services.nodeports",
-    "configmaps",
-    "secrets",
-    "persistentvolumeclaims",
-    "replicationcontrollers",
-    "resourcequotas",
-)
+def _state_fix(text: str) -> str:
+    if text.lower() in ("inactive", "deactivated", "disabled", "unpaid", "paused", "expired", "blocked"):
+        return 'Use "suspended" to block new workloads, or "canceled" to stop them too.'
+    # A wrong guess at `none` would lift every limit.
+    if guess := near_miss(text, [state.value for state in State if state is not State.NONE], cutoff=0.75):
+        return f"Did you mean {quote(guess)}?"
+    return f"Use one of: {', '.join(sorted(State))}."
 
 
-HNC_NEEDS = {"resourcequotas": 2, "count/resourcequotas": 2, "count/limitranges": 1}
-"""What a project's own quota must leave room for: itself, HNC's quota, and the copy of the LimitRange."""
-
-
-def blocks_hnc(key: str, limit: Quantity) -> bool:
-    return limit.value < HNC_NEEDS.get(key, 0)
-
-
-def parse_limit(key: str, value: object) -> Quantity:
-    """One entry of a ResourceQuota's `hard`, read in the unit that its key implies."""
-    parse_resource_name(key)
-    if "/" not in key and "hugepages-" not in key and key not in _STANDARD_KEYS:
-        raise ValueError(unknown("quota key", key, _STANDARD_KEYS))
-    if key.rpartition(".")[2] == "cpu":
-        return parse_cpu(value)
-    if key.endswith(("memory", "storage")) or "hugepages-" in key:
-        return parse_bytes(value)
-    if (count := parse_quantity(value)).value.denominator != 1:
-        raise ValueError(f"{quote(value)} is not a whole number. This key counts objects; round it.")
-    return count
+def parse_hold(value: object) -> str:
+    if (reason := text_of(value)).lower() in ("false", "no", "off", "none", "null", "0"):
+        raise ValueError(f"takes a reason, so {quote(reason)} would suspend too. To lift a hold, remove it.")
+    return reason
 
 
 # Each value is read by parse_limit, which needs its key.
@@ -114,10 +91,16 @@ class Subscription(Model):
     """A project-quota for the namespace <organization>-<project>."""
     suspended_at: Time | None = None
     """When the suspension began; the grace period runs from here. UTC unless it names a zone."""
+    ends_at: End | None = None
+    """When a trialing or canceling subscription is suspended. A date alone means the end of that day, in UTC."""
+    grants: list[Grant] = Field(default_factory=list, max_length=MAX_GRANTS)
+    """Capacity on top of the plan, for no price."""
+    hold: Annotated[str, PlainValidator(parse_hold), WithJsonSchema({"type": "string"})] = ""
+    """A reason to keep it suspended, whatever its subscription says. A hold alone never stops its workloads."""
 
     @classmethod
     def never_empty(cls) -> tuple[str, ...]:
-        return ("subscription",)
+        return ("subscription", "hold")
 
 
 class OrganizationsFile(Model):

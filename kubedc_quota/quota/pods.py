@@ -54,11 +54,11 @@ class Pod(NamedTuple):
         return peak
 
     def replaced_under(self, limits: LimitRange) -> "Pod":
-        defaults = (limits.default_request_cpu, limits.default_request_mem, limits.default_cpu, limits.default_memory)
+        defaults = limits.defaults
 
         def refilled(container: Container) -> Container:
             own = {key: amount for key, amount in container.amounts.items() if key not in container.defaulted}
-            filled = {key: default for key, default in zip(COMPUTE_KEYS, defaults, strict=True) if key not in own}
+            filled = {key: default for key, default in defaults.items() if key not in own}
             return container._replace(amounts=own | filled, defaulted=frozenset(filled))
 
         return self._replace(containers=list(map(refilled, self.containers)))

@@ -4,10 +4,11 @@ import hashlib
 import re
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from kubedc_quota.errors import quote
-from kubedc_quota.quota.fields import Count, Flag, Id, Model, Name, ResourceName, Text, parse_count, text_of
+from kubedc_quota.quota.fields import Count, Flag, Id, Model, Name, Text, parse_count, text_of
+from kubedc_quota.quota.quota_keys import parse_extra_key
 
 LIVE = "cluster"
 """The value of `plans` or `organizations` that reads them from the cluster."""
@@ -62,12 +63,35 @@ def _address(value: object) -> str:
     return text
 
 
-class GpuKeys(Model):
-    """The HRQ key that each field of a GPU grant goes to."""
+GpuKey = Annotated[str, PlainValidator(parse_extra_key)]
 
-    shares: ResourceName
-    memory_mib: ResourceName = Field(alias="memoryMiB")
-    core_percent: ResourceName
+
+class GpuKeys(Model):
+    """The HRQ key that each field of a GPU grant goes to. A field with no key is not limited."""
+
+    shares: GpuKey | None = None
+    memory_mib: GpuKey | None = Field(default=None, alias="memoryMiB")
+    core_percent: GpuKey | None = None
+
+    @property
+    def by_field(self) -> dict[str, str]:
+        return {field: key for field, key in self if key}
+
+
+def _distinct_keys(profiles: dict[str, GpuKeys]) -> dict[str, GpuKeys]:
+    """Profiles may share a key, as HAMi's do, but only for the same field."""
+    fields: dict[str, str] = {}
+    for profile, keys in profiles.items():
+        if not keys.by_field:
+            raise ValueError(f"{profile} has no key. Give it one, as in {{shares: requests.nvidia.com/gpu}}.")
+        for field, key in keys.by_field.items():
+            if fields.setdefault(key, field) != field:
+                one, other = (GpuKeys.model_fields[each].alias for each in (fields[key], field))
+                raise ValueError(
+                    f"{profile}: {key} is the key of both {one} and {other}, which would be added up. "
+                    "Give each its own key, or keep only shares."
+                )
+    return profiles
 
 
 class Policy(Model):
@@ -75,7 +99,11 @@ class Policy(Model):
 
     organization_projects_limit: Count = 3
     grace_period_days: Annotated[int, PlainValidator(_grace_days)] = 7
-    gpu_profiles: dict[Id, GpuKeys] = Field(default_factory=dict)
+    gpu_profiles: Annotated[dict[Id, GpuKeys], AfterValidator(_distinct_keys)] = Field(default_factory=dict)
+
+    @property
+    def gpu_keys(self) -> list[str]:
+        return list(dict.fromkeys(key for keys in self.gpu_profiles.values() for key in keys.by_field.values()))
 
 
 class ObjectStore(Model):

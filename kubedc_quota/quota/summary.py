@@ -36,6 +36,9 @@ def describe(entitlement: Entitlement) -> dict[str, Any]:
         "publicIps": entitlement.public_ips,
         "monthlyPrice": price and {"amount": price.figure, "currency": price.currency},
         "graceEnds": entitlement.grace_ends and format_time(entitlement.grace_ends),
+        # Only where set, as a stack's state holds this for every organization.
+        **({"endsAt": format_time(entitlement.ends_at)} if entitlement.ends_at else {}),
+        **({"grants": [grant.terms() for grant in entitlement.grants]} if entitlement.grants else {}),
     }
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from typing import Any
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
@@ -24,6 +25,7 @@ from kubedc_quota.quota.objects import is_ours, manager_of, quantities_at
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.ended_grants import without_ended_grants
 from kubedc_quota.reconcile.live import Live
 
 _RANGE_FIELDS = {
@@ -37,11 +39,15 @@ _RANGE_FIELDS = {
 }
 
 
-def with_addons_noted(hrq: Manifest, organization: Organization) -> Manifest:
-    """The limits alone do not say what was paid for: two turbo-x1 give as much as one turbo-x2."""
-    entries = [{"addonId": addon, "quantity": count} for addon, count in sorted(organization.addons.items()) if count]
-    note = {names.ADDONS: json.dumps(entries, separators=(",", ":"))}
-    return {**hrq, "metadata": {**hrq["metadata"], "annotations": note}} if entries else hrq
+def with_terms_noted(hrq: Manifest, entitlement: Entitlement) -> Manifest:
+    """The limits alone do not say what was paid for or lent: two turbo-x1 give as much as one turbo-x2."""
+    addons = sorted(entitlement.organization.addons.items())
+    terms: dict[str, list[Any]] = {
+        names.ADDONS: [{"addonId": addon, "quantity": count} for addon, count in addons if count],
+        names.GRANTS: [grant.terms() for grant in entitlement.grants if entitlement.state.paying],
+    }
+    notes = {note: json.dumps(entries, separators=(",", ":")) for note, entries in terms.items() if entries}
+    return {**hrq, "metadata": {**hrq["metadata"], "annotations": notes}} if notes else hrq
 
 
 def state_in_force(name: str, live: Live) -> State | None:
@@ -103,6 +109,8 @@ def limits_granted(
     found = limits_in_force(organization.name, live, settings, hand_edits=False)
     if (state := state_in_force(organization.name, live)) and state.lapsed:
         found = {key: limit for key, limit in found.items() if key.startswith((LIMIT_RANGE, PROJECTS))}
+    elif hrq and subscription:
+        found = without_ended_grants(found, hrq, subscription, catalogue, settings, now)
     return (limits_of(subscription) if subscription else {}) | found
 
 

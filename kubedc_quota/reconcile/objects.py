@@ -13,7 +13,7 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
-_OUR_NOTES = (names.ADDONS, names.KEPT_LIMITS)
+_OUR_NOTES = (names.ADDONS, names.GRANTS, names.KEPT_LIMITS)
 _IN_EVERY_LAPSE = ("count/deployments.apps", "count/statefulsets.apps", "count/daemonsets.apps", "count/cronjobs.batch")
 
 

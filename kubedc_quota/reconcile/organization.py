@@ -20,7 +20,7 @@ from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.downgrades import check_downgrade
-from kubedc_quota.reconcile.in_force import with_addons_noted
+from kubedc_quota.reconcile.in_force import with_terms_noted
 from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.objects import keep, want
@@ -78,7 +78,7 @@ def leave_alone(name: str, live: Live, reason: str, settings: Settings, now: dat
 
 def _desired(entitlement: Entitlement, live: Live, settings: Settings) -> Iterator[Manifest]:
     for each in organization_manifests(entitlement, settings):
-        noted = with_addons_noted(each, entitlement.organization) if each["kind"] == kinds.HRQ.name else each
+        noted = with_terms_noted(each, entitlement) if each["kind"] == kinds.HRQ.name else each
         yield with_limits_kept(noted, live.original(ObjectKey.of(each)), entitlement, settings)
 
 

@@ -1,6 +1,6 @@
 """Whether an organization's limits really hold. A write that was accepted is not yet a quota that is enforced."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
@@ -11,7 +11,8 @@ from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key, project_quota_key, s3_user_key
 from kubedc_quota.quota.objects import is_inherited, quantities_at
-from kubedc_quota.quota.organization import State, blocks_hnc
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quota_keys import blocks_hnc
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.findings import Finding, Severity
 from kubedc_quota.reconcile.leftovers import leftovers
@@ -46,6 +47,8 @@ def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: 
     findings = list(_in_project_quotas(live))
     if hrq:
         findings += [*_in_hnc(name, hrq, live), *_in_limit_ranges(name, entitlement, live), *_outside(live)]
+    if hrq and entitlement and entitlement.plan:
+        findings += _uncounted(name, entitlement.plan.extra_quota.keys(), live)
     if entitlement and entitlement.state is State.CANCELED:
         findings += leftovers(name, live, settings, now)
     if entitlement is None or entitlement.object_storage is not None:
@@ -82,6 +85,15 @@ def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:
         else:
             continue
         yield Finding(Severity.LAGGING, key, text)
+
+
+def _uncounted(name: str, keys: Set[str], live: Live) -> Iterator[Finding]:
+    """Only the cluster knows whether a custom resource is spelt right."""
+    if keys and (quota := live.objects.get(hnc_quota_key(name))) and _is_in_force(quota):
+        hard, used = (quantities_at(quota, "status", side) for side in ("hard", "used"))
+        if uncounted := (keys & hard.keys()) - used.keys():
+            text = f"Its plan limits nothing by {listing(uncounted)}: the cluster counts no such kind."
+            yield Finding(Severity.NOTE, hrq_key(name), text)
 
 
 def _outside(live: Live) -> Iterator[Finding]:

@@ -14,8 +14,8 @@ from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Manifest, annotations_of, dig, labels_of
 from kubedc_quota.quota.manifests import NO_NEW_DATA
 from kubedc_quota.quota.objects import is_ours, manager_of, quantities_at
-from kubedc_quota.quota.organization import parse_limit
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.quota_keys import parse_amount
 from kubedc_quota.quota.settings import Settings
 
 _FIELDS = {kinds.HRQ.name: "hard", kinds.S3_USER.name: "quotas"}
@@ -54,6 +54,8 @@ def with_limits_kept(
     noted, kept = kept_limits(existing), {}
     # Only keys that the object has: deleting one is how an operator lifts it, and the server has accepted each.
     for key, value in present.items():
+        if key in entitlement.derivations:
+            continue  # The plan has taken it up.
         if key in noted:
             kept[key] = _valid(field, key, noted[key], otherwise=value)
         elif _is_unplanned(field, key, value, planned, entitlement) and (
@@ -81,6 +83,6 @@ def _is_unplanned(field: str, key: str, value: object, planned: Manifest, entitl
 
 def _valid(field: str, key: str, value: object, otherwise: object) -> object:
     try:
-        return str(parse_limit(key, value)) if field == "hard" else parse_count(value)
+        return str(parse_amount(key, value)) if field == "hard" else parse_count(value)
     except ValueError:
         return otherwise

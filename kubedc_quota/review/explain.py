@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from kubedc_quota.quota.entitlement import Derivation, Entitlement
+from kubedc_quota.quota.derivations import Derivation
+from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_number, format_time
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.summary import describe
@@ -19,7 +20,10 @@ def explanation(entitlement: Entitlement, fleet: Fleet) -> dict[str, Any]:
         "suspendedAt": organization.suspended_at and format_time(organization.suspended_at),
         "addons": dict(organization.addons),
         "organizationProjectsLimit": fleet.settings.organization_projects_limit,
-        "burstRatio": plan and format_number(plan.burst_ratio),
+        "burstRatio": plan and format_number(plan.burst_ratios["cpu"]),
+        "burstRatios": plan and {resource: format_number(ratio) for resource, ratio in plan.burst_ratios.items()},
+        "grants": [{**grant.terms(), "reason": grant.reason} for grant in entitlement.grants],
+        "hold": organization.hold or None,
         "derivations": {resource: _describe(each) for resource, each in entitlement.derivations.items()},
         "limitRange": plan and as_strings(flatten(plan.limit_range, known_only=True)),
         "projects": {project: as_strings(hard) for project, hard in organization.projects.items()},
@@ -31,6 +35,7 @@ def _describe(derivation: Derivation) -> dict[str, Any]:
     return {
         "plan": str(derivation.plan),
         "addons": as_strings(derivation.addons),
+        "grants": [each and str(each) for each in derivation.grants],
         "overhead": derivation.overhead and str(derivation.overhead),
         "requests": str(derivation.requests),
         "limits": derivation.limits and str(derivation.limits),

@@ -9,7 +9,9 @@ from rich.text import Text
 from kubedc_quota.errors import counted
 from kubedc_quota.quota.catalogue import LimitRange, Plan, Product
 from kubedc_quota.quota.entitlement import Entitlement
-from kubedc_quota.quota.fields import format_number
+from kubedc_quota.quota.fields import format_end, format_number
+from kubedc_quota.quota.grants import Grant
+from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.review import wording
 from kubedc_quota.review.terminal import lines, plain, table
@@ -26,6 +28,8 @@ def render(entitlement: Entitlement, fleet: Fleet) -> Iterator[RenderableType]:
     yield _heading(entitlement, fleet)
     if plan := entitlement.plan:
         yield _derivations(entitlement, plan, fleet)
+    if grants := entitlement.grants:
+        yield lines([plain(_grant(number, grant)) for number, grant in enumerate(grants, start=1)])
     if entitlement.hard:
         yield _in_force(entitlement, fleet)
     if plan:
@@ -38,7 +42,10 @@ def render(entitlement: Entitlement, fleet: Fleet) -> Iterator[RenderableType]:
 
 
 def _heading(entitlement: Entitlement, fleet: Fleet) -> Text:
-    state = [entitlement.state.value, *filter(None, [wording.grace(entitlement, fleet.now)])]
+    state = [
+        entitlement.state.value,
+        *filter(None, [wording.ending(entitlement, fleet.now), wording.grace(entitlement, fleet.now)]),
+    ]
     on_plan = f" on {entitlement.plan_id}" if entitlement.plan else ""
     title = Text.assemble(plain(entitlement.name, "bold"), plain(f"{on_plan}: {'; '.join(state)}"))
     consequence = _CONSEQUENCES.get(entitlement.state)
@@ -50,15 +57,24 @@ def _derivations(entitlement: Entitlement, plan: Plan, fleet: Fleet) -> Table:
     headings = [
         entitlement.plan_id or "",
         *(addon if count == 1 else f"{count} x {addon}" for addon, count in counts.items()),
+        *(f"grant {number}" for number in range(1, len(entitlement.grants) + 1)),
         counted(fleet.settings.organization_projects_limit, "project"),
         "requests",
-        f"limits (x{format_number(plan.burst_ratio)})",
+        f"limits ({', '.join(dict.fromkeys(f'x{format_number(each)}' for each in plan.burst_ratios.values()))})",
     ]
     sums = table("when paying" if entitlement.state.lapsed else "", *headings, numbers=range(1, len(headings) + 1))
     for resource, each in entitlement.derivations.items():
-        terms = [plain(term or "") for term in (each.plan, *map(each.addons.get, counts), each.overhead)]
-        sums.add_row(plain(resource), *terms, plain(each.requests, "bold"), plain(each.limits or "", "bold"))
+        lent = each.grants or [None] * len(entitlement.grants)
+        terms = [plain(term or "") for term in (each.plan, *map(each.addons.get, counts), *lent, each.overhead)]
+        sums.add_row(
+            plain(wording.label(resource)), *terms, plain(each.requests, "bold"), plain(each.limits or "", "bold")
+        )
     return sums
+
+
+def _grant(number: int, grant: Grant) -> str:
+    ends = f"ends {format_end(grant.until)}" if grant.until else "has no end"
+    return f"Grant {number} {ends}{f': {grant.reason}' if grant.reason else '.'}"
 
 
 def _in_force(entitlement: Entitlement, fleet: Fleet) -> Table:
@@ -73,10 +89,11 @@ def _in_force(entitlement: Entitlement, fleet: Fleet) -> Table:
         else:
             origin = counts.get(key, "above")
         rows.add_row(plain(key), plain(limit or wording.UNLIMITED, "bold"), plain(origin, "dim"))
-    others = [("public IPs", entitlement.public_ips, f"eipQuota.{entitlement.plan_id}")]
-    storage = [("object storage", entitlement.object_storage, f"{plan}.objectStorage")]
-    for name, value, origin in (*others, *(storage if fleet.settings.object_store.enabled else ())):
-        rows.add_row(name, plain(value, "bold"), plain(f"being {entitlement.state}" if lapsed else origin, "dim"))
+    others = [(PUBLIC_IPS, entitlement.public_ips, f"eipQuota.{entitlement.plan_id}")]
+    storage = [(OBJECT_STORAGE, entitlement.object_storage, f"{plan}.objectStorage")]
+    for key, value, field in (*others, *(storage if fleet.settings.object_store.enabled else ())):
+        origin = f"being {entitlement.state}" if lapsed else "above" if key in entitlement.derivations else field
+        rows.add_row(wording.label(key), plain(value, "bold"), plain(origin, "dim"))
     if entitlement.plan:
         price = plain(entitlement.price or wording.UNKNOWN, "bold")
         terms = _price_terms(entitlement, entitlement.plan, fleet) + (", not being paid" if lapsed else "")

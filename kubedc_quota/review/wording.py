@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from kubedc_quota.errors import counted
 from kubedc_quota.quota.entitlement import Entitlement, Money
-from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.fields import format_end, format_time
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
 
@@ -45,11 +45,22 @@ def time_until(moment: datetime, now: datetime) -> str:
     return f"in {span}" if moment > now else f"{span} ago"
 
 
+def ending(entitlement: Entitlement, now: datetime) -> str | None:
+    """What suspends it other than the payment provider."""
+    if reason := entitlement.organization.hold:
+        return f"on hold: {reason}"
+    if ends := entitlement.ends_at:
+        what = "trial" if entitlement.organization.subscription is State.TRIALING else "subscription"
+        return f"its {what} {'ends' if ends > now else 'ended'} {format_end(ends)}, {time_until(ends, now)}"
+    return None
+
+
 def grace(entitlement: Entitlement, now: datetime) -> str | None:
     """Only a suspension has one."""
     if ends := entitlement.grace_ends:
         return f"grace {'ends' if ends > now else 'ended'} {format_time(ends)}, {time_until(ends, now)}"
-    return "grace never ends, as no start time is set" if entitlement.state is State.SUSPENDED else None
+    is_undated = entitlement.organization.subscription is State.SUSPENDED
+    return "grace never ends, as no start time is set" if is_undated else None
 
 
 def _decimal(value: Fraction, places: int) -> str:

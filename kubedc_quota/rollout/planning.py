@@ -21,6 +21,7 @@ from kubedc_quota.rollout.run import SHARED, Run, reconcile_fleet
 from kubedc_quota.rollout.sheltering import needs_shelter
 from kubedc_quota.rollout.source import source_of
 from kubedc_quota.rollout.summary import additions, summarize_run
+from kubedc_quota.rollout.upcoming import summarize_upcoming
 from kubedc_quota.rollout.writes import KEEPING_ADDITIONS
 from kubedc_quota.sources.stack import Stack
 
@@ -61,6 +62,7 @@ def rendered_rollout(fleet: Fleet) -> Rollout:
         *_split_shared(fleet.shared_manifests()),
         outputs={"organizations": described, "summary": {**summarize(fleet.entitlements.values()), "held": 0}},
         warnings=[str(each) for each in fleet.warnings],
+        summary=list(summarize_upcoming(fleet, {})),
     )
 
 

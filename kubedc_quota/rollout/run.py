@@ -106,7 +106,8 @@ def reconcile_one(fleet: Fleet, name: str, live: Live) -> Reconciliation:
         result = leave_alone(name, live, "no longer listed", settings, now)
         result.obstacles.append(Obstacle(Cause.UNLISTED, name))
         return result
-    if unreadable.lapsed or not live.original(hrq_key(name)):
+    has_ended = (ends_at := unreadable.fallback.ends_at) is not None and ends_at <= now
+    if unreadable.lapsed or has_ended or not live.original(hrq_key(name)):
         outcome = "It gets the suspended quota"
         result = reconcile(entitle(unreadable.fallback, catalogue, settings, now), live, catalogue, settings, now)
     else:

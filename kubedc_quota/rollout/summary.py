@@ -17,6 +17,7 @@ from kubedc_quota.reconcile.in_force import limits_in_force, state_in_force, sub
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
 from kubedc_quota.reconcile.takeover import kept_limits
 from kubedc_quota.rollout.run import Run
+from kubedc_quota.rollout.upcoming import summarize_upcoming, usage_of_those_due
 from kubedc_quota.rollout.writes import KEEPING_ADDITIONS
 from kubedc_quota.sources.catalogue import parse_catalogue
 
@@ -50,6 +51,7 @@ def summarize_run(run: Run) -> Iterator[str]:
     if changed or deployed:
         yield _revenue(run, run.organizations if deployed else changed, deployed or run.fleet.catalogue)
     yield from _objects(run)
+    yield from summarize_upcoming(run.fleet, usage_of_those_due(run))
 
 
 def additions(run: Run) -> Iterator[str]:

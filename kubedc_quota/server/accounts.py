@@ -6,11 +6,10 @@ from datetime import datetime
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.subscriptions import organization_key
-from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, entitle
 from kubedc_quota.quota.kinds import annotations_of
-from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.organization import Organization
 from kubedc_quota.rollout.fleet import load_catalogue
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.sources.annotations import read_annotations
@@ -72,9 +71,7 @@ class Accounts:
         if found is None:
             return None
         annotations = annotations_of(found)
-        organization, faults = read_annotations(
-            name, {names.SUBSCRIPTION: State.NONE.value, **annotations}, sources.plans.offers
-        )
+        organization, faults = read_annotations(name, annotations, sources.plans.offers)
         return Account(organization, None if faults else self._entitle(organization, sources), annotations)
 
     def reload(self) -> None:

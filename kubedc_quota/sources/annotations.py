@@ -2,43 +2,91 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, TypeVar
 
-from kubedc_quota.errors import Problem, quote
+from kubedc_quota.errors import Problem, printable, quote
 from kubedc_quota.quota import names
-from kubedc_quota.quota.fields import parse_count, parse_name, parse_time
+from kubedc_quota.quota.doubts import subscription_doubts
+from kubedc_quota.quota.fields import parse_count, parse_end, parse_name, parse_time
+from kubedc_quota.quota.grants import MAX_GRANTS, Grant
 from kubedc_quota.quota.kinds import Manifest, annotations_of
-from kubedc_quota.quota.organization import Organization, State, parse_state
+from kubedc_quota.quota.organization import Organization, State, parse_hold, parse_state
 from kubedc_quota.quota.settings import LIVE, Settings
+from kubedc_quota.quota.spelling import near_miss
 from kubedc_quota.sources.catalogue import Offers
+from kubedc_quota.sources.document import Document
 from kubedc_quota.sources.roster import Roster, Unreadable, reserved_name, unknown_offers
+from kubedc_quota.sources.validation import validate
 
 T = TypeVar("T")
 
-MAX_ADDONS_LENGTH = 16_384
+MAX_JSON_LENGTH = 16_384
 NO_STATE = f"has a plan but no {names.SUBSCRIPTION} annotation, so it gets no quota. Set that to active."
+
+_ADDONS_SHAPE = 'Write it like [{"addonId":"turbo-x1","quantity":1}].'
+_GRANTS_SHAPE = 'Write it like [{"cpu":4,"until":"2027-01-31","reason":"migration"}].'
+_QUANTITY_WORDS = ("qty", "count", "amount", "units", "number", "num", "n", "times")
+_READ = (names.SUBSCRIPTION, names.PLAN_ID, names.ADDONS, names.SUSPENDED_AT, names.GRANTS, names.ENDS_AT, names.HOLD)
 
 
 def parse_addons(value: object) -> dict[str, int]:
     """The add-ons annotation. One that is listed twice adds up."""
-    shape = 'Write it like [{"addonId":"turbo-x1","quantity":1}].'
-    if not isinstance(value, str) or len(value) > MAX_ADDONS_LENGTH:
-        raise ValueError(f"must be JSON in quotes, of at most {MAX_ADDONS_LENGTH:,} characters. {shape}")
-    try:
-        entries = json.loads(value.strip() or "[]", parse_int=str, parse_float=str)
-    except (ValueError, RecursionError):
-        raise ValueError(f"{quote(value)} is not JSON. {shape}") from None
     addons: Counter[str] = Counter()
-    for entry in entries if isinstance(entries, list) else [] if entries is None else [None]:
-        if not isinstance(entry, dict) or not isinstance(entry.get("addonId"), str):
-            raise ValueError(f"{quote(value)} is not a list of add-ons. {shape}")
+    for entry in _entries(value, "add-ons", _ADDONS_SHAPE):
+        if not isinstance(addon := entry.get("addonId"), str):
+            raise ValueError(f"{quote(value)} is not a list of add-ons. {_ADDONS_SHAPE}")
+        # Other keys are Kube-DC's own, but a quantity by another name would silently count as 1.
+        if "quantity" not in entry and (slip := next(filter(_looks_like_quantity, entry), None)):
+            raise ValueError(f'{quote(addon)} has the unknown key {quote(slip)}. Did you mean "quantity"?')
         try:
-            addons[entry["addonId"]] += parse_count(entry.get("quantity", 1))
+            addons[addon] += parse_count(entry.get("quantity", 1))
         except ValueError as error:
-            raise ValueError(f"the quantity of {quote(entry['addonId'])}: {error}") from None
+            raise ValueError(f"the quantity of {quote(addon)}: {error}") from None
     return dict(addons)
+
+
+def parse_grants(value: object) -> tuple[Grant, ...]:
+    entries = _entries(value, "grants", _GRANTS_SHAPE)
+    if len(entries) > MAX_GRANTS:
+        raise ValueError(f"has more than {MAX_GRANTS} grants. Remove those that have ended.")
+    problems: list[Problem] = []
+    grants = [validate(Grant, entry, Document("", None), problems, (index,)) for index, entry in enumerate(entries)]
+    if problems:
+        raise ValueError(" ".join(map(str, sorted(problems)[:5])))
+    return tuple(filter(None, grants))
+
+
+def _entries(value: object, noun: str, shape: str) -> list[dict[str, Any]]:
+    """Numbers stay text, as they do in a file."""
+    if not isinstance(value, str) or len(value) > MAX_JSON_LENGTH:
+        raise ValueError(f"must be JSON in quotes, of at most {MAX_JSON_LENGTH:,} characters. {shape}")
+    try:
+        entries = json.loads(value.strip() or "[]", parse_int=str, parse_float=str, object_pairs_hook=_without_twins)
+    except (json.JSONDecodeError, RecursionError):
+        raise ValueError(f"{quote(value)} is not JSON. {shape}") from None
+    if entries is not None and not (isinstance(entries, list) and all(isinstance(each, dict) for each in entries)):
+        raise ValueError(f"{quote(value)} is not a list of {noun}. {shape}")
+    return entries or []
+
+
+def _without_twins(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entry: dict[str, Any] = {}
+    for key, value in pairs:
+        if entry.setdefault(key, value) != value:
+            raise ValueError(f"an entry has {quote(key)} twice. Keep one of them.")
+    return entry
+
+
+def _looks_like_quantity(key: str) -> bool:
+    return key != "addonId" and (key.lower() in _QUANTITY_WORDS or bool(near_miss(key, ["quantity"], cutoff=0.7)))
+
+
+def has_subscription(annotations: Mapping[str, Any]) -> bool:
+    return names.SUBSCRIPTION in annotations or bool(annotations.get(names.HOLD))
 
 
 def read_annotations(
@@ -54,18 +102,46 @@ def read_annotations(
             faults.append((key, str(error)))
             return default
 
-    state = read(names.SUBSCRIPTION, parse_state, State.SUSPENDED)
+    hold = read(names.HOLD, parse_hold, "")
+    state = read(names.SUBSCRIPTION, parse_state, State.SUSPENDED) if names.SUBSCRIPTION in annotations else State.NONE
     if state is State.NONE:
-        return Organization(name, None, state), faults
+        return Organization(name, None, state, hold=hold), faults
     plan = read(names.PLAN_ID, _plain, None)
     addons: dict[str, int] = read(names.ADDONS, parse_addons, {})
-    # Only a suspension reads its start time, so a stale one cannot hold up an organization that pays.
-    suspended_at = (
-        read(names.SUSPENDED_AT, parse_time, None) if annotations[names.SUBSCRIPTION] == "suspended" else None
-    )
+    grants: tuple[Grant, ...] = read(names.GRANTS, parse_grants, ())
+    # A date is read only in the state that it is for, so a stale one cannot hold up an organization that pays.
+    is_suspended = state is State.SUSPENDED and names.SUBSCRIPTION not in dict(faults)
+    suspended_at = read(names.SUSPENDED_AT, parse_time, None) if is_suspended else None
+    ends_at = read(names.ENDS_AT, parse_end, None) if state.can_end else None
     for path, message in unknown_offers(plan, addons, state, offers):
         faults.append((names.PLAN_ID if path[0] == "plan" else names.ADDONS, message))
-    return Organization(name, plan, state, addons, suspended_at=suspended_at), faults
+    return Organization(name, plan, state, addons, {}, suspended_at, grants, ends_at, hold), faults
+
+
+def annotation_doubts(annotations: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """What is read, or passed over, although it is probably not what was meant."""
+    for key in annotations:
+        if (meant := _meant_annotation(key)) and meant not in annotations:
+            yield key, f"is not an annotation that is read. Did you mean {quote(meant)}?"
+    if annotations.get(names.ENDS_AT) and annotations.get(names.SUBSCRIPTION) in (State.ACTIVE, State.PAST_DUE):
+        yield names.ENDS_AT, "does nothing unless the subscription is trialing or canceling. Remove it, or set that."
+    with suppress(ValueError):  # read_annotations reports it.
+        addons = {
+            str(each.get("addonId")): each.get("quantity")
+            for each in _entries(annotations.get(names.ADDONS, ""), "", "")
+        }
+        entry = {"addons": addons, "grants": _entries(annotations.get(names.GRANTS, ""), "", "")}
+        for path, message in subscription_doubts({key: value for key, value in entry.items() if value}):
+            yield (names.ADDONS if path[0] == "addons" else names.GRANTS), f"{printable(str(path[-1]))}: {message}"
+
+
+@lru_cache(maxsize=1024)
+def _meant_annotation(key: str) -> str | None:
+    domain, _, name = key.rpartition("/")
+    if key in _READ or key == names.PLAN_NAME or not near_miss(domain, ["billing.kube-dc.com", "kube-dc.com"]):
+        return None
+    by_name = {each.rpartition("/")[2]: each for each in _READ}
+    return by_name.get(near_miss(name, by_name) or "")
 
 
 def _plain(value: object) -> str | None:
@@ -92,7 +168,8 @@ def live_roster(objects: Iterable[Manifest], offers: Offers, settings: Settings)
             roster.warnings.append(Problem(LIVE, 0, name, f"{fault} It is ignored."))
             continue
         roster.places[name] = (LIVE, 0)
-        if names.SUBSCRIPTION not in annotations:
+        roster.warnings += [roster.problem(name, f"{key}: {text}") for key, text in annotation_doubts(annotations)]
+        if not has_subscription(annotations):
             roster.unannotated.add(name)
             if annotations.get(names.PLAN_ID):
                 roster.warnings.append(roster.problem(name, NO_STATE))
@@ -100,7 +177,8 @@ def live_roster(objects: Iterable[Manifest], offers: Offers, settings: Settings)
         organization, faults = read_annotations(name, annotations, offers)
         if faults:
             reason = " ".join(f"{key}: {message}" for key, message in faults)
-            lapsed = organization.subscription.lapsed and names.SUBSCRIPTION not in dict(faults)
+            state = organization.subscription
+            lapsed = bool(organization.hold) or (state.lapsed and names.SUBSCRIPTION not in dict(faults))
             roster.unreadable[name] = Unreadable(reason, fallback_for(organization, offers), lapsed)
         else:
             roster.organizations[name] = organization
@@ -110,4 +188,4 @@ def live_roster(objects: Iterable[Manifest], offers: Offers, settings: Settings)
 def fallback_for(organization: Organization, offers: Offers | None) -> Organization:
     plan = organization.plan if offers and organization.plan in offers.plans else None
     state = organization.subscription if organization.subscription.lapsed else State.SUSPENDED
-    return replace(organization, plan=plan, subscription=state, addons={})
+    return replace(organization, plan=plan, subscription=state, addons={}, grants=())

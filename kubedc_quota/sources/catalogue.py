@@ -1,4 +1,4 @@
-"""Reads the catalogue: a bare plans.yaml, the ConfigMap's manifest, or the live ConfigMap's text."""
+"""Reads the catalogue: a bare plans.yaml, the ConfigMap's manifest, Helm values, or the live ConfigMap's text."""
 
 import re
 from collections.abc import Iterator
@@ -10,15 +10,19 @@ from kubedc_quota.errors import InvalidInputError, Problem
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.catalogue_checks import errors_in, warnings_in
+from kubedc_quota.quota.doubts import catalogue_doubts
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.spelling import near_miss
-from kubedc_quota.sources.document import Document, parse_documents
+from kubedc_quota.sources.document import Document, parse_documents, text_at, with_emoji_joined
 from kubedc_quota.sources.text import display_name, files_at, read_text
 from kubedc_quota.sources.validation import unknown_keys, validate
 
 MAX_CATALOGUE_BYTES = 1_000_000
 """A ConfigMap holds 1 MiB."""
+
+HELM_VALUES = ("billing", "plans", "config")
+"""Where Kube-DC's chart takes the catalogue."""
 
 _DOCUMENT_MARKER = re.compile(r"^(---|\.\.\.|%YAML .*)([ \t]+#.*|[ \t]*)$\n?", re.MULTILINE)
 
@@ -68,19 +72,26 @@ def parse_catalogue(text: str, source: str, settings: Settings) -> CatalogueSour
         carriers = [each for each in manifests if isinstance(dig(each.root, "data", names.CATALOGUE_KEY), str)]
         carrier = _only(carriers, f"ConfigMap with the text data.{names.CATALOGUE_KEY}", source, problems)
         warnings += _other_identity(carrier, settings)
-        text, documents = _unwrap(carrier, problems)
+        text, documents = _unwrap(carrier, ("data", names.CATALOGUE_KEY), problems)
+    elif len(documents) == 1 and (values := dig(documents[0].root, *HELM_VALUES)):
+        if isinstance(values, str):
+            text, documents = _unwrap(documents[0], HELM_VALUES, problems)
+        else:
+            text, documents = text_at(text, HELM_VALUES), [Document(source, values, documents[0].line_of(HELM_VALUES))]
     document = _only(documents, "catalogue", source, problems)
 
     catalogue = validate(Catalogue, document.root, document, problems)
     if isinstance(document.root, dict):
-        findings = errors_in(document.root, allow_zero_overhead=settings.allow_zero_overhead)
+        findings = errors_in(document.root, settings)
         problems += [document.problem(*finding) for finding in findings]
         warnings += _judge_unknown_keys(document, problems)
     if problems or catalogue is None:
         raise InvalidCatalogueError(problems, _offers_in(document))
-    warnings += [document.problem(*finding) for finding in warnings_in(catalogue)]
+    warnings += [
+        document.problem(*finding) for finding in (*warnings_in(catalogue, settings), *catalogue_doubts(document.root))
+    ]
     # Kube-DC reads only the first document of the published text, so an empty one must not come first.
-    published = _DOCUMENT_MARKER.sub("", text).strip("\n") + "\n"
+    published = _DOCUMENT_MARKER.sub("", with_emoji_joined(text)).strip("\n") + "\n"
     return CatalogueSource(catalogue, published, tuple(sorted(warnings)))
 
 
@@ -92,10 +103,10 @@ def _only(documents: list[Document], noun: str, source: str, problems: list[Prob
     return documents[0]
 
 
-def _unwrap(carrier: Document, problems: list[Problem]) -> tuple[str, list[Document]]:
-    text: str = carrier.root["data"][names.CATALOGUE_KEY]
+def _unwrap(carrier: Document, path: tuple[str, ...], problems: list[Problem]) -> tuple[str, list[Document]]:
+    text: str = dig(carrier.root, *path)
     # The text of a `|` block starts on the line below its key.
-    first_line = carrier.line_of(["data", names.CATALOGUE_KEY]) + 1
+    first_line = carrier.line_of(path) + 1
     return text, parse_documents(text, carrier.source, problems, first_line=first_line)
 
 
@@ -107,7 +118,7 @@ def _other_identity(carrier: Document, settings: Settings) -> Iterator[Problem]:
 
 
 def _judge_unknown_keys(document: Document, problems: list[Problem]) -> Iterator[Problem]:
-    for key in unknown_keys(Catalogue, document.root):
+    for key in (each for each in unknown_keys(Catalogue, document.root) if not each.forbidden):
         word = str(key.path[-1])
         # Beside a key that is set, only another spelling of it is a slip: `priceId` next to `price` is a new field.
         if guess := near_miss(word, key.unused) or near_miss(word, key.known, cutoff=0.9):

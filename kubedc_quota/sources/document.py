@@ -4,6 +4,7 @@ This builds on the parser's events and not on its loader, because the loader gue
 becomes 8, `1.10` loses its 0), lets a duplicate key win in silence, and expands aliases without limit.
 """
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ MAX_ALIASED_VALUES = 2_000_000
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Flatten it."
+_TOO_MANY = f"holds more than {MAX_VALUES:,} values. Split it into a folder of files."
+_TABLE = re.compile(r'sep=.$|("[^"]*"|\w[\w .-]*)([,;\t] *("[^"]*"|[\w.-][\w .-]*|))+$')
+_ESCAPED_PAIR = re.compile(r"\\\\|(\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
 _CORE_TYPES = ("str", "int", "float", "bool", "null", "map", "seq", "timestamp", "merge")
 _TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in _CORE_TYPES)}
@@ -58,8 +62,12 @@ class Document:
 
 def parse_documents(text: str, source: str, problems: list[Problem], *, first_line: int = 1) -> list[Document]:
     """Every document that is not empty. Duplicate keys go to `problems`; what ends the reading is raised."""
-    builder = _Builder(source, first_line, problems)
+    builder, text = _Builder(source, first_line, problems), with_emoji_joined(text)
+    if _TABLE.match(text[:1000].lstrip().partition("\n")[0].rstrip()):
+        builder.fail(first_line, "looks like CSV. Only YAML and JSON are read: convert it to one of those.")
     try:
+        if _has_too_many_values(text):
+            builder.fail(first_line, _TOO_MANY)
         return list(builder.documents(text))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
@@ -72,9 +80,38 @@ def parse_documents(text: str, source: str, problems: list[Problem], *, first_li
         builder.fail(line + first_line, "holds a control character. Remove it, and save the file as UTF-8 text.")
 
 
+def with_emoji_joined(text: str) -> str:
+    """JSON escapes an emoji as two halves, which YAML parsers refuse."""
+    if "\\ud" not in text and "\\uD" not in text:
+        return text
+    return _ESCAPED_PAIR.sub(lambda found: json.loads(f'"{found[1]}"') if found[1] else found[0], text)
+
+
+def text_at(text: str, path: Sequence[str]) -> str:
+    """Part of a document that has been parsed, as a document of its own. Values keep their spelling and quotes."""
+    documents = yaml.compose_all(with_emoji_joined(text), _Parser)
+    node = next(each for each in documents if isinstance(each, yaml.MappingNode))
+    for step in path:
+        yaml.constructor.SafeConstructor().flatten_mapping(node)
+        node = {key.value: value for key, value in node.value}[step]
+    return str(yaml.serialize(node, allow_unicode=True, width=MAX_VALUES))
+
+
+def _has_too_many_values(text: str) -> bool:
+    """The parser alone counts many times faster than values can be built."""
+    if len(text) < MAX_VALUES or not hasattr(_Parser, "raw_parse") or 2 * sum(map(text.count, ",:\n")) < MAX_VALUES:
+        return False
+    events: int = getattr(_Parser(text), "raw_parse")()  # noqa: B009
+    # It also counts where each mapping, list and document ends.
+    ends = sum(map(text.count, ("{", "[", ":\n"))) + 3 * text.count("\n---") + len(re.findall(r"- \w+:", text)) + 5
+    return max(events // 2, events - ends) > MAX_VALUES
+
+
 def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
     # The parser stumbles a line or two after the cause.
     content = "\n".join(text.split("\n", line + 1)[max(line - 2, 0) : line + 1])
+    if "Unicode character escape" in (error.problem or ""):
+        return "Remove the \\u escape, which is only half of a character."
     if "\t" in content:
         return "Indent with spaces, not tabs."
     if "\xa0" in content:
@@ -86,6 +123,12 @@ def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
     if "end of stream" in (error.problem or ""):
         return "The file looks cut short; close the quote or bracket."
     return "Check the indentation, quotes and brackets on this line and the one before."
+
+
+def _is_cut_off(key: str, mapping: Mapping) -> bool:
+    """In braces, `cpu: 1,5` is one CPU and an empty key."""
+    last = next(reversed(mapping.values()), None)
+    return key[:1].isdigit() and isinstance(last, str) and last.isdigit()
 
 
 class _Builder:
@@ -116,7 +159,7 @@ class _Builder:
         before = self._values + self._aliased
         self._values += 1
         if self._values > MAX_VALUES:
-            self.fail(self._line(event), f"holds more than {MAX_VALUES:,} values. Split it into a folder of files.")
+            self.fail(self._line(event), _TOO_MANY)
         if event.tag not in _TAGS:
             self.fail(self._line(event), f"the tag {quote(event.tag)} is not supported. Remove it.")
         value: Any
@@ -168,6 +211,10 @@ class _Builder:
             value = self._child(key, self._next())
             if key == "<<":
                 merges += [(line, each) for each in (value if isinstance(value, Items) else [value])]
+            elif value is None and _is_cut_off(key, mapping):
+                message = f"a comma cut off {quote(key)}. Write numbers with no separators, and decimals with a dot."
+                place = [*self._path, next(reversed(mapping))]
+                self._problems.append(Document(self._source, None, line).problem(place, message))
             elif key in mapping:
                 message = f"duplicate key, first on line {mapping.lines[key]}. Keep one of them."
                 self._problems.append(Document(self._source, None, line).problem([*self._path, key], message))

@@ -6,12 +6,20 @@ from typing import Any
 from kubedc_quota.errors import InvalidInputError, Problem, quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue_checks import FieldPath
+from kubedc_quota.quota.doubts import subscription_doubts
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.organization import Organization, Subscription, blocks_hnc, parse_limit
+from kubedc_quota.quota.organization import Organization, Subscription
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.quota_keys import blocks_hnc, is_retired, key_fault, parse_limit
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.spelling import unknown
-from kubedc_quota.sources.annotations import NO_STATE, identity_fault, read_annotations
+from kubedc_quota.sources.annotations import (
+    NO_STATE,
+    annotation_doubts,
+    has_subscription,
+    identity_fault,
+    read_annotations,
+)
 from kubedc_quota.sources.catalogue import Offers
 from kubedc_quota.sources.document import Document, parse_documents
 from kubedc_quota.sources.roster import Roster, unknown_offers
@@ -83,6 +91,9 @@ class _Reader:
     def _report(self, document: Document, path: FieldPath, message: str) -> None:
         self.problems.append(document.problem(path, message))
 
+    def _warn(self, document: Document, path: FieldPath, message: str) -> None:
+        self.roster.warnings.append(document.problem(path, message))
+
     def _enrol(self, name: Any, namespace: object, document: Document, path: FieldPath) -> bool:
         if fault := identity_fault(name, namespace, self._settings):
             self._report(document, path, fault)
@@ -124,9 +135,19 @@ class _Reader:
             project: self._read_limits(_keyed(hard), document, (*path, "projects", project))
             for project, hard in _keyed(entry.get("projects")).items()
         }
+        for steps, message in subscription_doubts(entry):
+            self._warn(document, (*path, *steps), message)
         if enrolled and model:
             self.roster.organizations[name] = Organization(
-                name, model.plan, model.subscription, model.addons, projects, model.suspended_at
+                name,
+                model.plan,
+                model.subscription,
+                model.addons,
+                projects,
+                model.suspended_at,
+                tuple(model.grants),
+                model.ends_at,
+                model.hold,
             )
 
     def _read_limits(self, hard: dict[str, Any], document: Document, path: FieldPath) -> dict[str, Quantity]:
@@ -136,6 +157,8 @@ class _Reader:
                 limits[key] = parse_limit(key, value)
                 if blocks_hnc(key, limits[key]):
                     raise ValueError("would keep HNC's own objects out, so that no plan limits the project. Remove it.")
+                if is_retired(key) and (fault := key_fault(key)):
+                    self._warn(document, (*path, key), fault)
             except ValueError as error:
                 self._report(document, (*path, key), str(error))
         return limits
@@ -157,7 +180,10 @@ class _Reader:
         annotations = dig(manifest, "metadata", "annotations") or {}
         if not isinstance(annotations, dict):
             self._report(document, path, "must be a mapping of keys to values. Check the indentation below it.")
-        elif names.SUBSCRIPTION in annotations:
+            return
+        for key, message in annotation_doubts(annotations):
+            self._warn(document, (*path, key), message)
+        if has_subscription(annotations):
             self.roster.organizations[name], faults = read_annotations(name, annotations, self._offers)
             for key, message in faults:
                 self._report(document, (*path, key), message)

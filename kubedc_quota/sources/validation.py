@@ -29,6 +29,7 @@ class UnknownKey(NamedTuple):
     unused: list[str]
     """The known keys that its mapping does not set."""
     known: list[str]
+    forbidden: bool
 
     @property
     def message(self) -> str:
@@ -45,15 +46,17 @@ def validate(model: type[M], value: Any, document: Document, problems: list[Prob
         if finding["type"] != "extra_forbidden":
             steps = [step for step in finding["loc"] if step != "[key]"]
             problems.append(document.problem([*path, *steps], _wording(finding)))
-    if model.model_config.get("extra") == "forbid":
-        problems += [document.problem(key.path, key.message) for key in unknown_keys(model, value, path)]
+    problems += [document.problem(key.path, key.message) for key in unknown_keys(model, value, path) if key.forbidden]
     return None
 
 
 def unknown_keys(annotation: Any, value: Any, path: FieldPath = ()) -> Iterator[UnknownKey]:
-    if not isinstance(value, dict):
+    if isinstance(value, list) and get_origin(annotation) is list:
+        for index, item in enumerate(value):
+            yield from unknown_keys(get_args(annotation)[0], item, (*path, index))
+    elif not isinstance(value, dict):
         return
-    if get_origin(annotation) in (Union, UnionType):
+    elif get_origin(annotation) in (Union, UnionType):
         yield from unknown_keys(get_args(annotation)[0], value, path)
     elif get_origin(annotation) is dict:
         for key, child in value.items():
@@ -64,12 +67,17 @@ def unknown_keys(annotation: Any, value: Any, path: FieldPath = ()) -> Iterator[
             if key in fields:
                 yield from unknown_keys(fields[key], child, (*path, key))
             else:
-                yield UnknownKey((*path, key), [name for name in fields if name not in value], list(fields))
+                unused = [name for name in fields if name not in value]
+                yield UnknownKey((*path, key), unused, list(fields), annotation.model_config.get("extra") == "forbid")
 
 
 def _wording(finding: ErrorDetails) -> str:
     if finding["type"] == "value_error":
         return str(finding["ctx"]["error"])
+    if finding["type"] == "too_long":
+        return f"has more than {finding['ctx']['max_length']} entries. Remove some."
+    if finding["type"] == "list_type" and isinstance(finding["input"], dict):
+        return "must be a list. Start each entry with a dash, or write it like [{...}]."
     if isinstance(finding["input"], str) and ":\xa0" in finding["input"]:
         return "has a non-breaking space after a colon, which makes it text. Replace it with a plain one."
     return _WORDING.get(finding["type"], f"{finding['msg']}.")

@@ -49,7 +49,12 @@ def test_one_request_gives_each_organizations_own_and_claimed_buckets(server):
     world.add(kinds.BUCKET_CLAIM, "acme", "under-its-user", bucketName="own")
     world.put(world.add(kinds.BUCKET_CLAIM, "acme", "renamed", bucketName="decoy"), metadata={"uid": "7"})
     world.put(world.add(kinds.BUCKET_CLAIM, "bolt", "prying", bucketName="own"), status={"phase": "Pending"})
-    sizes = [("own", "acme", 1), ("empty", "acme", 0), ("claimed", "ceph-user-x", 20), ("hidden", "obc-acme-renamed-7", 300)]
+    sizes = [
+        ("own", "acme", 1),
+        ("empty", "acme", 0),
+        ("claimed", "ceph-user-x", 20),
+        ("hidden", "obc-acme-renamed-7", 300),
+    ]
     server.reply = 200, json.dumps([bucket(*each) for each in [*sizes, ("theirs", "acme-corp", 4000)]])
     for _ in range(2):
         used, trouble = storage_or_trouble(world, server.settings, NAMESPACES)
@@ -79,7 +84,9 @@ def test_the_signature_is_botocores():
     assert signed["authorization"] == request.headers["Authorization"]
 
 
-@pytest.mark.parametrize("url", ["rgw:80", "ftp://rgw", "http://key:secret@rgw", "http://rgw?a=1", "http://rgw/\r\nHost: x"])
+@pytest.mark.parametrize(
+    "url", ["rgw:80", "ftp://rgw", "http://key:secret@rgw", "http://rgw?a=1", "http://rgw/\r\nHost: x"]
+)
 def test_an_address_must_be_a_plain_one(url):
     with pytest.raises(ValidationError, match="is not a plain address"):
         settings_with(objectStore={"adminUrl": url})

@@ -59,7 +59,9 @@ class History(RuleBasedStateMachine):
         self.live, self.entries, self.chosen, self.users = live, {}, {}, set()
         for name, entry in zip(ORGANIZATIONS, entries, strict=True):
             self.change(name, entry)
-            self.world.put(self.world.add(kinds.STATEFUL_SET, name, "fragile", **DELETES_VOLUMES), status={"replicas": 3})
+            self.world.put(
+                self.world.add(kinds.STATEFUL_SET, name, "fragile", **DELETES_VOLUMES), status={"replicas": 3}
+            )
         for name, (app, (kind, field, _, values)) in itertools.product(ORGANIZATIONS, SWITCHES.items()):
             self.chosen[name, self.world.add(kind, f"{name}-dev", app, **{field: values[0]})] = values[0]
         self.stranger = self.world.add(kinds.DEPLOYMENT, "stranger", "web", replicas=3)

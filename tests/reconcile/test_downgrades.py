@@ -1,10 +1,15 @@
+from datetime import timedelta
+from unittest import mock
+
 import pytest
 
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.reconcile.result import Cause
 from tests.memory.world import World
 from tests.review.support import quantities
+from tests.support import NOW
 
 DEFAULTED = "LimitRanger plugin set: cpu, memory request for container app; cpu, memory limit for container app"
 STAYS = ". What runs stays, and no more is admitted."
@@ -194,3 +199,48 @@ def test_a_hand_edit_or_a_restored_backup_does_not_hide_a_real_downgrade():
     world.delete(hrq_key("acme"))
     world.put(hrq_key("acme"), "velero", **backup)
     assert verdict(world, "dev-pool") == "refused: requests.cpu 4300m, but 6 is in use"
+
+
+def lent(until, cpu=4, plan="pro-pool"):
+    return {"plan": plan, "grants": (Grant.model_validate({"cpu": cpu, "until": until}),)}
+
+
+def verdict_next_week(world, entry, changes=None):
+    with mock.patch("tests.review.support.NOW", NOW + timedelta(days=7)):
+        return verdict(world, entry, changes)
+
+
+@pytest.mark.parametrize("entry", [lent("2026-03-06"), "pro-pool"], ids=["kept", "deleted"])
+def test_the_end_of_a_grant_only_warns(entry):
+    world = world_on(lent("2026-03-06"), {"requests.cpu": "11"})
+    assert verdict_next_week(world, entry) == "warned: requests.cpu 8300m, but 11 is in use"
+    larger = {"plans.pro-pool.requests.cpu": "9"}
+    assert verdict_next_week(world, entry, larger) == "warned: requests.cpu 9300m, but 11 is in use"
+
+
+def test_a_tenant_cannot_keep_a_grant_by_removing_its_note():
+    world = world_on(lent("2026-03-06"), {"requests.cpu": "11"})
+    del world.objects[hrq_key("acme")]["metadata"]["annotations"]
+    assert verdict_next_week(world, lent("2026-03-06")).startswith("warned")
+
+
+def test_a_grant_is_ended_early_by_its_date_and_not_by_deleting_it():
+    world = world_on(lent("2026-12-31"), {"requests.cpu": "11"})
+    assert verdict(world, lent("2026-03-01")).startswith("warned")
+    assert verdict(world, "pro-pool").startswith("refused")
+
+
+def test_an_ended_grant_excuses_no_downgrade():
+    world = world_on(lent("2026-03-06"), {"requests.cpu": "7"})
+    assert verdict_next_week(world, lent("2026-03-06", plan="dev-pool")).startswith("refused")
+    world = world_on(lent("2026-03-01"), {"requests.cpu": "8"})
+    assert verdict(world, lent("2026-03-01"), {"plans.pro-pool.requests.cpu": "7"}).startswith("refused")
+
+
+def test_an_extra_key_is_guarded_once_it_is_counted():
+    def ports(count):
+        return {"plans.pro-pool.extraQuota": {"services.nodeports": count}}
+
+    world = world_on("pro-pool", {"services.nodeports": "3"}, ports(5))
+    assert verdict(world, "pro-pool", ports(2)) == "refused: services.nodeports 2, but 3 is in use"
+    assert not verdict(world_on("dev-pool"), "pro-pool", ports(2)).startswith("refused")

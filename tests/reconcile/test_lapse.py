@@ -11,7 +11,9 @@ from kubedc_quota.reconcile.result import Action
 from tests.memory.world import World
 from tests.support import NOW
 
-PAYING, SUSPENDED, CANCELED = ({"acme": {"plan": "dev-pool", "subscription": each}} for each in ("active", "suspended", "canceled"))
+PAYING, SUSPENDED, CANCELED = (
+    {"acme": {"plan": "dev-pool", "subscription": each}} for each in ("active", "suspended", "canceled")
+)
 FRAGILE = {"persistentVolumeClaimRetentionPolicy": {"whenScaled": "Delete"}}
 
 
@@ -21,7 +23,12 @@ def world():
 
 
 def own(world, key, kind, name, api_version=None):
-    owner = {"apiVersion": api_version or kind.api_version, "kind": getattr(kind, "name", kind), "name": name, "controller": True}
+    owner = {
+        "apiVersion": api_version or kind.api_version,
+        "kind": getattr(kind, "name", kind),
+        "name": name,
+        "controller": True,
+    }
     world.put(key, metadata={"ownerReferences": [owner]})
     return key
 
@@ -32,11 +39,16 @@ def pod(world, name, *owner, **metadata):
 
 
 def changes(world, fleet, **settings):
-    return [str(each) for each in world.plan(fleet, **settings).results["acme"].changes if not each.action.is_on_our_object]
+    return [
+        str(each) for each in world.plan(fleet, **settings).results["acme"].changes if not each.action.is_on_our_object
+    ]
 
 
 def named(world, **settings):
-    return [each.removeprefix("acme is canceled, but ") for each in world.plan(CANCELED, **settings).results["acme"].warnings]
+    return [
+        each.removeprefix("acme is canceled, but ")
+        for each in world.plan(CANCELED, **settings).results["acme"].warnings
+    ]
 
 
 def test_bare_sets_and_unfinished_jobs_are_stopped_and_what_another_controls_is_not(world):
@@ -45,7 +57,10 @@ def test_bare_sets_and_unfinished_jobs_are_stopped_and_what_another_controls_is_
     own(world, world.add(kinds.REPLICA_SET, "acme", "web-1", replicas=2), kinds.DEPLOYMENT, "web")
     own(world, world.add(kinds.JOB, "acme", "nightly-1", suspend=False), kinds.CRON_JOB, "nightly")
     own(world, world.add(kinds.JOB, "acme", "backup", suspend=False), "Postgres", "db", "example.com/v1")
-    world.put(world.add(kinds.JOB, "acme", "done", suspend=False), status={"conditions": [{"type": "Complete", "status": "True"}]})
+    world.put(
+        world.add(kinds.JOB, "acme", "done", suspend=False),
+        status={"conditions": [{"type": "Complete", "status": "True"}]},
+    )
     assert changes(world, CANCELED) == [
         "stop ReplicaSet acme/bare (replicas 2 -> 0)",
         "stop Job acme/nightly-1 (suspend false -> true)",
@@ -54,7 +69,9 @@ def test_bare_sets_and_unfinished_jobs_are_stopped_and_what_another_controls_is_
 
 
 @pytest.mark.parametrize("strategy", ["RerunOnFailure", "Once", "Manual"])
-@pytest.mark.parametrize(("status", "stops"), [({"printableStatus": "Stopped"}, 0), ({"printableStatus": "Running"}, 1)])
+@pytest.mark.parametrize(
+    ("status", "stops"), [({"printableStatus": "Stopped"}, 0), ({"printableStatus": "Running"}, 1)]
+)
 def test_a_virtual_machine_that_is_off_stays_off(world, strategy, status, stops):
     world.put(world.add(kinds.VIRTUAL_MACHINE, "acme", "vm", runStrategy=strategy), status=status)
     assert len(changes(world, CANCELED)) == stops
@@ -110,17 +127,27 @@ def test_a_count_that_a_rollback_brought_back_scales_nobody(world):
     rolled_back, from_backup = (world.add(kinds.DEPLOYMENT, "acme", name, replicas=0) for name in ("a", "b"))
     world.put(rolled_back, "kubectl", metadata=saved)
     world.put(from_backup, "velero", metadata=saved)
-    copied = own(world, world.add(kinds.REPLICA_SET, "acme", "a-1", saved["annotations"], replicas=0), kinds.DEPLOYMENT, "a")
+    copied = own(
+        world, world.add(kinds.REPLICA_SET, "acme", "a-1", saved["annotations"], replicas=0), kinds.DEPLOYMENT, "a"
+    )
     world.deploy(PAYING)
     keys = rolled_back, from_backup, copied
-    assert [(world.at(key, "spec", "replicas"), world.at(key, "metadata", "annotations")) for key in keys] == [(0, {}), (3, {}), (0, {})]
+    assert [(world.at(key, "spec", "replicas"), world.at(key, "metadata", "annotations")) for key in keys] == [
+        (0, {}),
+        (3, {}),
+        (0, {}),
+    ]
 
 
 def test_only_a_raised_quota_wakes_only_a_controller_that_lacks_pods(world):
     for name, has in (("short", 1), ("whole", 2)):
         world.put(world.add(kinds.REPLICA_SET, "acme", name, replicas=2), status={"replicas": has})
     assert changes(world, PAYING) == changes(world, SUSPENDED) == []
-    assert changes(world, {"acme": "pro-pool"}) == changes(world.deploy(SUSPENDED), PAYING) == ["wake ReplicaSet acme/short"]
+    assert (
+        changes(world, {"acme": "pro-pool"})
+        == changes(world.deploy(SUSPENDED), PAYING)
+        == ["wake ReplicaSet acme/short"]
+    )
 
 
 @pytest.mark.parametrize("config", [None, {}, {"maxSize": "5G"}, {"maxObjects": "9", "bucketPolicy": "{}"}])
@@ -128,7 +155,11 @@ def test_a_claims_uploads_are_blocked_and_what_it_had_is_put_back(world, config)
     claim = world.add(kinds.BUCKET_CLAIM, "acme", "bucket", **({} if config is None else {"additionalConfig": config}))
     began = copy.deepcopy(world.at(claim, "spec"))
     for lapsed in (SUSPENDED, CANCELED):
-        assert world.deploy(lapsed).at(claim, "spec", "additionalConfig") == {**(config or {}), "maxSize": "0", "maxObjects": "0"}
+        assert world.deploy(lapsed).at(claim, "spec", "additionalConfig") == {
+            **(config or {}),
+            "maxSize": "0",
+            "maxObjects": "0",
+        }
         world.put(claim, spec={"additionalConfig": {"maxSize": "1T"}})
     assert (world.deploy(PAYING).at(claim, "spec"), world.at(claim, "metadata", "annotations")) == (began, {})
 

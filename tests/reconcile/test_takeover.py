@@ -23,7 +23,9 @@ def limits(world):
 def world():
     world, metadata = World("acme"), {"labels": {names.AUTO_MANAGED: "true"}}
     world.put(HRQ, "kube-dc", metadata=metadata, spec={"hard": {"pods": "100", GPU: "2"}})
-    world.put(USER, "kube-dc", metadata=metadata, spec={"store": "my-store", "quotas": {"maxSize": "20Gi", "maxBuckets": 5}})
+    world.put(
+        USER, "kube-dc", metadata=metadata, spec={"store": "my-store", "quotas": {"maxSize": "20Gi", "maxBuckets": 5}}
+    )
     return world
 
 
@@ -46,7 +48,10 @@ def test_the_plan_or_the_operator_can_say_otherwise_and_a_later_addition_is_remo
     world.deploy(fleet(), takeOver=["acme"])
     world.put(HRQ, spec={"hard": {GPU: None, "secrets": "1"}})
     assert limits(world.deploy(fleet(), {"plans.dev-pool.maxBuckets": 20})) == (None, 20)
-    assert (world.at(HRQ, "spec", "hard", "secrets"), world.at(HRQ, "metadata", "annotations", names.KEPT_LIMITS)) == (None, None)
+    assert (world.at(HRQ, "spec", "hard", "secrets"), world.at(HRQ, "metadata", "annotations", names.KEPT_LIMITS)) == (
+        None,
+        None,
+    )
 
 
 @pytest.mark.parametrize("note", ["[", "7", '{"not a key": "1"}', f'{{"{GPU}": "1.5"}}', f'{{"{GPU}": []}}'])

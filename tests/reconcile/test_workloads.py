@@ -40,7 +40,11 @@ def test_what_the_first_release_stopped_gets_its_replicas_back_before_its_policy
 
 
 WORKLOADS = st.one_of(
-    st.builds(workload, st.sampled_from([kinds.DEPLOYMENT, kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER]), replicas=st.integers(0, 5)),
+    st.builds(
+        workload,
+        st.sampled_from([kinds.DEPLOYMENT, kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER]),
+        replicas=st.integers(0, 5),
+    ),
     st.builds(
         workload,
         st.just(kinds.STATEFUL_SET),
@@ -64,7 +68,10 @@ def test_restoring_undoes_stopping_exactly_and_each_is_done_once(original):
 
 def test_the_first_saved_count_stands():
     again = workload(kinds.DEPLOYMENT, {names.SAVED_REPLICAS: "3"}, replicas=9).stopping()
-    assert (again.patch["metadata"]["annotations"], again.patch["spec"]) == ({names.STOPPED_AGAIN: "true"}, {"replicas": 0})
+    assert (again.patch["metadata"]["annotations"], again.patch["spec"]) == (
+        {names.STOPPED_AGAIN: "true"},
+        {"replicas": 0},
+    )
 
 
 def test_restoring_never_scales_a_paying_tenant_down():

@@ -12,6 +12,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.fit import Shortfall
+from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.limits import LIMIT_RANGE, Effect, effect_of, limits_of
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import LIVE
@@ -197,9 +198,16 @@ def _terms(entitlement: Entitlement) -> dict[str, object]:
         "plan": entitlement.plan_id,
         "state": entitlement.state,
         **{f"addons.{addon}": count or None for addon, count in sorted(addons.items())},
+        "grants": "; ".join(map(_lent, entitlement.grants)) or None,
+        "hold": entitlement.organization.hold or None,
+        "endsAt": entitlement.ends_at and format_time(entitlement.ends_at),
         "price": entitlement.price,
         "graceEnds": entitlement.grace_ends and format_time(entitlement.grace_ends),
     }
+
+
+def _lent(grant: Grant) -> str:
+    return f"{grant} until {format_time(grant.until)}" if grant.until else str(grant)
 
 
 def _quota(entitlement: Entitlement) -> dict[str, Quantity]:

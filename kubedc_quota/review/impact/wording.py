@@ -11,6 +11,8 @@ from kubedc_quota.review.wording import UNKNOWN, UNLIMITED
 
 MAX_CURRENCIES = 10
 
+_TERMS = ("plan", "state", "grants", "hold", "endsAt", "graceEnds")
+
 EFFECTS = {
     Effect.REMOVED: "no longer listed",
     Effect.UNREADABLE: "unreadable",
@@ -79,7 +81,7 @@ def sides(change: FieldChange, effect: Effect | None = None) -> list[str]:
         absent = "not set"
     elif change.field == "price":
         absent = "none" if effect is Effect.UNLIMITED else UNKNOWN
-    elif change.field in ("plan", "state", "graceEnds") or change.field.startswith(("addons.", "limitRange.")):
+    elif change.field in _TERMS or change.field.startswith(("addons.", "limitRange.")):
         absent = "none"
     else:
         absent = UNLIMITED

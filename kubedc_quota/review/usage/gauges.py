@@ -14,8 +14,10 @@ from kubedc_quota.cluster.eips import count_public_eips, public_eips_in
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
 from kubedc_quota.cluster.queries import unless_hidden
+from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.forecast import Upcoming, is_due_soon, upcoming
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, project_quota_key
@@ -87,6 +89,8 @@ class Usage:
     """Read only for one organization. Its own namespace is among them."""
     blind_spot: str = ""
     """Why its S3 use is unknown, although the gateway was asked."""
+    upcoming: tuple[Upcoming, ...] = ()
+    """Set by `with_forecast`."""
 
     @property
     def enforcement(self) -> Enforcement:
@@ -120,6 +124,7 @@ class Usage:
             "enforcement": self.enforcement.value,
             "findings": [each.text for each in self.status.findings],
             "outdated": self.outdated,
+            "upcoming": [each.as_json() for each in self.upcoming],
             "resources": {key: gauge.as_json() for key, gauge in self.gauges.items()},
             **({"projects": [each.as_json() for each in self.projects]} if self.projects else {}),
         }
@@ -163,6 +168,13 @@ def _usages(
         status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]
         usage = usage_of(name, entitlement, live.original(hrq_key(name)), addresses, status, stored.get(name))
         yield replace(usage, blind_spot=trouble)
+
+
+def with_forecast(usage: Usage, catalogue: Catalogue, settings: Settings, now: datetime) -> Usage:
+    if not (usage.entitlement and is_due_soon(usage.entitlement, now)):
+        return usage
+    used = {key: gauge.used for key, gauge in usage.gauges.items() if gauge.used is not None}
+    return replace(usage, upcoming=tuple(upcoming(usage.entitlement, used, catalogue, settings, now)))
 
 
 def _is_canceled(entitlement: Entitlement | None) -> bool:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from kubedc_quota.errors import counted, printable
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.forecast import HORIZON_DAYS
 from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.summary import revenue
@@ -53,6 +54,11 @@ def render(stack: str, fleet: Fleet, usages: Sequence[Usage], capacity: Capacity
         revenue=_revenue(entitlements, fleet),
         states=[(state, count / len(usages), f"{count:,}") for state, count in states],
         cancellations=_cancellations(entitlements, fleet),
+        horizon=HORIZON_DAYS,
+        upcoming=[
+            (each, time_until(each.at, fleet.now), format_time(each.at))
+            for each in sorted(change for usage in usages for change in usage.upcoming)
+        ],
         columns=list(_COLUMNS.values()),
         organizations=map(_row, usages),
         capacity=_capacity(capacity),
@@ -82,10 +88,13 @@ def _cancellations(entitlements: Sequence[Entitlement], fleet: Fleet) -> list[tu
     """The organization, what happens to it, and when, if that is known."""
     suspended = [each for each in entitlements if each.state is State.SUSPENDED]
     dated = sorted((each.grace_ends, each.name) for each in suspended if each.grace_ends)
+    canceling = [each for each in entitlements if each.state is State.CANCELING]
+    leaving = sorted((each.ends_at, each.name) for each in canceling if each.ends_at)
     return [
         *((name, f"stops {time_until(ends, fleet.now)}", format_time(ends)) for ends, name in dated),
+        *((name, f"leaves {time_until(ends, fleet.now)}", format_time(ends)) for ends, name in leaving),
         *((each.name, "suspended, with no end", None) for each in suspended if not each.grace_ends),
-        *((each.name, "leaves at period end", None) for each in entitlements if each.state is State.CANCELING),
+        *((each.name, "leaves at period end", None) for each in canceling if not each.ends_at),
     ]
 
 

@@ -9,6 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from kubedc_quota.errors import counted, listing
+from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, ZERO
+from kubedc_quota.quota.forecast import HORIZON_DAYS
 from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.review.downgrade import Downgrade
 from kubedc_quota.review.terminal import lines, plain, table, terminal_width, width_of
@@ -37,6 +39,7 @@ def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
             remarked[remark].append(usage.name)
     notes = [plain(f"{remark.capitalize()}: {listing(names)}.", "yellow") for remark, names in remarked.items()]
     yield lines([plain(f"{headline(usages)}."), *notes])
+    yield from _upcoming(usages)
 
 
 def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]:
@@ -44,10 +47,11 @@ def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]
     yield lines([title, *(plain(f"{each[0].upper()}{each[1:]}.", "yellow") for each in remarks(usage, now))])
     rows = table("", "", "used / allowed", numbers=[2])
     for key, gauge in sorted(usage.gauges.items(), key=lambda item: -item[1].pressure):
-        if gauge.over or not key.startswith("count/"):
+        if gauge.over or not (key in COUNTED_WHILE_LAPSED and gauge.allowed == ZERO):
             rows.add_row(plain(label(key)), bar(gauge, 20), used_of_allowed(gauge))
     yield rows
     yield _projects(usage)
+    yield from _upcoming([usage])
 
 
 def render_downgrade(downgrade: Downgrade) -> Iterator[RenderableType]:
@@ -75,6 +79,12 @@ def bar(gauge: Gauge, width: int) -> Text:
     filled = min(width, round(gauge.pressure * width))
     percent = "over" if gauge.percent is None else f"{gauge.percent}%"
     return Text.assemble(("█" * filled, _COLOURS[level(gauge)]), ("░" * (width - filled), "dim"), f" {percent:>4}")
+
+
+def _upcoming(usages: Sequence[Usage]) -> Iterator[Text]:
+    if changes := sorted(change for usage in usages for change in usage.upcoming):
+        texts = (plain(f"  {each.organization}: {each}.", "yellow" if each.over else "") for each in changes)
+        yield lines([plain(f"In the next {HORIZON_DAYS} days:", "bold"), *texts])
 
 
 def _fleet_row(usage: Usage) -> list[Text]:

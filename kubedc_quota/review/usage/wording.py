@@ -9,7 +9,7 @@ from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.review.usage.gauges import Gauge, Usage
-from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, grace
+from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount, ending, grace
 
 NEARLY_FULL = 80
 
@@ -55,8 +55,8 @@ def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
         )
     if usage.outdated:
         yield "quota differs from the plan"
-    if now and usage.entitlement and (ends := grace(usage.entitlement, now)):
-        yield ends
+    if now and usage.entitlement:
+        yield from filter(None, [ending(usage.entitlement, now), grace(usage.entitlement, now)])
 
 
 def headline(usages: Sequence[Usage]) -> str:

@@ -11,7 +11,7 @@ from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import as_strings, hrq_key, limit_range_key, project_quota_key
-from kubedc_quota.quota.organization import HNC_NEEDS, parse_limit
+from kubedc_quota.quota.quota_keys import HNC_NEEDS, parse_limit
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.server.locks import OrganizationLocks

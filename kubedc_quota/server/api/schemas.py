@@ -73,6 +73,7 @@ class Offer(View):
     """Null is unknown."""
     resources: dict[str, str]
     """CPU, memory and storage."""
+    extra_quota: dict[str, str]
     gpu: dict[str, dict[str, int]]
 
 
@@ -80,6 +81,8 @@ class PlanOffer(Offer):
     recommended: bool
     features: list[str]
     burst_ratio: str
+    """The CPU's, where the two differ."""
+    burst_ratios: dict[str, str]
     pods: int | None
     load_balancers: int | None
     object_storage: str
@@ -130,6 +133,10 @@ class Subscription(QuotaStatus):
     monthly_price: Price | None
     current_period_end: str | None
     grace_ends: str | None
+    ends_at: str | None
+    """When the clock suspends a trial or a cancellation."""
+    grants: list[dict[str, str]]
+    """Capacity that the operator lends on top of the plan."""
     provider_subscription_id: str | None
     provider_customer_id: str | None
     quota: dict[str, str]

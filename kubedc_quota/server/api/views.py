@@ -8,6 +8,7 @@ from kubedc_quota.quota.catalogue import Addon, Catalogue, Plan, Product, Reques
 from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.fields import format_number
 from kubedc_quota.quota.kinds import Manifest, dig
+from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
 from kubedc_quota.reconcile.status import Enforcement
@@ -23,7 +24,8 @@ def plan_offer(plan_id: str, plan: Plan, catalogue: Catalogue) -> schemas.PlanOf
         **_offer(plan_id, plan, plan.requests),
         recommended=plan.recommended,
         features=plan.features,
-        burst_ratio=format_number(plan.burst_ratio),
+        burst_ratio=format_number(plan.burst_ratios["cpu"]),
+        burst_ratios={resource: format_number(ratio) for resource, ratio in plan.burst_ratios.items()},
         pods=plan.pods,
         load_balancers=plan.services_lb,
         object_storage=str(Quantity.of((plan.object_storage or 0) * GI, binary=True)),
@@ -64,6 +66,8 @@ def subscription(account: Account, usage: Usage) -> schemas.Subscription:
         monthly_price=granted.get("monthlyPrice"),
         current_period_end=annotations.get(PERIOD_END),
         grace_ends=granted.get("graceEnds"),
+        ends_at=granted.get("endsAt"),
+        grants=granted.get("grants", []),
         provider_subscription_id=annotations.get(SUBSCRIPTION_ID),
         provider_customer_id=annotations.get(CUSTOMER_ID),
         quota=granted.get("hard", {}),
@@ -90,6 +94,7 @@ def _offer(product_id: str, product: Product, amounts: Requests | Addon) -> dict
         "description": product.description,
         "monthly_price": amount and schemas.Price(amount=amount, currency=product.currency),
         "resources": {name: str(quantity) for name, quantity in resources.items() if quantity is not None},
+        "extra_quota": as_strings(product.extra_quota),
         "gpu": {
             profile: {"shares": grant.shares, "memoryMiB": grant.memory_mib, "corePercent": grant.core_percent}
             for profile, grant in product.gpu.items()

@@ -42,6 +42,11 @@ def changes_for(
     now: datetime,
 ) -> Changes:
     changes: dict[str, str | None] = {SUBSCRIPTION_ID: subscription.id, **_state(subscription, annotations, now)}
+    # A trial's end date must not outlive the trial, and suspend whoever has paid since.
+    if is_paid(subscription) and any(
+        annotations.get(key) != changes[key] for key in (SUBSCRIPTION_ID, names.SUBSCRIPTION)
+    ):
+        changes[names.ENDS_AT] = None
     # With a price that we do not know, the plan stays as it is, but a cancellation still counts.
     if plan_id := subscription.plan:
         plan = catalogue.plans.get(plan_id)

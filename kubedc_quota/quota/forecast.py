@@ -1,0 +1,70 @@
+"""What the clock will do to an organization if nobody acts."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from kubedc_quota.errors import listing
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement, entitle
+from kubedc_quota.quota.fields import format_end, format_time
+from kubedc_quota.quota.limits import limits_of
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Policy
+
+HORIZON_DAYS = 14
+
+
+@dataclass(frozen=True, order=True)
+class Upcoming:
+    at: datetime
+    organization: str
+    what: str
+    over: tuple[str, ...]
+    """The limits that this lowers below what it uses today."""
+    unknown: tuple[str, ...]
+    """Those that it lowers, and whose use is not known."""
+
+    @property
+    def consequence(self) -> str:
+        if self.over:
+            return f"will be over quota on {listing(self.over, 4)}"
+        return f"its use of {listing(self.unknown, 4)} is unknown" if self.unknown else ""
+
+    def __str__(self) -> str:
+        return "; ".join(filter(None, [f"{self.what} {format_end(self.at)}", self.consequence]))
+
+    def as_json(self) -> dict[str, Any]:
+        return {"at": format_time(self.at), "change": self.what, "over": self.over, "usageUnknown": self.unknown}
+
+
+def is_due_soon(entitlement: Entitlement, now: datetime) -> bool:
+    return bool(entitlement.changes_at) and entitlement.changes_at[0] <= now + timedelta(days=HORIZON_DAYS)
+
+
+def upcoming(
+    entitlement: Entitlement, used: Mapping[str, Quantity] | None, catalogue: Catalogue, policy: Policy, now: datetime
+) -> Iterator[Upcoming]:
+    """`used` goes by the names of `Limits`. With None, no cluster was read, and nothing is said of usage."""
+    before = entitlement
+    for at in (each for each in entitlement.changes_at if each <= now + timedelta(days=HORIZON_DAYS)):
+        after = entitle(entitlement.organization, catalogue, policy, at)
+        was, limits, measured = limits_of(before), limits_of(after), used or {}
+        lowered = [key for key, limit in limits.items() if key in was and limit < was[key]]
+        over = tuple(key for key in lowered if key in measured and measured[key] > limits[key])
+        unknown = tuple(key for key in lowered if used is not None and key not in used and after.state.paying)
+        if what := _change(before, after):
+            yield Upcoming(at, entitlement.name, what, over, unknown)
+        before = after
+
+
+def _change(before: Entitlement, after: Entitlement) -> str:
+    if before.state is not after.state:
+        if before.state.lapsed:
+            return "its grace is over and its workloads are stopped"
+        ends = "trial" if before.state is State.TRIALING else "subscription"
+        return f"its {ends} ends and {'it is suspended' if after.state is State.SUSPENDED else 'its workloads stop'}"
+    ended = [str(grant) for grant in before.grants if grant not in after.grants]
+    return f"its grant of {' and '.join(ended)} ends" if ended and after.state.paying else ""

@@ -1,0 +1,59 @@
+"""What is valid in an organization's subscription, and probably not what was meant. Each follows its name."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
+
+from kubedc_quota.quota.catalogue import Plan
+from kubedc_quota.quota.derivations import Purchase
+from kubedc_quota.quota.fields import format_end, format_time
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Policy
+
+
+def date_warnings(organization: Organization, now: datetime) -> Iterator[str]:
+    state, suspended_at = organization.subscription, organization.suspended_at
+    if state is State.SUSPENDED and suspended_at is None:
+        yield "is suspended with no start time, so its grace period never ends. Set suspendedAt (or suspended-at)."
+    elif state is State.SUSPENDED and suspended_at and suspended_at > now + timedelta(hours=1):
+        yield f"is suspended already, though its start time {format_time(suspended_at)} is still to come."
+    elif state.paying and suspended_at:
+        yield f"is {state}, so its suspendedAt does nothing, and would cut its next grace period short. Remove it."
+    if organization.ends_at and state.paying and not state.can_end:
+        yield f"is {state}, so its end date does nothing. Set the subscription to canceling, or remove the date."
+
+
+def grant_warnings(organization: Organization, now: datetime) -> Iterator[str]:
+    for grant in organization.grants:
+        if grant.until and grant.has_ended(now):
+            yield f"has a grant of {grant} that ended {format_end(grant.until)}. It is safe to delete."
+        elif not grant.amounts:
+            yield "has a grant that gives nothing. Give it cpu, memory, storage, objectStorage or publicIps."
+
+
+def purchase_warnings(plan: Plan, purchases: Sequence[Purchase], policy: Policy) -> Iterator[str]:
+    profiles = set(plan.gpu)
+    for addon_id, addon, _ in purchases:
+        if addon.disabled:
+            yield f"has the add-on {addon_id}, which is disabled: it grants nothing and costs nothing."
+            continue
+        profiles |= addon.gpu.keys()
+        if addon.currency and plan.currency and addon.currency != plan.currency:
+            yield f"has {addon_id} in {addon.currency} on a plan in {plan.currency}, so its price is unknown."
+        for key in sorted(addon.extra_quota.keys() - plan.extra_quota.keys()):
+            yield f"gets no {key} from {addon_id}, as its plan leaves that unlimited."
+    for profile in sorted(profiles - policy.gpu_profiles.keys()):
+        yield f"is granted the GPU profile {profile}, which nothing limits. Add it to the setting gpuProfiles."
+
+
+def project_warnings(organization: Organization, plan: Plan, full_quota: Mapping[str, Quantity]) -> Iterator[str]:
+    least = plan.limit_range.defaults | {"requests.storage": plan.limit_range.min_pvc_storage}
+    for project, hard in organization.projects.items():
+        for spelt, limit in hard.items():
+            key = f"requests.{spelt}" if spelt in ("cpu", "memory") else spelt
+            gives = f"gives the project {project} {spelt} {limit}"
+            if key in full_quota and limit > full_quota[key]:
+                yield f"{gives}, more than its whole quota ({full_quota[key]}), so that limits nothing. Lower it."
+            elif key in least and limit.value and limit < least[key]:
+                refused = "every volume claim" if key == "requests.storage" else "a pod that sets no resources"
+                yield f"{gives}, so {refused} is refused: its plan gives one {least[key]}. Raise it."
