@@ -24,6 +24,28 @@ _NUMBER = re.compile(r"[+-]?(\d{1,30}(\.\d{0,30})?|\.\d{1,30})([eE][+-]?\d{1,2})
 _DNS_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 _LABEL_VALUE = re.compile(r"[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
 _RESOURCE_NAME = re.compile(r"([a-z0-9][a-z0-9.-]{0,252}/)?[A-Za-z0-9]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
+_DATES = [
+    re.compile(pattern + r"(?!\d)", re.ASCII)
+    for pattern in (
+        r"(?P<year>\d{4})[/.-](?P<month>\d\d?)[/.-](?P<day>\d\d?)",
+        r"(?P<day>\d\d?)[ -](?P<month>[A-Za-z]{3,9})[ -](?P<year>\d{4})",
+        r"(?P<month>[A-Za-z]{3,9}) (?P<day>\d\d?),? (?P<year>\d{4})",
+    )
+]
+_MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 QUANTITY_SCHEMA = {
     "type": ["string", "number"],
@@ -182,8 +204,10 @@ def parse_allowance(value: object) -> Quantity:
 
 def parse_time(value: object) -> datetime:
     text = text_of(value)
+    if re.match(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}\b", text):
+        raise ValueError(f"{quote(text)} may have the day or the month first. Write it in ISO 8601, like 2026-03-01.")
     # YAML, Go and databases put a space before the zone, or name it.
-    iso = re.sub(r"(?<=\d) (?=[+-]\d)", "", text[:100].upper())
+    iso = re.sub(r"(?<=\d) (?=[+-]\d)", "", _with_iso_date(text[:100]).upper())
     iso = re.sub(r"(\+0000)? ?(UTC|GMT|Z)$", "Z", iso)
     try:
         moment = datetime.fromisoformat(iso)
@@ -194,11 +218,21 @@ def parse_time(value: object) -> datetime:
     return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
+def _with_iso_date(text: str) -> str:
+    """Other spellings of a date that leave no doubt."""
+    for pattern in _DATES:
+        if found := pattern.match(text):
+            spelt = found["month"].lower()
+            month = next((str(number) for number, name in enumerate(_MONTHS, 1) if name.startswith(spelt)), spelt)
+            return f"{found['year']}-{month:0>2}-{found['day']:0>2}{text[found.end() :]}"
+    return text
+
+
 def parse_end(value: object) -> datetime:
     """A date alone means the end of that day, in UTC."""
     moment = parse_time(value)
     with suppress(ValueError):
-        date.fromisoformat(text_of(value))
+        date.fromisoformat(_with_iso_date(text_of(value)))
         return moment + timedelta(days=1)
     return moment
 

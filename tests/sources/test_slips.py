@@ -136,7 +136,7 @@ def problems_of(tmp_path):
         ("grants: [{cpus: 4}]", "error", 'grants[0].cpus: unknown key "cpus". Did you mean "cpu"?'),
         ("grants: [{cpu: 4, untill: 2027-01-01}]", "error", 'Did you mean "until"?'),
         ("grants: [{cpu: 4, until: }]", "warning", "until: has no value"),
-        ("grants: [{cpu: 4, until: 01/02/2027}]", "error", "is not an ISO 8601 time"),
+        ("grants: [{cpu: 4, until: 01/02/2027}]", "error", "may have the day or the month first"),
         ("grants: [{memory: 8}]", "error", '"8Gi"'),
         ("grants: [{objectStorage: 50Gi}]", "error", "Write 50."),
         ("grants: [{cpu: 4000}]", "warning", 'Did you mean "4000m"?'),
@@ -250,3 +250,8 @@ def test_too_many_values_are_refused_before_any_is_built(monkeypatch, entry):
     monkeypatch.delattr(document._Builder, "documents")
     with pytest.raises(InvalidInputError, match="holds more than"):
         parse_documents("".join(map(entry.format, range(260))), "f", [])
+
+
+@pytest.mark.parametrize("day", ["2026-03-06", "20260306", "2026/03/06", "2026-3-6", "6 Mar 2026", "March 6, 2026"])
+def test_each_plain_spelling_of_a_day_ends_at_its_midnight(day):
+    assert live(ends_at=day).organizations["a"].ends_at.isoformat() == "2026-03-07T00:00:00+00:00"
