@@ -61,7 +61,7 @@ def test_the_usual_spellings_of_a_time_are_one_moment(read, spelling):
         ("a: {plan: dev-pool, addon: {}}", 'unknown key "addon". Did you mean "addons"?'),
         ("a: {plan: dev-pool, addons: {nitro: 1}}", 'unknown add-on "nitro". Use one of: turbo-x1.'),
         ("a: {plan: dev-pool, addons: {turbo-x1: -1}}", "is negative"),
-        ("a: {plan: dev-pool, suspendedAt: 01/03/2026}", "is not an ISO 8601 time"),
+        ("a: {plan: dev-pool, suspendedAt: 01/03/2026}", "Write it in ISO 8601"),
         ("a: {plan: dev-pool, suspendedAt: 9999-12-31}", "out of range"),
         ("a: {plan: dev-pool, projects: {dev: {requests.memory: 4GB}}}", 'Did you mean "4Gi"?'),
         ("a: {plan: dev-pool, projects: {dev: {request.cpu: 1}}}", 'Did you mean "requests.cpu"?'),

@@ -72,8 +72,7 @@ class Offer(View):
     monthly_price: Price | None
     """Null is unknown."""
     resources: dict[str, str]
-    """CPU, memory and storage."""
-    extra_quota: dict[str, str]
+    """CPU, memory, storage and each key of its extraQuota."""
     gpu: dict[str, dict[str, int]]
 
 

@@ -8,7 +8,6 @@ from kubedc_quota.quota.catalogue import Addon, Catalogue, Plan, Product, Reques
 from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.fields import format_number
 from kubedc_quota.quota.kinds import Manifest, dig
-from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
 from kubedc_quota.reconcile.status import Enforcement
@@ -86,7 +85,7 @@ def project_quota(quotas: ProjectQuotas) -> schemas.ProjectQuota:
 
 
 def _offer(product_id: str, product: Product, amounts: Requests | Addon) -> dict[str, Any]:
-    resources = {"cpu": amounts.cpu, "memory": amounts.memory, "storage": amounts.storage}
+    resources = {"cpu": amounts.cpu, "memory": amounts.memory, "storage": amounts.storage, **product.extra_quota}
     amount = None if product.price is None else Money(product.price, "").figure
     return {
         "id": product_id,
@@ -94,7 +93,6 @@ def _offer(product_id: str, product: Product, amounts: Requests | Addon) -> dict
         "description": product.description,
         "monthly_price": amount and schemas.Price(amount=amount, currency=product.currency),
         "resources": {name: str(quantity) for name, quantity in resources.items() if quantity is not None},
-        "extra_quota": as_strings(product.extra_quota),
         "gpu": {
             profile: {"shares": grant.shares, "memoryMiB": grant.memory_mib, "corePercent": grant.core_percent}
             for profile, grant in product.gpu.items()
