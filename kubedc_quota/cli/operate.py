@@ -23,6 +23,7 @@ def drift(
 ) -> None:
     """Compare the cluster with the plans, field by field."""
     from kubedc_quota.reconcile.findings import Severity
+    from kubedc_quota.reconcile.lapse import still_running
     from kubedc_quota.review.drift import find_drift, storage_warnings
     from kubedc_quota.review.drift_text import drift_lines
     from kubedc_quota.rollout.fleet import connect, load_fleet
@@ -35,7 +36,7 @@ def drift(
     def look() -> tuple[list["Drift"], list[str], int]:
         run = reconcile_fleet(load_fleet(stack, inputs.now(), cluster), cluster)
         warnings = list(describe(each for result in run for each in result.obstacles))
-        warnings += [text for result in run for text in result.warnings]
+        warnings += [text for result in run for text in result.warnings if text not in still_running(result)]
         warnings += [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]
         return find_drift(run), [*warnings, *storage_warnings(run)], len(run.fleet.entitlements)
 

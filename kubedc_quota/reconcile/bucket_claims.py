@@ -4,7 +4,7 @@ import json
 
 from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Kind, Manifest
+from kubedc_quota.quota.kinds import Kind, Manifest, dig
 from kubedc_quota.reconcile.workloads import Switch, UnrestorableError, Workload
 
 _CONFIG = "additionalConfig"
@@ -14,7 +14,7 @@ _BLOCKED = {"maxSize": "0", "maxObjects": "0"}
 class BucketClaim(Workload):
     @property
     def config(self) -> dict[str, str]:
-        return self.manifest["spec"].get(_CONFIG) or {}
+        return dig(self.manifest, "spec", _CONFIG) or {}
 
     @property
     def bucket_owner(self) -> str:

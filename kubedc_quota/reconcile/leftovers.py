@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import datetime, timedelta
 
-from kubedc_quota.errors import counted, printable
+from kubedc_quota.errors import counted, listing, printable
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Kind, ObjectKey, dig
 from kubedc_quota.quota.manifests import hrq_key
@@ -49,7 +49,10 @@ def leftovers(name: str, live: Live, settings: Settings, now: datetime) -> Itera
             advice = (
                 " Set evictWhenCanceled to evict its pods." if evictable and not settings.evict_when_canceled else ""
             )
-            text = f"{key} still runs: {_reason(key, workload, pods)}.{advice}"
+            # Nothing else leads from a kind that we do not know to its pods.
+            unknown = key.kind not in (*KINDS, kinds.POD)
+            named = f" It has the pod{'s' * (len(pods) > 1)} {listing((pod.key.name for pod in pods), 3)}." * unknown
+            text = f"{key} still runs: {_reason(key, workload, pods)}.{named}{advice}"
             yield Finding(Severity.RUNNING, key, printable(text[:500]))
     for key in footprint.addresses:
         if key.namespace in live.namespaces:

@@ -16,6 +16,7 @@ from kubedc_quota.rollout.enforcement import (
     status_text,
 )
 from kubedc_quota.rollout.fleet import Fleet
+from kubedc_quota.rollout.guards import leave_out_forbidden
 from kubedc_quota.rollout.model import Check
 from kubedc_quota.rollout.run import reconcile_fleet
 
@@ -46,6 +47,7 @@ def _not_ended(fleet: Fleet, cluster: Cluster, stopped: list[str]) -> list[str]:
     deadline, found = time.monotonic() + CATCH_UP_SECONDS, []
     while stopped:
         run = reconcile_fleet(fleet, cluster, set(stopped), lenient=True)
+        leave_out_forbidden(run)  # Or pods that it may not evict would count as about to end.
         found = [(result.name, text) for result in run for text in still_running(result) if NOT_ENDED in text]
         if not found or time.monotonic() > deadline:
             break

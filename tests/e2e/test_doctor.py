@@ -10,10 +10,10 @@ import pytest
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import ObjectKey, dig
+from kubedc_quota.quota.kinds import BUCKET_CLAIM, PROJECT, ObjectKey, dig
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key
 from kubedc_quota.review.doctor.checks import diagnose
-from kubedc_quota.review.doctor.context import BUCKET_CLAIM, HNC_CONFIGURATION, PROJECT, Context
+from kubedc_quota.review.doctor.context import HNC_CONFIGURATION, Context
 from kubedc_quota.rollout.fleet import load_fleet
 from kubedc_quota.sources.stack import stack_from_project
 from tests.e2e.harness import STACK, await_enforcement, billing, create_pod, create_workload, eventually, used_of
@@ -81,7 +81,8 @@ def test_a_sound_cluster_fails_no_check_and_exits_0(acme, project, reader):
     report = json.loads(result.stdout)
     assert report["healthy"]
     assert {each["check"]: each["status"] for each in report["checks"] if each["status"] != "ok"} == {
-        "eip-enforced": "warning"
+        "s3-use": "skipped",
+        "eip-enforced": "warning",
     }
 
 

@@ -80,6 +80,7 @@ def test_every_kind_of_drift_is_found_named_and_mended(project, sandbox, cluster
         ("added", "CephObjectStoreUser", "rook-ceph", "spec.capabilities", "intruder"),
         ("missing", hrq, emptied, None, None),
         ("running", "Deployment", f"{gone}-dev", "spec.replicas", "intruder"),
+        ("added", "ReplicaSet", emptied, "metadata.annotations", None),
         ("stopped", "Deployment", emptied, "spec.replicas", "kubedc-quota"),
     }
     assert "spec.hard.requests.cpu is 64, should be 4300m (by intruder)" in project.quotactl("drift").stdout

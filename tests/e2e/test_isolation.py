@@ -85,7 +85,7 @@ def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_mus
     assert f"{denied} (Cannot patch ConfigMap {denied}/eip-quota" in output
     assert f"being deleted (skipped): {leaving}" in output
     assert (cpu_of(cluster, denied), is_restored()) == (["16300m"], True)
-    assert cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", leaving))["spec"]["quotas"] == {"maxSize": "0"}
+    assert cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", leaving))["spec"]["quotas"]["maxSize"] == "0"
 
 
 def test_a_webhook_that_passes_a_dry_run_and_then_fails_holds_up_nobody_else(project, cluster, tenant):

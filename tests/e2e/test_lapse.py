@@ -131,7 +131,8 @@ def test_all_that_can_come_back_goes_the_rest_is_named_and_payment_brings_it_bac
     began = copies()
     named = [
         f"Pod {dev.namespace}/bare still runs: nothing would start it again.",
-        f"ConfigMap {dev.namespace}/operator still runs: it is not of a kind that can be stopped.",
+        f"ConfigMap {dev.namespace}/operator still runs: it is not of a kind that can be stopped. "
+        "It has the pod operators-own.",
         f"Service {dev.namespace}/door still holds an address: only its owner can give that up.",
     ]
     with scaling_up(dev, web, 2) as rounds:
@@ -146,7 +147,7 @@ def test_all_that_can_come_back_goes_the_rest_is_named_and_payment_brings_it_bac
         ]
         for output in (said, *(each.stdout + each.stderr for each in reports)):
             assert [text for text in named if text in output] == named, output
-            assert output.count(" still ") == len(named), output
+            assert output.rpartition("Diagnostics:")[2].count(" still ") == len(named), output
         assert [each.returncode for each in reports] == [0, 1, 1, 0]
         assert (dev.pods(), len(rounds)) == (["bare", "operators-own"], 2)
 
@@ -270,7 +271,7 @@ def test_it_is_judged_by_pods_and_a_deployer_with_the_first_releases_roles_goes_
     for text in ("create pods/eviction", "patch replicasets.apps", "patch objectbucketclaims.objectbucket.io"):
         assert text in said
     assert f"ReplicaSet {acme}/bare-set still runs: stopping it takes rights to replicasets.apps" in said
-    assert f"StatefulSet {acme}/ordered still runs: it is stopped, but its pods have not ended." in said
+    assert f"StatefulSet {acme}/ordered still runs: it is stopped, but its pods have not ended." in said, said
     assert cluster.get(web)["spec"]["replicas"] == 0
     project.up()
     eventually(lambda: home.pods() == [])

@@ -62,7 +62,9 @@ def stored(project, name, env=None):
     return json.loads(report.stdout)["resources"]["objectStorage"]["used"], report.stderr
 
 
-def test_uploads_follow_the_plan_and_the_subscription_with_the_same_keys(project, cluster, rook, tenant, measured):
+def test_uploads_follow_the_plan_and_the_subscription_with_the_same_keys(
+    project, cluster, gateway, rook, tenant, measured
+):
     acme = tenant("acme")
 
     def move_to(plan, state="active"):
@@ -77,8 +79,8 @@ def test_uploads_follow_the_plan_and_the_subscription_with_the_same_keys(project
     s3 = rook.client_of(acme)
     assert [answer(s3.create_bucket, Bucket=acme + each) for each in ("", "-2", "-3")] == [200, 200, 400]
     fill(s3, acme, 1000)
-    eventually(lambda: upload(30 * MI) == 403)
-    assert upload(MI) == 200
+    gateway.add_up(acme)
+    assert (upload(30 * MI), upload(MI)) == (403, 200)
 
     move_to("pro-pool")
     assert (upload(30 * MI), answer(s3.create_bucket, Bucket=f"{acme}-3")) == (200, 200)

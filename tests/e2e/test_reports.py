@@ -13,7 +13,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.review.usage.gauges import organization_usage
 from tests.e2e.harness import Project, await_enforcement, billing, create_claim, create_pod, eventually, used_of
 from tests.review.support import commit, git
-from tests.support import settings_with
+from tests.support import NOW, settings_with
 from tools.sandbox.tenants import create_tenant
 
 ORGANIZATIONS = {
@@ -83,7 +83,7 @@ def test_reading_one_organization_never_lists_the_fleet(deployed, reader):
     with mock.patch.dict(os.environ, reader):
         cluster = Cluster.connect()
     with mock.patch.object(cluster.transport, "send", wraps=cluster.transport.send) as send:
-        organization_usage(cluster, settings_with(), "acme", None)
+        organization_usage(cluster, settings_with(), "acme", None, NOW)
         read_live(cluster, settings_with(), "acme", footprint=True)
     unscoped = {call.args[1] for call in send.call_args_list if "/namespaces/acme" not in call.args[1]}
     assert unscoped == {

@@ -32,4 +32,4 @@ def test_changing_the_number_of_shards_deletes_nothing_and_restarts_nothing(proj
         cluster.patch(hrq_key(name), {"spec": {"hard": {"pods": "99"}}})
     report = json.loads(project.quotactl("drift", "--fix", "-o", "json", stack="two").stdout)
     assert (report["clean"], [each["organization"] for each in report["mended"]]) == (True, [in_second])
-    assert [hard_of(cluster, name)["pods"] for name in (in_first, in_second)] == ["99", "10"]
+    assert [hard_of(cluster, name)["pods"] for name in (in_first, in_second)] == ["99", "0"]

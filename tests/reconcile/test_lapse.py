@@ -106,8 +106,8 @@ def test_what_still_runs_or_holds_an_address_is_named_with_the_reason(world):
     world.add(kinds.EIP, "acme", "public", externalNetworkType="public")
     assert named(world) == [
         "DaemonSet acme/agent still runs: a DaemonSet cannot be scaled down. Set evictWhenCanceled to evict its pods.",
-        "Odd\\x1b[2J acme/one still runs: it is not of a kind that can be stopped.",
-        "VirtualMachineInstance acme/vm still runs: nothing would start it again.",
+        "Odd\\x1b[2J acme/one still runs: it is not of a kind that can be stopped. It has the pod odd.",
+        "VirtualMachineInstance acme/vm still runs: nothing would start it again. It has the pod launcher.",
         "Pod acme/lingering still runs: it was told to end, and has not.",
         "Service acme/door still holds an address: only its owner can give that up.",
         "EIp acme/public still holds an address: only its owner can give that up.",

@@ -19,8 +19,6 @@ _CONFIGURATION = """
 [global]
 fsid = {fsid}
 mon host = v2:127.0.0.1:{monitor_port}
-public addr = 127.0.0.1
-cluster addr = 127.0.0.1
 auth cluster required = none
 auth service required = none
 auth client required = none
@@ -45,6 +43,10 @@ rgw frontends = beast endpoint=127.0.0.1:{port}
 # By default a quota goes by figures that are up to ten minutes old.
 rgw bucket quota ttl = 0
 rgw user quota bucket sync interval = 1
+
+[osd]
+public addr = 127.0.0.1
+cluster addr = 127.0.0.1
 """
 
 
@@ -80,6 +82,10 @@ class Gateway:
             process.kill()
             process.wait()
         self._temporary.cleanup()
+
+    def add_up(self, user: str) -> None:
+        """A user's quota goes by totals that the gateway updates only now and then."""
+        self._run("radosgw-admin", "user", "stats", f"--uid={user}", "--sync-stats")
 
     def _start(self) -> None:
         values = {"fsid": uuid.uuid4(), "monitor_port": free_port(), "port": self._port, "folder": self._folder}
