@@ -9,7 +9,7 @@ export TOOLCHAIN KUBERNETES CEPH
 override CMD := $(value CMD)
 export CMD
 
-.PHONY: help up preview pulumi test lint e2e sandbox demo bench schemas FORCE
+.PHONY: help up preview pulumi test lint e2e sandbox demo bench oldest schemas FORCE
 
 help:
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
@@ -33,6 +33,7 @@ lint: .venv/.dev ## ruff, mypy and import-linter
 	$(BIN)/lint-imports --no-logo
 
 e2e: .venv/.dev ## The real engine against a real control plane; ARGS goes to pytest
+	@$(BIN)/python -m tools.toolchain.keycloak
 	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 2 --dist loadfile)
 
 sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own; KUBERNETES=1.30 picks its version, CEPH=1 adds S3
@@ -43,6 +44,9 @@ demo: .venv/.dev ## Example tenants in the sandbox, and a quota that refuses a p
 
 bench: .venv/.dev ## The benchmarks; ARGS names the ones to run
 	@$(ISOLATED) python -m tools.bench $(ARGS)
+
+oldest: .venv/.dev ## The unit tests, on the lowest version of each dependency that pyproject.toml allows
+	$(BIN)/python -m tools.oldest
 
 schemas: .venv/.runtime ## Write schemas/ from the models
 	$(BIN)/python -m tools.schemas

@@ -90,6 +90,10 @@ rules:
     resources: [organizations]
     # With no payment provider, leave out `patch`.
     verbs: [get, patch]
+  # Optional: for the sync with Stripe, which makes up for lost events.
+  - apiGroups: [kube-dc.com]
+    resources: [organizations]
+    verbs: [list]
   - apiGroups: [""]
     resources: [resourcequotas]
     resourceNames: [project-quota]

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from kubedc_quota import __version__
-from kubedc_quota.cli import files, operate, reports, serve
+from kubedc_quota.cli import billing, files, operate, reports, serve
 from kubedc_quota.cli.options import with_inputs
 from kubedc_quota.cli.output import tell
 from kubedc_quota.errors import QuotaError
@@ -27,6 +27,10 @@ _add("Files", files.validate, files.render)
 app.command(rich_help_panel="Files")(files.init)
 _add("Review", *reports.COMMANDS, operate.drift)
 _add("Run", operate.apply, operate.watch, *serve.COMMANDS)
+
+_billing = typer.Typer(no_args_is_help=True, help="Check the payment provider.")
+_billing.command()(with_inputs(billing.sync))
+app.add_typer(_billing, name="billing", rich_help_panel="Run")
 
 
 def _show_version(wanted: bool) -> None:

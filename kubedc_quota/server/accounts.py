@@ -68,9 +68,10 @@ class Accounts:
             declared = sources.declared.get(name)
             return Account(declared, self._entitle(declared, sources)) if declared else None
         found = None if self.settings.reserves(name) else self.cluster.get(organization_key(name))
-        if found is None:
-            return None
-        annotations = annotations_of(found)
+        return None if found is None else self.annotated(name, annotations_of(found))
+
+    def annotated(self, name: str, annotations: Mapping[str, str]) -> Account:
+        sources = self._sources
         organization, faults = read_annotations(name, annotations, sources.plans.offers)
         return Account(organization, None if faults else self._entitle(organization, sources), annotations)
 

@@ -2,16 +2,24 @@
 
 import ipaddress
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import TypeVar
 from urllib.parse import urlsplit
 
-from kubedc_quota.errors import InvalidInputError, Problem, quote
-from kubedc_quota.quota.fields import parse_count
+from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, quote
+from kubedc_quota.quota.fields import parse_count, parse_flag
 from kubedc_quota.quota.spelling import unknown
 
+T = TypeVar("T")
+
 PRICE_PREFIX = "STRIPE_PRICE_"
-PROVIDERS = ("none", "stripe")
+PROVIDERS = ("none", "stripe", "whmcs")
+
+_PLACEHOLDER = re.compile(
+    r"placeholder|change[-_]?me|replace[-_]?me|^([a-z]+_){0,2}(your[-_].*|todo|x+|\.\.\.|<.*>|\$\{.*\}|)$",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class StripeAccount:
     price_variables: Mapping[str, str]
     api_base: str
     """Empty for Stripe's own."""
+    automatic_tax: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,26 +41,41 @@ class Environment:
     """The page that tenants return to after paying. Its origin may call the API from a browser."""
     requests_per_minute: int
     stripe: StripeAccount | None
+    whmcs_secret: str = field(default="", repr=False)
+    sync_seconds: int = 0
 
 
 def read_environment(variables: Mapping[str, str]) -> Environment:
     """Reports every fault at once, and never repeats the value of a secret or a URL."""
     reader = _Reader(variables)
     provider = reader.text("BILLING_PROVIDER") or "none"
-    if provider == "whmcs":
-        reader.fault("BILLING_PROVIDER", "whmcs is not supported. Use stripe, or none and annotate the Organizations.")
-    elif provider not in PROVIDERS:
+    if provider not in PROVIDERS:
         reader.fault("BILLING_PROVIDER", unknown("provider", provider, PROVIDERS))
+    if provider == "stripe" and not reader.text("CONSOLE_URL"):
+        reader.fault("CONSOLE_URL", "is not set. Set it to the page that tenants return to after paying.")
     environment = Environment(
         reader.url("KEYCLOAK_URL").rstrip("/"),
         reader.text("KEYCLOAK_CLIENT_ID") or "kube-dc",
         reader.url("CONSOLE_URL"),
-        reader.count("REQUESTS_PER_MINUTE", 1200),
-        _stripe_account(reader) if provider == "stripe" else None,
+        reader.parsed("REQUESTS_PER_MINUTE", parse_count, 1200),
+        _stripe_account(reader, receives_events=True) if provider == "stripe" else None,
+        reader.secret("WHMCS_WEBHOOK_SECRET", "the access hash of the server in WHMCS") if provider == "whmcs" else "",
+        reader.parsed("BILLING_SYNC_SECONDS", parse_count, 900),
     )
     if reader.problems:
         raise InvalidInputError(reader.problems)
     return environment
+
+
+def read_stripe_account(variables: Mapping[str, str]) -> StripeAccount:
+    """For a sync, which takes no events and sends no tenant anywhere."""
+    reader = _Reader(variables)
+    if reader.text("BILLING_PROVIDER") != "stripe":
+        raise CannotRunError("Only Stripe can be asked for its subscriptions. Set BILLING_PROVIDER to stripe.")
+    account = _stripe_account(reader, receives_events=False)
+    if reader.problems:
+        raise InvalidInputError(reader.problems)
+    return account
 
 
 class _Reader:
@@ -66,18 +90,20 @@ class _Reader:
         # A Secret made from a file usually ends in a newline.
         return self.variables.get(name, "").strip()
 
-    def count(self, name: str, default: int) -> int:
+    def parsed(self, name: str, parse: Callable[[object], T], default: T) -> T:
         try:
-            return parse_count(self.text(name) or default)
+            return parse(self.text(name) or default)
         except ValueError as error:
             self.fault(name, str(error))
             return default
 
     def secret(self, name: str, what: str, *prefixes: str) -> str:
         secret = self.text(name)
-        if not secret.startswith(prefixes) or not re.fullmatch(r"[!-~]+", secret):
-            fix = f"Set it to {what}, which starts with {' or '.join(map(quote, prefixes))}."
+        fix = f"Set it to {what}" + (f", which starts with {' or '.join(map(quote, prefixes))}." if prefixes else ".")
+        if not secret.startswith(prefixes or "") or not re.fullmatch(r"[!-~]+", secret):
             self.fault(name, f"{'is not such a secret' if secret else 'is not set'}. {fix}")
+        elif _PLACEHOLDER.search(secret):
+            self.fault(name, f"is a placeholder. {fix}")
         return secret
 
     def url(self, name: str) -> str:
@@ -86,14 +112,14 @@ class _Reader:
         return url
 
 
-def _stripe_account(reader: _Reader) -> StripeAccount:
-    if not reader.text("CONSOLE_URL"):
-        reader.fault("CONSOLE_URL", "is not set. Set it to the page that tenants return to after paying.")
+def _stripe_account(reader: _Reader, *, receives_events: bool) -> StripeAccount:
+    prices = {name: reader.text(name) for name in reader.variables if name.startswith(PRICE_PREFIX)}
     return StripeAccount(
         reader.secret("STRIPE_SECRET_KEY", "the API key", "sk_", "rk_"),
-        reader.secret("STRIPE_WEBHOOK_SECRET", "the endpoint's signing secret", "whsec_"),
-        {name: reader.text(name) for name in reader.variables if name.startswith(PRICE_PREFIX)},
+        reader.secret("STRIPE_WEBHOOK_SECRET", "the endpoint's signing secret", "whsec_") if receives_events else "",
+        {name: price for name, price in prices.items() if not _PLACEHOLDER.search(price)},
         reader.url("STRIPE_API_BASE").rstrip("/"),
+        reader.parsed("STRIPE_AUTOMATIC_TAX", parse_flag, False),
     )
 
 

@@ -16,6 +16,7 @@ class Code(StrEnum):
     BAD_SIGNATURE = "bad_signature", 400
     UNAUTHENTICATED = "unauthenticated", 401
     PAYMENT_FAILED = "payment_failed", 402
+    PAYMENT_DUE = "payment_due", 402
     ADMIN_REQUIRED = "admin_required", 403
     NOT_FOUND = "not_found", 404
     METHOD_NOT_ALLOWED = "method_not_allowed", 405
@@ -24,7 +25,10 @@ class Code(StrEnum):
     CURRENCY_MISMATCH = "currency_mismatch", 409
     DECLARED_IN_FILE = "declared_in_file", 409
     DOES_NOT_FIT = "does_not_fit", 409
+    NOT_CHARGEABLE = "not_chargeable", 409
     NOT_SUBSCRIBED = "not_subscribed", 409
+    ON_HOLD = "on_hold", 409
+    PROVIDER_REFUSED = "provider_refused", 409
     SUBSCRIPTION_UNREADABLE = "subscription_unreadable", 409
     BODY_TOO_LARGE = "body_too_large", 413
     INVALID_REQUEST = "invalid_request", 422

@@ -12,6 +12,8 @@ from kubedc_quota.server.admission.public_ips import PublicIps
 from kubedc_quota.server.api.app import create_api
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.listener import Listener, Tls
+from kubedc_quota.server.payments.choice import Payments
+from kubedc_quota.server.payments.sync_timer import keep_in_sync
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +43,15 @@ def run_server(
             reloads.append(webhook.renew_certificate)
             log.info("The public-IP webhook is at %s", webhook.url)
         log.info("The billing API is at %s/api/docs", listeners.enter_context(Listener(api, host, port)).url)
+        _start_sync(api.state.payments, accounts, environment, stop)
         _keep_fresh(reloads, stop)
+
+
+def _start_sync(payments: Payments, accounts: Accounts, environment: Environment, stop: threading.Event) -> None:
+    if payments.billing and environment.sync_seconds and accounts.settings.live_organizations:
+        # A daemon, as each of its writes is whole by itself.
+        arguments = (payments.billing.recorder, environment.sync_seconds, stop)
+        threading.Thread(target=keep_in_sync, args=arguments, daemon=True).start()
 
 
 def _keep_fresh(reloads: Sequence[Callable[[], None]], stop: threading.Event) -> None:

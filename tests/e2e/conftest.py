@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from unittest import mock
 
 import pytest
@@ -12,8 +13,13 @@ from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
 from kubedc_quota.quota.kinds import ObjectKey
 from tests.e2e.faults import kill_session
 from tests.e2e.harness import Project
+from tests.e2e.serving import MANIFEST, Server
 from tests.e2e.watching import LEASE, Watch
+from tests.support import ROOT
+from tools.fakes.keycloak import FakeKeycloak
+from tools.fakes.stripe import FakeStripe
 from tools.sandbox.control_plane import Sandbox
+from tools.sandbox.keycloak import Keycloak
 from tools.sandbox.tenants import create_tenant
 
 _numbers = itertools.count(1)
@@ -82,3 +88,28 @@ def start_watch(project, cluster, tmp_path):
         kill_session(watch.process)
         print(watch.log.read_text())
     cluster.delete(LEASE)
+
+
+@pytest.fixture(scope="module")
+def identity(sandbox):
+    sandbox.kubectl("apply", "-f", str(MANIFEST), "-f", str(ROOT / "deploy" / "watch.yaml"))
+    return sandbox.kubeconfig_of("kubedc-quota-server")
+
+
+@pytest.fixture
+def server(project, identity):
+    project.configure(organizations="cluster")
+    with FakeKeycloak() as keycloak, FakeStripe() as stripe:
+        yield (server := Server(project, identity, keycloak, stripe))
+        if server.process:
+            server.process.kill()
+            server.process.wait()
+            print(log := server.log.read_text())
+            assert not re.search("Traceback|kept-out-of-logs|eyJ", log)
+
+
+@pytest.fixture(scope="module")
+def keycloak():
+    """The real one. `server` has a stand-in."""
+    with Keycloak() as running:
+        yield running

@@ -1,24 +1,19 @@
 """`quotactl serve` with the arguments and the identity of deploy/server.yaml, on a real control plane."""
 
 import random
-import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
-import httpx2
 import pytest
-import yaml
 
 from kubedc_quota.cluster.client import ClusterError, Query
 from kubedc_quota.cluster.subscriptions import annotate, organization_key
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, annotations_of
 from kubedc_quota.quota.manifests import project_quota_key
-from tests.e2e.faults import kill_session
 from tests.e2e.harness import (
-    STACK,
     await_enforcement,
     billing,
     create_pod,
@@ -27,89 +22,9 @@ from tests.e2e.harness import (
     hard_of,
     used_of,
 )
-from tests.server.fake_stripe import FakeStripe, signed
-from tests.server.world import ADDONS, SUBSCRIPTION, WEBHOOK, data, message, refusal
-from tests.support import PLANS, ROOT
-from tools.fakes.keycloak import FakeKeycloak
-from tools.sandbox.certificates import self_signed
+from tests.server.world import ADDONS, SUBSCRIPTION, data, message, refusal
+from tests.support import PLANS
 from tools.sandbox.control_plane import KubectlError
-from tools.sandbox.isolation import free_port
-
-MANIFEST = ROOT / "deploy" / "server.yaml"
-
-
-class Server:
-    def __init__(self, project, kubeconfig, keycloak, stripe):
-        self.project, self.keycloak, self.stripe = project, keycloak, stripe
-        self.certificate, self.admission_port = self_signed(project.folder / "tls"), free_port()
-        self.log = project.folder / "server.log"
-        self.env = {"KUBECONFIG": str(kubeconfig), "KEYCLOAK_URL": keycloak.url, **stripe.variables}
-        self.process = None
-
-    def start(self, **env):
-        deployment = next(yaml.safe_load_all(MANIFEST.read_text()))
-        arguments = deployment["spec"]["template"]["spec"]["containers"][0]["args"]
-        arguments += [f"--stack={STACK}", "--host=127.0.0.1", "--port=0", f"--admission-port={self.admission_port}"]
-        arguments += [f"--tls-cert={self.certificate.certificate}", f"--tls-key={self.certificate.key}"]
-        with self.log.open("w") as log:
-            self.process = self.project.start("quotactl", *arguments, env=self.env | env, stdout=log)
-        self.url = eventually(self._address)
-        self.client = httpx2.Client(base_url=self.url, timeout=60)
-
-    def stop(self):
-        self.process.terminate()
-        assert self.process.wait(60) == 0
-
-    def ask(self, realm, method, path, body=None):
-        return self.client.request(method, path, json=body, headers=self.keycloak.headers(realm))
-
-    def buy(self, realm, plan):
-        session = data(self.ask(realm, "POST", SUBSCRIPTION, {"planId": plan}))["sessionId"]
-        subscription = self.stripe.pay(session)
-        data(self.ask(realm, "POST", "/api/billing/verify-checkout", {"sessionId": session}))
-        return subscription
-
-    def deliver(self, event):
-        data(self.client.post(WEBHOOK, **signed(event)))
-
-    def _address(self):
-        assert self.process.poll() is None, self.log.read_text()
-        return next(iter(re.findall(r"API is at (\S+)/api/docs", self.log.read_text())), None)
-
-
-@pytest.fixture(scope="module")
-def identity(sandbox):
-    sandbox.kubectl("apply", "-f", str(MANIFEST), "-f", str(ROOT / "deploy" / "watch.yaml"))
-    return sandbox.kubeconfig_of("kubedc-quota-server")
-
-
-@pytest.fixture
-def server(project, identity):
-    project.configure(organizations="cluster")
-    with FakeKeycloak() as keycloak, FakeStripe() as stripe:
-        yield (server := Server(project, identity, keycloak, stripe))
-        if server.process:
-            server.process.kill()
-            server.process.wait()
-            print(log := server.log.read_text())
-            assert not re.search("Traceback|kept-out-of-logs|eyJ", log)
-
-
-@pytest.fixture
-def start_watch(project, cluster):
-    log, started = project.folder / "watch.log", []
-
-    def start():
-        project.create_stack()
-        with log.open("w") as file:
-            command = ("quotactl", "watch", "--stack", STACK, "--port", "0")
-            started.append(project.start(*command, stdout=file, start_new_session=True))
-        eventually(lambda: '"applied"' in log.read_text())
-
-    yield start
-    for process in started:
-        kill_session(process)
-        print(log.read_text())
 
 
 def at_once(work, items):
@@ -119,7 +34,7 @@ def at_once(work, items):
 
 def test_a_subscription_from_checkout_to_stopped_workloads_and_back(cluster, tenant, server, start_watch):
     acme = tenant("acme", ["dev"], {})
-    start_watch()
+    start_watch().await_recording()
     server.start()
 
     def cpu_becomes(value):

@@ -2,9 +2,9 @@ import pytest
 
 pytest.register_assert_rewrite("tests.server.world")
 
-from tests.server.fake_stripe import FakeStripe  # noqa: E402
 from tests.server.world import World  # noqa: E402
 from tools.fakes.keycloak import FakeKeycloak  # noqa: E402
+from tools.fakes.stripe import FakeStripe  # noqa: E402
 
 
 @pytest.fixture(scope="session")
@@ -22,7 +22,8 @@ def keycloak(services):
 @pytest.fixture
 def stripe(services):
     services[1].reset()
-    return services[1]
+    yield services[1]
+    assert services[1].off_specification == []
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ class FakeTransport:
 
     def __init__(self):
         self.objects, self.requests = {}, []
-        self.down = False
+        self.down, self.unlistable = False, set()
         self._versions, self._lock = itertools.count(1), threading.Lock()
 
     def put(self, kind, namespace, name, labels=None, annotations=None, **body):
@@ -43,6 +43,8 @@ class FakeTransport:
             self.requests.append((method, *key))
             if key[2]:
                 status, reply = self._one(method, key, body and json.loads(body), "apply" in headers["Content-Type"])
+            elif key[0] in self.unlistable:
+                status, reply = 403, {"message": "forbidden"}
             else:
                 status, reply = 200, {"metadata": {}, "items": self._list(key, dict(parse_qsl(url.query)))}
             return status, json.dumps(reply).encode()

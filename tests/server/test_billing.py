@@ -3,8 +3,8 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 from kubedc_quota.quota import kinds
-from tests.server.fake_stripe import signed
 from tests.server.world import ADDONS, SUBSCRIPTION, WEBHOOK, data, message, refusal
+from tools.fakes.stripe import signed
 
 VERIFY = "/api/billing/verify-checkout"
 PORTAL = "/api/billing/customer-portal"
@@ -281,4 +281,4 @@ def test_with_no_subscription_there_is_nothing_to_change(world):
 def test_the_portal_is_the_callers_own(world):
     world.check_out("dev-pool", "acme-corp")
     world.check_out("dev-pool", "acme")
-    assert data(world.ask("POST", PORTAL)) == {"url": "https://portal.example/cus_3"}
+    assert data(world.ask("POST", PORTAL)) == {"url": "https://pay.example/portal/cus_3"}

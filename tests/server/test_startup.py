@@ -19,10 +19,22 @@ def test_the_default_is_no_provider_and_no_issuer():
     assert (environment.stripe, environment.keycloak_url) == (None, "")
 
 
-def test_whmcs_is_refused_by_name():
+def test_whmcs_needs_its_secret():
     result = quotactl("serve", "--port", 0, env={"BILLING_PROVIDER": "whmcs"})
     assert result.returncode == 1
-    assert "BILLING_PROVIDER: whmcs is not supported. Use stripe, or none" in result.stderr
+    assert "WHMCS_WEBHOOK_SECRET: is not set." in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        *(("STRIPE_WEBHOOK_SECRET", f"whsec_{each}") for each in ("PLACEHOLDER", "changeme", "...", "xxxx", "")),
+        ("STRIPE_SECRET_KEY", "sk_test_PLACEHOLDER"),
+        ("STRIPE_SECRET_KEY", "sk_live_your_key_here"),
+    ],
+)
+def test_it_does_not_start_with_a_placeholder(stripe, name, value):
+    assert faults(lambda: read_environment({**stripe.variables, name: value}))[name].startswith("is a placeholder.")
 
 
 def test_a_misspelt_provider_is_not_taken_for_none():

@@ -42,6 +42,7 @@ def test_the_client_may_be_named_as_the_audience(keycloak, verify):
     ("claims", "cause"),
     [
         ({"exp": 1}, "The token has expired."),
+        *(({"typ": each}, "This is not an access token.") for each in ("ID", "Refresh", None)),
         ({"exp": None}, "The token is not valid."),
         ({"nbf": 2**33}, "The token is not valid."),
         ({"azp": "grafana"}, "The token was not issued for the client kube-dc."),

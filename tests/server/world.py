@@ -11,8 +11,8 @@ from kubedc_quota.server.api.app import create_api
 from kubedc_quota.server.environment import read_environment
 from kubedc_quota.sources.stack import Stack
 from tests.server.fake_cluster import FakeTransport
-from tests.server.fake_stripe import signed
 from tests.support import NOW, as_yaml, plans_data, settings_with
+from tools.fakes.stripe import signed
 
 BILLING = "billing.kube-dc.com/"
 SUBSCRIPTION = "/api/billing/organization-subscription"
@@ -48,9 +48,12 @@ class World:
         self.cluster = FakeTransport()
         self.write_plans()
         for name in ("acme", "acme-corp"):
-            self.cluster.put_namespace(name)
-            self.cluster.put_namespace(f"{name}-dev", name)
-            self.cluster.put(kinds.ORGANIZATION, name, name)
+            self.add_organization(name)
+
+    def add_organization(self, name):
+        self.cluster.put_namespace(name)
+        self.cluster.put_namespace(f"{name}-dev", name)
+        self.cluster.put(kinds.ORGANIZATION, name, name)
 
     @cached_property
     def accounts(self):
@@ -60,6 +63,13 @@ class World:
     @cached_property
     def client(self):
         return TestClient(create_api(self.accounts, read_environment(self.variables)))
+
+    @property
+    def recorder(self):
+        return self.client.app.state.payments.billing.recorder
+
+    def restart(self):
+        del self.accounts, self.client
 
     def write_plans(self, changes=None):
         (self.folder / "plans.yaml").write_text(as_yaml(plans_data(changes)))

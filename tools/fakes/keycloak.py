@@ -6,7 +6,7 @@ from typing import Any
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric import rsa
-from fastapi import FastAPI, HTTPException
+from fastapi import FastAPI, HTTPException, Request
 from jwt.algorithms import RSAAlgorithm
 
 from kubedc_quota.server.listener import Listener
@@ -32,6 +32,7 @@ class FakeKeycloak(Listener):
         claims = {
             "iss": f"{self.url}/realms/{realm}",
             "exp": int(time.time()) + 3600,
+            "typ": "Bearer",
             "aud": "account",
             "azp": "kube-dc",
             "groups": ["org-admin"],
@@ -43,8 +44,10 @@ class FakeKeycloak(Listener):
     def headers(self, realm: str, **changes: Any) -> dict[str, str]:
         return {"Authorization": f"Bearer {self.token(realm, **changes)}"}
 
-    async def _certs(self, realm: str) -> dict[str, Any]:
+    async def _certs(self, realm: str, request: Request) -> dict[str, Any]:
         self.fetched.append(realm)
+        if "urllib" in request.headers["user-agent"]:  # As some proxies in front of Keycloak do.
+            raise HTTPException(403)
         if self.down or realm not in self.keys:
             raise HTTPException(503 if self.down else 404)
         key_id, key = self.keys[realm]

@@ -13,7 +13,7 @@ from tools import ToolError, say
 from tools.sandbox.ceph import Gateway
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.isolation import die_with_parent, isolate
-from tools.toolchain.builds import ACTIONLINT, HNC
+from tools.toolchain.builds import ACTIONLINT, HNC, STRIPE_MOCK
 from tools.toolchain.environment import fetch_provider, pulumi_environment
 from tools.toolchain.kubernetes import control_plane_folder
 
@@ -23,7 +23,7 @@ def main(arguments: list[str]) -> int:
     # Whatever must be built or downloaded comes first: inside there is no network.
     binaries = control_plane_folder()
     HNC.folder()
-    environment = pulumi_environment(binaries, *([ACTIONLINT.folder()] if bare else []))
+    environment = pulumi_environment(binaries, *([ACTIONLINT.folder(), STRIPE_MOCK.folder()] if bare else []))
     fetch_provider(environment)
     isolate()
     os.environ.update(environment, KUBECONFIG=os.devnull, NO_PROXY="*", no_proxy="*")

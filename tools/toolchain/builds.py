@@ -102,4 +102,5 @@ CONTROL_PLANE = GoTool(
     {f"k8s.io/component-base/version.{name}": value for name, value in _KUBERNETES_VERSION.items()},
 )
 HNC = GoTool("hnc", 2, {"hnc-manager": f"{_HNC}/cmd/manager"}, files=((_HNC, "config"),))
+STRIPE_MOCK = GoTool("stripe-mock", 1, {"stripe-mock": "github.com/stripe/stripe-mock"})
 ACTIONLINT = GoTool("actionlint", 1, {"actionlint": "github.com/rhysd/actionlint/cmd/actionlint"})

@@ -14,8 +14,7 @@ from kubedc_quota.server.api.subscription_routes import subscription_routes, web
 from kubedc_quota.server.api.usage_routes import usage_routes
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.error_handlers import add_error_handlers
-from kubedc_quota.server.payments.billing import Billing
-from kubedc_quota.server.payments.provider import Provider
+from kubedc_quota.server.payments.choice import choose_payments
 from kubedc_quota.server.replies import Failure
 
 MAX_BODY_BYTES = 2**20
@@ -40,13 +39,18 @@ def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
     if environment.console_url:
         console = urlsplit(environment.console_url)
         origin = f"{console.scheme}://{console.netloc}"
-        app.add_middleware(CORSMiddleware, allow_origins=[origin], allow_methods=["*"], allow_headers=["Authorization"])
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=[origin],
+            allow_methods=["*"],
+            allow_headers=["Authorization"],
+            expose_headers=["Retry-After"],
+        )
 
-    provider = _provider(accounts, environment)
-    routers = [catalogue_routes(accounts, provider), usage_routes(accounts), project_routes(accounts)]
-    if provider:
-        billing = Billing(accounts, provider)
-        routers += [subscription_routes(accounts, billing), webhook_routes(billing)]
+    app.state.payments = payments = choose_payments(accounts, environment)
+    routers = [catalogue_routes(accounts, payments), usage_routes(accounts, payments), project_routes(accounts)]
+    routers += [subscription_routes(accounts, payments, payments.billing)] if payments.billing else []
+    routers += [webhook_routes(payments.receive)] if payments.receive else []
     for router in routers:
         app.include_router(router)
 
@@ -56,11 +60,3 @@ def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
         return "ok"
 
     return app
-
-
-def _provider(accounts: Accounts, environment: Environment) -> Provider | None:
-    if environment.stripe is None:
-        return None
-    from kubedc_quota.server.payments.stripe_provider import StripeProvider
-
-    return StripeProvider(environment.stripe, environment.console_url, lambda: accounts.catalogue)

@@ -5,20 +5,23 @@ from fastapi import APIRouter, Depends
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.api import views
 from kubedc_quota.server.api.access import anyone
-from kubedc_quota.server.api.schemas import Config, Features, Offer, PlanOffer, Reply
+from kubedc_quota.server.api.schemas import Config, ConfigReply, Features, Offer, PlanOffer, Reply
+from kubedc_quota.server.payments.choice import Payments
 from kubedc_quota.server.payments.offers import on_sale
-from kubedc_quota.server.payments.provider import Provider
 
 
-def catalogue_routes(accounts: Accounts, provider: Provider | None) -> APIRouter:
+def catalogue_routes(accounts: Accounts, payments: Payments) -> APIRouter:
     router = APIRouter(prefix="/api/billing", tags=["Catalogue"], dependencies=[Depends(anyone)])
 
     @router.get("/config")
-    async def get_config() -> Reply[Config]:
+    async def get_config() -> ConfigReply:
         """The payment provider, and which buttons a console should show."""
-        sells = provider is not None and accounts.settings.live_organizations
-        features = Features(checkout=sells, portal=sells, webhooks=sells, addons=sells)
-        return Reply(data=Config(provider=provider.name if provider else "none", features=features))
+        sells, listens = (
+            bool(each and accounts.settings.live_organizations) for each in (payments.billing, payments.receive)
+        )
+        features = Features(checkout=sells, portal=sells, webhooks=listens, addons=sells)
+        config = Config(provider=payments.provider, features=features)
+        return ConfigReply(data=config, **dict(config))
 
     @router.get("/plans")
     async def list_plans() -> Reply[list[PlanOffer]]:

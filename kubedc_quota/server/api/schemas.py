@@ -24,6 +24,11 @@ class PlanChoice(Body):
     plan_id: str = Field(pattern=ID_PATTERN, examples=["pro-pool"])
 
 
+class CheckoutChoice(PlanChoice):
+    keep_addons: bool = True
+    """Whether a lapsed organization that buys its previous plan buys its add-ons back too."""
+
+
 class AddonChoice(Body):
     addon_id: str = Field(pattern=ID_PATTERN, examples=["turbo-x1"])
     quantity: int = Field(default=1, ge=1, le=MAX_ADDON_QUANTITY)
@@ -58,6 +63,10 @@ class Features(View):
 class Config(View):
     provider: str
     features: Features
+
+
+class ConfigReply(Reply[Config], Config):
+    """Kube-DC's console reads both at the top."""
 
 
 class Price(View):
@@ -130,6 +139,8 @@ class Subscription(QuotaStatus):
     plan_name: str | None
     addons: list[HeldAddon]
     monthly_price: Price | None
+    """What it pays, which may be an earlier price than the catalogue's."""
+    on_hold: bool
     current_period_end: str | None
     grace_ends: str | None
     ends_at: str | None

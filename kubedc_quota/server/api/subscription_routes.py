@@ -1,5 +1,6 @@
 """What changes a subscription. These exist only with a payment provider."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated
 
 from fastapi import APIRouter, Path, Request
@@ -10,6 +11,7 @@ from kubedc_quota.server.api.access import AdminOf
 from kubedc_quota.server.api.schemas import (
     ID_PATTERN,
     AddonChoice,
+    CheckoutChoice,
     CheckoutLink,
     CheckoutReturn,
     Link,
@@ -20,48 +22,49 @@ from kubedc_quota.server.api.schemas import (
 )
 from kubedc_quota.server.api.usage_routes import subscription_reply
 from kubedc_quota.server.payments.billing import Billing
+from kubedc_quota.server.payments.choice import Payments
 
 AddonId = Annotated[str, Path(pattern=ID_PATTERN, examples=["turbo-x1"])]
 
 
-def subscription_routes(accounts: Accounts, billing: Billing) -> APIRouter:
+def subscription_routes(accounts: Accounts, payments: Payments, billing: Billing) -> APIRouter:
     router = APIRouter(prefix="/api/billing", tags=["Subscription"])
 
     @router.post("/organization-subscription")
-    def check_out(name: AdminOf, choice: PlanChoice) -> Reply[CheckoutLink]:
+    def check_out(name: AdminOf, choice: CheckoutChoice) -> Reply[CheckoutLink]:
         """Start a checkout, and send the browser to its `url`. Asking again gives the same one."""
-        checkout = billing.check_out(name, choice.plan_id)
+        checkout = billing.check_out(name, choice.plan_id, keep_addons=choice.keep_addons)
         return Reply(data=CheckoutLink(url=checkout.url, session_id=checkout.id))
 
     @router.post("/verify-checkout")
     def verify_checkout(name: AdminOf, checkout: CheckoutReturn) -> Reply[Subscription]:
         """Record a paid checkout without waiting for the webhook."""
         billing.verify_checkout(name, checkout.session_id)
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.put("/organization-subscription")
     def change_plan(name: AdminOf, choice: PlanChoice) -> Reply[Subscription]:
-        """Move to another plan. The difference is charged or credited at once."""
+        """Move to a plan, and take back any cancellation. The difference is charged or credited at once."""
         billing.change_plan(name, choice.plan_id)
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.delete("/organization-subscription")
     def cancel(name: AdminOf) -> Reply[Subscription]:
         """Cancel at the end of the paid period. The quota stays until then."""
         billing.cancel(name)
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.post("/organization-subscription/addons")
     def set_addon(name: AdminOf, choice: AddonChoice) -> Reply[Subscription]:
         """Hold this many of an add-on. The difference is charged or credited at once."""
         billing.set_addon(name, choice.addon_id, choice.quantity)
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.delete("/organization-subscription/addons/{addon}")
     def remove_addon(name: AdminOf, addon: AddonId) -> Reply[Subscription]:
         """Give up every unit of an add-on."""
         billing.set_addon(name, addon, 0)
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.post("/customer-portal")
     def open_portal(name: AdminOf) -> Reply[Link]:
@@ -71,13 +74,13 @@ def subscription_routes(accounts: Accounts, billing: Billing) -> APIRouter:
     return router
 
 
-def webhook_routes(billing: Billing) -> APIRouter:
+def webhook_routes(receive: Callable[[bytes, Mapping[str, str]], None]) -> APIRouter:
     router = APIRouter(prefix="/api/billing", tags=["Subscription"])
 
     @router.post("/webhook")
     async def receive_event(request: Request) -> Reply[Receipt]:
         """For the payment provider, which signs the raw body."""
-        await run_in_threadpool(billing.receive, await request.body(), request.headers)
+        await run_in_threadpool(receive, await request.body(), request.headers)
         return Reply(data=Receipt())
 
     return router

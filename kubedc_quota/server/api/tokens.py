@@ -8,6 +8,7 @@ from urllib.error import HTTPError
 
 import jwt
 
+from kubedc_quota import __version__
 from kubedc_quota.quota.fields import parse_name
 from kubedc_quota.server.api.rate_limits import RateLimit
 from kubedc_quota.server.errors import ApiError, Code
@@ -20,8 +21,10 @@ REFETCH_SECONDS = 2
 """The least time between two fetches for an unknown key, so that forged tokens cannot flood Keycloak."""
 CLOCK_SKEW_SECONDS = 10
 UNKNOWN_REALMS_PER_MINUTE = 60
+HEADERS = {"User-Agent": f"kubedc-quota/{__version__}"}
+"""Some proxies refuse urllib's own name."""
 
-_ALGORITHMS = [f"{family}{bits}" for family in ("RS", "PS", "ES") for bits in (256, 384, 512)]
+_ALGORITHMS = [f"{family}{bits}" for family in ("RS", "PS", "ES") for bits in (256, 384, 512)] + ["EdDSA"]
 _NOT_OURS = "The token was not signed by an organization's realm."
 
 
@@ -55,6 +58,9 @@ class Keycloak:
             raise _refused("The token has expired.") from None
         except jwt.PyJWTError:
             raise _refused("The token is not valid.") from None
+        # An ID token has the same signature and groups, but is handed to others as proof of a sign-in.
+        if claims.get("typ") != "Bearer":
+            raise _refused("This is not an access token.")
         # Keycloak names the client in `azp`, and in `aud` only where a mapper adds it.
         if self._client_id not in (claims.get("azp"), *_listed(claims.get("aud"))):
             raise _refused(f"The token was not issued for the client {self._client_id}.")
@@ -78,7 +84,9 @@ class Keycloak:
             if realm not in self._realms:
                 self._guesses.spend(address, 0)
                 url = f"{self._issuer(realm)}/protocol/openid-connect/certs"
-                keys = jwt.PyJWKClient(url, lifespan=KEYS_KEPT_SECONDS, cooldown_duration=REFETCH_SECONDS, timeout=5)
+                keys = jwt.PyJWKClient(
+                    url, lifespan=KEYS_KEPT_SECONDS, headers=HEADERS, cooldown_duration=REFETCH_SECONDS, timeout=5
+                )
                 keys.get_signing_keys()
                 # Only realms that exist are remembered, so made-up ones cannot fill the memory.
                 self._realms[realm] = keys
@@ -87,7 +95,9 @@ class Keycloak:
             if isinstance(error.__cause__, HTTPError) and error.__cause__.code == HTTPStatus.NOT_FOUND:
                 self._guesses.spend(address)
                 raise _refused(_NOT_OURS) from None
-            log.error("Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL.", self._issuer(realm), error)
+            log.error(
+                "Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL and SSL_CERT_FILE.", self._issuer(realm), error
+            )
             raise ApiError(Code.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.") from None
 
 

@@ -15,26 +15,26 @@ from kubedc_quota.server.api.schemas import (
     Simulation,
     Subscription,
 )
-from kubedc_quota.server.payments.fit import entitlement_on, fit_of
-from kubedc_quota.server.payments.offers import offer
+from kubedc_quota.server.payments.choice import Payments
+from kubedc_quota.server.payments.fit import fit_of
 
 
-def subscription_reply(accounts: Accounts, name: str) -> Reply[Subscription]:
+def subscription_reply(accounts: Accounts, payments: Payments, name: str) -> Reply[Subscription]:
     account = accounts.get(name)
-    return Reply(data=views.subscription(account, _usage(accounts, account)))
+    return Reply(data=views.subscription(account, _usage(accounts, account), payments.monthly_price(account)))
 
 
 def _usage(accounts: Accounts, account: Account) -> Usage:
     return organization_usage(accounts.cluster, accounts.settings, account.name, account.entitlement, accounts.now())
 
 
-def usage_routes(accounts: Accounts) -> APIRouter:
+def usage_routes(accounts: Accounts, payments: Payments) -> APIRouter:
     router = APIRouter(prefix="/api/billing", tags=["Quota and usage"])
 
     @router.get("/organization-subscription")
     def get_subscription(name: MemberOf) -> Reply[Subscription]:
         """The plan, add-ons and state, with what they grant and what is used."""
-        return subscription_reply(accounts, name)
+        return subscription_reply(accounts, payments, name)
 
     @router.get("/quota-usage")
     def get_quota_usage(name: MemberOf) -> Reply[QuotaUsage]:
@@ -52,8 +52,7 @@ def usage_routes(accounts: Accounts) -> APIRouter:
     def simulate_downgrade(name: MemberOf, choice: PlanChoice) -> Reply[Simulation]:
         """What would stand in the way of a change to this plan. It changes nothing."""
         account = accounts.get(name)
-        offer("plan", accounts.catalogue.plans, choice.plan_id)
-        fit = fit_of(accounts, account, entitlement_on(accounts, account.organization, choice.plan_id))
+        fit = fit_of(accounts, account, payments.target(accounts, account, choice.plan_id))
         shortfalls, warnings = (
             [Shortfall(**each.as_json()) for each in found] for found in (fit.blocking, fit.warnings)
         )

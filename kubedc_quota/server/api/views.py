@@ -53,7 +53,7 @@ def quota_usage(account: Account, usage: Usage) -> schemas.QuotaUsage:
     return schemas.QuotaUsage(**dict(quota_status(account, usage)), resources=_gauges(usage.gauges), projects=projects)
 
 
-def subscription(account: Account, usage: Usage) -> schemas.Subscription:
+def subscription(account: Account, usage: Usage, price: Money | None) -> schemas.Subscription:
     entitlement, annotations = account.entitlement, account.annotations
     granted = describe(entitlement) if entitlement else {}
     plan = entitlement.plan if entitlement else None
@@ -62,7 +62,8 @@ def subscription(account: Account, usage: Usage) -> schemas.Subscription:
         **dict(quota_status(account, usage)),
         plan_name=(plan.display_name or account.organization.plan) if plan else annotations.get(names.PLAN_NAME),
         addons=[schemas.HeldAddon(addon_id=addon, quantity=quantity) for addon, quantity in addons if quantity],
-        monthly_price=granted.get("monthlyPrice"),
+        monthly_price=schemas.Price(amount=price.figure, currency=price.currency) if price else None,
+        on_hold=bool(account.organization.hold),
         current_period_end=annotations.get(PERIOD_END),
         grace_ends=granted.get("graceEnds"),
         ends_at=granted.get("endsAt"),

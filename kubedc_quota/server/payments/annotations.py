@@ -12,6 +12,8 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.server.payments.provider import Subscription
 from kubedc_quota.sources.annotations import parse_addons
 
@@ -20,11 +22,26 @@ SUBSCRIPTION_ID = "billing.kube-dc.com/stripe-subscription-id"
 PERIOD_END = "billing.kube-dc.com/current-period-end"
 
 
+def require_live(settings: Settings) -> None:
+    if not settings.live_organizations:
+        message = "Subscriptions are declared in a file here, so the API cannot change them. Ask the operator."
+        raise ApiError(Code.DECLARED_IN_FILE, message)
+
+
+def own(organization: str, annotations: Mapping[str, str], found: Iterable[Subscription]) -> list[Subscription]:
+    """Of its customer's subscriptions. Several organizations may share a customer."""
+    return [each for each in found if each.organization == organization or each.id == annotations.get(SUBSCRIPTION_ID)]
+
+
 def in_force(organization: str, annotations: Mapping[str, str], found: Iterable[Subscription]) -> Subscription | None:
-    """Of a customer's subscriptions, the one that speaks for the organization: the newest, and a paid one first."""
+    """Of a customer's subscriptions, the one that speaks for the organization: a paid one first, and the newest."""
     recorded = annotations.get(SUBSCRIPTION_ID)
-    own = [each for each in found if each.state and (each.organization == organization or each.id == recorded)]
-    chosen = max(own, key=lambda each: (is_paid(each), each.created, each.id), default=None)
+    decided = [each for each in own(organization, annotations, found) if each.state]
+    chosen = max(
+        decided,
+        key=lambda each: (is_paid(each), each.state is not State.CANCELING, each.created, each.id),
+        default=None,
+    )
     # An operator who removed the id and set a state by hand has taken the organization off Stripe.
     set_by_hand = not recorded and names.SUBSCRIPTION in annotations
     return None if chosen and set_by_hand and not is_paid(chosen) else chosen
@@ -48,14 +65,20 @@ def changes_for(
     ):
         changes[names.ENDS_AT] = None
     # With a price that we do not know, the plan stays as it is, but a cancellation still counts.
-    if plan_id := subscription.plan:
-        plan = catalogue.plans.get(plan_id)
+    if subscription.plan:
         addons = {**granted_addons(annotations, is_sold), **subscription.addons}
-        entries = [{"addonId": addon, "quantity": quantity} for addon, quantity in sorted(addons.items())]
-        changes[names.PLAN_ID] = plan_id
-        changes[names.PLAN_NAME] = (plan and plan.display_name) or plan_id
-        changes[names.ADDONS] = json.dumps(entries, separators=(",", ":"))
+        changes |= on_package(subscription.plan, addons, catalogue)
     return changes
+
+
+def on_package(plan_id: str, addons: Mapping[str, int], catalogue: Catalogue) -> Changes:
+    plan = catalogue.plans.get(plan_id)
+    entries = [{"addonId": addon, "quantity": quantity} for addon, quantity in sorted(addons.items())]
+    return {
+        names.PLAN_ID: plan_id,
+        names.PLAN_NAME: (plan and plan.display_name) or plan_id,
+        names.ADDONS: json.dumps(entries, separators=(",", ":")),
+    }
 
 
 def granted_addons(annotations: Mapping[str, str], is_sold: Callable[[str], bool]) -> dict[str, int]:
@@ -71,9 +94,13 @@ def _state(subscription: Subscription, annotations: Mapping[str, str], now: date
     if is_paid(subscription):
         period_end = format_time(subscription.period_end) if subscription.period_end else None
         return {names.SUBSCRIPTION: str(subscription.state), names.SUSPENDED_AT: None, PERIOD_END: period_end}
+    return {**suspension(annotations, now), PERIOD_END: None}
+
+
+def suspension(annotations: Mapping[str, str], now: datetime) -> Changes:
+    """A repeated event must neither bring back a grace period that has ended, nor start it anew."""
     before = annotations.get(names.SUBSCRIPTION, "").strip()
-    # A repeated event must neither bring back a grace period that has ended, nor start it anew.
     if before == State.CANCELED:
-        return {PERIOD_END: None}
+        return {}
     since = annotations.get(names.SUSPENDED_AT) if before == State.SUSPENDED else None
-    return {names.SUBSCRIPTION: State.SUSPENDED.value, names.SUSPENDED_AT: since or format_time(now), PERIOD_END: None}
+    return {names.SUBSCRIPTION: State.SUSPENDED.value, names.SUSPENDED_AT: since or format_time(now)}

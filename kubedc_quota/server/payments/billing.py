@@ -1,38 +1,44 @@
 """Changes to a subscription. Each is made at the provider first; the annotations then record what it has."""
 
-import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from kubedc_quota.cluster.subscriptions import Changes, annotate
+from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.quota.catalogue import Product
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of, lowered
 from kubedc_quota.quota.organization import State
-from kubedc_quota.server.accounts import Account, Accounts
+from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.locks import OrganizationLocks
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, changes_for, in_force, is_paid
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, is_paid, require_live
 from kubedc_quota.server.payments.fit import entitlement_on, require_fit, with_addon
-from kubedc_quota.server.payments.offers import offer
-from kubedc_quota.server.payments.provider import Checkout, Provider, Subscription
-
-log = logging.getLogger(__name__)
+from kubedc_quota.server.payments.offers import Order, checkout_order, offer
+from kubedc_quota.server.payments.provider import Checkout, CustomerDeletedError, Subscription
+from kubedc_quota.server.payments.recorder import Recorder, unreadable
 
 
 class Billing:
-    def __init__(self, accounts: Accounts, provider: Provider) -> None:
-        self._accounts, self._provider = accounts, provider
-        self._locks = OrganizationLocks(timeout_seconds=20)
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, self._accounts, self._provider = recorder, recorder.accounts, recorder.provider
 
-    def check_out(self, name: str, plan: str) -> Checkout:
+    def order(self, account: Account, plan: str, *, keep_addons: bool = True) -> Order:
+        """What a checkout for this plan would buy."""
+        return checkout_order(self._accounts, account, plan, self._provider.sells_addon, keep_addons=keep_addons)
+
+    def check_out(self, name: str, plan: str, *, keep_addons: bool = True) -> Checkout:
         with self._locked_account(name) as account:
-            offer("plan", self._accounts.catalogue.plans, plan)
-            # A lapsed organization may always pay again, and one with no quota has no measured usage.
-            if account.entitlement and account.entitlement.state.paying and SUBSCRIPTION_ID not in account.annotations:
-                require_fit(self._accounts, account, entitlement_on(self._accounts, account.organization, plan))
-            if not (customer := account.annotations.get(CUSTOMER_ID)):
-                customer = self._provider.create_customer(name)
-                annotate(self._accounts.cluster, name, lambda _: {CUSTOMER_ID: customer})
-            return self._provider.open_checkout(name, customer, plan)
+            _require_no_hold(account)
+            self.order(account, plan)
+            self._require_none(name, self.recorder.record(name).billable)
+            order = self.order(account := self._accounts.get(name), plan, keep_addons=keep_addons)
+            if order.must_fit:
+                require_fit(self._accounts, account, order.target)
+            if customer := account.annotations.get(CUSTOMER_ID):
+                with suppress(CustomerDeletedError):
+                    return self._only_checkout(account, customer, plan, order.addons)
+            customer = self._provider.create_customer(name)
+            annotate(self._accounts.cluster, name, lambda _: {CUSTOMER_ID: customer})
+            return self._provider.open_checkout(name, customer, plan, order.addons)
 
     def verify_checkout(self, name: str, checkout_id: str) -> None:
         with self._locked_account(name) as account:
@@ -40,84 +46,119 @@ class Billing:
             # Another organization's checkout looks just like one that does not exist.
             if checkout is None or checkout.customer != account.annotations.get(CUSTOMER_ID):
                 raise ApiError(Code.NOT_FOUND, f"{name} has no such checkout. Send the session_id that came back.")
-            if not (checkout.complete and (subscription := self._record(name)) and is_paid(subscription)):
+            if not checkout.complete:
                 raise ApiError(Code.CHECKOUT_INCOMPLETE, "This checkout is not paid. Finish it, or start another.")
+            if not ((subscription := self.recorder.record(name).subscription) and is_paid(subscription)):
+                message = "The payment has not cleared. The plan starts as soon as it has."
+                raise ApiError(Code.CHECKOUT_INCOMPLETE, message)
 
     def portal_url(self, name: str) -> str:
-        self._require_live()
+        require_live(self._accounts.settings)
         if customer := self._accounts.get(name).annotations.get(CUSTOMER_ID):
-            return self._provider.portal_url(customer)
+            with suppress(CustomerDeletedError):
+                return self._provider.portal_url(customer)
         raise ApiError(Code.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
 
     def change_plan(self, name: str, plan: str) -> None:
-        with self._locked_account(name):
-            wanted = offer("plan", self._accounts.catalogue.plans, plan)
-            subscription, account = self._changeable(name)
+        """It also takes a cancellation back, with the same plan or another."""
+        with self._locked_account(name) as account:
+            if plan != account.organization.plan:
+                offer("plan", self._accounts.catalogue.plans, plan)
+            subscription, account, current = self._changeable(name)
+            pay_url = ""
             if subscription.plan != plan:
-                self._require_one_currency(subscription, wanted)
-                require_fit(self._accounts, account, entitlement_on(self._accounts, account.organization, plan))
-                self._provider.set_plan(subscription.id, plan)
-                self._record(name)
+                self._require_one_currency(subscription, offer("plan", self._accounts.catalogue.plans, plan))
+                self._require_allowed(
+                    subscription, account, current, entitlement_on(self._accounts, account.organization, plan)
+                )
+                pay_url = self._provider.set_plan(subscription, plan)
+            if subscription.state is State.CANCELING:
+                self._provider.resume(subscription)
+            self._conclude(name, pay_url)
 
     def set_addon(self, name: str, addon: str, quantity: int) -> None:
         """The quantity is the total, so that a request which is sent twice buys once."""
-        with self._locked_account(name):
-            wanted = offer("add-on", self._accounts.catalogue.addons, addon)
-            subscription, account = self._changeable(name)
-            held = subscription.addons.get(addon, 0)
-            if quantity == held:
+        with self._locked_account(name) as account:
+            addons = self._accounts.catalogue.addons
+            # What is held can always be given up, on sale or not.
+            if addon not in addons or not (
+                account.organization.addons.get(addon) and self._provider.sells_addon(addon)
+            ):
+                offer("add-on", addons, addon)
+            subscription, account, current = self._changeable(name)
+            if quantity == (held := subscription.addons.get(addon, 0)):
                 return
-            changed = with_addon(account.organization, addon, quantity)
-            target = entitlement_on(self._accounts, changed, str(subscription.plan))
             if quantity > held:
-                self._require_one_currency(subscription, wanted)
-            else:
-                require_fit(self._accounts, account, target)
-            self._provider.set_addon(subscription.id, addon, quantity)
-            self._record(name)
+                self._require_one_currency(subscription, offer("add-on", addons, addon))
+            target = entitlement_on(
+                self._accounts, with_addon(account.organization, addon, quantity), str(subscription.plan)
+            )
+            self._require_allowed(subscription, account, current, target, must_fit=quantity < held)
+            self._conclude(name, self._provider.set_addon(subscription, addon, quantity))
 
     def cancel(self, name: str) -> None:
         with self._locked_account(name):
-            subscription = self._paid(name)
-            if subscription.state is not State.CANCELING:
-                self._provider.cancel_at_period_end(subscription.id)
-                self._record(name)
-
-    def receive(self, event: bytes, headers: Mapping[str, str]) -> None:
-        """An event about anything that is not an organization's is dropped: sending it again would not help."""
-        subject = self._provider.subject_of(event, headers)
-        if subject is None:
-            return
-        self._require_live()
-        account = self._accounts.find(subject.organization) if subject.organization else None
-        # The name alone is not enough: a later organization may bear that of one that was deleted.
-        if account is None or account.annotations.get(CUSTOMER_ID) != subject.customer:
-            log.info("Ignored an event about %s, which is no organization's.", subject.id)
-            return
-        with self._locks.hold(account.name):
-            self._record(account.name)
+            if not (billable := self.recorder.record(name).billable):
+                raise _not_subscribed(name)
+            for subscription in billable:
+                self._provider.cancel(subscription)
+            self.recorder.record(name)
 
     @contextmanager
     def _locked_account(self, name: str) -> Iterator[Account]:
-        self._require_live()
-        with self._locks.hold(name):
+        require_live(self._accounts.settings)
+        with self.recorder.locks.hold(name):
             yield self._accounts.get(name)
 
-    def _require_live(self) -> None:
-        if not self._accounts.settings.live_organizations:
-            message = "Subscriptions are declared in a file here, so the API cannot change them. Ask the operator."
-            raise ApiError(Code.DECLARED_IN_FILE, message)
+    def _only_checkout(self, account: Account, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
+        name, recorded = account.name, account.annotations.get(SUBSCRIPTION_ID)
+        kept = self._provider.close_checkouts(name, customer, plan, addons)
+        # Asked again now that no other checkout can be paid, and also of subscriptions that do not name it.
+        found = [each for each in self._provider.subscriptions_of(customer) if not each.ended]
+        ours = [each for each in found if each.organization == name or each.id == recorded]
+        self._require_none(name, ours + [each for each in found if each.plan and not each.unpayable])
+        for unpayable in ours:
+            self._provider.cancel(unpayable)
+        return kept or self._provider.open_checkout(name, customer, plan, addons)
 
-    def _paid(self, name: str) -> Subscription:
-        if (subscription := self._record(name)) and is_paid(subscription):
-            return subscription
-        raise ApiError(Code.NOT_SUBSCRIBED, f"{name} has no paid subscription to change. Check out a plan first.")
+    def _require_none(self, name: str, billable: list[Subscription]) -> None:
+        for subscription in (each for each in billable if not each.unpayable):
+            if is_paid(subscription) and not subscription.owes:
+                raise ApiError(Code.ALREADY_SUBSCRIBED, f"{name} has a subscription. Change its plan instead.")
+            raise self._unpaid(Code.ALREADY_SUBSCRIBED, name, subscription)
 
-    def _changeable(self, name: str) -> tuple[Subscription, Account]:
-        subscription, account = self._paid(name), self._accounts.get(name)
+    def _changeable(self, name: str) -> tuple[Subscription, Account, Entitlement]:
+        subscription, billable, _ = self.recorder.record(name)
+        if subscription is None or not is_paid(subscription):
+            if payable := [each for each in billable if not each.unpayable]:
+                raise self._unpaid(Code.PAYMENT_DUE, name, payable[0])
+            raise _not_subscribed(name)
+        account = self._accounts.get(name)
         if subscription.plan is None or account.entitlement is None:
-            raise _unreadable(name)
-        return subscription, account
+            raise unreadable(name)
+        return subscription, account, entitlement_on(self._accounts, account.organization, subscription.plan)
+
+    def _require_allowed(
+        self,
+        subscription: Subscription,
+        account: Account,
+        current: Entitlement,
+        target: Entitlement,
+        *,
+        must_fit: bool = True,
+    ) -> None:
+        if subscription.owes:
+            # A change is prorated, which would give credit for time that was never paid for.
+            raise self._unpaid(Code.PAYMENT_DUE, account.name, subscription)
+        if not must_fit or any(
+            not key.startswith(LIMIT_RANGE) for key in lowered(limits_of(target), limits_of(current))
+        ):
+            _require_no_hold(account)
+            if subscription.on_credit:
+                message = f"{account.name} cannot buy more here, because {subscription.on_credit}. Ask the operator."
+                raise ApiError(Code.NOT_CHARGEABLE, message)
+        if must_fit:
+            require_fit(self._accounts, account, target)
 
     def _require_one_currency(self, subscription: Subscription, wanted: Product) -> None:
         current = self._accounts.catalogue.plans[str(subscription.plan)].currency
@@ -125,29 +166,24 @@ class Billing:
             message = f"The subscription is in {current}, and that is in {wanted.currency}. Choose one in {current}."
             raise ApiError(Code.CURRENCY_MISMATCH, message)
 
-    def _record(self, name: str) -> Subscription | None:
-        """Write what the provider has now into the annotations, and return the subscription in force."""
-        subscription = None
+    def _unpaid(self, code: Code, name: str, subscription: Subscription) -> ApiError:
+        url = subscription.pay_url or self.portal_url(name)
+        message = f"{name} has a subscription whose payment is due or has not cleared yet. Settle that first: {url}"
+        return ApiError(code, message, {"url": url})
 
-        # The provider is asked after each read of the annotations, so an older answer never overwrites a newer one.
-        def decide(annotations: Mapping[str, str]) -> Changes:
-            nonlocal subscription
-            customer = annotations.get(CUSTOMER_ID)
-            subscription = in_force(name, annotations, self._provider.subscriptions_of(customer) if customer else [])
-            if subscription is None:
-                return {}
-            if subscription.plan is None and annotations.get(SUBSCRIPTION_ID) != subscription.id:
-                raise _unreadable(name)
-            catalogue, now = self._accounts.catalogue, self._accounts.now()
-            changes = changes_for(subscription, annotations, catalogue, self._provider.sells_addon, now)
-            if news := {key.partition("/")[2]: new for key, new in changes.items() if annotations.get(key) != new}:
-                log.info("Annotating %s: %s", name, " ".join(f"{key}={new or '-'}" for key, new in news.items()))
-            return changes
-
-        annotate(self._accounts.cluster, name, decide)
-        return subscription
+    def _conclude(self, name: str, pay_url: str) -> None:
+        self.recorder.record(name)
+        if pay_url:
+            message = f"The bank asks you to confirm this payment. The change follows once you have: {pay_url}"
+            raise ApiError(Code.PAYMENT_FAILED, message, {"url": pay_url})
 
 
-def _unreadable(name: str) -> ApiError:
-    message = f"The subscription of {name} holds something that is not in the catalogue. Ask the operator."
-    return ApiError(Code.SUBSCRIPTION_UNREADABLE, message)
+def _require_no_hold(account: Account) -> None:
+    if account.organization.hold:
+        raise ApiError(
+            Code.ON_HOLD, f"{account.name} is on hold, so a purchase would give it nothing. Ask the operator."
+        )
+
+
+def _not_subscribed(name: str) -> ApiError:
+    return ApiError(Code.NOT_SUBSCRIBED, f"{name} has no paid subscription to change. Check out a plan first.")

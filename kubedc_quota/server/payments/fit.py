@@ -3,10 +3,14 @@
 from dataclasses import replace
 
 from kubedc_quota.cluster.inventory import read_live
+from kubedc_quota.errors import listing
 from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, on_plan
+from kubedc_quota.quota.kinds import Manifest
 from kubedc_quota.quota.limits import limits_of
+from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import Organization
 from kubedc_quota.reconcile.downgrades import exceeded, judge_fit
+from kubedc_quota.reconcile.live import Live
 from kubedc_quota.review.downgrade import Downgrade
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
@@ -25,16 +29,42 @@ def entitlement_on(accounts: Accounts, organization: Organization, plan: str) ->
         raise ApiError(Code.INVALID_REQUEST, str(error)) from None
 
 
-def fit_of(accounts: Accounts, account: Account, target: Entitlement) -> Downgrade:
-    """Measured against the subscription, which the cluster's quota may not have followed yet."""
-    live, current = read_live(accounts.cluster, accounts.settings, account.name, footprint=True), account.entitlement
-    if current and current.state.paying:
-        return Downgrade(target, exceeded(target, limits_of(current), live, moves=current.plan_id != target.plan_id))
+def fit_of(accounts: Accounts, account: Account, target: Entitlement, live: Live | None = None) -> Downgrade:
+    """Measured against the subscription that it has or last had, which the cluster's quota may not have followed."""
+    live = live or read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
+    if account.entitlement and (plan := account.entitlement.plan_id):
+        before = limits_of(entitlement_on(accounts, account.organization, plan))
+        return Downgrade(target, exceeded(target, before, live, moves=plan != target.plan_id))
     return Downgrade(target, judge_fit(target, live, accounts.catalogue, accounts.settings, accounts.now()))
 
 
 def require_fit(accounts: Accounts, account: Account, target: Entitlement) -> None:
-    if found := fit_of(accounts, account, target).blocking:
-        named = "; ".join(map(str, found[:MAX_SHORTFALLS_NAMED]))
-        message = f"What {account.name} uses would not fit ({named}). Free those resources first."
-        raise ApiError(Code.DOES_NOT_FIT, message, {"shortfalls": [each.as_json() for each in found]})
+    live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
+    if not (found := fit_of(accounts, account, target, live).blocking):
+        return
+    lapsed = account.entitlement if account.entitlement and account.entitlement.state.lapsed else None
+    others = [
+        plan_id
+        for plan_id, plan in accounts.catalogue.plans.items()
+        if plan.on_sale and plan_id != target.plan_id
+        if (lapsed and lapsed.plan_id == plan_id)
+        or fit_of(accounts, account, entitlement_on(accounts, target.organization, plan_id), live).fits
+    ]
+    named = "; ".join(map(str, found[:MAX_SHORTFALLS_NAMED]))
+    fix = (
+        f"Free those resources first, or choose a plan that fits: {listing(others)}."
+        if others
+        else "Free those resources first."
+    )
+    details = {"shortfalls": [each.as_json() for each in found], "plansThatFit": others}
+    raise ApiError(Code.DOES_NOT_FIT, f"What {account.name} uses would not fit ({named}). {fix}", details)
+
+
+def excess(entitlement: Entitlement | None, hrq: Manifest | None) -> str:
+    """What it uses beyond what it pays for, as the end of a sentence that starts with its name."""
+    used = quantities_at(hrq, "status", "used")
+    hard = entitlement.hard if entitlement and entitlement.state.paying else {}
+    over = [
+        f"{key} {used[key].readable} of {limit}" for key, limit in hard.items() if key in used and used[key] > limit
+    ]
+    return f"uses more than it pays for: {listing(over)}. Have it free that, or buy more." if over else ""

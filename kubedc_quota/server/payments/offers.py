@@ -1,11 +1,16 @@
 """What a tenant may buy. To them, whatever is disabled or not self-service does not exist."""
 
-from collections.abc import Mapping
-from typing import TypeVar
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 from kubedc_quota.quota.catalogue import Product
+from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.spelling import unknown
+from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.payments.annotations import SUBSCRIPTION_ID
+from kubedc_quota.server.payments.fit import entitlement_on
 
 P = TypeVar("P", bound=Product)
 
@@ -19,3 +24,34 @@ def offer(noun: str, products: Mapping[str, P], wanted: str) -> P:
     if wanted not in offered:
         raise ApiError(Code.NOT_ON_SALE, unknown(noun, wanted, offered))
     return offered[wanted]
+
+
+class Order(NamedTuple):
+    """What a checkout buys."""
+
+    target: Entitlement
+    addons: Mapping[str, int]
+    """Those that it pays for."""
+    must_fit: bool
+
+
+def checkout_order(
+    accounts: Accounts, account: Account, plan: str, is_sold: Callable[[str], bool], *, keep_addons: bool
+) -> Order:
+    """A payment takes away each add-on that is sold and not paid for. What has lapsed can always be bought back."""
+    catalogue, current, held = accounts.catalogue, account.entitlement, account.organization.addons
+    returns = bool(current and current.state.lapsed and current.plan_id == plan)
+    has_paid = SUBSCRIPTION_ID in account.annotations
+    if not (returns and has_paid):
+        offer("plan", catalogue.plans, plan)
+    known = {id_: addon for id_, addon in catalogue.addons.items() if held.get(id_) and not addon.disabled}
+    free = {id_: held[id_] for id_ in known if not is_sold(id_)}
+    bought = {
+        id_: held[id_]
+        for id_, addon in known.items()
+        if returns and keep_addons and is_sold(id_) and (has_paid or addon.on_sale)
+    }
+    target = entitlement_on(accounts, replace(account.organization, addons=free | bought), plan)
+    # One with no quota has no measured usage.
+    must_fit = bool(current and current.plan) and not (returns and len(free | bought) == len(known))
+    return Order(target, bought, must_fit)

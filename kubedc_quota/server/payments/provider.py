@@ -1,10 +1,11 @@
 """What the server needs from a payment provider. Plans and add-ons are named by their ids in the catalogue."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import NamedTuple, Protocol
 
+from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.organization import State
 
 
@@ -24,6 +25,18 @@ class Subscription:
     addons: Mapping[str, int]
     created: int
     period_end: datetime | None
+    price: Money | None = None
+    """What it pays a month, before discounts and tax."""
+    owes: bool = False
+    """Whether the invoice for this period is not paid."""
+    unpayable: bool = False
+    """Whether that invoice was voided, so that only a new subscription can be paid."""
+    pay_url: str = ""
+    """Where its open invoice can be paid."""
+    on_credit: str = ""
+    """Why a purchase would not be charged at once, if it would not."""
+    oddities: tuple[str, ...] = ()
+    """What an operator should look at, each as the end of a sentence that starts with its id."""
 
 
 class Checkout(NamedTuple):
@@ -31,6 +44,10 @@ class Checkout(NamedTuple):
     customer: str
     url: str
     complete: bool
+
+
+class CustomerDeletedError(Exception):
+    pass
 
 
 class Provider(Protocol):
@@ -42,20 +59,42 @@ class Provider(Protocol):
 
     def create_customer(self, organization: str) -> str: ...
 
+    def organization_of(self, customer: str) -> str:
+        """The name that the provider has for it. That is a hint, and proves nothing."""
+
+    def subscription(self, subscription_id: str) -> Subscription | None: ...
+
     def subscriptions_of(self, customer: str) -> list[Subscription]: ...
 
-    def open_checkout(self, organization: str, customer: str, plan: str) -> Checkout:
-        """Afterwards this is the only checkout that the customer can pay."""
+    def all_subscriptions(self) -> list[Subscription]:
+        """Its requests grow with pages, and not with subscriptions."""
+
+    def price_faults(self) -> Iterator[tuple[str, str]]:
+        """Each price that does not charge what the catalogue says, and how."""
+
+    def close_checkouts(
+        self, organization: str, customer: str, plan: str, addons: Mapping[str, int]
+    ) -> Checkout | None:
+        """All but one for this very order, which is returned. Raises CustomerDeletedError."""
+
+    def open_checkout(self, organization: str, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
+        """Raises CustomerDeletedError."""
 
     def find_checkout(self, checkout_id: str) -> Checkout | None: ...
 
-    def portal_url(self, customer: str) -> str: ...
+    def portal_url(self, customer: str) -> str:
+        """Raises CustomerDeletedError."""
 
-    def set_plan(self, subscription_id: str, plan: str) -> None: ...
+    def set_plan(self, subscription: Subscription, plan: str) -> str:
+        """Returns where to pay, if the change waits for that."""
 
-    def set_addon(self, subscription_id: str, addon: str, quantity: int) -> None: ...
+    def set_addon(self, subscription: Subscription, addon: str, quantity: int) -> str:
+        """Returns where to pay, if the change waits for that."""
 
-    def cancel_at_period_end(self, subscription_id: str) -> None: ...
+    def cancel(self, subscription: Subscription) -> None:
+        """At the end of the paid period, or at once if there is none."""
+
+    def resume(self, subscription: Subscription) -> None: ...
 
     def subject_of(self, event: bytes, headers: Mapping[str, str]) -> Subscription | None:
         """Verify a webhook's event, and fetch the subscription that it is about, if any."""

@@ -3,11 +3,41 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from typing import Literal, NamedTuple
+from decimal import Decimal
+from typing import Any, Literal, NamedTuple
 
 from kubedc_quota.errors import Problem, listing, quote
 from kubedc_quota.quota.catalogue import Catalogue, Product
+from kubedc_quota.quota.entitlement import Money
+from kubedc_quota.quota.kinds import dig
 from kubedc_quota.server.environment import PRICE_PREFIX
+
+# Stripe counts in a currency's smallest unit.
+_DECIMALS = {
+    **dict.fromkeys("BIF CLP DJF GNF JPY KMF KRW MGA PYG RWF VND VUV XAF XOF XPF".split(), 0),  # noqa: SIM905
+    **dict.fromkeys(("BHD", "JOD", "KWD", "OMR", "TND"), 3),
+}
+_MONTHS = {"month": 1, "year": 12}
+
+
+def _amount(price: Mapping[str, Any]) -> Money | None:
+    """None for a price with tiers."""
+    units, currency = price.get("unit_amount_decimal") or price.get("unit_amount"), price.get("currency")
+    if units is None or not currency:
+        return None
+    return Money(Decimal(str(units)).scaleb(-_DECIMALS.get(currency.upper(), 2)), currency.upper())
+
+
+def _months(price: Mapping[str, Any]) -> int:
+    """0 unless it recurs in whole months."""
+    return _MONTHS.get(dig(price, "recurring", "interval"), 0) * int(dig(price, "recurring", "interval_count") or 1)
+
+
+def monthly_amount(price: Mapping[str, Any]) -> Money | None:
+    money, months = _amount(price), _months(price)
+    if money and months > 1:
+        return Money(round(money.amount / months, 2), money.currency)
+    return money if months else None
 
 
 class Article(NamedTuple):
@@ -24,13 +54,13 @@ class Article(NamedTuple):
 
 class Prices:
     def __init__(self, catalogue: Catalogue, variables: Mapping[str, str]) -> None:
-        self._products: dict[Article, Product] = {
+        self.products: dict[Article, Product] = {
             **{Article("plans", id_): plan for id_, plan in catalogue.plans.items()},
             **{Article("addons", id_): addon for id_, addon in catalogue.addons.items()},
         }
         self._prices: dict[Article, list[str]] = {}
         self._articles: defaultdict[str, set[Article]] = defaultdict(set)
-        for article, product in self._products.items():
+        for article, product in self.products.items():
             listed = product.providers.stripe.price_id if product.providers and product.providers.stripe else ""
             # The first is sold. The others are earlier prices, which some subscribers still pay.
             self._prices[article] = re.findall(r"[^,\s]+", f"{listed},{variables.get(article.variable, '')}")
@@ -45,8 +75,33 @@ class Prices:
         articles = self._articles.get(price, set())
         return next(iter(articles)) if len(articles) == 1 else None
 
+    @property
+    def sold(self) -> dict[str, Article]:
+        """The prices that a new buyer pays."""
+        return {
+            price: each for each, product in self.products.items() if product.on_sale and (price := self.price_of(each))
+        }
+
+    def differences(self, article: Article, price: Mapping[str, Any] | None) -> Iterator[str]:
+        """Between the catalogue and Stripe's price, each as the end of a sentence that starts with its id."""
+        if price is None:
+            yield f"is the price of {article}, and Stripe does not know it. Check {article.variable} and the key."
+            return
+        product, charged = self.products[article], _amount(price)
+        if price.get("active") is False:
+            yield f"is archived, so {article} cannot be bought. Give it a price that is active."
+        if _months(price) != 1:
+            count, interval = (dig(price, "recurring", key) for key in ("interval_count", "interval"))
+            every = f"every {count or 1} {interval}" if interval else "once"
+            yield f"is charged {every}, but {article} is priced by the month. Give it a monthly price."
+        if product.price is not None and (
+            charged is None or charged.amount != product.price or product.currency not in (None, charged.currency)
+        ):
+            listed = str(Money(product.price, product.currency or "")).strip()
+            yield f"charges {charged or 'by tiers'}, but the catalogue has {article} at {listed}. Make them equal."
+
     def problems(self) -> Iterator[Problem]:
-        for article, product in self._products.items():
+        for article, product in self.products.items():
             if product.on_sale and not self._prices[article]:
                 fix = f"Set it to the Stripe price of {article}, or give that `selfService: false`."
                 yield Problem("environment", 0, article.variable, f"is not set. {fix}")

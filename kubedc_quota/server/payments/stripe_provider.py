@@ -2,40 +2,36 @@
 
 import json
 import logging
-from collections import Counter
+import re
+import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from datetime import UTC, datetime
-from http import HTTPStatus
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import stripe
 
 from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import dig
-from kubedc_quota.quota.organization import State
 from kubedc_quota.server.environment import StripeAccount
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.provider import Checkout, Subscription
+from kubedc_quota.server.payments.provider import Checkout, CustomerDeletedError, Subscription
+from kubedc_quota.server.payments.stripe_api import LONG_BACKOFF, Fields, StripeApi, asking, fetched, listed
 from kubedc_quota.server.payments.stripe_prices import Article, Prices
-
-if TYPE_CHECKING:
-    from stripe.params import SubscriptionUpdateParamsItem
+from kubedc_quota.server.payments.stripe_subscriptions import SubscriptionReader, pay_url, subscription_named
 
 log = logging.getLogger(__name__)
 
 SIGNATURE_SECONDS = 300
-TIMEOUT_SECONDS = 15
-RETRIES = 2
+CHECKOUT_SECONDS = 32 * 60
+"""Usage is checked when a checkout opens, so it should not stay open. Stripe's least is 30 minutes."""
 
-_STATES = {
-    "active": State.ACTIVE,
-    "trialing": State.TRIALING,
-    "past_due": State.PAST_DUE,
-    "canceled": State.SUSPENDED,
-    "unpaid": State.SUSPENDED,
-    "paused": State.SUSPENDED,
+_TAX = {
+    "automatic_tax": {"enabled": True},
+    "billing_address_collection": "required",
+    "tax_id_collection": {"enabled": True},
+    "customer_update": {"address": "auto", "name": "auto"},
 }
 
 
@@ -46,76 +42,121 @@ class StripeProvider:
         self._account, self._return_url, self._catalogue = account, return_url, catalogue
         if problems := list(self._prices().problems()):
             raise InvalidInputError(problems)
-        stripe.enable_telemetry = False
-        self._api = stripe.StripeClient(
-            account.secret_key,
-            base_addresses={"api": account.api_base} if account.api_base else None,
-            # The SDK gives each write an idempotency key, which its retries repeat.
-            max_network_retries=RETRIES,
-            http_client=stripe.RequestsClient(timeout=TIMEOUT_SECONDS),
-        ).v1
+        self._api = StripeApi(account)
+        self._v1, self._read = self._api.v1, SubscriptionReader(self._api, self._prices)
 
     def sells_addon(self, addon: str) -> bool:
         return self._prices().price_of(Article("addons", addon)) is not None
 
     def create_customer(self, organization: str) -> str:
-        with self._asking("create a customer"):
-            return self._api.customers.create({"name": organization, "metadata": {"organization": organization}}).id
+        with asking("create a customer"):
+            return self._v1.customers.create({"name": organization, "metadata": {"organization": organization}}).id
+
+    def organization_of(self, customer: str) -> str:
+        with asking("read a customer"):
+            found = fetched(lambda: self._v1.customers.retrieve(customer))
+        return dig(found, "metadata", "organization") or dig(found, "name") or ""
+
+    def subscription(self, subscription_id: str) -> Subscription | None:
+        with asking("read a subscription"):
+            return self._read.one(subscription_id)
 
     def subscriptions_of(self, customer: str) -> list[Subscription]:
-        with self._asking("list subscriptions"):
-            page = self._api.subscriptions.list({"customer": customer, "status": "all", "limit": 100})
-            return [self._read(each) for each in page.auto_paging_iter()]
+        with suppress(CustomerDeletedError), asking("list subscriptions"), self._api.about_customer(customer):
+            return self._read.of_customer(customer)
+        return []
 
-    def open_checkout(self, organization: str, customer: str, plan: str) -> Checkout:
-        price, sessions, reused = self._price_of(Article("plans", plan)), self._api.checkout.sessions, None
-        with self._asking("open a checkout"):
-            for session in sessions.list({"customer": customer, "status": "open", "limit": 100}):
-                metadata = session.to_dict().get("metadata") or {}
-                if metadata.get("organization") != organization:
+    def all_subscriptions(self) -> list[Subscription]:
+        with asking("list subscriptions"):
+            return self._read.all()
+
+    def price_faults(self) -> Iterator[tuple[str, str]]:
+        prices = self._prices()
+        wanted, found = prices.sold, {}
+        with asking("list prices"):
+            for price in listed(self._v1.prices.list, {}, LONG_BACKOFF):
+                found[price["id"]] = price
+                if wanted.keys() <= found.keys():
+                    break
+            for price_id, article in wanted.items():
+                stored = found.get(price_id) or fetched(partial(self._v1.prices.retrieve, price_id), LONG_BACKOFF)
+                yield from ((price_id, fault) for fault in prices.differences(article, stored))
+
+    def close_checkouts(
+        self, organization: str, customer: str, plan: str, addons: Mapping[str, int]
+    ) -> Checkout | None:
+        order, kept = _order(self._line_items(plan, addons)), None
+        with asking("open a checkout"), self._api.about_customer(customer):
+            for session in list(listed(self._v1.checkout.sessions.list, {"customer": customer, "status": "open"})):
+                if dig(session, "metadata", "organization") != organization:
                     continue
-                if metadata.get("price") == price and not reused:
-                    reused = session
+                seconds_left = int(session.get("expires_at") or 0) - time.time()
+                if not kept and dig(session, "metadata", "price") == order and 60 < seconds_left <= CHECKOUT_SECONDS:
+                    kept = _checkout(session)
                 else:
-                    sessions.expire(session.id)
-            # Asked only now, when no other checkout can be paid any more.
-            billable = [each for each in self.subscriptions_of(customer) if each.state and not each.ended]
-            if any(each.plan or each.organization == organization for each in billable):
-                message = f"{organization} has a subscription. Change its plan, or settle it in the customer portal."
-                raise ApiError(Code.ALREADY_SUBSCRIBED, message)
-            return _checkout(reused or self._create_session(organization, customer, price))
+                    self._v1.checkout.sessions.expire(session["id"])
+        return kept
+
+    def open_checkout(self, organization: str, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
+        items = self._line_items(plan, addons)
+        session: Any = {
+            "mode": "subscription",
+            "customer": customer,
+            "line_items": items,
+            "metadata": {"organization": organization, "price": _order(items)},
+            "subscription_data": {"metadata": {"organization": organization}},
+            "success_url": f"{self._return_url}?session_id={{CHECKOUT_SESSION_ID}}",
+            "cancel_url": self._return_url,
+            "expires_at": int(time.time()) + CHECKOUT_SECONDS,
+            **(_TAX if self._account.automatic_tax else {}),
+        }
+        with asking("open a checkout"), self._api.about_customer(customer):
+            return _checkout(self._v1.checkout.sessions.create(session).to_dict())
 
     def find_checkout(self, checkout_id: str) -> Checkout | None:
-        with self._asking("read a checkout"), _unless_missing():
-            return _checkout(self._api.checkout.sessions.retrieve(checkout_id))
-        return None
+        with asking("read a checkout"):
+            session = fetched(lambda: self._v1.checkout.sessions.retrieve(checkout_id))
+        return _checkout(session) if session else None
 
     def portal_url(self, customer: str) -> str:
-        with self._asking("open the portal"):
-            return self._api.billing_portal.sessions.create({"customer": customer, "return_url": self._return_url}).url
+        with asking("open the portal"), self._api.about_customer(customer):
+            return self._v1.billing_portal.sessions.create({"customer": customer, "return_url": self._return_url}).url
 
-    def set_plan(self, subscription_id: str, plan: str) -> None:
+    def set_plan(self, subscription: Subscription, plan: str) -> str:
         price = self._price_of(Article("plans", plan))
-        with self._asking("change a plan"):
+        with asking("change a plan"):
+            fields = self._fields(subscription)
             # Without the id of the existing item, Stripe would bill both plans.
-            item = self._items(subscription_id, lambda article: article.section == "plans")[0]
-            self._change_items(subscription_id, [{"id": item, "price": price, "quantity": 1}])
+            item = self._items(fields, lambda article: article.section == "plans")[0]
+            return self._change_items(subscription, fields, [{"id": item, "price": price, "quantity": 1}])
 
-    def set_addon(self, subscription_id: str, addon: str, quantity: int) -> None:
+    def set_addon(self, subscription: Subscription, addon: str, quantity: int) -> str:
         wanted = Article("addons", addon)
-        with self._asking("change an add-on"):
-            items = self._items(subscription_id, lambda article: article == wanted)
-            changes: list[SubscriptionUpdateParamsItem] = []
+        with asking("change an add-on"):
+            fields = self._fields(subscription)
+            items, changes = self._items(fields, lambda article: article == wanted), list[Fields]()
             if quantity and items:
                 changes.append({"id": items.pop(0), "quantity": quantity})
             elif quantity:
                 changes.append({"price": self._price_of(wanted), "quantity": quantity})
-            changes += [{"id": item, "deleted": True} for item in items]
-            self._change_items(subscription_id, changes)
+            return self._change_items(subscription, fields, changes + [{"id": each, "deleted": True} for each in items])
 
-    def cancel_at_period_end(self, subscription_id: str) -> None:
-        with self._asking("cancel a subscription"):
-            self._api.subscriptions.update(subscription_id, {"cancel_at_period_end": True})
+    def cancel(self, subscription: Subscription) -> None:
+        with asking("cancel a subscription"):
+            fields = self._fields(subscription)
+            period_end = subscription.period_end.timestamp() if subscription.period_end else 0
+            if not (subscription.state and subscription.state.paying):
+                self._v1.subscriptions.cancel(subscription.id)
+            elif not (fields.get("cancel_at_period_end") or 0 < (fields.get("cancel_at") or 0) <= period_end):
+                self._release_schedule(fields)
+                self._v1.subscriptions.update(subscription.id, {"cancel_at_period_end": True})
+
+    def resume(self, subscription: Subscription) -> None:
+        with asking("resume a subscription"):
+            fields = self._fields(subscription)
+            self._release_schedule(fields)
+            undo: Any = {"cancel_at_period_end": False} if fields.get("cancel_at_period_end") else {"cancel_at": ""}
+            self._v1.subscriptions.update(subscription.id, undo)
 
     def subject_of(self, event: bytes, headers: Mapping[str, str]) -> Subscription | None:
         signature, secret = headers.get("stripe-signature"), self._account.webhook_secret
@@ -130,61 +171,44 @@ class StripeProvider:
             subscription_id = _subscription_in(json.loads(event))
         except (ValueError, RecursionError):
             raise ApiError(Code.BAD_REQUEST, "The event is not JSON. Send it as Stripe did.") from None
-        if subscription_id and isinstance(subscription_id, str):
-            with self._asking("read a subscription"), _unless_missing():
-                return self._read(self._api.subscriptions.retrieve(subscription_id))
-        return None
+        return self.subscription(subscription_id) if subscription_id and isinstance(subscription_id, str) else None
 
-    def _create_session(self, organization: str, customer: str, price: str) -> stripe.checkout.Session:
-        return self._api.checkout.sessions.create(
-            {
-                "mode": "subscription",
-                "customer": customer,
-                "line_items": [{"price": price, "quantity": 1}],
-                "metadata": {"organization": organization, "price": price},
-                "subscription_data": {"metadata": {"organization": organization}},
-                "success_url": f"{self._return_url}?session_id={{CHECKOUT_SESSION_ID}}",
-                "cancel_url": self._return_url,
-            }
-        )
+    def _fields(self, subscription: Subscription) -> Fields:
+        if fields := self._read.fields(subscription.id):
+            return fields
+        raise ApiError(Code.PROVIDER_REFUSED, f"Stripe no longer knows {subscription.id}. Ask the operator.")
 
-    def _items(self, subscription_id: str, wanted: Callable[[Article], bool]) -> list[str]:
-        prices, items = self._prices(), self._api.subscriptions.retrieve(subscription_id)["items"].data
-        return [item.id for item in items if (article := prices.article_of(item.price.id)) and wanted(article)]
+    def _release_schedule(self, fields: Fields) -> None:
+        """Stripe refuses to change how a subscription ends while a schedule manages it."""
+        if schedule := fields.get("schedule"):
+            self._v1.subscription_schedules.release(schedule)
 
-    def _change_items(self, subscription_id: str, items: "list[SubscriptionUpdateParamsItem]") -> None:
-        # The difference is charged now, and a declined card changes nothing: no quota is given on credit.
-        self._api.subscriptions.update(
-            subscription_id,
-            {"items": items, "proration_behavior": "always_invoice", "payment_behavior": "error_if_incomplete"},
-        )
+    def _items(self, fields: Fields, wanted: Callable[[Article], bool]) -> list[str]:
+        prices, items = self._prices(), fields["items"]["data"]
+        return [item["id"] for item in items if (article := prices.article_of(item["price"]["id"])) and wanted(article)]
 
-    def _read(self, subscription: stripe.Subscription) -> Subscription:
-        fields, prices = subscription.to_dict(), self._prices()
-        items = fields["items"]["data"]
-        plans, addons = [], Counter[str]()
-        for item in items:
-            if (article := prices.article_of(item["price"]["id"])) is None:
-                log.warning("%s has the price %s, which is no plan's or add-on's.", fields["id"], item["price"]["id"])
-            elif article.section == "plans":
-                plans.append(article.id)
-            else:
-                addons[article.id] += item.get("quantity") or 0
-        state = _STATES.get(fields["status"])
-        if state and state.paying and (fields.get("cancel_at") or fields.get("cancel_at_period_end")):
-            state = State.CANCELING
-        period_end = min(filter(None, (item.get("current_period_end") for item in items)), default=None)
-        return Subscription(
-            id=fields["id"],
-            customer=fields["customer"],
-            organization=dig(fields, "metadata", "organization") or "",
-            state=state,
-            ended=fields["status"] in ("canceled", "incomplete_expired"),
-            plan=plans[0] if len(plans) == 1 else None,
-            addons=+addons,
-            created=fields["created"],
-            period_end=datetime.fromtimestamp(period_end, UTC) if period_end else None,
-        )
+    def _change_items(self, subscription: Subscription, fields: Fields, items: list[Fields]) -> str:
+        """The difference is charged now, and nothing changes until it is paid: no quota is given on credit."""
+        if fields.get("pending_update") and pay_url(fields):
+            # Or its link could still be paid, and would then undo this change.
+            self._v1.invoices.void_invoice(fields["latest_invoice"]["id"])
+        # Time that was not paid for earns no credit.
+        proration = "none" if subscription.on_credit else "always_invoice"
+        change: Any = {"items": items, "proration_behavior": proration, "payment_behavior": "error_if_incomplete"}
+        try:
+            self._v1.subscriptions.update(subscription.id, change)
+            return ""
+        except stripe.CardError as error:
+            # Stripe cannot leave the removal of an item pending.
+            if not _needs_the_customer(error) or any("deleted" in each for each in items):
+                raise
+        change |= {"payment_behavior": "pending_if_incomplete", "expand": ["latest_invoice"]}
+        updated = self._v1.subscriptions.update(subscription.id, change).to_dict()
+        return (pay_url(updated) or self.portal_url(subscription.customer)) if updated.get("pending_update") else ""
+
+    def _line_items(self, plan: str, addons: Mapping[str, int]) -> list[Fields]:
+        counts = {Article("plans", plan): 1} | {Article("addons", each): addons[each] for each in sorted(addons)}
+        return [{"price": self._price_of(article), "quantity": count} for article, count in counts.items()]
 
     def _prices(self) -> Prices:
         return Prices(self._catalogue(), self._account.price_variables)
@@ -196,37 +220,23 @@ class StripeProvider:
         log.error("%s has no Stripe price of its own. Set %s and restart.", article, article.variable)
         raise ApiError(Code.NOT_ON_SALE, f"{article.id} cannot be bought yet. Ask the operator to give it a price.")
 
-    @contextmanager
-    def _asking(self, purpose: str) -> Iterator[None]:
-        try:
-            yield
-        except stripe.CardError:
-            message = "The payment did not go through, and nothing was changed. Check the card in the customer portal."
-            raise ApiError(Code.PAYMENT_FAILED, message) from None
-        except stripe.StripeError as error:
-            # Stripe's own text may quote the key. Its dashboard has that text, under the request's id.
-            facts = (type(error).__name__, error.http_status, error.code, error.request_id)
-            log.error("Stripe could not %s: %s.", purpose, " ".join(str(fact) for fact in facts if fact))
-            raise ApiError(Code.PROVIDER_UNAVAILABLE, f"Stripe could not {purpose}. Try again.") from None
+
+def _order(items: list[Fields]) -> str:
+    return ",".join([items[0]["price"], *(f"{each['price']}x{each['quantity']}" for each in items[1:])])[:500]
 
 
-@contextmanager
-def _unless_missing() -> Iterator[None]:
-    try:
-        yield
-    except stripe.InvalidRequestError as error:
-        if error.http_status != HTTPStatus.NOT_FOUND:
-            raise
+def _needs_the_customer(error: stripe.CardError) -> bool:
+    """As 3-D Secure does. A card that is simply declined is not tried a second time."""
+    said = f"{error.code} {dig(error.json_body, 'error', 'decline_code')} {error.user_message}"
+    return bool(re.search(r"authenticat|requires.{1,20}action", said))
 
 
-def _checkout(session: stripe.checkout.Session) -> Checkout:
-    return Checkout(session.id, str(session.customer), session.url or "", session.status == "complete")
+def _checkout(session: Fields) -> Checkout:
+    return Checkout(session["id"], str(session["customer"]), session.get("url") or "", session["status"] == "complete")
 
 
-def _subscription_in(event: object) -> Any:
+def _subscription_in(event: object) -> object:
     """Events repeat and arrive out of order, so only this id is taken from one."""
     subject = dig(event, "data", "object")
-    if str(dig(event, "type")).startswith("customer.subscription."):
-        return dig(subject, "id")
-    # A checkout names it directly, as invoices did before the API version 2025-03-31.
-    return dig(subject, "subscription") or dig(subject, "parent", "subscription_details", "subscription")
+    is_subscription = str(dig(event, "type")).startswith("customer.subscription.")
+    return dig(subject, "id") if is_subscription else subscription_named(subject)

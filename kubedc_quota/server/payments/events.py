@@ -1,0 +1,58 @@
+"""A provider's webhook: find whose subscription an event is about, and record that organization."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+
+from kubedc_quota.cluster.queries import ORGANIZATIONS, unless_hidden
+from kubedc_quota.quota.fields import parse_name
+from kubedc_quota.quota.kinds import annotations_of
+from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
+from kubedc_quota.server.payments.fit import excess
+from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+
+def receive_event(recorder: Recorder, event: bytes, headers: Mapping[str, str]) -> None:
+    """An event about anything that is not an organization's is dropped: sending it again would not help."""
+    if (subject := recorder.provider.subject_of(event, headers)) is None:
+        return
+    accounts = recorder.accounts
+    require_live(accounts.settings)
+    if not (owners := list(_owners(recorder, subject))):
+        log.info("Ignored an event about %s, which is no organization's.", subject.id)
+        return
+    for oddity in () if subject.ended else subject.oddities:
+        log.warning("%s %s", subject.id, oddity)
+    for name in owners:
+        with recorder.locks.hold(name):
+            is_new = SUBSCRIPTION_ID in recorder.record(name).changes
+        if is_new and (over := excess(accounts.get(name).entitlement, accounts.cluster.get(hrq_key(name)))):
+            log.warning("%s %s", name, over)
+
+
+def _owners(recorder: Recorder, subject: Subscription) -> Iterator[str]:
+    """Kube-DC's own subscriptions have no metadata, and are found by their customer."""
+    accounts = recorder.accounts
+    if _has_customer(accounts, subject.organization, subject.customer):
+        yield subject.organization
+    elif (organizations := unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))) is not None:
+        for each in organizations:
+            name = each["metadata"]["name"]
+            if annotations_of(each).get(CUSTOMER_ID) == subject.customer and _has_customer(
+                accounts, name, subject.customer
+            ):
+                yield name
+    elif _has_customer(accounts, name := recorder.provider.organization_of(subject.customer), subject.customer):
+        yield name
+
+
+def _has_customer(accounts: Accounts, name: str, customer: str) -> bool:
+    """The name alone is not enough: a later organization may bear that of one that was deleted."""
+    with suppress(ValueError):
+        return bool((account := accounts.find(parse_name(name))) and account.annotations.get(CUSTOMER_ID) == customer)
+    return False

@@ -1,0 +1,106 @@
+"""Writes what the provider has into an Organization's annotations. Webhooks, routes and the sync all come here."""
+
+import logging
+import time
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from kubedc_quota.cluster.subscriptions import Changes, annotate
+from kubedc_quota.errors import printable
+from kubedc_quota.server.accounts import Account, Accounts
+from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.locks import OrganizationLocks
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, changes_for, in_force, own
+from kubedc_quota.server.payments.provider import Provider, Subscription
+
+log = logging.getLogger(__name__)
+
+REMEMBERED_SECONDS = 3600
+FAILURE_REMEMBERED_SECONDS = 60
+
+
+class Listing(NamedTuple):
+    """What a sync has read of one organization: its annotations first, and then its subscriptions."""
+
+    annotations: Mapping[str, str]
+    subscriptions: Sequence[Subscription]
+
+
+class Recorded(NamedTuple):
+    subscription: Subscription | None
+    """The one in force."""
+    billable: list[Subscription]
+    """All of its own that have not ended."""
+    changes: Changes
+
+
+class Recorder:
+    def __init__(self, accounts: Accounts, provider: Provider) -> None:
+        self.accounts, self.provider = accounts, provider
+        self.locks = OrganizationLocks(timeout_seconds=20)
+        self._known: dict[str, tuple[float, Subscription | None]] = {}
+
+    def record(self, name: str, listing: Listing | None = None) -> Recorded:
+        """Hold the organization's lock. A `listing` saves asking the provider, unless the annotations have changed."""
+        recorded = Recorded(None, [], {})
+
+        # The provider is asked after each read of the annotations, so an older answer never overwrites a newer one.
+        def decide(annotations: Mapping[str, str]) -> Changes:
+            nonlocal recorded
+            is_current = listing and listing.annotations == annotations
+            found = listing.subscriptions if listing and is_current else self._ask(annotations)
+            recorded = self.compare(name, annotations, found)
+            return recorded.changes
+
+        annotate(self.accounts.cluster, name, decide)
+        self.remember(name, recorded.subscription)
+        if recorded.changes:
+            log.info("Annotated %s: %s", name, describe(recorded.changes))
+        return recorded
+
+    def compare(self, name: str, annotations: Mapping[str, str], found: Sequence[Subscription]) -> Recorded:
+        """It asks nobody and writes nothing."""
+        billable = [each for each in own(name, annotations, found) if not each.ended]
+        if (subscription := in_force(name, annotations, found)) is None:
+            return Recorded(None, billable, {})
+        if subscription.plan is None and annotations.get(SUBSCRIPTION_ID) != subscription.id:
+            raise unreadable(name)
+        catalogue, now = self.accounts.catalogue, self.accounts.now()
+        wanted = changes_for(subscription, annotations, catalogue, self.provider.sells_addon, now)
+        return Recorded(
+            subscription, billable, {key: new for key, new in wanted.items() if annotations.get(key) != new}
+        )
+
+    def remember(self, name: str, subscription: Subscription | None, seconds: float = REMEMBERED_SECONDS) -> None:
+        self._known[name] = (time.monotonic() + seconds, subscription)
+
+    def last_seen(self, account: Account) -> Subscription | None:
+        """For showing what it pays and owes. Reads are limited for each Stripe account, so it is seldom asked."""
+        if not (recorded := account.annotations.get(SUBSCRIPTION_ID)):
+            return None
+        until, known = self._known.get(account.name, (0, None))
+        if time.monotonic() > until:
+            try:
+                self.remember(account.name, known := self.provider.subscription(recorded))
+            except ApiError:
+                self.remember(account.name, known, FAILURE_REMEMBERED_SECONDS)
+        is_its_own = known and known.id == recorded and known.customer == account.annotations.get(CUSTOMER_ID)
+        return known if is_its_own else None
+
+    def _ask(self, annotations: Mapping[str, str]) -> list[Subscription]:
+        if not (customer := annotations.get(CUSTOMER_ID)):
+            return []
+        found, recorded = self.provider.subscriptions_of(customer), annotations.get(SUBSCRIPTION_ID)
+        # The subscriptions of a customer that was deleted can no longer be listed.
+        if recorded and not found and (last := self.provider.subscription(recorded)) and last.customer == customer:
+            return [last]
+        return found
+
+
+def describe(changes: Changes) -> str:
+    return printable(" ".join(f"{key.partition('/')[2]}={new or '-'}" for key, new in changes.items()))
+
+
+def unreadable(name: str) -> ApiError:
+    message = f"The subscription of {name} holds something that is not in the catalogue. Ask the operator."
+    return ApiError(Code.SUBSCRIPTION_UNREADABLE, message)

@@ -1,0 +1,109 @@
+"""Stripe's client, its lists, and its errors as ours."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from http import HTTPStatus
+from typing import Any
+
+import stripe
+
+from kubedc_quota.server.environment import StripeAccount
+from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.payments.provider import CustomerDeletedError
+
+log = logging.getLogger(__name__)
+
+TIMEOUT_SECONDS = 15
+RETRIES = 2
+PAGE_SIZE = 100
+BRIEF_BACKOFF = (0.5, 1.0)
+"""Seconds to wait after each 429, while a tenant waits too."""
+LONG_BACKOFF = (0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 30.0)
+
+Fields = dict[str, Any]
+
+
+class StripeApi:
+    def __init__(self, account: StripeAccount) -> None:
+        stripe.enable_telemetry = False
+        self.v1 = stripe.StripeClient(
+            account.secret_key,
+            base_addresses={"api": account.api_base} if account.api_base else None,
+            # The SDK gives each write an idempotency key, which its retries repeat.
+            max_network_retries=RETRIES,
+            http_client=stripe.RequestsClient(timeout=TIMEOUT_SECONDS),
+        ).v1
+
+    @contextmanager
+    def about_customer(self, customer: str) -> Iterator[None]:
+        """Tells a customer that was deleted from one that this key has never seen."""
+        try:
+            yield
+        except stripe.InvalidRequestError as error:
+            if not _is_missing(error):
+                raise
+            if (found := fetched(lambda: self.v1.customers.retrieve(customer))) is None:
+                log.error("Stripe does not know %s. STRIPE_SECRET_KEY may be another account's or mode's.", customer)
+                message = f"Stripe does not know the customer {customer}, so the key may be wrong. Ask the operator."
+                raise ApiError(Code.PROVIDER_REFUSED, message) from None
+            if found.get("deleted"):
+                raise CustomerDeletedError from None
+            raise
+
+
+def listed(
+    list_page: Callable[[Any], Any], filters: Mapping[str, object], backoff: tuple[float, ...] = BRIEF_BACKOFF
+) -> Iterator[Fields]:
+    """Page by page, so that a 429 repeats one request and not the whole list."""
+    params = {**filters, "limit": PAGE_SIZE}
+    while True:
+        page = _patiently(lambda: list_page(params), backoff)
+        yield from page["data"]
+        if not (page.get("has_more") and page["data"]):
+            return
+        params["starting_after"] = page["data"][-1]["id"]
+
+
+def fetched(retrieve: Callable[[], Any], backoff: tuple[float, ...] = BRIEF_BACKOFF) -> Fields | None:
+    try:
+        return _patiently(retrieve, backoff)
+    except stripe.InvalidRequestError as error:
+        if _is_missing(error):
+            return None
+        raise
+
+
+def _patiently(ask: Callable[[], Any], backoff: tuple[float, ...]) -> Fields:
+    for seconds in backoff:
+        try:
+            return dict(ask().to_dict())
+        except stripe.RateLimitError as error:
+            asked = str((error.headers or {}).get("Retry-After", ""))
+            time.sleep(min(max(seconds, int(asked) if asked.isdecimal() else 0), backoff[-1]))
+    return dict(ask().to_dict())
+
+
+def _is_missing(error: stripe.StripeError) -> bool:
+    return error.http_status == HTTPStatus.NOT_FOUND or error.code == "resource_missing"
+
+
+@contextmanager
+def asking(purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except stripe.CardError:
+        message = "The payment did not go through, and nothing was changed. Check the card in the customer portal."
+        raise ApiError(Code.PAYMENT_FAILED, message) from None
+    except stripe.StripeError as error:
+        # Stripe's own text may quote the key. Its dashboard has that text, under the request's id.
+        facts = (type(error).__name__, error.http_status, error.code, error.request_id)
+        log.error("Stripe could not %s: %s.", purpose, " ".join(str(fact) for fact in facts if fact))
+        status = error.http_status or HTTPStatus.SERVICE_UNAVAILABLE
+        if status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _PASSING:
+            raise ApiError(Code.PROVIDER_REFUSED, f"Stripe refused to {purpose}. Ask the operator.") from None
+        raise ApiError(Code.PROVIDER_UNAVAILABLE, f"Stripe could not {purpose}. Try again.") from None
+
+
+_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.FAILED_DEPENDENCY, HTTPStatus.TOO_MANY_REQUESTS)

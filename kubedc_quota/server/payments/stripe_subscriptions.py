@@ -1,0 +1,176 @@
+"""Reads subscriptions from Stripe. Their status alone does not say that they are paid, so their invoices count too."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from datetime import UTC, datetime
+from decimal import Decimal
+from functools import partial
+
+from kubedc_quota.quota.entitlement import Money
+from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.organization import State
+from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.stripe_api import BRIEF_BACKOFF, LONG_BACKOFF, Fields, StripeApi, fetched, listed
+from kubedc_quota.server.payments.stripe_prices import Prices, monthly_amount
+
+_STATES = {
+    "active": State.ACTIVE,
+    "trialing": State.TRIALING,
+    "past_due": State.PAST_DUE,
+    "canceled": State.SUSPENDED,
+    "unpaid": State.SUSPENDED,
+    "paused": State.SUSPENDED,
+}
+_ENDED = ("canceled", "incomplete_expired")
+_FIRST = "subscription_create"
+_FOR_A_PERIOD = (_FIRST, "subscription_cycle")
+"""An abandoned upgrade voids an invoice too, and that one says nothing about the period."""
+_UNPAID = ("open", "void", "uncollectible")
+_DAY = 86_400
+
+
+class SubscriptionReader:
+    def __init__(self, api: StripeApi, prices: Callable[[], Prices]) -> None:
+        self._v1, self._prices = api.v1, prices
+
+    def fields(self, subscription_id: str) -> Fields | None:
+        return fetched(lambda: self._v1.subscriptions.retrieve(subscription_id, {"expand": ["latest_invoice"]}))
+
+    def one(self, subscription_id: str) -> Subscription | None:
+        found = self.fields(subscription_id)
+        return _read(found, self._period_invoice(found), self._prices()) if found else None
+
+    def of_customer(self, customer: str) -> list[Subscription]:
+        prices = self._prices()
+        return [_read(each, self._period_invoice(each), prices) for each in self._list({"customer": customer})]
+
+    def all(self) -> list[Subscription]:
+        found, prices = self._list({}, LONG_BACKOFF), self._prices()
+        unpaid = self._unpaid_in_this_period([each for each in found if _hides_period_invoice(each)])
+        return [
+            _read(each, unpaid.get(each["id"]) if _hides_period_invoice(each) else _latest(each), prices)
+            for each in found
+        ]
+
+    def _list(self, filters: Fields, backoff: tuple[float, ...] = BRIEF_BACKOFF) -> list[Fields]:
+        wanted = {**filters, "status": "all", "expand": ["data.latest_invoice"]}
+        return list(listed(self._v1.subscriptions.list, wanted, backoff))
+
+    def _period_invoice(self, subscription: Fields) -> Fields | None:
+        if not _hides_period_invoice(subscription):
+            return _latest(subscription)
+        newest_first = listed(self._v1.invoices.list, {"subscription": subscription["id"]})
+        return next((each for each in newest_first if each.get("billing_reason") in _FOR_A_PERIOD), None)
+
+    def _unpaid_in_this_period(self, subscriptions: Sequence[Fields]) -> dict[str, Fields | None]:
+        """A few lists for them all. Only one with an unpaid invoice is then asked about by itself."""
+        since = {each["id"]: _earliest(each, "current_period_start") - _DAY for each in subscriptions}
+        if not since:
+            return {}
+        invoices = partial(listed, self._v1.invoices.list, backoff=LONG_BACKOFF)
+        doubted = {
+            subscription_id
+            for status in _UNPAID
+            for invoice in invoices({"status": status, "created": {"gte": max(min(since.values()), 0)}})
+            if invoice.get("billing_reason") in _FOR_A_PERIOD
+            and (subscription_id := subscription_named(invoice)) in since
+            if invoice["created"] >= since[subscription_id]
+        }
+        return {each["id"]: self._period_invoice(each) for each in subscriptions if each["id"] in doubted}
+
+
+def subscription_named(subject: object) -> str:
+    """A checkout names it directly, as invoices did before the API version 2025-03-31."""
+    found = dig(subject, "subscription") or dig(subject, "parent", "subscription_details", "subscription")
+    return found if isinstance(found, str) else ""
+
+
+def pay_url(subscription: Fields) -> str:
+    invoice = _latest(subscription) or {}
+    return (invoice.get("status") == "open" and invoice.get("hosted_invoice_url")) or ""
+
+
+def _latest(subscription: Fields) -> Fields | None:
+    return invoice if isinstance(invoice := subscription.get("latest_invoice"), dict) else None
+
+
+def _hides_period_invoice(subscription: Fields) -> bool:
+    invoice = _latest(subscription)
+    return bool(invoice and invoice.get("billing_reason") not in _FOR_A_PERIOD and subscription["status"] == "active")
+
+
+def _earliest(subscription: Fields, field: str) -> int:
+    return min(filter(None, (item.get(field) for item in subscription["items"]["data"])), default=0)
+
+
+def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Subscription:
+    plans, addons = [], Counter[str]()
+    for item in fields["items"]["data"]:
+        if (article := prices.article_of(item["price"]["id"])) and article.section == "plans":
+            plans.append(article.id)
+        elif article:
+            addons[article.id] += item.get("quantity") or 0
+    # While collection is paused, Stripe voids or holds every invoice on purpose.
+    invoice = {} if fields.get("pause_collection") or fields["status"] != "active" else period_invoice or {}
+    # A change that was applied before its bank debit cleared.
+    is_processing = bool(pay_url(fields)) and not fields.get("pending_update")
+    period_end = _earliest(fields, "current_period_end")
+    return Subscription(
+        id=fields["id"],
+        customer=fields["customer"],
+        organization=dig(fields, "metadata", "organization") or "",
+        state=_state(fields, invoice),
+        ended=fields["status"] in _ENDED,
+        plan=plans[0] if len(plans) == 1 else None,
+        addons=+addons,
+        created=fields["created"],
+        period_end=datetime.fromtimestamp(period_end, UTC) if period_end else None,
+        price=_price(fields["items"]["data"]),
+        owes=fields["status"] in ("past_due", "unpaid") or invoice.get("status", "paid") != "paid" or is_processing,
+        unpayable=invoice.get("status") == "void",
+        pay_url=pay_url(fields),
+        on_credit=_on_credit(fields),
+        oddities=tuple(_oddities(fields, invoice, prices)),
+    )
+
+
+def _state(fields: Fields, invoice: Fields) -> State | None:
+    """With a bank debit, a subscription is active before it is paid, and stays so when the debit fails."""
+    if invoice.get("status") == "void":
+        return State.SUSPENDED
+    awaits_first_payment = invoice.get("billing_reason") == _FIRST and invoice.get("status") in ("open", "draft")
+    if awaits_first_payment and fields.get("collection_method") != "send_invoice":
+        return None
+    state = _STATES.get(fields["status"])
+    is_canceling = fields.get("cancel_at") or fields.get("cancel_at_period_end")
+    return State.CANCELING if state and state.paying and is_canceling else state
+
+
+def _on_credit(fields: Fields) -> str:
+    if fields.get("pause_collection"):
+        return "its payments are paused"
+    if fields["status"] == "trialing":
+        return "it is in a free trial"
+    return "it pays by invoice" if fields.get("collection_method") == "send_invoice" else ""
+
+
+def _oddities(fields: Fields, invoice: Fields, prices: Prices) -> Iterator[str]:
+    if behaviour := dig(fields, "pause_collection", "behavior"):
+        yield f"has pause_collection: {behaviour}, so it keeps its quota and pays nothing. Resume or cancel it."
+    if invoice.get("status") == "uncollectible":
+        yield f"keeps its quota, although its invoice {invoice['id']} is uncollectible. Cancel it, or collect that."
+    for item in fields["items"]["data"]:
+        price, article = item["price"]["id"], prices.article_of(item["price"]["id"])
+        if article is None:
+            yield f"has the price {price}, which is no plan's or add-on's. Add it to a STRIPE_PRICE_ variable."
+        elif article.section == "addons" and prices.products[article].disabled:
+            yield f"pays for {article.id}, which is disabled and gives nothing. Remove that item."
+        elif article.section == "plans" and (item.get("quantity") or 1) > 1:
+            yield f"pays for {article.id} {item['quantity']} times, and gets it once. Set the quantity to 1."
+
+
+def _price(items: Sequence[Fields]) -> Money | None:
+    each = [(monthly_amount(item["price"]), item.get("quantity") or 0) for item in items]
+    if not each or (first := each[0][0]) is None or any(money is None for money, _ in each):
+        return None
+    return Money(sum((money.amount * count for money, count in each if money), Decimal(0)), first.currency)

@@ -1,0 +1,190 @@
+"""Compares every subscription at the provider with the annotations, and corrects what a lost event left behind."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from kubedc_quota.cluster.client import ClusterError
+from kubedc_quota.cluster.queries import ORGANIZATIONS, PLAN_QUOTAS, unless_hidden
+from kubedc_quota.cluster.subscriptions import Changes
+from kubedc_quota.errors import CannotRunError, counted, listing, printable
+from kubedc_quota.quota import names
+from kubedc_quota.quota.kinds import annotations_of
+from kubedc_quota.quota.organization import State
+from kubedc_quota.server.errors import ApiError
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, is_paid, own
+from kubedc_quota.server.payments.fit import excess
+from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.recorder import Listing, Recorder, describe
+from kubedc_quota.sources.annotations import identity_fault
+
+_PAYING = {state.value for state in State if state.paying}
+
+
+class Sort(StrEnum):
+    DIFFERS = "differs"
+    REFUSED = "refused"
+    NO_ORGANIZATION = "no-organization"
+    UNKNOWN_SUBSCRIPTION = "unknown-subscription"
+    DUPLICATE = "duplicate"
+    SUBSCRIPTION = "subscription"
+    PRICE = "price"
+    OVER_QUOTA = "over-quota"
+
+
+@dataclass(frozen=True)
+class Finding:
+    sort: Sort
+    organization: str
+    message: str
+    changes: Changes = field(default_factory=dict)
+    """The annotations that a sync writes. Without any, it takes an operator."""
+
+    def __str__(self) -> str:
+        return printable(": ".join(filter(None, [self.organization, self.message])))
+
+    def as_json(self) -> dict[str, Any]:
+        named = {"type": self.sort.value, "organization": self.organization or None, "message": self.message}
+        advice = None if self.changes else self.message
+        return {**named, "annotations": dict(self.changes), "fixable": bool(self.changes), "advice": advice}
+
+
+@dataclass
+class Report:
+    organizations: int
+    subscriptions: int
+    findings: list[Finding] = field(default_factory=list)
+    """What is still wrong."""
+    fixed: list[Finding] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        checked = f"{counted(self.subscriptions, 'subscription')} and {counted(self.organizations, 'organization')}"
+        return f"Compared {checked}: {len(self.fixed):,} corrected, {counted(len(self.findings), 'finding')} left."
+
+
+class CannotListError(CannotRunError):
+    pass
+
+
+def plausible_suspensions(paying: int) -> int:
+    return 3 + paying // 5
+
+
+def sync(recorder: Recorder, *, dry_run: bool = False, allow_suspending: int = 0) -> Report:
+    listings, found = _read(recorder)
+    report, due = Report(len(listings), len(found)), {}
+    for name, each in listings.items():
+        try:
+            recorded = recorder.compare(name, *each)
+        except ApiError as error:
+            report.findings.append(Finding(Sort.SUBSCRIPTION, name, str(error)))
+            continue
+        if recorded.changes:
+            due[name] = recorded.changes
+        else:
+            recorder.remember(name, recorded.subscription)
+    report.findings += [*_unmatched(listings, found), *_in_prices(recorder)]
+
+    suspended = [name for name, changes in due.items() if changes.get(names.SUBSCRIPTION) == State.SUSPENDED]
+    paying = sum(_pays(each.annotations) for each in listings.values())
+    if refused := len(suspended) > max(plausible_suspensions(paying), allow_suspending):
+        message = (
+            f"Refused to suspend {len(suspended):,} of {paying:,} paying organizations at once: "
+            f"{listing(suspended, 10)}. If that is right, run: "
+            f"quotactl billing sync --allow-suspending {len(suspended)}"
+        )
+        report.findings.append(Finding(Sort.REFUSED, "", message))
+    # Those who have paid come first.
+    for name in sorted(due, key=lambda name: name in suspended):
+        if dry_run or (refused and name in suspended):
+            report.findings.append(_differs(name, due[name]))
+        else:
+            # Nobody is suspended on a list that may be a minute old.
+            _correct(recorder, name, None if name in suspended else listings[name], report)
+    report.findings += _over_quota(recorder, listings, due)
+    return report
+
+
+def _read(recorder: Recorder) -> tuple[dict[str, Listing], list[Subscription]]:
+    accounts = recorder.accounts
+    if (organizations := unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))) is None:
+        raise CannotListError("This identity may not list Organizations, which a sync needs. Apply deploy/server.yaml.")
+    found, by_customer = recorder.provider.all_subscriptions(), defaultdict(list)
+    for subscription in found:
+        by_customer[subscription.customer].append(subscription)
+    listings = {}
+    for each in organizations:
+        name, annotations = each["metadata"]["name"], annotations_of(each)
+        is_billed = annotations.keys() & {CUSTOMER_ID, SUBSCRIPTION_ID}
+        if is_billed and not identity_fault(name, each["metadata"].get("namespace"), accounts.settings):
+            listings[name] = Listing(annotations, by_customer.get(annotations.get(CUSTOMER_ID, ""), []))
+    return dict(sorted(listings.items())), found
+
+
+def _correct(recorder: Recorder, name: str, known: Listing | None, report: Report) -> None:
+    try:
+        with recorder.locks.hold(name):
+            if changes := recorder.record(name, known).changes:
+                report.fixed.append(_differs(name, changes))
+    except (ApiError, ClusterError) as error:
+        report.findings.append(Finding(Sort.DIFFERS, name, f"could not be corrected: {error}"))
+
+
+def _differs(name: str, changes: Changes) -> Finding:
+    return Finding(Sort.DIFFERS, name, describe(changes), changes)
+
+
+def _pays(annotations: Mapping[str, str]) -> bool:
+    return annotations.get(names.SUBSCRIPTION, "").strip() in _PAYING
+
+
+def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -> Iterator[Finding]:
+    claimed = set()
+    for name, (annotations, subscriptions) in listings.items():
+        ours = own(name, annotations, subscriptions)
+        claimed |= {each.id for each in ours}
+        recorded, billable = annotations.get(SUBSCRIPTION_ID), [each for each in ours if not each.ended]
+        if recorded and _pays(annotations) and not any(each.id == recorded or is_paid(each) for each in ours):
+            message = (
+                f"Stripe has no subscription {recorded} for its customer, so it keeps what it has. "
+                f"Check that STRIPE_SECRET_KEY is this account's, and its annotation {CUSTOMER_ID}."
+            )
+            yield Finding(Sort.UNKNOWN_SUBSCRIPTION, name, message)
+        if len(billable) > 1:
+            message = f"is billed for {len(billable)} subscriptions: {listing(each.id for each in billable)}. Keep one."
+            yield Finding(Sort.DUPLICATE, name, message)
+        yield from (
+            Finding(Sort.SUBSCRIPTION, name, f"{each.id} {text}") for each in billable for text in each.oddities
+        )
+    # The account may sell other things too.
+    for each in found:
+        if not (each.ended or each.id in claimed) and (each.plan or each.addons or each.organization):
+            message = (
+                f"{each.id} of the customer {each.customer} is billed, and belongs to no Organization. "
+                f"Cancel it, or give its Organization the annotations {CUSTOMER_ID} and {SUBSCRIPTION_ID}."
+            )
+            yield Finding(Sort.NO_ORGANIZATION, each.organization, message)
+
+
+def _in_prices(recorder: Recorder) -> Iterator[Finding]:
+    try:
+        yield from (Finding(Sort.PRICE, "", f"{price} {fault}") for price, fault in recorder.provider.price_faults())
+    except ApiError:
+        # A restricted key that was made for release 0.1 cannot read them.
+        yield Finding(Sort.PRICE, "", "The prices could not be read. Check that the key may read prices.")
+
+
+def _over_quota(recorder: Recorder, listings: Mapping[str, Listing], due: Mapping[str, Changes]) -> Iterator[Finding]:
+    """Usage is checked when a checkout opens, and may have grown before it was paid."""
+    accounts = recorder.accounts
+    for hrq in unless_hidden(lambda: list(accounts.cluster.list(PLAN_QUOTAS))) or ():
+        if (name := hrq["metadata"]["namespace"]) in listings:
+            annotations = {
+                key: text for key, text in {**listings[name].annotations, **due.get(name, {})}.items() if text
+            }
+            if SUBSCRIPTION_ID in annotations and (
+                over := excess(accounts.annotated(name, annotations).entitlement, hrq)
+            ):
+                yield Finding(Sort.OVER_QUOTA, name, over)

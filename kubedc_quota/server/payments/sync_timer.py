@@ -1,0 +1,38 @@
+"""The sync that `serve` runs on start and on a timer."""
+
+import logging
+import threading
+
+from kubedc_quota.errors import QuotaError
+from kubedc_quota.server.errors import ApiError
+from kubedc_quota.server.payments.recorder import Recorder
+from kubedc_quota.server.payments.sync import CannotListError, sync
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 60
+MAX_FINDINGS_LOGGED = 100
+
+
+def keep_in_sync(recorder: Recorder, seconds: int, stop: threading.Event) -> None:
+    """It logs each finding once, when it first appears."""
+    told: set[str] = set()
+    while True:
+        wait, found = seconds, told
+        try:
+            report = sync(recorder)
+            found = set(map(str, report.findings))
+            if report.fixed or found != told or not told:
+                log.info("%s", report)
+        except CannotListError as error:
+            found = {f"{error} The server goes on without it, so a lost event is not made up for."}
+        except (ApiError, QuotaError) as error:
+            wait = min(seconds, RETRY_SECONDS)
+            log.error("The sync failed, and runs again in %d s: %s", wait, error)
+        except Exception:
+            log.exception("The sync failed.")  # The thread must outlive a bug, or nothing would sync again.
+        for finding in sorted(found - told)[:MAX_FINDINGS_LOGGED]:
+            log.warning("Sync: %s", finding)
+        told = found
+        if stop.wait(wait):
+            return

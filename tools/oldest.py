@@ -1,0 +1,29 @@
+"""`make oldest`: the unit tests, with each dependency at the lowest version that pyproject.toml allows."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+
+from tools import ROOT, say
+
+_TEST_TOOLS = ["httpx", "httpx2", "hypothesis", "jsonschema", "pytest", "pytest-xdist", "boto3"]
+
+
+def main() -> int:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    ranges = [*project["dependencies"], *project["optional-dependencies"]["server"]]
+    pins = [re.sub(r">=([^,]+).*", r"==\1", each) for each in ranges]
+    with tempfile.TemporaryDirectory() as folder:
+        say(f"Installing {', '.join(pins)}.")
+        venv.create(folder, with_pip=True)
+        python = f"{folder}/bin/python"
+        install = [python, "-m", "pip", "install", "--quiet", "--editable", str(ROOT), *pins, *_TEST_TOOLS]
+        test = [python, "-m", "pytest", "--ignore", "tests/e2e", "-q", "-n", "2", *sys.argv[1:]]
+        return subprocess.run(install).returncode or subprocess.run(test, cwd=ROOT).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main())
