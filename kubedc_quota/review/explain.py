@@ -35,7 +35,7 @@ def _describe(derivation: Derivation) -> dict[str, Any]:
     return {
         "plan": str(derivation.plan),
         "addons": as_strings(derivation.addons),
-        "grants": [each and str(each) for each in derivation.grants],
+        **({"grants": [each and str(each) for each in derivation.grants]} if derivation.grants else {}),
         "overhead": derivation.overhead and str(derivation.overhead),
         "requests": str(derivation.requests),
         "limits": derivation.limits and str(derivation.limits),

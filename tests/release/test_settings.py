@@ -35,7 +35,11 @@ def defaults(path, value):
 
 
 def test_every_setting_keeps_its_name_and_default():
-    profile = {"shares": "example.com/a", "memoryMiB": "example.com/b", "corePercent": "example.com/c"}
+    profile = {
+        "shares": "requests.example.com/a",
+        "memoryMiB": "requests.example.com/b",
+        "corePercent": "requests.example.com/c",
+    }
     settings = Settings.model_validate({"organizations": "given", "gpuProfiles": {"given": profile}})
     declared = yaml.safe_load((ROOT / "Pulumi.yaml").read_text())["config"]
     assert_kept(
