@@ -9,7 +9,7 @@ export TOOLCHAIN KUBERNETES CEPH
 override CMD := $(value CMD)
 export CMD
 
-.PHONY: help up preview pulumi test lint e2e sandbox demo bench oldest schemas FORCE
+.PHONY: help up preview pulumi test lint e2e sandbox demo console bench oldest schemas FORCE
 
 help:
 	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
@@ -18,7 +18,7 @@ up: .venv/.runtime ## Deploy STACK. dev renders to rendered/dev, with no cluster
 	@$(BIN)/python -m tools.stack $(STACK) up
 
 preview: .venv/.runtime ## Show what `make up` would change
-	@$(BIN)/python -m tools.stack $(STACK) preview
+	@$(BIN)/python -m tools.stack $(STACK) preview --suppress-outputs
 
 pulumi: .venv/.runtime ## Any other command on STACK: make pulumi ARGS='stack output --json'
 	@$(BIN)/python -m tools.stack $(STACK) $(ARGS)
@@ -34,13 +34,17 @@ lint: .venv/.dev ## ruff, mypy and import-linter
 
 e2e: .venv/.dev ## The real engine against a real control plane; ARGS goes to pytest
 	@$(BIN)/python -m tools.toolchain.keycloak
-	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 2 --dist loadfile)
+	@$(BIN)/python -m tools.toolchain.axe
+	$(ISOLATED) pytest $(or $(ARGS),tests/e2e -n 3 --dist loadfile)
 
 sandbox: .venv/.dev ## A shell, or CMD='...', with a control plane of its own; KUBERNETES=1.30 picks its version, CEPH=1 adds S3
 	@$(BIN)/python -m tools.sandbox
 
 demo: .venv/.dev ## Example tenants in the sandbox, and a quota that refuses a pod
 	@$(if $(KUBEDC_SANDBOX),$(BIN)/python -m tools.sandbox.demo,CMD='python -m tools.sandbox.demo' $(BIN)/python -m tools.sandbox)
+
+console: .venv/.dev ## The tenants' billing page, with example tenants and stand-ins; needs only Python
+	@$(BIN)/python -m tools.console
 
 bench: .venv/.dev ## The benchmarks; ARGS names the ones to run
 	@$(ISOLATED) python -m tools.bench $(ARGS)

@@ -32,7 +32,7 @@ def serve(
     ] = None,
     admission_port: Annotated[int, typer.Option(min=0, max=65535, help="Its port.", rich_help_panel=_PANEL)] = 8443,
 ) -> None:
-    """Serve the billing API, and the webhook that limits public IPs."""
+    """Serve the billing API, the tenants' console, and the webhook that limits public IPs."""
     if missing := next((name for name in _EXTRA if not find_spec(name)), None):
         raise CannotRunError(f"serve needs {missing}, which is not installed. Run: pip install 'kubedc-quota[server]'")
     if (tls_cert or tls_key or client_ca) and not (tls_cert and tls_key):

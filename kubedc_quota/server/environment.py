@@ -43,6 +43,7 @@ class Environment:
     stripe: StripeAccount | None
     whmcs_secret: str = field(default="", repr=False)
     sync_seconds: int = 0
+    serves_console: bool = True
 
 
 def read_environment(variables: Mapping[str, str]) -> Environment:
@@ -61,6 +62,7 @@ def read_environment(variables: Mapping[str, str]) -> Environment:
         _stripe_account(reader, receives_events=True) if provider == "stripe" else None,
         reader.secret("WHMCS_WEBHOOK_SECRET", "the access hash of the server in WHMCS") if provider == "whmcs" else "",
         reader.parsed("BILLING_SYNC_SECONDS", parse_count, 900),
+        reader.parsed("CONSOLE_ENABLED", parse_flag, True),
     )
     if reader.problems:
         raise InvalidInputError(reader.problems)
@@ -123,13 +125,20 @@ def _stripe_account(reader: _Reader, *, receives_events: bool) -> StripeAccount:
     )
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
 def _is_trustworthy(url: str) -> bool:
     try:
         parts = urlsplit(url)
         if not parts.hostname or parts.port == 0 or "@" in parts.netloc or re.search(r"[?#]|[^!-~]", url):
             return False
         if parts.scheme == "http":
-            return parts.hostname == "localhost" or ipaddress.ip_address(parts.hostname).is_loopback
+            return is_loopback(parts.hostname)
     except ValueError:
         return False
     return parts.scheme == "https"

@@ -26,10 +26,10 @@ def add_error_handlers(app: FastAPI, max_body_bytes: int) -> None:
 
 
 async def _on_error(request: Request, error: Exception) -> Response:
-    return _reply(_explain(request, error), error.headers if isinstance(error, HTTPException) else None)
+    return _reply(explain(request, error), error.headers if isinstance(error, HTTPException) else None)
 
 
-def _explain(request: Request, error: Exception) -> ApiError:
+def explain(request: Request, error: Exception) -> ApiError:
     if isinstance(error, ApiError):
         return error
     if isinstance(error, CannotRunError):

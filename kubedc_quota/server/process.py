@@ -9,7 +9,7 @@ from kubedc_quota.errors import CannotRunError, QuotaError
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.admission.app import create_admission_app
 from kubedc_quota.server.admission.public_ips import PublicIps
-from kubedc_quota.server.api.app import create_api
+from kubedc_quota.server.app import create_api
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.listener import Listener, Tls
 from kubedc_quota.server.payments.choice import Payments
@@ -42,7 +42,10 @@ def run_server(
             webhook = listeners.enter_context(Listener(app, host, *admission))
             reloads.append(webhook.renew_certificate)
             log.info("The public-IP webhook is at %s", webhook.url)
-        log.info("The billing API is at %s/api/docs", listeners.enter_context(Listener(api, host, port)).url)
+        url = listeners.enter_context(Listener(api, host, port)).url
+        log.info("The billing API is at %s/api/docs", url)
+        if environment.serves_console:
+            log.info("The console is at %s/console/", url)
         _start_sync(api.state.payments, accounts, environment, stop)
         _keep_fresh(reloads, stop)
 

@@ -15,6 +15,13 @@ def render_template(package: str, name: str, /, **values: object) -> str:
 
 
 @cache
+def asset(package: str, name: str) -> str:
+    """A file's text as it is. Unlike `include`, this does not read a stylesheet's braces as template syntax."""
+    environment = _environment(package)
+    return environment.loader.get_source(environment, name)[0] if environment.loader else ""
+
+
+@cache
 def _environment(package: str) -> "Environment":
     # Imported late, so that a command which prints text or JSON does not wait for it.
     from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
@@ -24,8 +31,7 @@ def _environment(package: str) -> "Environment":
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    # Unlike `include`, it does not read a stylesheet's or a script's braces as template syntax.
-    environment.globals["asset"] = lambda name: Markup(loader.get_source(environment, name)[0])
+    environment.globals["asset"] = lambda name: Markup(asset(package, name))
     environment.filters["csp_hash"] = _csp_hash
     return environment
 

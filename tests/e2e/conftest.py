@@ -3,9 +3,12 @@
 import itertools
 import os
 import re
+import shutil
+import subprocess
 from unittest import mock
 
 import pytest
+from playwright.sync_api import sync_playwright
 
 from kubedc_quota.cluster.client import Cluster, Query
 from kubedc_quota.quota import kinds, names
@@ -113,3 +116,25 @@ def keycloak():
     """The real one. `server` has a stand-in."""
     with Keycloak() as running:
         yield running
+
+
+@pytest.fixture(scope="module")
+def browser():
+    chromium = shutil.which("chromium")
+    assert chromium, "This test needs chromium on PATH."
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """A clone, with what has not been committed yet."""
+    folder = tmp_path_factory.mktemp("repository")
+    listing = ["git", "ls-files", "--cached", "--others", "--exclude-standard"]
+    for name in subprocess.check_output(listing, cwd=ROOT, text=True).splitlines():
+        if (ROOT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, folder / name)
+    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
+        subprocess.run(["git", *command.split()], cwd=folder, check=True)
+    return folder

@@ -1,10 +1,9 @@
 """`usage -o html` in a real browser."""
 
-import shutil
 from datetime import timedelta
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from kubedc_quota.cluster.nodes import Node
 from kubedc_quota.quota.manifests import as_strings
@@ -40,14 +39,6 @@ def page_text():
     ]
     nodes = [Node("one", quantities({"cpu": "64", "memory": "256Gi", "pods": "250"}))]
     return render("prod", fleet, fullest_first(usages), assess_capacity(fleet, nodes))
-
-
-@pytest.fixture(scope="module")
-def browser():
-    chromium = shutil.which("chromium")
-    assert chromium, "This test needs chromium on PATH."
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
 
 
 @pytest.fixture

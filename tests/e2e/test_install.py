@@ -28,18 +28,6 @@ def install(folder, requirement, cwd):
     return folder / "bin" / "quotactl"
 
 
-@pytest.fixture(scope="module")
-def repository(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("repository")
-    for name in run("git", "ls-files", "--cached", "--others", "--exclude-standard", cwd=ROOT).splitlines():
-        if (ROOT / name).is_file():
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(ROOT / name, folder / name)
-    for command in ("init -q", "add .", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
-        run("git", *command.split(), cwd=folder)
-    return folder
-
-
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_render_works_and_init_writes_a_project_that_deploys(tmp_path, repository, origin):
     if origin == "wheel":
@@ -56,6 +44,9 @@ def test_render_works_and_init_writes_a_project_that_deploys(tmp_path, repositor
 
     organizations = ROOT / "organizations" / "dev.yaml"
     assert "10300m" in run(quotactl, "render", "--plans", PLANS, "--organizations", organizations, cwd=tmp_path)
+
+    pages = [each.relative_to(ROOT) for each in (ROOT / "kubedc_quota").rglob("*") if each.suffix in (".html", ".css")]
+    assert pages and all((Path(where).parents[2] / each).is_file() for each in pages)
 
     run(quotactl, "init", "billing", cwd=tmp_path)
     project = tmp_path / "billing"

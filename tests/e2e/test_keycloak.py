@@ -5,9 +5,9 @@ import time
 import jwt
 import pytest
 
-from kubedc_quota.server.api import tokens
-from kubedc_quota.server.api.tokens import Caller
+from kubedc_quota.server import tokens
 from kubedc_quota.server.errors import ApiError
+from kubedc_quota.server.tokens import Caller
 
 
 @pytest.fixture

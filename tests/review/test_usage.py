@@ -95,3 +95,9 @@ def test_amounts_read_in_their_largest_unit(text, expected):
 def test_use_of_a_limit_of_zero_is_over_and_no_use_of_it_is_not_full():
     zero = Quantity.of(0)
     assert (Gauge(Quantity.of(1), zero).pressure, Gauge(zero, zero).pressure) == (Fraction(1), Fraction(-1))
+
+
+def test_a_lapsed_organization_is_not_over_quota_for_having_workloads():
+    used = {"count/deployments.apps": "3", "requests.cpu": "250m"}
+    lapsed = usage(used=used, subscription="suspended")
+    assert (lapsed.over, lapsed.fullest) == ([], "requests.cpu")

@@ -1,6 +1,6 @@
 import pytest
 
-pytest.register_assert_rewrite("tests.server.world")
+pytest.register_assert_rewrite("tests.server.visitor", "tests.server.world")
 
 from tests.server.world import World  # noqa: E402
 from tools.fakes.keycloak import FakeKeycloak  # noqa: E402
@@ -16,6 +16,7 @@ def services():
 @pytest.fixture
 def keycloak(services):
     services[0].down, services[0].fetched = False, []
+    services[0].token_seconds, services[0].signed_in = 300, {}
     return services[0]
 
 

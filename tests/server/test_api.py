@@ -2,8 +2,8 @@ import pytest
 
 from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota import kinds
-from kubedc_quota.server.api.rate_limits import RateLimit
 from kubedc_quota.server.errors import ApiError
+from kubedc_quota.server.rate_limits import RateLimit
 from tests.server.world import ADDONS, SUBSCRIPTION, WEBHOOK, data, message, refusal
 from tests.support import ACME_HARD
 

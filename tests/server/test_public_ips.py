@@ -8,7 +8,7 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds
 from kubedc_quota.server.admission.app import create_admission_app
 from kubedc_quota.server.admission.public_ips import PublicIps
-from tests.server.fake_cluster import FakeTransport
+from tools.fakes.cluster import FakeTransport
 
 
 def eip(name, network="public"):

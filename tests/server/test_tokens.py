@@ -4,9 +4,9 @@ import json
 import jwt
 import pytest
 
-from kubedc_quota.server.api import tokens
-from kubedc_quota.server.api.tokens import Caller, Keycloak
+from kubedc_quota.server import tokens
 from kubedc_quota.server.errors import ApiError
+from kubedc_quota.server.tokens import Caller, Keycloak
 
 
 @pytest.fixture

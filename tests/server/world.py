@@ -7,11 +7,11 @@ from fastapi.testclient import TestClient
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds
 from kubedc_quota.server.accounts import Accounts
-from kubedc_quota.server.api.app import create_api
+from kubedc_quota.server.app import create_api
 from kubedc_quota.server.environment import read_environment
 from kubedc_quota.sources.stack import Stack
-from tests.server.fake_cluster import FakeTransport
 from tests.support import NOW, as_yaml, plans_data, settings_with
+from tools.fakes.cluster import FakeTransport
 from tools.fakes.stripe import signed
 
 BILLING = "billing.kube-dc.com/"
@@ -49,6 +49,8 @@ class World:
         self.write_plans()
         for name in ("acme", "acme-corp"):
             self.add_organization(name)
+            if name not in keycloak.keys:
+                keycloak.rotate(name)
 
     def add_organization(self, name):
         self.cluster.put_namespace(name)

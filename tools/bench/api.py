@@ -1,4 +1,4 @@
-"""/quota-usage must cost the same in a large fleet as in a small one, and hold up under many callers."""
+"""/quota-usage and the console's overview must cost the same in a large fleet as in a small one."""
 
 import os
 import statistics
@@ -40,17 +40,31 @@ def run() -> list[Result]:
     with FakeKeycloak() as keycloak, _fleet(SMALL, keycloak) as few, _fleet(LARGE, keycloak) as many:
         # The same ten organizations ask both, so only the fleet around them differs.
         callers = [keycloak.headers(_name(number)) for number in range(SMALL)]
-        # In turns, so that noise falls on both alike.
-        pairs = [[_seconds(client, caller) for client in (few, many)] for caller in callers * SAMPLES_EACH]
-        small, large = (statistics.median(samples) for samples in zip(*pairs, strict=True))
+        route = _growth("/quota-usage", _ROUTE, [[(few, each), (many, each)] for each in callers])
+        visitors = [[(client, _sign_in(client, _name(number))) for client in (few, many)] for number in range(SMALL)]
+        overview = _growth("the console's overview", "/console/", visitors)
         errors, seconds = _crowd(many, callers)
     calls = CALLERS * CALLS_EACH
-    medians = f"medians {large * 1000:.1f} ms and {small * 1000:.1f} ms"
     rate = f"{calls} requests, {calls / seconds:.0f} a second"
-    return [
-        Result(f"/quota-usage at {LARGE:,} organizations", large / small, f"x at {SMALL}", at_most=1.5, detail=medians),
-        Result(f"/quota-usage, {CALLERS} callers at once", errors, "errors", at_most=0, detail=rate),
-    ]
+    crowd = Result(f"/quota-usage, {CALLERS} callers at once", errors, "errors", at_most=0, detail=rate)
+    return [route, overview, crowd]
+
+
+def _growth(work: str, path: str, pairs: list[list[tuple[httpx2.Client, dict[str, str]]]]) -> Result:
+    """The two fleets are asked in turns, so that noise falls on both alike."""
+    times = [[_seconds(client, path, headers) for client, headers in pair] for pair in pairs * SAMPLES_EACH]
+    small, large = (statistics.median(samples) for samples in zip(*times, strict=True))
+    medians = f"medians {large * 1000:.1f} ms and {small * 1000:.1f} ms"
+    return Result(f"{work} at {LARGE:,} organizations", large / small, f"x at {SMALL}", at_most=1.5, detail=medians)
+
+
+def _sign_in(server: httpx2.Client, organization: str) -> dict[str, str]:
+    """Returns the header that carries the session."""
+    with httpx2.Client(base_url=server.base_url, follow_redirects=True, timeout=60) as browser:
+        browser.get("/console/")
+        form = {"token": browser.cookies["kubedc-form"], "organization": organization}
+        browser.post(browser.post("/console/sign-in", data=form).url, data={"choice": "admin"}).raise_for_status()
+        return {"Cookie": f"kubedc-session={browser.cookies['kubedc-session']}"}
 
 
 def _name(number: int) -> str:
@@ -118,9 +132,9 @@ def _succeeds(client: httpx2.Client, path: str, headers: dict[str, str]) -> bool
         return False
 
 
-def _seconds(client: httpx2.Client, caller: dict[str, str]) -> float:
+def _seconds(client: httpx2.Client, path: str, headers: dict[str, str]) -> float:
     started = time.perf_counter()
-    client.get(_ROUTE, headers=caller).raise_for_status()
+    client.get(path, headers=headers).raise_for_status()
     return time.perf_counter() - started
 
 

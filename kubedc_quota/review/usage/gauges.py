@@ -1,7 +1,7 @@
 """Used against allowed. The limits are the cluster's own, whoever wrote them, and unknown is never zero."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
@@ -15,7 +15,7 @@ from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of
 from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, Entitlement
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.forecast import Upcoming, is_due_soon, upcoming
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
@@ -89,6 +89,8 @@ class Usage:
     """Read only for one organization. Its own namespace is among them."""
     blind_spot: str = ""
     """Why its S3 use is unknown, although the gateway was asked."""
+    stopped: tuple[ObjectKey, ...] = ()
+    """The workloads that we stopped. They are read only where it is canceled."""
     upcoming: tuple[Upcoming, ...] = ()
     """Set by `with_forecast`."""
 
@@ -167,7 +169,8 @@ def _usages(
         live = replace(inventory.live(name, (), entitlements), footprint=footprints.get(name))
         status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]
         usage = usage_of(name, entitlement, live.original(hrq_key(name)), addresses, status, stored.get(name))
-        yield replace(usage, blind_spot=trouble)
+        stopped = tuple(each.key for each in live.workloads if each.saved and not each.controller)
+        yield replace(usage, blind_spot=trouble, stopped=stopped)
 
 
 def with_forecast(usage: Usage, catalogue: Catalogue, settings: Settings, now: datetime) -> Usage:
@@ -196,7 +199,9 @@ def usage_of(
     """With no HRQ, `allowed` is what the entitlement grants, and `enforcement` says that nothing holds it."""
     granted = entitlement.hard if entitlement else {}
     hard = granted if hrq is None else quantities_at(hrq, "spec", "hard")
-    gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard)
+    # These only keep new workloads out, so having some is not being over quota.
+    barriers = COUNTED_WHILE_LAPSED if entitlement and entitlement.state.lapsed else ()
+    gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard.keys() - set(barriers))
     addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)
     gauges[PUBLIC_IPS] = Gauge(_count_or_none(public_ips), _count_or_none(addresses), entitlement is not None)
     gauges[OBJECT_STORAGE] = Gauge(stored, storage, entitlement is not None)
@@ -208,8 +213,8 @@ def _count_or_none(count: int | None) -> Quantity | None:
     return None if count is None else Quantity.of(count)
 
 
-def _gauges(used: Mapping[str, Quantity], hard: Mapping[str, Quantity], keys: Mapping[str, Any]) -> dict[str, Gauge]:
-    ordered = [*(key for key in _USUAL_ORDER if key in keys), *sorted(keys.keys() - set(_USUAL_ORDER))]
+def _gauges(used: Mapping[str, Quantity], hard: Mapping[str, Quantity], keys: Collection[str]) -> dict[str, Gauge]:
+    ordered = [*(key for key in _USUAL_ORDER if key in keys), *sorted(set(keys) - set(_USUAL_ORDER))]
     return {key: Gauge(used.get(key), hard.get(key)) for key in ordered}
 
 

@@ -9,7 +9,6 @@ from rich.table import Table
 from rich.text import Text
 
 from kubedc_quota.errors import counted, listing
-from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, ZERO
 from kubedc_quota.quota.forecast import HORIZON_DAYS
 from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.review.downgrade import Downgrade
@@ -47,8 +46,7 @@ def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]
     yield lines([title, *(plain(f"{each[0].upper()}{each[1:]}.", "yellow") for each in remarks(usage, now))])
     rows = table("", "", "used / allowed", numbers=[2])
     for key, gauge in sorted(usage.gauges.items(), key=lambda item: -item[1].pressure):
-        if gauge.over or not (key in COUNTED_WHILE_LAPSED and gauge.allowed == ZERO):
-            rows.add_row(plain(label(key)), bar(gauge, 20), used_of_allowed(gauge))
+        rows.add_row(plain(label(key)), bar(gauge, 20), used_of_allowed(gauge))
     yield rows
     yield _projects(usage)
     yield from _upcoming([usage])

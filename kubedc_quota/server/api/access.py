@@ -5,22 +5,11 @@ from typing import Annotated
 from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from kubedc_quota.server.api.rate_limits import RateLimit
-from kubedc_quota.server.api.tokens import ADMIN_GROUP, Caller, Keycloak
-from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.gate import Gate
+from kubedc_quota.server.tokens import Caller
 
 _BEARER = HTTPBearer(bearerFormat="JWT", description="A token of the organization's Keycloak realm.", auto_error=False)
-
-
-class Gate:
-    def __init__(self, environment: Environment) -> None:
-        rate = environment.requests_per_minute
-        self.keycloak = Keycloak(environment.keycloak_url, environment.client_id)
-        self.anonymous = RateLimit(rate, "requests")
-        self.requests = RateLimit(rate, "requests")
-        # Each change is several calls to the payment provider, whose own limit all organizations share.
-        self.changes = RateLimit(-(-rate // 10), "changes")
 
 
 def _gate(request: Request) -> Gate:
@@ -39,9 +28,7 @@ async def anyone(request: Request) -> None:
 def _caller(request: Request, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> Caller:
     if bearer is None:
         raise ApiError(Code.UNAUTHENTICATED, "There is no token. Send the header Authorization: Bearer TOKEN.")
-    caller = _gate(request).keycloak.verify(bearer.credentials, _address(request))
-    _gate(request).requests.spend(caller.organization)
-    return caller
+    return _gate(request).admit(bearer.credentials, _address(request))
 
 
 async def _member(caller: Annotated[Caller, Depends(_caller)]) -> str:
@@ -49,9 +36,7 @@ async def _member(caller: Annotated[Caller, Depends(_caller)]) -> str:
 
 
 async def _admin(request: Request, caller: Annotated[Caller, Depends(_caller)]) -> str:
-    if not caller.is_admin:
-        raise ApiError(Code.ADMIN_REQUIRED, f"Only the group {ADMIN_GROUP} may do this. Ask one of its members.")
-    _gate(request).changes.spend(caller.organization)
+    _gate(request).admit_change(caller)
     return caller.organization
 
 

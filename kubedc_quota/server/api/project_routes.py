@@ -7,17 +7,16 @@ from fastapi import APIRouter, Path
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.api import views
 from kubedc_quota.server.api.access import AdminOf, MemberOf
-from kubedc_quota.server.api.project_quotas import Projects
-from kubedc_quota.server.api.schemas import PROJECT_PATTERN, Limits, ProjectQuota, Reply
+from kubedc_quota.server.api.schemas import Limits, ProjectQuota, Reply
+from kubedc_quota.server.project_quotas import PROJECT_PATTERN, Projects
 
 Project = Annotated[
     str, Path(pattern=PROJECT_PATTERN, examples=["dev"], description="Its name, without the organization's.")
 ]
 
 
-def project_routes(accounts: Accounts) -> APIRouter:
+def project_routes(accounts: Accounts, projects: Projects) -> APIRouter:
     router = APIRouter(prefix="/api/manage-organization/projects", tags=["Projects"])
-    projects = Projects(accounts)
 
     def reply(account: Account, project: str) -> Reply[ProjectQuota]:
         return Reply(data=views.project_quota(projects.read(account, project)))

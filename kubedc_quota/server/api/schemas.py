@@ -7,13 +7,12 @@ from pydantic.alias_generators import to_camel
 
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.status import Enforcement
+from kubedc_quota.server.payments.offers import MAX_ADDON_QUANTITY
 from kubedc_quota.server.replies import View
 
 T = TypeVar("T")
 
-MAX_ADDON_QUANTITY = 100
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,62}$"
-PROJECT_PATTERN = r"^[a-z0-9][a-z0-9-]{0,62}$"
 
 
 class Body(BaseModel):

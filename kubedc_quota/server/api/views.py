@@ -14,8 +14,8 @@ from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.review.usage.gauges import Gauge, Usage
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.api import schemas
-from kubedc_quota.server.api.project_quotas import ProjectQuotas
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, PERIOD_END, SUBSCRIPTION_ID
+from kubedc_quota.server.project_quotas import ProjectQuotas
 
 
 def plan_offer(plan_id: str, plan: Plan, catalogue: Catalogue) -> schemas.PlanOffer:

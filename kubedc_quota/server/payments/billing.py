@@ -1,6 +1,6 @@
 """Changes to a subscription. Each is made at the provider first; the annotations then record what it has."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from kubedc_quota.cluster.subscriptions import annotate
@@ -13,7 +13,7 @@ from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, is_paid, require_live
 from kubedc_quota.server.payments.fit import entitlement_on, require_fit, with_addon
 from kubedc_quota.server.payments.offers import Order, checkout_order, offer
-from kubedc_quota.server.payments.provider import Checkout, CustomerDeletedError, Subscription
+from kubedc_quota.server.payments.provider import Cart, Checkout, CustomerDeletedError, Subscription
 from kubedc_quota.server.payments.recorder import Recorder, unreadable
 
 
@@ -25,7 +25,7 @@ class Billing:
         """What a checkout for this plan would buy."""
         return checkout_order(self._accounts, account, plan, self._provider.sells_addon, keep_addons=keep_addons)
 
-    def check_out(self, name: str, plan: str, *, keep_addons: bool = True) -> Checkout:
+    def check_out(self, name: str, plan: str, *, keep_addons: bool = True, return_url: str = "") -> Checkout:
         with self._locked_account(name) as account:
             _require_no_hold(account)
             self.order(account, plan)
@@ -33,12 +33,13 @@ class Billing:
             order = self.order(account := self._accounts.get(name), plan, keep_addons=keep_addons)
             if order.must_fit:
                 require_fit(self._accounts, account, order.target)
+            cart = Cart(name, plan, order.addons, return_url)
             if customer := account.annotations.get(CUSTOMER_ID):
                 with suppress(CustomerDeletedError):
-                    return self._only_checkout(account, customer, plan, order.addons)
+                    return self._only_checkout(account, customer, cart)
             customer = self._provider.create_customer(name)
             annotate(self._accounts.cluster, name, lambda _: {CUSTOMER_ID: customer})
-            return self._provider.open_checkout(name, customer, plan, order.addons)
+            return self._provider.open_checkout(customer, cart)
 
     def verify_checkout(self, name: str, checkout_id: str) -> None:
         with self._locked_account(name) as account:
@@ -52,12 +53,24 @@ class Billing:
                 message = "The payment has not cleared. The plan starts as soon as it has."
                 raise ApiError(Code.CHECKOUT_INCOMPLETE, message)
 
-    def portal_url(self, name: str) -> str:
+    def portal_url(self, name: str, return_url: str = "") -> str:
         require_live(self._accounts.settings)
         if customer := self._accounts.get(name).annotations.get(CUSTOMER_ID):
             with suppress(CustomerDeletedError):
-                return self._provider.portal_url(customer)
+                return self._provider.portal_url(customer, return_url)
         raise ApiError(Code.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
+
+    def pay_url(self, name: str, return_url: str = "") -> str:
+        """Where to settle what it owes. Empty if that turns out to be nothing."""
+        with self._locked_account(name):
+            owing = [each for each in self.recorder.record(name).billable if each.owes or not is_paid(each)]
+            return (owing[0].pay_url or self.portal_url(name, return_url)) if owing else ""
+
+    def resume(self, name: str) -> None:
+        with self._locked_account(name):
+            if (subscription := self._changeable(name)[0]).state is State.CANCELING:
+                self._provider.resume(subscription)
+                self.recorder.record(name)
 
     def change_plan(self, name: str, plan: str) -> None:
         """It also takes a cancellation back, with the same plan or another."""
@@ -110,16 +123,16 @@ class Billing:
         with self.recorder.locks.hold(name):
             yield self._accounts.get(name)
 
-    def _only_checkout(self, account: Account, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
+    def _only_checkout(self, account: Account, customer: str, cart: Cart) -> Checkout:
         name, recorded = account.name, account.annotations.get(SUBSCRIPTION_ID)
-        kept = self._provider.close_checkouts(name, customer, plan, addons)
+        kept = self._provider.close_checkouts(customer, cart)
         # Asked again now that no other checkout can be paid, and also of subscriptions that do not name it.
         found = [each for each in self._provider.subscriptions_of(customer) if not each.ended]
         ours = [each for each in found if each.organization == name or each.id == recorded]
         self._require_none(name, ours + [each for each in found if each.plan and not each.unpayable])
         for unpayable in ours:
             self._provider.cancel(unpayable)
-        return kept or self._provider.open_checkout(name, customer, plan, addons)
+        return kept or self._provider.open_checkout(customer, cart)
 
     def _require_none(self, name: str, billable: list[Subscription]) -> None:
         for subscription in (each for each in billable if not each.unpayable):

@@ -14,6 +14,8 @@ from kubedc_quota.server.payments.fit import entitlement_on
 
 P = TypeVar("P", bound=Product)
 
+MAX_ADDON_QUANTITY = 100
+
 
 def on_sale(products: Mapping[str, P]) -> dict[str, P]:
     return {id_: product for id_, product in products.items() if product.on_sale}

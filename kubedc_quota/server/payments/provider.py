@@ -46,6 +46,14 @@ class Checkout(NamedTuple):
     complete: bool
 
 
+class Cart(NamedTuple):
+    organization: str
+    plan: str
+    addons: Mapping[str, int]
+    return_url: str = ""
+    """Where the browser goes afterwards, if not to CONSOLE_URL."""
+
+
 class CustomerDeletedError(Exception):
     pass
 
@@ -72,17 +80,15 @@ class Provider(Protocol):
     def price_faults(self) -> Iterator[tuple[str, str]]:
         """Each price that does not charge what the catalogue says, and how."""
 
-    def close_checkouts(
-        self, organization: str, customer: str, plan: str, addons: Mapping[str, int]
-    ) -> Checkout | None:
-        """All but one for this very order, which is returned. Raises CustomerDeletedError."""
+    def close_checkouts(self, customer: str, cart: Cart) -> Checkout | None:
+        """All but one for this very cart, which is returned. Raises CustomerDeletedError."""
 
-    def open_checkout(self, organization: str, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
+    def open_checkout(self, customer: str, cart: Cart) -> Checkout:
         """Raises CustomerDeletedError."""
 
     def find_checkout(self, checkout_id: str) -> Checkout | None: ...
 
-    def portal_url(self, customer: str) -> str:
+    def portal_url(self, customer: str, return_url: str = "") -> str:
         """Raises CustomerDeletedError."""
 
     def set_plan(self, subscription: Subscription, plan: str) -> str:

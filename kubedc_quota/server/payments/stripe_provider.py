@@ -16,7 +16,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.server.environment import StripeAccount
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.provider import Checkout, CustomerDeletedError, Subscription
+from kubedc_quota.server.payments.provider import Cart, Checkout, CustomerDeletedError, Subscription
 from kubedc_quota.server.payments.stripe_api import LONG_BACKOFF, Fields, StripeApi, asking, fetched, listed
 from kubedc_quota.server.payments.stripe_prices import Article, Prices
 from kubedc_quota.server.payments.stripe_subscriptions import SubscriptionReader, pay_url, subscription_named
@@ -82,31 +82,30 @@ class StripeProvider:
                 stored = found.get(price_id) or fetched(partial(self._v1.prices.retrieve, price_id), LONG_BACKOFF)
                 yield from ((price_id, fault) for fault in prices.differences(article, stored))
 
-    def close_checkouts(
-        self, organization: str, customer: str, plan: str, addons: Mapping[str, int]
-    ) -> Checkout | None:
-        order, kept = _order(self._line_items(plan, addons)), None
+    def close_checkouts(self, customer: str, cart: Cart) -> Checkout | None:
+        order, kept = (_order(self._line_items(cart)), cart.return_url or self._return_url), None
         with asking("open a checkout"), self._api.about_customer(customer):
             for session in list(listed(self._v1.checkout.sessions.list, {"customer": customer, "status": "open"})):
-                if dig(session, "metadata", "organization") != organization:
+                if dig(session, "metadata", "organization") != cart.organization:
                     continue
                 seconds_left = int(session.get("expires_at") or 0) - time.time()
-                if not kept and dig(session, "metadata", "price") == order and 60 < seconds_left <= CHECKOUT_SECONDS:
+                is_same = (dig(session, "metadata", "price"), session.get("cancel_url")) == order
+                if not kept and is_same and 60 < seconds_left <= CHECKOUT_SECONDS:
                     kept = _checkout(session)
                 else:
                     self._v1.checkout.sessions.expire(session["id"])
         return kept
 
-    def open_checkout(self, organization: str, customer: str, plan: str, addons: Mapping[str, int]) -> Checkout:
-        items = self._line_items(plan, addons)
+    def open_checkout(self, customer: str, cart: Cart) -> Checkout:
+        items, organization, return_url = self._line_items(cart), cart.organization, cart.return_url or self._return_url
         session: Any = {
             "mode": "subscription",
             "customer": customer,
             "line_items": items,
             "metadata": {"organization": organization, "price": _order(items)},
             "subscription_data": {"metadata": {"organization": organization}},
-            "success_url": f"{self._return_url}?session_id={{CHECKOUT_SESSION_ID}}",
-            "cancel_url": self._return_url,
+            "success_url": f"{return_url}?session_id={{CHECKOUT_SESSION_ID}}",
+            "cancel_url": return_url,
             "expires_at": int(time.time()) + CHECKOUT_SECONDS,
             **(_TAX if self._account.automatic_tax else {}),
         }
@@ -118,9 +117,11 @@ class StripeProvider:
             session = fetched(lambda: self._v1.checkout.sessions.retrieve(checkout_id))
         return _checkout(session) if session else None
 
-    def portal_url(self, customer: str) -> str:
+    def portal_url(self, customer: str, return_url: str = "") -> str:
         with asking("open the portal"), self._api.about_customer(customer):
-            return self._v1.billing_portal.sessions.create({"customer": customer, "return_url": self._return_url}).url
+            return self._v1.billing_portal.sessions.create(
+                {"customer": customer, "return_url": return_url or self._return_url}
+            ).url
 
     def set_plan(self, subscription: Subscription, plan: str) -> str:
         price = self._price_of(Article("plans", plan))
@@ -206,8 +207,10 @@ class StripeProvider:
         updated = self._v1.subscriptions.update(subscription.id, change).to_dict()
         return (pay_url(updated) or self.portal_url(subscription.customer)) if updated.get("pending_update") else ""
 
-    def _line_items(self, plan: str, addons: Mapping[str, int]) -> list[Fields]:
-        counts = {Article("plans", plan): 1} | {Article("addons", each): addons[each] for each in sorted(addons)}
+    def _line_items(self, cart: Cart) -> list[Fields]:
+        counts = {Article("plans", cart.plan): 1} | {
+            Article("addons", id_): n for id_, n in sorted(cart.addons.items())
+        }
         return [{"price": self._price_of(article), "quantity": count} for article, count in counts.items()]
 
     def _prices(self) -> Prices:

@@ -3,36 +3,54 @@
 import itertools
 import json
 import threading
+from collections.abc import Mapping
+from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Kind, Manifest
+
+Key = tuple[str, str, str]
+"""Its plural, namespace and name."""
 
 
 class FakeTransport:
     server = "https://cluster.internal.example"
 
-    def __init__(self):
-        self.objects, self.requests = {}, []
-        self.down, self.unlistable = False, set()
+    def __init__(self) -> None:
+        self.objects: dict[Key, Manifest] = {}
+        self.requests: list[tuple[str, str, str, str]] = []
+        self.unlistable: set[str] = set()
+        self.down = False
         self._versions, self._lock = itertools.count(1), threading.Lock()
 
-    def put(self, kind, namespace, name, labels=None, annotations=None, **body):
+    def put(
+        self,
+        kind: Kind,
+        namespace: str,
+        name: str,
+        labels: Mapping[str, str] | None = None,
+        annotations: Mapping[str, str] | None = None,
+        **body: object,
+    ) -> None:
         metadata = {"name": name, "namespace": namespace, "labels": labels or {}, "annotations": annotations or {}}
         self._store((kind.plural, namespace, name), {"metadata": metadata, **body})
 
-    def get(self, kind, namespace, name):
+    def get(self, kind: Kind, namespace: str, name: str) -> Manifest | None:
         return self.objects.get((kind.plural, namespace, name))
 
-    def put_namespace(self, *lineage):
+    def put_namespace(self, *lineage: str) -> None:
         """A namespace, then its ancestors."""
         labels = {f"{name}.tree.hnc.x-k8s.io/depth": str(depth) for depth, name in enumerate(lineage)}
         self.put(kinds.NAMESPACE, "", lineage[0], labels)
 
     @property
-    def writes(self):
+    def writes(self) -> list[tuple[str, str, str, str]]:
         return [each for each in self.requests if each[0] != "GET"]
 
-    def send(self, method, path, headers, body, timeout):
+    def send(
+        self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float
+    ) -> tuple[int, bytes]:
         if self.down:
             raise ConnectionError("connection refused")
         url = urlsplit(path)
@@ -49,7 +67,7 @@ class FakeTransport:
                 status, reply = 200, {"metadata": {}, "items": self._list(key, dict(parse_qsl(url.query)))}
             return status, json.dumps(reply).encode()
 
-    def _one(self, method, key, body, creates):
+    def _one(self, method: str, key: Key, body: Any, creates: bool) -> tuple[int, Manifest]:
         if key not in self.objects and not creates:
             return 404, {"message": "not found"}
         existing = self.objects.get(key, {"metadata": {"namespace": key[1]}})
@@ -61,22 +79,22 @@ class FakeTransport:
             existing = self._store(key, _merged(existing, body))
         return 200, existing
 
-    def _list(self, key, query):
+    def _list(self, key: Key, query: Mapping[str, str]) -> list[Manifest]:
         label, field = query.get("labelSelector", ""), query.get("fieldSelector", "")
         return [
             each
-            for (plural, namespace, name), each in self.objects.items()
+            for (plural, namespace, name), each in list(self.objects.items())
             if plural == key[0] and key[1] in ("", namespace)
             if not label or (label.lstrip("!") in each["metadata"].get("labels", {})) != label.startswith("!")
             if not field.startswith("metadata.name=") or field == f"metadata.name={name}"
         ]
 
-    def _store(self, key, manifest):
+    def _store(self, key: Key, manifest: Manifest) -> Manifest:
         self.objects[key] = _merged(manifest, {"metadata": {"resourceVersion": str(next(self._versions))}})
         return self.objects[key]
 
 
-def _merged(base, patch):
+def _merged(base: Any, patch: Any) -> Any:
     if not isinstance(patch, dict):
         return patch
     base = base if isinstance(base, dict) else {}

@@ -1,19 +1,22 @@
 """Who is calling: a Keycloak token, verified against the realm that bears the organization's name."""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from http import HTTPStatus
-from typing import Any
+from typing import Any, TypeVar
 from urllib.error import HTTPError
 
 import jwt
 
 from kubedc_quota import __version__
 from kubedc_quota.quota.fields import parse_name
-from kubedc_quota.server.api.rate_limits import RateLimit
 from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.rate_limits import RateLimit
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 ADMIN_GROUP = "org-admin"
 KEYS_KEPT_SECONDS = 300
@@ -32,6 +35,7 @@ _NOT_OURS = "The token was not signed by an organization's realm."
 class Caller:
     organization: str
     is_admin: bool
+    user: str = field(default="", compare=False)
 
 
 class Keycloak:
@@ -64,7 +68,16 @@ class Keycloak:
         # Keycloak names the client in `azp`, and in `aud` only where a mapper adds it.
         if self._client_id not in (claims.get("azp"), *_listed(claims.get("aud"))):
             raise _refused(f"The token was not issued for the client {self._client_id}.")
-        return Caller(realm, any(group in (ADMIN_GROUP, f"/{ADMIN_GROUP}") for group in _listed(claims.get("groups"))))
+        is_admin = any(group in (ADMIN_GROUP, f"/{ADMIN_GROUP}") for group in _listed(claims.get("groups")))
+        return Caller(realm, is_admin, str(claims.get("preferred_username") or ""))
+
+    def has_realm(self, realm: str, address: str) -> bool:
+        if not self._base_url:
+            raise ApiError(
+                Code.ISSUER_UNAVAILABLE, "No sign-in service is configured. The operator must set KEYCLOAK_URL."
+            )
+        # Fetched anew, as the browser is about to be sent there.
+        return self._with_keys(realm, address, lambda keys: keys.get_signing_keys(refresh=True)) is not None
 
     def _issuer(self, realm: str) -> str:
         return f"{self._base_url}/realms/{realm}"
@@ -80,6 +93,12 @@ class Keycloak:
         return realm
 
     def _key(self, realm: str, key_id: str, address: str) -> jwt.PyJWK:
+        if (key := self._with_keys(realm, address, lambda keys: keys.get_signing_key(key_id))) is None:
+            raise _refused(_NOT_OURS)
+        return key
+
+    def _with_keys(self, realm: str, address: str, use: Callable[[jwt.PyJWKClient], T]) -> T | None:
+        """None where there is no such realm."""
         try:
             if realm not in self._realms:
                 self._guesses.spend(address, 0)
@@ -90,11 +109,11 @@ class Keycloak:
                 keys.get_signing_keys()
                 # Only realms that exist are remembered, so made-up ones cannot fill the memory.
                 self._realms[realm] = keys
-            return self._realms[realm].get_signing_key(key_id)
+            return use(self._realms[realm])
         except (jwt.PyJWKClientConnectionError, OSError, ValueError) as error:
             if isinstance(error.__cause__, HTTPError) and error.__cause__.code == HTTPStatus.NOT_FOUND:
                 self._guesses.spend(address)
-                raise _refused(_NOT_OURS) from None
+                return None
             log.error(
                 "Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL and SSL_CERT_FILE.", self._issuer(realm), error
             )

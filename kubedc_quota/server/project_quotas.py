@@ -18,6 +18,8 @@ from kubedc_quota.server.locks import OrganizationLocks
 
 log = logging.getLogger(__name__)
 
+PROJECT_PATTERN = r"^[a-z0-9][a-z0-9-]{0,62}$"
+
 
 @dataclass(frozen=True)
 class ProjectQuotas:

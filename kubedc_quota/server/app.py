@@ -1,4 +1,4 @@
-"""Puts the billing API together."""
+"""Puts the billing API and the console together."""
 
 from urllib.parse import urlsplit
 
@@ -7,20 +7,27 @@ from fastapi.middleware.cors import CORSMiddleware
 
 from kubedc_quota import __version__
 from kubedc_quota.server.accounts import Accounts
-from kubedc_quota.server.api.access import Gate
 from kubedc_quota.server.api.catalogue_routes import catalogue_routes
 from kubedc_quota.server.api.project_routes import project_routes
 from kubedc_quota.server.api.subscription_routes import subscription_routes, webhook_routes
 from kubedc_quota.server.api.usage_routes import usage_routes
+from kubedc_quota.server.console.app import create_console
+from kubedc_quota.server.console.browser import ROOT, redirect
+from kubedc_quota.server.console.openid import OpenId
+from kubedc_quota.server.console.sessions import Sessions
+from kubedc_quota.server.console.visits import Services
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.error_handlers import add_error_handlers
+from kubedc_quota.server.gate import Gate
 from kubedc_quota.server.payments.choice import choose_payments
+from kubedc_quota.server.project_quotas import Projects
 from kubedc_quota.server.replies import Failure
 
 MAX_BODY_BYTES = 2**20
 
 
-def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
+def create_api(accounts: Accounts, environment: Environment, *, banner: str = "") -> FastAPI:
+    """`banner` stands on every page of the console."""
     app = FastAPI(
         title="Kube-DC billing API",
         version=__version__,
@@ -34,7 +41,7 @@ def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
             "503": {"model": Failure, "description": "The cluster, Keycloak or the payment provider is down."},
         },
     )
-    app.state.gate = Gate(environment)
+    app.state.gate = gate = Gate(environment)
     add_error_handlers(app, MAX_BODY_BYTES)
     if environment.console_url:
         console = urlsplit(environment.console_url)
@@ -48,11 +55,20 @@ def create_api(accounts: Accounts, environment: Environment) -> FastAPI:
         )
 
     app.state.payments = payments = choose_payments(accounts, environment)
-    routers = [catalogue_routes(accounts, payments), usage_routes(accounts, payments), project_routes(accounts)]
+    projects = Projects(accounts)
+    routers = [
+        catalogue_routes(accounts, payments),
+        usage_routes(accounts, payments),
+        project_routes(accounts, projects),
+    ]
     routers += [subscription_routes(accounts, payments, payments.billing)] if payments.billing else []
     routers += [webhook_routes(payments.receive)] if payments.receive else []
     for router in routers:
         app.include_router(router)
+    if environment.serves_console:
+        services = Services(accounts, payments, projects, gate, OpenId(environment), Sessions())
+        app.mount(ROOT, create_console(services, banner))
+        app.add_route(ROOT, lambda _: redirect("/"), include_in_schema=False)
 
     # It asks nobody: a restart would not bring back a cluster or a provider that is down.
     @app.get("/healthz", include_in_schema=False)

@@ -1,0 +1,88 @@
+"""Puts the console together, and turns each failure into a page."""
+
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.server.console import browser, overview, projects, purchases, sign_in, subscription
+from kubedc_quota.server.console.browser import ForgedFormError
+from kubedc_quota.server.console.visits import SESSION_COOKIE, NotSignedInError, Services
+from kubedc_quota.server.error_handlers import explain
+from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.web.templates import asset
+
+_TITLES = {
+    Code.ADMIN_REQUIRED: "Only an admin can do that",
+    Code.DOES_NOT_FIT: "That would not fit",
+    Code.NOT_FOUND: "There is no such page",
+    Code.PAYMENT_DUE: "A payment is due first",
+    Code.PAYMENT_FAILED: "The payment did not go through",
+    Code.RATE_LIMITED: "Too many requests",
+    Code.CLUSTER_UNAVAILABLE: "Billing is unavailable at the moment",
+    Code.ISSUER_UNAVAILABLE: "Signing in is unavailable at the moment",
+    Code.PROVIDER_UNAVAILABLE: "Payments are unavailable at the moment",
+    Code.INTERNAL: "Something went wrong",
+}
+_ICON = (
+    '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3b66c4">'
+    '<path d="M1 9h4v6H1zM6 5h4v10H6zM11 1h4v14h-4z"/></svg>'
+)
+
+
+def create_console(services: Services, banner: str = "") -> FastAPI:
+    """`banner` stands on every page."""
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
+    app.state.services, app.state.banner = services, banner
+    for module in (sign_in, overview, purchases, subscription, projects):
+        app.include_router(module.router)
+    for kind in (
+        ApiError,
+        CannotRunError,
+        ForgedFormError,
+        NotSignedInError,
+        RequestValidationError,
+        HTTPException,
+        Exception,
+    ):
+        app.add_exception_handler(kind, _failure_page)
+    headers = browser.HEADERS | {"Cache-Control": "max-age=300"}
+
+    @app.get("/style.css")
+    async def style() -> Response:
+        return Response(asset(__package__, "base.css") + asset(__package__, "console.css"), 200, headers, "text/css")
+
+    @app.get("/icon.svg")
+    async def icon() -> Response:
+        return Response(_ICON, 200, headers, "image/svg+xml")
+
+    return app
+
+
+def _failure_page(request: Request, failure: Exception) -> Response:
+    if isinstance(failure, NotSignedInError):
+        return browser.redirect("/sign-in")
+    if isinstance(failure, ForgedFormError):
+        text = "It is out of date, or it did not come from this site. Nothing was changed."
+        return browser.page(
+            request, "failure.html", HTTPStatus.FORBIDDEN, title="That form was refused", text=text, due=False
+        )
+    is_unknown_address = isinstance(failure, HTTPException | RequestValidationError)
+    error = ApiError(Code.NOT_FOUND, "Check the address.") if is_unknown_address else explain(request, failure)
+    if error.code is Code.UNAUTHENTICATED:
+        undone = " Nothing was bought or changed." if request.method == "POST" else ""
+        response = sign_in.sign_in_page(request, HTTPStatus.UNAUTHORIZED, notice=f"Your sign-in has ended.{undone}")
+        browser.set_cookie(request, response, SESSION_COOKIE, "")
+        return response
+    url = (error.details or {}).get("url", "")
+    return browser.page(
+        request,
+        "failure.html",
+        error.code.status,
+        visit=getattr(request.state, "visit", None),
+        title=_TITLES.get(error.code, "That cannot be done"),
+        text=str(error).removesuffix(f": {url}") + "." * bool(url),
+        due=bool(url),
+    )

@@ -1,0 +1,92 @@
+"""What a browser sends and is sent: cookies, forms, pages and redirects."""
+
+import hmac
+from typing import Annotated
+from urllib.parse import parse_qsl, urlsplit
+
+from fastapi import Depends, Request, Response
+from fastapi.responses import HTMLResponse, RedirectResponse
+
+from kubedc_quota.server.environment import is_loopback
+from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.web.templates import render_template
+
+ROOT = "/console"
+MAX_FORM_FIELDS = 50
+
+HEADERS = {
+    # It has no form-action, as browsers hold the redirect to a provider's page to that, and its domain is its own.
+    "Content-Security-Policy": (
+        "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+class ForgedFormError(Exception):
+    pass
+
+
+def is_secure(request: Request) -> bool:
+    """An Ingress ends TLS before us, so only loopback is believed to be plain."""
+    return request.url.scheme == "https" or not is_loopback(request.url.hostname or "")
+
+
+def origin_of(request: Request) -> str:
+    return f"{'https' if is_secure(request) else 'http'}://{request.url.netloc}"
+
+
+def address_of(request: Request) -> str:
+    return request.client.host if request.client else ""
+
+
+def cookie(request: Request, name: str) -> str:
+    return request.cookies.get(_cookie_name(request, name), "")
+
+
+def set_cookie(request: Request, response: Response, name: str, value: str) -> None:
+    """An empty value removes it. Lax, or it would be missing on the way back from Keycloak or a checkout."""
+    options = {"max_age": None if value else 0, "secure": is_secure(request), "httponly": True, "samesite": "lax"}
+    response.set_cookie(_cookie_name(request, name), value, **options)  # type: ignore[arg-type]
+
+
+def _cookie_name(request: Request, name: str) -> str:
+    # The prefix keeps a tenant's own subdomain from setting it.
+    return f"{'__Host-' * is_secure(request)}kubedc-{name}"
+
+
+async def _form(request: Request) -> dict[str, str]:
+    origin, site = request.headers.get("origin"), request.headers.get("sec-fetch-site")
+    if site not in (None, "same-origin", "none") or (origin and origin.partition("://")[2] != request.url.netloc):
+        raise ForgedFormError
+    try:
+        return dict(parse_qsl((await request.body()).decode(), keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
+    except ValueError:
+        raise ApiError(Code.BAD_REQUEST, "This is not one of the console's forms. Go back and try again.") from None
+
+
+Form = Annotated[dict[str, str], Depends(_form)]
+
+
+def is_same(given: str, expected: str) -> bool:
+    return bool(expected) and hmac.compare_digest(given.encode(), expected.encode())
+
+
+def page(request: Request, template: str, status: int = 200, /, **values: object) -> Response:
+    """A page may show the visit's organization and forms only if it is given `visit`."""
+    shared = {"root": ROOT, "visit": None, "notice": "", "banner": request.app.state.banner}
+    return HTMLResponse(render_template(__package__, template, **shared | values), status, HEADERS)
+
+
+def redirect(path: str) -> Response:
+    return RedirectResponse(ROOT + path, 303, HEADERS)
+
+
+def leave_for(url: str) -> Response:
+    """To Keycloak or the payment provider. The address never comes from the request."""
+    parts = urlsplit(url)
+    if parts.scheme != "https" and not (parts.scheme == "http" and is_loopback(parts.hostname or "")):
+        raise ApiError(Code.PROVIDER_REFUSED, "The payment provider gave no secure address. Ask the operator.")
+    return RedirectResponse(url, 303, HEADERS)

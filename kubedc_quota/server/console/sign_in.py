@@ -1,0 +1,92 @@
+"""Signing in and out."""
+
+import secrets
+
+from fastapi import APIRouter, Request, Response
+
+from kubedc_quota.errors import quote
+from kubedc_quota.quota.fields import parse_name
+from kubedc_quota.server.console import browser
+from kubedc_quota.server.console.browser import ForgedFormError, Form, address_of, cookie, is_same, set_cookie
+from kubedc_quota.server.console.visits import SESSION_COOKIE, services_of
+from kubedc_quota.server.errors import ApiError, Code
+
+router = APIRouter()
+
+_FORM_COOKIE, _ATTEMPT_COOKIE = "form", "sign-in"
+
+
+def sign_in_page(
+    request: Request, status: int = 200, *, typed: str = "", error: str = "", notice: str = ""
+) -> Response:
+    token = cookie(request, _FORM_COOKIE) or secrets.token_urlsafe()
+    response = browser.page(request, "sign_in.html", status, token=token, typed=typed, error=error, notice=notice)
+    set_cookie(request, response, _FORM_COOKIE, token)
+    return response
+
+
+@router.get("/sign-in")
+def show(request: Request) -> Response:
+    return sign_in_page(request, notice="You have signed out." if "done" in request.query_params else "")
+
+
+@router.post("/sign-in")
+def start(request: Request, form: Form) -> Response:
+    services, typed = services_of(request), form.get("organization", "").strip()[:100]
+    if not is_same(form.get("token", ""), cookie(request, _FORM_COOKIE)):
+        raise ForgedFormError
+    services.gate.anonymous.spend(address_of(request))
+    try:
+        exists = services.gate.keycloak.has_realm(name := parse_name(typed.lower()), address_of(request))
+    except ValueError:
+        exists = False
+    if not exists:
+        return sign_in_page(
+            request, 404, typed=typed, error=f"There is no organization {quote(typed)}. Check the spelling."
+        )
+    state, verifier = secrets.token_urlsafe(), secrets.token_urlsafe(48)
+    response = browser.leave_for(services.openid.sign_in_url(name, _redirect_uri(request), state, verifier))
+    # In the browser, so that someone who has not signed in takes none of our memory.
+    set_cookie(request, response, _ATTEMPT_COOKIE, f"{name}.{state}.{verifier}")
+    return response
+
+
+@router.get("/callback")
+def finish(request: Request, code: str = "", state: str = "") -> Response:
+    services = services_of(request)
+    services.gate.anonymous.spend(address_of(request))
+    try:
+        name, expected, verifier = cookie(request, _ATTEMPT_COOKIE).split(".")
+        is_ours = bool(code) and is_same(state, expected) and parse_name(name)
+    except ValueError:
+        is_ours = False
+    if not is_ours:
+        return sign_in_page(request, 400, error="That sign-in was not completed. Start it again.")
+    tokens = services.openid.redeem(name, code, _redirect_uri(request), verifier)
+    if services.gate.admit(tokens.access, address_of(request)).organization != name:
+        raise ApiError(Code.UNAUTHENTICATED, "That sign-in is another organization's.")
+    if previous := services.sessions.find(cookie(request, SESSION_COOKIE)):
+        services.sessions.close(previous)
+    response = browser.redirect("/")
+    set_cookie(request, response, SESSION_COOKIE, services.sessions.open(name, tokens).id)
+    set_cookie(request, response, _ATTEMPT_COOKIE, "")
+    return response
+
+
+@router.post("/sign-out")
+def sign_out(request: Request, form: Form) -> Response:
+    """It works while Keycloak is down."""
+    services = services_of(request)
+    if session := services.sessions.find(cookie(request, SESSION_COOKIE)):
+        if not is_same(form.get("token", ""), session.form_token):
+            raise ForgedFormError
+        services.sessions.close(session)
+        services.openid.sign_out(session.organization, session.tokens)
+    response = browser.redirect("/sign-in?done")
+    set_cookie(request, response, SESSION_COOKIE, "")
+    return response
+
+
+def _redirect_uri(request: Request) -> str:
+    """Keycloak accepts only those that the client lists, whatever Host was sent."""
+    return f"{browser.origin_of(request)}{browser.ROOT}/callback"

@@ -1,0 +1,76 @@
+"""Limits, states and dates in a tenant's words."""
+
+from datetime import datetime, time, timedelta
+
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.fit import ONCE_REPLACED, Shortfall
+from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS, limits_of
+from kubedc_quota.quota.organization import State
+from kubedc_quota.review.wording import UNLIMITED, amount
+
+MAIN_LIMITS = {
+    "requests.cpu": "CPU cores",
+    "requests.memory": "Memory",
+    "requests.storage": "Storage",
+    "pods": "Pods",
+    OBJECT_STORAGE: "S3 storage",
+    PUBLIC_IPS: "Public IPs",
+}
+_LABELS = {
+    **MAIN_LIMITS,
+    **{key.removeprefix("requests."): text for key, text in MAIN_LIMITS.items()},
+    "limits.cpu": "CPU cores in a burst",
+    "limits.memory": "Memory in a burst",
+    "services.loadbalancers": "Load balancers",
+    "services.nodeports": "Node ports",
+    "maxBuckets": "S3 buckets",
+    "maxCPU": "CPU cores of one container",
+    "maxMemory": "Memory of one container",
+    "maxPodCPU": "CPU cores of one pod",
+    "maxPodMemory": "Memory of one pod",
+    "maxPVCStorage": "Size of one volume",
+}
+STATES = {
+    State.ACTIVE: "Active",
+    State.TRIALING: "Trial",
+    State.CANCELING: "Ending",
+    State.PAST_DUE: "Payment failed",
+    State.SUSPENDED: "Suspended",
+    State.CANCELED: "Canceled",
+    State.NONE: "No subscription",
+}
+
+
+def label(key: str) -> str:
+    return _LABELS.get(key, key)
+
+
+def day(moment: datetime) -> str:
+    """Midnight belongs to the day that it ends, as in the files."""
+    if moment.time() == time():
+        last = moment - timedelta(days=1)
+        return f"{last.day} {last:%B %Y}, 24:00 UTC"
+    return f"{moment.day} {moment:%B %Y, %H:%M} UTC"
+
+
+def plan_name(entitlement: Entitlement | None) -> str:
+    return (
+        (entitlement and entitlement.plan and entitlement.plan.display_name) or (entitlement and entitlement.plan_id)
+    ) or "No plan"
+
+
+def limit_figures(entitlement: Entitlement) -> dict[str, str]:
+    """What a tenant would compare between plans, by label."""
+    limits = limits_of(entitlement)
+    keys = {**MAIN_LIMITS, **entitlement.hard}
+    return {label(key): amount(limits.get(key), UNLIMITED) for key in keys}
+
+
+def shortfall(found: Shortfall) -> str:
+    name, allowed = label(found.limit), amount(found.allowed)
+    if found.used is None:
+        return f"{name}: the limit would be {allowed}, and your use is not known at the moment."
+    if found.subject == ONCE_REPLACED:
+        return f"{name}: the limit would be {allowed}, and your pods would need {amount(found.used)} when they restart."
+    who = f"{found.subject} has" if found.subject else "you use"
+    return f"{name}: the limit would be {allowed}, and {who} {amount(found.used)}."

@@ -1,0 +1,1 @@
+"""`make console`: the real console, with stand-ins for the cluster, Keycloak and Stripe."""
