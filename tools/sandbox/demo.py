@@ -1,13 +1,16 @@
-"""`make demo`: deploys dev's organizations into the sandbox, then fills one's quota until a pod is refused."""
+"""`make demo`: deploys dev's organizations onto pretend nodes, then fills one's quota until a pod is refused."""
 
 import subprocess
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
+from typing import NamedTuple
 
-from kubedc_quota.cluster.client import Cluster, ClusterError, Query
+from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError, Query
+from kubedc_quota.cluster.nodes import NODE
 from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.rollout.fleet import connect, load_fleet
 from kubedc_quota.sources.stack import stack_from_project
 from tools import ROOT, ToolError, say
@@ -15,14 +18,41 @@ from tools.sandbox.tenants import create_tenant, pod_spec
 
 STACK = "sandbox"
 PROJECTS = ("dev", "prod")
+NODES = {f"node-{number}": {"cpu": "24", "memory": "96Gi", "pods": "250"} for number in (1, 2, 3)}
+
+
+class App(NamedTuple):
+    replicas: int
+    cpu: str
+    memory: str
+    storage: str = ""
+    is_public: bool = False
+
+
+APPS = {
+    "acme-corp-dev": App(2, "500m", "1Gi", "10Gi"),
+    "acme-corp-prod": App(6, "1", "3Gi", "90Gi", is_public=True),
+    "big-data-dev": App(2, "1", "6Gi", "40Gi", is_public=True),
+    "big-data-prod": App(8, "1500m", "6Gi", "250Gi", is_public=True),
+    "card-expired-prod": App(3, "500m", "1Gi", "25Gi", is_public=True),
+    "fresh-start-dev": App(1, "100m", "256Mi", "5Gi"),
+    "late-payer-prod": App(2, "500m", "1Gi"),
+    "moving-on-prod": App(4, "500m", "2Gi", "30Gi"),
+    "on-hold-prod": App(1, "250m", "512Mi"),
+}
 
 
 def main() -> None:
     stack = stack_from_project(STACK, ROOT)
     cluster = connect(stack.settings)
-    say("Creating the tenants' namespaces.")
+    say("Creating nodes, and the tenants' namespaces and workloads.")
+    for name, size in NODES.items():
+        with suppress(ConflictError):
+            cluster.create(NODE, {"metadata": {"name": name}, "status": {"allocatable": size, "capacity": size}})
     for name in load_fleet(stack, datetime.now(UTC)).entitlements:
         create_tenant(cluster, name, PROJECTS, annotations={})
+    for namespace, app in APPS.items():
+        _deploy(cluster, namespace, app)
     say("Running pulumi up.")
     tuning = [f"{name}={value}" for name, value in FAST_SETTINGS.items()]
     for command in (["stack", "select", "--create", STACK], ["up", "--yes", "--skip-preview", "--suppress-outputs"]):
@@ -39,6 +69,19 @@ def main() -> None:
         except ClusterError as error:
             print(f"{namespace}: {error}")
     say(f"Now try `quotactl usage --stack {STACK}`, or `pulumi preview`.")
+
+
+def _deploy(cluster: Cluster, namespace: str, app: App) -> None:
+    labels = {"app": "web"}
+    template = {"metadata": {"labels": labels}, "spec": pod_spec(app.cpu, app.memory)}
+    spec = {"replicas": app.replicas, "selector": {"matchLabels": labels}, "template": template}
+    with suppress(ConflictError):
+        cluster.create(kinds.DEPLOYMENT, {"metadata": {"name": "web", "namespace": namespace}, "spec": spec})
+    if app.storage:
+        claim = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": app.storage}}}
+        cluster.apply(ObjectKey(kinds.CLAIM, namespace, "data"), {"spec": claim})
+    if app.is_public:
+        cluster.apply(ObjectKey(kinds.EIP, namespace, "web"), {"spec": {"externalNetworkType": "public"}})
 
 
 def _await_quota(cluster: Cluster, namespace: str) -> None:
