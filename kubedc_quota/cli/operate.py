@@ -26,15 +26,15 @@ def drift(
     from kubedc_quota.reconcile.lapse import still_running
     from kubedc_quota.review.drift import find_drift, storage_warnings
     from kubedc_quota.review.drift_text import drift_lines
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.rollout.fleet import connect
     from kubedc_quota.rollout.guards import describe
-    from kubedc_quota.rollout.run import reconcile_fleet
+    from kubedc_quota.rollout.run import reconcile_stack
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
 
     def look() -> tuple[list["Drift"], list[str], int]:
-        run = reconcile_fleet(load_fleet(stack, inputs.now(), cluster), cluster)
+        run = reconcile_stack(stack, inputs.now(), cluster)
         warnings = list(describe(each for result in run for each in result.obstacles))
         warnings += [text for result in run for text in result.warnings if text not in still_running(result)]
         warnings += [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]

@@ -1,7 +1,7 @@
 """Loads a stack's plans and organizations, from files or the cluster, and entitles those in its shard."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from kubedc_quota.cluster.client import Cluster
@@ -13,6 +13,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, TooLargeError, entitle
 from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest, organization_manifests
+from kubedc_quota.quota.organization import Organization
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.sources.annotations import fallback_for, live_roster
 from kubedc_quota.sources.catalogue import CatalogueSource, InvalidCatalogueError, parse_catalogue, read_catalogue
@@ -104,10 +105,21 @@ def catalogue_in(live: Manifest | None, settings: Settings) -> CatalogueSource:
 
 def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, now: datetime) -> Fleet:
     entitlements, problems = {}, []
+    alike: dict[str, Entitlement] = {}
+
+    def entitle_once(organization: Organization) -> Entitlement:
+        """Most of a fleet is on the same few terms."""
+        if organization.projects or organization.grants:
+            return entitle(organization, source.catalogue, settings, now)
+        terms = repr(replace(organization, name=""))
+        if terms not in alike:
+            alike[terms] = entitle(organization, source.catalogue, settings, now)
+        return replace(alike[terms], organization=organization)
+
     for name in sorted(filter(settings.shard.holds, roster.organizations)):
         organization = roster.organizations[name]
         try:
-            entitlements[name] = entitle(organization, source.catalogue, settings, now)
+            entitlements[name] = entitle_once(organization)
         except TooLargeError as error:
             problems.append(roster.problem(name, str(error)))
             fallback = fallback_for(roster.organizations.pop(name), None)

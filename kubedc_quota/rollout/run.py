@@ -1,7 +1,9 @@
 """A run: `reconcile` for each organization of a fleet, against what the cluster holds now. It only reads."""
 
 from collections.abc import Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from datetime import datetime
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.footprints import read_footprints
@@ -14,7 +16,8 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.organization import leave_alone, reconcile
 from kubedc_quota.reconcile.result import Action, Cause, Obstacle, Reconciliation
 from kubedc_quota.reconcile.shared import reconcile_shared
-from kubedc_quota.rollout.fleet import Fleet
+from kubedc_quota.rollout.fleet import Fleet, load_fleet
+from kubedc_quota.sources.stack import Stack
 
 SHARED = ""
 """The name under which a run holds the objects that belong to no organization."""
@@ -56,6 +59,13 @@ def changes_s3_limit(result: Reconciliation) -> bool:
     was = state_in_force(result.name, result.live)
     steady = bool(result.entitlement and result.entitlement.state.paying and not (was and was.lapsed))
     return (moves or steady) and any(each.key.kind == kinds.S3_USER for each in result.doing(Action.WRITE))
+
+
+def reconcile_stack(stack: Stack, now: datetime, cluster: Cluster) -> Run:
+    """The API server prepares its lists while the sources are loaded, so the two may be a moment apart."""
+    with ThreadPoolExecutor(1) as pool:
+        inventory = pool.submit(read_inventory, cluster, stack.settings)
+        return reconcile_inventory(load_fleet(stack, now, cluster), cluster, inventory.result())
 
 
 def reconcile_fleet(

@@ -125,6 +125,8 @@ def annotation_doubts(annotations: Mapping[str, Any]) -> Iterator[tuple[str, str
             yield key, f"is not an annotation that is read. Did you mean {quote(meant)}?"
     if annotations.get(names.ENDS_AT) and annotations.get(names.SUBSCRIPTION) in (State.ACTIVE, State.PAST_DUE):
         yield names.ENDS_AT, "does nothing unless the subscription is trialing or canceling. Remove it, or set that."
+    if not (annotations.get(names.ADDONS) or annotations.get(names.GRANTS)):
+        return
     with suppress(ValueError):  # read_annotations reports it.
         addons = {
             str(each.get("addonId")): each.get("quantity")
