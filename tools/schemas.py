@@ -1,11 +1,16 @@
 """`make schemas`: JSON Schemas of the two file formats, for editors."""
 
+import ast
+import inspect
 import json
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 from pydantic import BaseModel
 
 from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.fields import Model
 from kubedc_quota.quota.organization import OrganizationsFile
 from tools import ROOT
 
@@ -21,7 +26,27 @@ def schemas() -> dict[str, str]:
 
 
 def _schema(model: type[BaseModel]) -> dict[str, Any]:
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_closed(model.model_json_schema())}
+    schema = model.model_json_schema()
+    described = {model.__name__: schema, **schema["$defs"]}
+    for each in _subclasses(Model):
+        for name, text in _field_docstrings(each) if each.__name__ in described else ():
+            described[each.__name__]["properties"][each.model_fields[name].alias]["description"] = text
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_closed(schema)}
+
+
+def _subclasses(model: type[Model]) -> list[type[Model]]:
+    return [found for each in model.__subclasses__() for found in (each, *_subclasses(each))]
+
+
+def _field_docstrings(model: type[Model]) -> Iterator[tuple[str, str]]:
+    """pydantic can read these itself, but it would parse the source at every start of quotactl."""
+    for base in (each for each in reversed(model.__mro__) if issubclass(each, Model)):
+        [definition] = ast.parse(inspect.getsource(base)).body
+        assert isinstance(definition, ast.ClassDef)
+        for pair in pairwise(definition.body):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                    yield name, inspect.cleandoc(text)
 
 
 def _closed(node: Any) -> Any:

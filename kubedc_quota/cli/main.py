@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -50,6 +51,7 @@ def main() -> None:
     # A fleet is a great many small objects that all stay, and collecting after every 700 doubles the time to read it.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)  # Or Python collects them all again as it exits.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # Looking for them reads every installed package.
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Manifests and reports are UTF-8, whatever the console's code page.
         sys.stdout.reconfigure(encoding="utf-8")

@@ -56,9 +56,7 @@ _NUMBER_SCHEMA = {"type": ["number", "string"], "pattern": r"^[0-9]*\.?[0-9]+$",
 
 
 class Model(BaseModel):
-    model_config = ConfigDict(
-        alias_generator=to_camel, frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True
-    )
+    model_config = ConfigDict(alias_generator=to_camel, frozen=True, extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

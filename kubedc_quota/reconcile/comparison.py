@@ -40,14 +40,15 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
         if labels.get(label) != value:
             yield Difference(("metadata", "labels", label), value, labels.get(label))
     # Release 0.1 did not note the add-ons, so only a note that is wrong counts.
-    addons, noted = (annotations_of(each).get(names.ADDONS) for each in (desired, existing))
+    wanted, annotations = annotations_of(desired), annotations_of(existing)
+    addons, noted = wanted.get(names.ADDONS), annotations.get(names.ADDONS)
     if kind == kinds.HRQ and noted not in (None, addons):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
-    keeps, kept = (annotations_of(each).get(names.KEPT_LIMITS) for each in (desired, existing))
+    keeps, kept = wanted.get(names.KEPT_LIMITS), annotations.get(names.KEPT_LIMITS)
     if keeps != kept:
         yield Difference(("metadata", "annotations", names.KEPT_LIMITS), keeps, kept)
     if kind == kinds.LIMIT_RANGE:
-        for annotation, value in annotations_of(existing).items():
+        for annotation, value in annotations.items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):
                 yield Difference(("metadata", "annotations", annotation), None, value)
     for body in _BODIES:

@@ -43,7 +43,8 @@ def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> 
     if existing is None:
         yield Change(Action.WRITE, key, None, desired)
         return
-    found = list(differences(key.kind, desired, existing))
+    if not (found := list(differences(key.kind, desired, existing))):
+        return
     added = tuple(each for each in found if each.desired is None and not _was_ours(each, existing))
     if wrong := tuple(each for each in found if each not in added):
         yield Change(Action.WRITE, key, existing, desired, wrong)

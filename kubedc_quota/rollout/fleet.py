@@ -1,8 +1,9 @@
 """Loads a stack's plans and organizations, from files or the cluster, and entitles those in its shard."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import datetime
+from operator import attrgetter
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.queries import ORGANIZATIONS, catalogue_query
@@ -20,6 +21,8 @@ from kubedc_quota.sources.catalogue import CatalogueSource, InvalidCatalogueErro
 from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.roster import Roster, Unreadable
 from kubedc_quota.sources.stack import Stack
+
+_TERMS = attrgetter(*(each.name for each in fields(Organization) if each.name != "name"))
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, n
         """Most of a fleet is on the same few terms."""
         if organization.projects or organization.grants:
             return entitle(organization, source.catalogue, settings, now)
-        terms = repr(replace(organization, name=""))
+        terms = repr(_TERMS(organization))
         if terms not in alike:
             alike[terms] = entitle(organization, source.catalogue, settings, now)
         return replace(alike[terms], organization=organization)
