@@ -8,7 +8,7 @@ from tools import ToolError, say
 from tools.bench.results import Result
 
 BENCHMARKS = ("render", "fleet", "watch", "release", "api")
-ON_REQUEST = ("large",)
+ON_REQUEST = ("large", "checkpoints")
 
 
 def main(names: list[str]) -> int:
