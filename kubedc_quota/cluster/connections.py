@@ -4,6 +4,7 @@ import re
 import ssl
 import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -16,6 +17,20 @@ from kubedc_quota.cluster.proxies import proxy_for
 
 _CONNECTIONS = 64
 _CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----", re.ASCII)
+
+
+class _SharedContext(ssl.SSLContext):
+    """urllib3 sets ALPN for each connection, which frees a list that another thread's handshake may be reading.
+
+    See https://github.com/python/cpython/issues/141012.
+    """
+
+    _has_protocols = False
+
+    def set_alpn_protocols(self, alpn_protocols: Iterable[str]) -> None:
+        if not self._has_protocols:
+            super().set_alpn_protocols(alpn_protocols)
+            self._has_protocols = True
 
 
 class Connections:
@@ -68,7 +83,8 @@ class Connections:
         return SOCKSProxyManager(f"socks5h://{proxy.host}:{proxy.port or 1080}", name, password, **options)
 
     def _trust(self) -> ssl.SSLContext:
-        cluster, context = self._cluster, ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        cluster, context = self._cluster, _SharedContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.set_alpn_protocols(["http/1.1"])
         # Like Go, trust a listed certificate even if it is not a root.
         context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         if cluster.get("insecure-skip-tls-verify", bool):

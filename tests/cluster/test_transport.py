@@ -1,5 +1,6 @@
 """How a request reaches the server, and what is tried again."""
 
+import ssl
 import sys
 from types import SimpleNamespace
 
@@ -101,6 +102,15 @@ def test_the_certificate_is_checked_against_tls_server_name(connect, server):
     assert server.names == ["localhost"]
     with pytest.raises(UnreachableError, match=r"not valid for 'other\.test'"):
         connect(changes={"tls-server-name": "other.test"})
+
+
+def test_a_new_connection_leaves_the_alpn_that_other_threads_read(connect, server, monkeypatch):
+    offered = []
+    monkeypatch.setattr(ssl.SSLContext, "set_alpn_protocols", lambda _, protocols: offered.append(protocols))
+    cluster = connect(changes={"tls-server-name": "localhost"})
+    server.replies += [CUT]
+    cluster.get(KEY)
+    assert (len(server.names), offered) == (2, [["http/1.1"]])
 
 
 @pytest.mark.filterwarnings("error::urllib3.exceptions.InsecureRequestWarning")
