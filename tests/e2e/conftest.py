@@ -116,6 +116,7 @@ def keycloak():
     """The real one. `server` has a stand-in."""
     with Keycloak() as running:
         yield running
+    assert not running.is_up(), "Keycloak outlived its tests."
 
 
 @pytest.fixture(scope="module")

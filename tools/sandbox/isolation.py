@@ -42,9 +42,9 @@ def isolate() -> None:
     os.environ["KUBEDC_ISOLATED"] = _namespace()
 
 
-def die_with_parent() -> None:
+def die_with_parent(by: signal.Signals = signal.SIGKILL) -> None:
     """For `preexec_fn`: even SIGKILL of the parent leaves nothing running."""
-    _libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    _libc.prctl(_PR_SET_PDEATHSIG, by)
 
 
 def free_port() -> int:

@@ -1,10 +1,12 @@
 """A real Keycloak on loopback, with realms laid out as Kube-DC lays them out."""
 
 import os
+import signal
 import ssl
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -45,10 +47,10 @@ class Keycloak:
                 env={**os.environ, "JAVA_OPTS_APPEND": "-XX:TieredStopAtLevel=1"},
                 stdout=file,
                 stderr=file,
-                preexec_fn=die_with_parent,
+                preexec_fn=partial(die_with_parent, signal.SIGTERM),
             )
         deadline = time.monotonic() + 300
-        while not self._is_up():
+        while not self.is_up():
             if self._process.poll() is not None or time.monotonic() > deadline:
                 message = f"{log.read_text()[-2000:]}\nKeycloak did not start."
                 self.__exit__()
@@ -57,7 +59,8 @@ class Keycloak:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._process.kill()
+        # kc.sh passes SIGTERM on. SIGKILL would end only the script, and leave Java running.
+        self._process.terminate()
         self._process.wait()
         self._temporary.cleanup()
 
@@ -107,7 +110,7 @@ class Keycloak:
         url = f"{self.url}/admin/realms{path}"
         return httpx2.request(method, url, json=body, headers=headers, timeout=120).raise_for_status()
 
-    def _is_up(self) -> bool:
+    def is_up(self) -> bool:
         try:
             return httpx2.get(f"{self.url}/realms/master", timeout=10).is_success
         except httpx2.TransportError:
