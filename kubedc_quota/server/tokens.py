@@ -60,7 +60,7 @@ class Keycloak:
             )
         except jwt.ExpiredSignatureError:
             raise _refused("The token has expired.") from None
-        except jwt.PyJWTError:
+        except (jwt.PyJWTError, RecursionError):  # PyJWT 2.14 lets a deeply nested token raise the second.
             raise _refused("The token is not valid.") from None
         # An ID token has the same signature and groups, but is handed to others as proof of a sign-in.
         if claims.get("typ") != "Bearer":
