@@ -1,10 +1,10 @@
 """Each module gets a control plane. Each test gets its own project, owner and tenant names on it."""
 
-import itertools
 import os
 import re
 import shutil
 import subprocess
+import zlib
 from unittest import mock
 
 import pytest
@@ -24,8 +24,6 @@ from tools.fakes.stripe import FakeStripe
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.keycloak import Keycloak
 from tools.sandbox.tenants import create_tenant
-
-_numbers = itertools.count(1)
 
 
 @pytest.fixture(scope="module")
@@ -53,13 +51,14 @@ def reader(sandbox):
 
 
 @pytest.fixture
-def prefix():
-    return f"t{next(_numbers)}"
+def prefix(request):
+    """From the test's own name, so that it is the same on any worker, in any order, and when the test runs alone."""
+    return f"t{zlib.crc32(request.node.name.encode()) % 16**5:05x}"
 
 
 @pytest.fixture
 def tenant(cluster, prefix):
-    """tenant("acme", ["dev"], billing("dev-pool")) makes t7-acme and t7-acme-dev, and returns the first name."""
+    """tenant("acme", ["dev"], billing("dev-pool")) makes <prefix>-acme and its project, and returns that name."""
 
     def create(name, projects=(), annotations=None):
         create_tenant(cluster, f"{prefix}-{name}", projects, annotations)
