@@ -48,8 +48,8 @@ def _root(
 
 
 def main() -> None:
-    # A fleet is a great many small objects that all stay, and collecting after every 700 doubles the time to read it.
-    gc.set_threshold(200_000)
+    # A fleet is a great many small objects that all stay, so collecting only costs time. Servers set a lower figure.
+    gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)  # Or Python collects them all again as it exits.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # Looking for them reads every installed package.
     if isinstance(sys.stdout, io.TextIOWrapper):

@@ -34,7 +34,7 @@ def drift(
     cluster = connect(stack.settings)
 
     def look() -> tuple[list["Drift"], list[str], int]:
-        run = reconcile_stack(stack, inputs.now(), cluster)
+        _keep_until_exit(run := reconcile_stack(stack, inputs.now(), cluster))
         warnings = list(describe(each for result in run for each in result.obstacles))
         warnings += [text for result in run for text in result.warnings if text not in still_running(result)]
         warnings += [f"{result.name}: {each.text}" for result in run for each in result.status.having(Severity.NOTE)]
@@ -59,6 +59,12 @@ def drift(
     else:
         print("\n".join(drift_lines(found, organizations)))
     raise typer.Exit(FINDINGS if found else 0)
+
+
+def _keep_until_exit(value: object) -> None:
+    """Freeing a fleet object by object is slow. Only the collector frees a cycle, and `main` holds that off."""
+    cycle = [value]
+    cycle.append(cycle)
 
 
 def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:

@@ -155,7 +155,7 @@ def _drift(bench: Bench) -> Iterator[Result]:
     settings = Settings(organizations="cluster", plans="cluster")
     paths = _pages_of(bench.cluster, [*object_queries(settings), *workload_queries(settings), ORGANIZATIONS])
     ours, floor = [], []
-    for _ in range(5):
+    for _ in range(15):
         ours.append(bench.run(*bench.quotactl, "drift", f"--stack={STACK}").seconds)
         started = time.perf_counter()
         concurrently(lambda pages: [bench.cluster.transport.send("GET", *each, None, 30) for each in pages], paths)
