@@ -45,7 +45,7 @@ def serve(
     from kubedc_quota.server.listener import Tls
     from kubedc_quota.server.process import run_server
 
-    gc.set_threshold(10_000)  # This one lives long enough for garbage to matter.
+    gc.set_threshold(200_000)  # This one lives long enough for garbage to matter.
     environment, stack = read_environment(os.environ), inputs.stack()
     offset = inputs.now() - datetime.now(UTC)
     accounts = Accounts(stack, lambda: connect(stack.settings), lambda: datetime.now(UTC) + offset)
