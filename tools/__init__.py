@@ -6,8 +6,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 
 
-class ToolError(SystemExit):
-    """Ends a tool with a message and no traceback."""
+class ToolError(SystemExit, Exception):
+    """Ends a tool with a message and no traceback. Were it no Exception, pytest could not recover its fixtures."""
 
 
 def say(message: str) -> None:

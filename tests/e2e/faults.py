@@ -10,6 +10,7 @@ from kubedc_quota.cluster.client import ClusterError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from tests.e2e.harness import eventually
+from tools.sandbox.ports import free_port
 
 
 def refusal(write):
@@ -41,17 +42,15 @@ def obstructed(cluster, kind, condition="true"):
         }
 
     ours = f"!request.dryRun && request.userInfo.username.endsWith('deployer') && request.kind.kind == '{kind.name}'"
-    with socket.create_server(("127.0.0.1", 0)) as taken:
-        address = taken.getsockname()
     with socket.socket() as webhook:
-        webhook.bind(address)
+        webhook.bind(("127.0.0.1", port := free_port()))
         webhook.settimeout(120)
         definition = {
             "name": "obstruction.example.com",
             "admissionReviewVersions": ["v1"],
             "sideEffects": "None",
             "timeoutSeconds": 30,
-            "clientConfig": {"url": f"https://127.0.0.1:{address[1]}"},
+            "clientConfig": {"url": f"https://127.0.0.1:{port}"},
             "rules": [rule(kind), rule(kinds.CONFIG_MAP)],
             "matchConditions": [
                 {"name": "it", "expression": f"object.metadata.name == 'probe' || ({ours} && {condition})"}

@@ -10,7 +10,7 @@ from tests.server.world import SUBSCRIPTION, WEBHOOK, data
 from tests.support import ROOT
 from tools.fakes.stripe import signed
 from tools.sandbox.certificates import self_signed
-from tools.sandbox.isolation import free_port
+from tools.sandbox.ports import free_port
 
 MANIFEST = ROOT / "deploy" / "server.yaml"
 

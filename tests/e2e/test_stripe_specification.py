@@ -11,7 +11,8 @@ import pytest
 from tests.e2e.harness import eventually
 from tests.support import ROOT
 from tools.fakes.stripe import SECRET_KEY, SPECIFICATION_VARIABLE, FakeStripe
-from tools.sandbox.isolation import die_with_parent, free_port
+from tools.sandbox.isolation import die_with_parent
+from tools.sandbox.ports import free_port
 
 
 @pytest.fixture(scope="module")

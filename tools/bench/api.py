@@ -25,7 +25,8 @@ from tools import ROOT, ToolError, say
 from tools.bench.results import Result
 from tools.fakes.keycloak import FakeKeycloak
 from tools.sandbox.control_plane import Sandbox
-from tools.sandbox.isolation import die_with_parent, free_port
+from tools.sandbox.isolation import die_with_parent
+from tools.sandbox.ports import free_port
 from tools.sandbox.tenants import create_tenant
 
 SMALL, LARGE = 10, 1000

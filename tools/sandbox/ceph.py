@@ -11,7 +11,8 @@ from typing import NamedTuple, Self
 from urllib.request import urlopen
 
 from tools import ToolError
-from tools.sandbox.isolation import die_with_parent, free_port, is_isolated
+from tools.sandbox.isolation import die_with_parent, is_isolated
+from tools.sandbox.ports import free_port
 
 PACKAGES = "ceph-mon ceph-osd radosgw"
 

@@ -16,7 +16,8 @@ from kubedc_quota.quota.kinds import Manifest
 from tools import ToolError
 from tools.sandbox import definitions
 from tools.sandbox.certificates import self_signed
-from tools.sandbox.isolation import die_with_parent, free_port, is_isolated
+from tools.sandbox.isolation import die_with_parent, is_isolated
+from tools.sandbox.ports import free_port
 from tools.toolchain.builds import HNC
 from tools.toolchain.kubernetes import control_plane_folder
 

@@ -14,7 +14,8 @@ import httpx2
 
 from tools import ToolError
 from tools.sandbox.certificates import self_signed
-from tools.sandbox.isolation import die_with_parent, free_port, is_isolated
+from tools.sandbox.isolation import die_with_parent, is_isolated
+from tools.sandbox.ports import free_port
 from tools.toolchain.keycloak import keycloak_folder
 
 PASSWORD = "kept-out-of-logs"
