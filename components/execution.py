@@ -16,16 +16,16 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.reconcile.organization import leave_alone
 from kubedc_quota.reconcile.result import Reconciliation
-from kubedc_quota.rollout import field_managers
-from kubedc_quota.rollout.applied import Applied
-from kubedc_quota.rollout.history import record_missed
-from kubedc_quota.rollout.plan import Plan, to_write
-from kubedc_quota.rollout.rereading import overtaken
-from kubedc_quota.rollout.resources import STAMPS, annotated, resource_name, stamps_of
-from kubedc_quota.rollout.run import SHARED
-from kubedc_quota.rollout.verify import Outcome, verify
-from kubedc_quota.rollout.work import work_of
-from kubedc_quota.rollout.writes import unmade
+from kubedc_quota.run import field_managers
+from kubedc_quota.run.applied import Applied
+from kubedc_quota.run.history import record_missed
+from kubedc_quota.run.plan import Plan, to_write
+from kubedc_quota.run.rereading import overtaken
+from kubedc_quota.run.resources import STAMPS, annotated, resource_name, stamps_of
+from kubedc_quota.run.run import SHARED
+from kubedc_quota.run.verify import Outcome, verify
+from kubedc_quota.run.work import work_of
+from kubedc_quota.run.writes import unmade
 
 from .objects import KubernetesObject, prerequisites
 from .workloads import Workloads

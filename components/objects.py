@@ -3,12 +3,11 @@
 from collections.abc import Callable, Sequence
 
 import pulumi
-from pulumi.runtime.stack import ResourceRegistrationFailed
 
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
-from kubedc_quota.rollout.model import Destination
-from kubedc_quota.rollout.resources import is_retained, resource_inputs, resource_name, resource_type, with_integers
+from kubedc_quota.run.model import Destination
+from kubedc_quota.run.resources import is_retained, resource_inputs, resource_name, resource_type, with_integers
 
 ObjectOptions = Callable[[ObjectKey], tuple[list[str] | None, pulumi.ResourceHookBinding | None]]
 """For one object, the properties whose changes to ignore, and its hooks."""
@@ -21,16 +20,25 @@ class LeanResource(pulumi.CustomResource):
         self._fixed = {key: inputs[key] for key in ("apiVersion", "kind") if key in inputs}
         self.read_back = [key for key in inputs if reads_back and key not in self._fixed]
         self.decoded: Manifest | None = None
-        """Set by shortcuts.py, in place of its outputs."""
+        self.has_outputs = False
+        """Both are set by shortcuts.py, in place of its outputs."""
+        self._first_input = next(key for key in inputs if not key.startswith("_"))
         super().__init__(type_, name, inputs, opts)
 
     async def succeeded(self) -> bool:
-        """False if it failed under `--continue-on-error`. What depended on it would then end the program."""
+        """False if it failed under `--continue-on-error`. The engine would skip whatever depended on it.
+
+        Before SDK 3.271 the URN of a failed resource raises. From that version, its outputs are unknown instead.
+        """
         try:
             await self.urn.future()
-        except ResourceRegistrationFailed:
+        except Exception:  # The SDK itself ends the program for anything but a failed resource.
             return False
-        return True
+        if pulumi.runtime.is_dry_run():
+            return True
+        if self.decoded is not None:
+            return self.has_outputs
+        return bool(await getattr(self, self._first_input).is_known())
 
     async def reply(self) -> Manifest:
         """What the engine now has of it, which is nothing if it failed or was never created."""

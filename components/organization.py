@@ -12,10 +12,10 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import Manifest, labels_of
 from kubedc_quota.quota.manifests import organization_manifests
-from kubedc_quota.rollout.fleet import Fleet
-from kubedc_quota.rollout.model import Destination
-from kubedc_quota.rollout.plan import Plan
-from kubedc_quota.rollout.resources import ORGANIZATION_TYPE
+from kubedc_quota.run.fleet import Fleet
+from kubedc_quota.run.model import Destination
+from kubedc_quota.run.plan import Plan
+from kubedc_quota.run.resources import ORGANIZATION_TYPE
 
 from .execution import Execution
 from .objects import ObjectOptions, plain_objects

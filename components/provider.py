@@ -4,8 +4,8 @@ from typing import Any
 import pulumi
 import pulumi_kubernetes as kubernetes
 
-from kubedc_quota.rollout.model import Destination
-from kubedc_quota.rollout.resources import PROVIDER_NAME
+from kubedc_quota.run.model import Destination
+from kubedc_quota.run.resources import PROVIDER_NAME
 
 # The default of 50 requests a second makes a large fleet wait. The API server paces clients by itself.
 _REQUESTS_PER_SECOND = 500

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import pulumi
 
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
-from kubedc_quota.rollout.model import Destination
-from kubedc_quota.rollout.resources import ADMISSION_TYPE, CATALOGUE_TYPE
-from kubedc_quota.rollout.run import SHARED
+from kubedc_quota.run.model import Destination
+from kubedc_quota.run.resources import ADMISSION_TYPE, CATALOGUE_TYPE
+from kubedc_quota.run.run import SHARED
 
 from .execution import Execution
 from .objects import ObjectOptions, plain_objects

@@ -83,6 +83,7 @@ def _decode_only_what_is_read(
     if not isinstance(res, LeanResource):
         original(res, sent, live, *rest, **named)
         return
+    res.has_outputs = bool(live.fields)
     if "metadata" in live.fields:
         live.fields["metadata"].struct_value.fields.pop("managedFields", None)
     found = {key: live[key] for key in res.read_back if key in live}

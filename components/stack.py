@@ -11,12 +11,12 @@ import pulumi
 from kubedc_quota.library import as_program_error
 from kubedc_quota.program import report
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.rollout.applied import as_planned, outputs_of
-from kubedc_quota.rollout.model import Rollout, StackOutputs
-from kubedc_quota.rollout.plan import Plan
-from kubedc_quota.rollout.rendering import stale_files, write_files
-from kubedc_quota.rollout.resources import ADMISSION_NAME, CATALOGUE_NAME
-from kubedc_quota.rollout.verify import Outcome
+from kubedc_quota.run.applied import as_planned, outputs_of
+from kubedc_quota.run.model import Rollout, StackOutputs
+from kubedc_quota.run.plan import Plan
+from kubedc_quota.run.rendering import stale_files, write_files
+from kubedc_quota.run.resources import ADMISSION_NAME, CATALOGUE_NAME
+from kubedc_quota.run.verify import Outcome
 
 from .execution import Execution
 from .objects import KubernetesObject

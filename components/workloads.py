@@ -7,8 +7,8 @@ import pulumi
 from pulumi.dynamic.dynamic import PROVIDER_KEY, serialize_provider
 
 from kubedc_quota.lifecycle import LifecycleProvider, WorkloadsProvider
-from kubedc_quota.rollout.resources import LIFECYCLE_NAME, LIFECYCLE_TYPE, WORKLOADS_TYPE, workloads_name
-from kubedc_quota.rollout.work import Work
+from kubedc_quota.run.resources import LIFECYCLE_NAME, LIFECYCLE_TYPE, WORKLOADS_TYPE, workloads_name
+from kubedc_quota.run.work import Work
 
 from .objects import LeanResource
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from kubedc_quota.errors import CannotRunError, QuotaError
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.review.impact_markdown import marker as comment_marker
+from kubedc_quota.reports.impact.markdown import marker as comment_marker
 from kubedc_quota.sources.project import find_project
 from kubedc_quota.sources.stack import stack_from_project
 

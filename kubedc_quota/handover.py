@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kubedc_quota.errors import CannotRunError
-from kubedc_quota.rollout.plan import Plan
-from kubedc_quota.rollout.verify import Outcome
+from kubedc_quota.run.plan import Plan
+from kubedc_quota.run.verify import Outcome
 
 VARIABLE = "KUBEDC_QUOTA_ROLLOUT"
 """Names the folder, for that one run."""

@@ -18,9 +18,9 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.fields import parse_time
 from kubedc_quota.quota.settings import LIVE, Settings, Shard
-from kubedc_quota.rollout.fleet import Fleet, connect, entitle_fleet
-from kubedc_quota.rollout.plan import Plan
-from kubedc_quota.rollout.run import reconcile_inventory
+from kubedc_quota.run.fleet import Fleet, connect, entitle_fleet
+from kubedc_quota.run.plan import Plan
+from kubedc_quota.run.run import reconcile_inventory
 from kubedc_quota.sources.catalogue import CatalogueSource, read_catalogue
 from kubedc_quota.sources.document import Document
 from kubedc_quota.sources.organizations import read_listing

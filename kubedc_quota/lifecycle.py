@@ -9,7 +9,7 @@ from pulumi import dynamic
 from kubedc_quota.errors import NotEnforcedError, QuotaError, another_cluster
 
 if TYPE_CHECKING:
-    from kubedc_quota.rollout.work import Worker
+    from kubedc_quota.run.work import Worker
 
 
 class WorkloadsProvider(dynamic.ResourceProvider):
@@ -46,7 +46,7 @@ class WorkloadsProvider(dynamic.ResourceProvider):
     @cached_property
     def _worker(self) -> "Worker":
         # Imported late: most runs have no work, and every run waits for this process to start.
-        from kubedc_quota.rollout.work import Worker
+        from kubedc_quota.run.work import Worker
 
         return Worker()
 

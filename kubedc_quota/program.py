@@ -13,17 +13,17 @@ import pulumi
 from kubedc_quota import collector, handover
 from kubedc_quota.errors import NotEnforcedError, QuotaError, RefusedError
 from kubedc_quota.quota import kinds
-from kubedc_quota.rollout.applied import as_planned, outputs_of
-from kubedc_quota.rollout.enforcement import reasons
-from kubedc_quota.rollout.fleet import connect, load_fleet
-from kubedc_quota.rollout.model import Rollout, StackOutputs
-from kubedc_quota.rollout.plan import Plan, make_plan, plan_to_render
-from kubedc_quota.rollout.rendering import stale_files, write_files
-from kubedc_quota.rollout.run import SHARED, Run, reconcile_to_write
-from kubedc_quota.rollout.summary import notices, summarize_run
-from kubedc_quota.rollout.verify import Outcome
-from kubedc_quota.rollout.work import work_of
-from kubedc_quota.rollout.writes import KEEPING_ADDITIONS
+from kubedc_quota.run.applied import as_planned, outputs_of
+from kubedc_quota.run.enforcement import reasons
+from kubedc_quota.run.fleet import connect, load_fleet
+from kubedc_quota.run.model import Rollout, StackOutputs
+from kubedc_quota.run.plan import Plan, make_plan, plan_to_render
+from kubedc_quota.run.rendering import stale_files, write_files
+from kubedc_quota.run.run import SHARED, Run, reconcile_to_write
+from kubedc_quota.run.summary import notices, summarize_run
+from kubedc_quota.run.verify import Outcome
+from kubedc_quota.run.work import work_of
+from kubedc_quota.run.writes import KEEPING_ADDITIONS
 from kubedc_quota.sources.stack import stack_from_engine
 
 READ_ONLY_VARIABLE = "KUBEDC_QUOTA_READ_ONLY_PREVIEW"

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from tests.review.support import commit, git
+from tests.reports.support import commit, git
 from tests.support import ROOT
 
 PULUMI = """\

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from kubedc_quota.engine.tuning import FAST_SETTINGS
+from kubedc_quota.apply.tuning import FAST_SETTINGS
 from tests.github import BOT, SETUP, WORKFLOWS, fake_github
 from tests.support import ROOT, as_yaml
 

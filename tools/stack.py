@@ -9,11 +9,11 @@ import sys
 from datetime import UTC, datetime
 from pathlib import Path
 
-from kubedc_quota.engine.tuning import FAST_SETTINGS
+from kubedc_quota.apply.tuning import FAST_SETTINGS
 from kubedc_quota.errors import QuotaError
-from kubedc_quota.rollout.applied import as_planned, outputs_of
-from kubedc_quota.rollout.fleet import load_fleet
-from kubedc_quota.rollout.plan import plan_to_render
+from kubedc_quota.run.applied import as_planned, outputs_of
+from kubedc_quota.run.fleet import load_fleet
+from kubedc_quota.run.plan import plan_to_render
 from kubedc_quota.sources.project import find_project
 from kubedc_quota.sources.stack import existing_stack_file, stack_from_project
 from tools import ToolError, say

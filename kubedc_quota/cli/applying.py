@@ -10,24 +10,24 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from kubedc_quota.apply.checkpoint import read_state
+from kubedc_quota.apply.update import Step, Update, plan_update, require_same_cluster
 from kubedc_quota.cli.output import tell
 from kubedc_quota.cluster.gateway import forget_buckets
-from kubedc_quota.engine.checkpoint import read_state
-from kubedc_quota.engine.update import Step, Update, plan_update, require_same_cluster
 from kubedc_quota.errors import counted, printable
-from kubedc_quota.rollout.applied import Applied, as_planned
-from kubedc_quota.rollout.enforcement import WAITING
-from kubedc_quota.rollout.fleet import connect, load_fleet
-from kubedc_quota.rollout.plan import make_plan, plan_to_render
-from kubedc_quota.rollout.rendering import stale_files, write_files
-from kubedc_quota.rollout.run import reconcile_to_write
-from kubedc_quota.rollout.summary import notices
-from kubedc_quota.rollout.verify import Outcome, verify
-from kubedc_quota.rollout.writes import EVERYTHING, LIFTING_NOTHING
+from kubedc_quota.run.applied import Applied, as_planned
+from kubedc_quota.run.enforcement import WAITING
+from kubedc_quota.run.fleet import connect, load_fleet
+from kubedc_quota.run.plan import make_plan, plan_to_render
+from kubedc_quota.run.rendering import stale_files, write_files
+from kubedc_quota.run.run import reconcile_to_write
+from kubedc_quota.run.summary import notices
+from kubedc_quota.run.verify import Outcome, verify
+from kubedc_quota.run.writes import EVERYTHING, LIFTING_NOTHING
 from kubedc_quota.sources.stack import Stack
 
 if TYPE_CHECKING:
-    from kubedc_quota.engine.runner import Runner
+    from kubedc_quota.apply.runner import Runner
 
 MAX_LINES = 200
 PROGRESS_SECONDS = 5
@@ -61,7 +61,7 @@ class Applier:
     @cached_property
     def _runner(self) -> "Runner":
         """Made late: with nothing to do, loading Pulumi would be a quarter of the run."""
-        from kubedc_quota.engine.runner import Runner
+        from kubedc_quota.apply.runner import Runner
 
         return Runner(self._stack)
 

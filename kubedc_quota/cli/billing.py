@@ -26,7 +26,7 @@ def sync(
             "billing sync needs stripe, which is not installed. Run: pip install 'kubedc-quota[server]'"
         )
 
-    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.run.fleet import connect
     from kubedc_quota.server.accounts import Accounts
     from kubedc_quota.server.environment import read_stripe_account
     from kubedc_quota.server.errors import ApiError

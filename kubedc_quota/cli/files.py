@@ -21,7 +21,7 @@ class ManifestFormat(StrEnum):
 
 def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
     """Check the catalogue, the organizations and the settings, and report every error."""
-    from kubedc_quota.rollout.fleet import load_fleet
+    from kubedc_quota.run.fleet import load_fleet
 
     try:
         fleet = load_fleet(inputs.stack(), inputs.now())
@@ -44,8 +44,8 @@ def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
 
 def render(inputs: Inputs, output: Annotated[ManifestFormat, OUTPUT] = ManifestFormat.YAML) -> None:
     """Print the manifests that the stack manages."""
-    from kubedc_quota.rollout.fleet import load_fleet
-    from kubedc_quota.rollout.yaml_writer import as_yaml
+    from kubedc_quota.run.fleet import load_fleet
+    from kubedc_quota.run.yaml_writer import as_yaml
 
     fleet = load_fleet(inputs.stack(), inputs.now())
     warn(fleet.warnings)

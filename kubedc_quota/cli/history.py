@@ -30,7 +30,7 @@ def history(
 ) -> None:
     """Show who changed a quota, when, from what to what, and why."""
     from kubedc_quota.quota.fields import parse_time
-    from kubedc_quota.review.history import history_csv, history_lines
+    from kubedc_quota.reports.history import history_csv, history_lines
 
     start = None if since is None else parsed("--since", parse_time, since)
     histories, faults = _read(inputs, organization)
@@ -54,8 +54,8 @@ def statement(
     output: Annotated[TableFormat, OUTPUT] = TableFormat.TEXT,
 ) -> None:
     """Show what each organization had in a month, for how long, and what that comes to."""
-    from kubedc_quota.review.statement import formats
-    from kubedc_quota.review.statement.charges import Month, statement_of
+    from kubedc_quota.reports.statement import formats
+    from kubedc_quota.reports.statement.charges import Month, statement_of
 
     wanted, now = parsed("YYYY-MM", Month.parse, month), inputs.now()
     if wanted.start >= now.replace(microsecond=0):
@@ -81,7 +81,7 @@ def _read(inputs: Inputs, name: str | None) -> tuple[list[tuple[str, list["Entry
     from kubedc_quota.history.store import Store
     from kubedc_quota.quota.fields import parse_name
     from kubedc_quota.quota.spelling import unknown
-    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.run.fleet import connect
 
     settings, faults = inputs.stack().settings, list[str]()
     wanted = "" if name is None else parsed("ORG", parse_name, name)

@@ -23,7 +23,7 @@ def import_(
     from kubedc_quota.moving.entries import file_of
     from kubedc_quota.moving.finance import Finance
     from kubedc_quota.moving.importing import Importer
-    from kubedc_quota.rollout.fleet import connect, load_catalogue
+    from kubedc_quota.run.fleet import connect, load_catalogue
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
@@ -56,8 +56,8 @@ def move(
 ) -> None:
     """Move those who fit from one plan to another, and name the others."""
     from kubedc_quota.moving.moves import Move
-    from kubedc_quota.review.subjects import unsharded
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports.subjects import unsharded
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     request, stack = _request(old, new, at, limit, selector), unsharded(inputs.stack())
     cluster = None if stack.settings.render_to else connect(stack.settings)

@@ -11,7 +11,7 @@ from kubedc_quota.cli.output import FINDINGS, confirm, print_json, tell, warn
 from kubedc_quota.errors import CannotRunError, NotEnforcedError, listing
 
 if TYPE_CHECKING:
-    from kubedc_quota.review.drift import Drift
+    from kubedc_quota.reports.drift import Drift
 
 
 def drift(
@@ -22,13 +22,13 @@ def drift(
     """Compare the cluster with the plans, field by field."""
     from kubedc_quota.quota.settings import LIVE
     from kubedc_quota.reconcile.findings import Severity
-    from kubedc_quota.review.drift import find_drift, retained, storage_warnings
-    from kubedc_quota.review.drift_text import drift_lines
-    from kubedc_quota.rollout.brake import apply_brake
-    from kubedc_quota.rollout.fleet import connect
-    from kubedc_quota.rollout.guards import describe, try_stops
-    from kubedc_quota.rollout.run import reconcile_stack, reconcile_to_write
-    from kubedc_quota.rollout.writes import EVERYTHING, LIFTING_NOTHING
+    from kubedc_quota.reports.drift import find_drift, retained, storage_warnings
+    from kubedc_quota.reports.drift_text import drift_lines
+    from kubedc_quota.run.brake import apply_brake
+    from kubedc_quota.run.fleet import connect
+    from kubedc_quota.run.guards import describe, try_stops
+    from kubedc_quota.run.run import reconcile_stack, reconcile_to_write
+    from kubedc_quota.run.writes import EVERYTHING, LIFTING_NOTHING
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
@@ -62,7 +62,7 @@ def drift(
         tell(f"Fixed {len(fixed):,} of {len(before):,}.")
         warnings += outcome.unrecorded
     elif fix and stack.settings.history:
-        from kubedc_quota.rollout.history import catch_up
+        from kubedc_quota.run.history import catch_up
 
         warnings += catch_up(reconcile_to_write(stack, inputs.given_time(), cluster))
     warn(warnings)
@@ -80,8 +80,8 @@ def drift(
 def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
     """Find what differs from the state or the cluster, and run Pulumi on only that."""
     from kubedc_quota.cli.applying import Applier, update_json, update_lines
-    from kubedc_quota.rollout.applied import as_planned
-    from kubedc_quota.rollout.summary import left_out
+    from kubedc_quota.run.applied import as_planned
+    from kubedc_quota.run.summary import left_out
 
     def shown(applier: Applier) -> object:
         return update_json(applier.update, as_planned(applier.update.plan))
@@ -113,10 +113,10 @@ def watch(
     ] = False,
 ) -> None:
     """Keep the quotas right as things change, and have Pulumi record them afterwards."""
-    from kubedc_quota.controller.loop import Controller
-    from kubedc_quota.controller.recording import require_live_sources
-    from kubedc_quota.controller.telemetry import Log, serve_telemetry
-    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.run.fleet import connect
+    from kubedc_quota.watch.loop import Controller
+    from kubedc_quota.watch.recording import require_live_sources
+    from kubedc_quota.watch.telemetry import Log, serve_telemetry
 
     collector.for_a_service()
     log = Log(as_json=output is Format.JSON)

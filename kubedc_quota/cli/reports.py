@@ -15,7 +15,7 @@ from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, quot
 
 if TYPE_CHECKING:
     from kubedc_quota.quota.entitlement import Entitlement
-    from kubedc_quota.rollout.fleet import Fleet
+    from kubedc_quota.run.fleet import Fleet
 
 Org = Annotated[str, typer.Argument(metavar="ORG", help="The organization.")]
 
@@ -28,10 +28,10 @@ class ImpactFormat(StrEnum):
 
 def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> None:
     """Show how each of an organization's numbers came about, its state, and when its grace ends."""
-    from kubedc_quota.review import explain_text, terminal
-    from kubedc_quota.review.explain import explanation
-    from kubedc_quota.review.subjects import unsharded
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import explain_text, terminal
+    from kubedc_quota.reports.explain import explanation
+    from kubedc_quota.reports.subjects import unsharded
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     stack = unsharded(inputs.stack())
     fleet = load_fleet(stack, inputs.now(), connect(stack.settings) if stack.settings.reads_grants else None)
@@ -50,11 +50,11 @@ def impact(
     output: Annotated[ImpactFormat, OUTPUT] = ImpactFormat.TEXT,
 ) -> None:
     """Show who gains, who loses and who no longer fits, and the change in revenue."""
-    from kubedc_quota.review import terminal
-    from kubedc_quota.review.impact import markdown, text
-    from kubedc_quota.review.impact.baseline import load_baseline
-    from kubedc_quota.review.impact.compare import compare, with_usage
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import terminal
+    from kubedc_quota.reports.impact import markdown, text
+    from kubedc_quota.reports.impact.baseline import load_baseline
+    from kubedc_quota.reports.impact.compare import compare, with_usage
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     stack, now = inputs.stack(), inputs.now()
     cluster = connect(stack.settings) if stack.settings.reads_cluster else None
@@ -84,12 +84,12 @@ def usage(
     """Show what is used against what is allowed, fullest first, and what ends in the next 14 days."""
     from kubedc_quota.cluster.nodes import read_nodes
     from kubedc_quota.cluster.queries import unless_hidden
-    from kubedc_quota.review import terminal
-    from kubedc_quota.review.capacity import assess_capacity
-    from kubedc_quota.review.subjects import everyone, find, labelled, unsharded
-    from kubedc_quota.review.usage import page, rows, text
-    from kubedc_quota.review.usage.gauges import fleet_usage, organization_usage, with_forecast
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import terminal
+    from kubedc_quota.reports.capacity import assess_capacity
+    from kubedc_quota.reports.subjects import everyone, find, labelled, unsharded
+    from kubedc_quota.reports.usage import page, rows, text
+    from kubedc_quota.reports.usage.gauges import fleet_usage, organization_usage, with_forecast
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     if organization is not None and output is TableFormat.HTML:
         raise CannotRunError("The HTML page shows the whole fleet. Leave out ORG, or use -o text or -o json.")
@@ -134,10 +134,10 @@ def simulate_downgrade(
     """Check whether what an organization holds would fit another plan."""
     from kubedc_quota.quota.entitlement import UnworkableError, on_plan
     from kubedc_quota.quota.spelling import unknown
-    from kubedc_quota.review import downgrade, terminal
-    from kubedc_quota.review.subjects import unsharded
-    from kubedc_quota.review.usage import text
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import downgrade, terminal
+    from kubedc_quota.reports.subjects import unsharded
+    from kubedc_quota.reports.usage import text
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
@@ -168,10 +168,10 @@ def capacity(
 ) -> None:
     """Show what was sold against what the nodes can hold, and how many more of each plan fit."""
     from kubedc_quota.cluster.nodes import read_nodes
-    from kubedc_quota.review import capacity_text, terminal
-    from kubedc_quota.review.capacity import assess_capacity
-    from kubedc_quota.review.subjects import unsharded
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import capacity_text, terminal
+    from kubedc_quota.reports.capacity import assess_capacity
+    from kubedc_quota.reports.subjects import unsharded
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     ratio, stack = _overcommit(overcommit), unsharded(inputs.stack())
     cluster = connect(stack.settings)
@@ -196,10 +196,10 @@ def doctor(
 
 
 def _check_one(inputs: Inputs, name: str, output: Format) -> bool:
-    from kubedc_quota.review import terminal
-    from kubedc_quota.review.doctor.organization import diagnose_organization, render
-    from kubedc_quota.review.subjects import everyone, find, unsharded
-    from kubedc_quota.rollout.fleet import connect, load_fleet
+    from kubedc_quota.reports import terminal
+    from kubedc_quota.reports.doctor.organization import diagnose_organization, render
+    from kubedc_quota.reports.subjects import everyone, find, unsharded
+    from kubedc_quota.run.fleet import connect, load_fleet
 
     stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
@@ -214,11 +214,11 @@ def _check_one(inputs: Inputs, name: str, output: Format) -> bool:
 
 
 def _check_fleet(inputs: Inputs, output: Format) -> bool:
-    from kubedc_quota.review import terminal
-    from kubedc_quota.review.doctor import text
-    from kubedc_quota.review.doctor.checks import Status, diagnose
-    from kubedc_quota.review.doctor.context import Context
-    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.reports import terminal
+    from kubedc_quota.reports.doctor import text
+    from kubedc_quota.reports.doctor.checks import Status, diagnose
+    from kubedc_quota.reports.doctor.context import Context
+    from kubedc_quota.run.fleet import connect
 
     stack = inputs.stack()
     results = diagnose(Context(connect(stack.settings), stack, inputs.now()))
@@ -231,7 +231,7 @@ def _check_fleet(inputs: Inputs, output: Format) -> bool:
 
 
 def _readable(fleet: "Fleet", name: str) -> "Entitlement":
-    from kubedc_quota.review.subjects import find
+    from kubedc_quota.reports.subjects import find
 
     if entitlement := find(fleet, name):
         return entitlement

@@ -38,7 +38,7 @@ def serve(
     if (tls_cert or tls_key or client_ca) and not (tls_cert and tls_key):
         raise CannotRunError("The public-IP webhook needs a certificate and its key. Give --tls-cert and --tls-key.")
 
-    from kubedc_quota.rollout.fleet import connect
+    from kubedc_quota.run.fleet import connect
     from kubedc_quota.server.accounts import Accounts
     from kubedc_quota.server.environment import read_environment
     from kubedc_quota.server.listener import Tls

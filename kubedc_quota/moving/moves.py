@@ -21,8 +21,8 @@ from kubedc_quota.quota.organization import Organization
 from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.reconcile.downgrades import judge_fit
 from kubedc_quota.reconcile.in_force import state_in_force
-from kubedc_quota.rollout.fleet import Fleet
-from kubedc_quota.rollout.run import reconcile_fleet
+from kubedc_quota.run.fleet import Fleet
+from kubedc_quota.run.run import reconcile_fleet
 from kubedc_quota.sources.annotations import annotations_for, folded, read_annotations
 from kubedc_quota.sources.organizations import parse_organizations
 from kubedc_quota.sources.text import display_name

@@ -11,7 +11,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization
-from kubedc_quota.rollout.fleet import load_catalogue
+from kubedc_quota.run.fleet import load_catalogue
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.sources.annotations import read_annotations
 from kubedc_quota.sources.catalogue import CatalogueSource

@@ -15,7 +15,7 @@ from pulumi.runtime.proto import resource_pb2
 from kubedc_quota.cluster.client import ClusterError
 from kubedc_quota.lifecycle import WorkloadsProvider
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
-from kubedc_quota.rollout.resources import WORKLOADS_TYPE, with_integers
+from kubedc_quota.run.resources import WORKLOADS_TYPE, with_integers
 from kubedc_quota.testing.cluster import merged, nested
 from kubedc_quota.testing.hnc import TenantCluster
 

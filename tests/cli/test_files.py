@@ -10,7 +10,7 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kubedc_quota.rollout import yaml_writer
+from kubedc_quota.run import yaml_writer
 from tests.support import PLANS, ROOT, as_yaml, plans_data, quotactl
 from tools.schemas import schemas
 

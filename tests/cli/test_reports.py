@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from kubedc_quota.cli.main import app
 from kubedc_quota.errors import QuotaError
-from tests.review.support import commit, git
+from tests.reports.support import commit, git
 from tests.support import ROOT, as_yaml, plans_data
 
 

@@ -14,11 +14,11 @@ from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.reconcile.workloads import MARKS, SWITCHES
-from kubedc_quota.review.doctor.refusals import refusals_of
-from kubedc_quota.review.drift import find_drift
-from kubedc_quota.rollout.run import reconcile_fleet, reconcile_inventory
+from kubedc_quota.reports.doctor.refusals import refusals_of
+from kubedc_quota.reports.drift import find_drift
+from kubedc_quota.run.run import reconcile_fleet, reconcile_inventory
 from tests.memory.world import World
-from tests.review.support import fleet_of
+from tests.reports.support import fleet_of
 
 DEEP = "<deep>"
 FIELDS = (*SWITCHES, "parallelism", "ordinals", "conditions", "ready", "printableStatus", "type", "status", "namespace")

@@ -7,18 +7,18 @@ import pytest
 from pulumi.runtime import resource, rpc
 
 from components import register, stack
+from kubedc_quota.apply.state import urns_of
 from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.engine.state import urns_of
 from kubedc_quota.program import rollout_of
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY
-from kubedc_quota.rollout.fleet import load_fleet
-from kubedc_quota.rollout.model import Destination, Rollout
-from kubedc_quota.rollout.plan import make_plan, plan_to_render
-from kubedc_quota.rollout.writes import EVERYTHING
+from kubedc_quota.run.fleet import load_fleet
+from kubedc_quota.run.model import Destination, Rollout
+from kubedc_quota.run.plan import make_plan, plan_to_render
+from kubedc_quota.run.writes import EVERYTHING
 from kubedc_quota.sources.stack import stack_from_project
 from tests.components.mocks import PREFIX, record
 from tests.memory.world import World
-from tests.review.support import quantities
+from tests.reports.support import quantities
 from tests.support import NOW, ROOT
 
 ORGANIZATION = "kubedc-quota:index:OrganizationQuota"

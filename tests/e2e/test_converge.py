@@ -8,7 +8,7 @@ import pytest
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hnc_quota_key, hrq_key, limit_range_key
-from kubedc_quota.rollout import field_managers
+from kubedc_quota.run import field_managers
 from tests.e2e.faults import slow_hnc
 from tests.e2e.harness import await_enforcement, create_workload, hard_of
 

@@ -12,9 +12,9 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import BUCKET_CLAIM, PROJECT, ObjectKey, dig
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key
-from kubedc_quota.review.doctor.checks import diagnose
-from kubedc_quota.review.doctor.context import HNC_CONFIGURATION, Context
-from kubedc_quota.rollout.fleet import load_fleet
+from kubedc_quota.reports.doctor.checks import diagnose
+from kubedc_quota.reports.doctor.context import HNC_CONFIGURATION, Context
+from kubedc_quota.run.fleet import load_fleet
 from kubedc_quota.sources.stack import stack_from_project
 from tests.e2e.harness import STACK, await_enforcement, billing, create_pod, create_workload, eventually, used_of
 from tools.sandbox.control_plane import Sandbox

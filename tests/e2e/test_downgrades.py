@@ -5,7 +5,7 @@ import json
 from kubedc_quota.cluster.client import Query
 from kubedc_quota.quota import kinds
 from tests.e2e.harness import create_claim, create_pod, create_workload, eventually, hard_of, used_of
-from tests.review.support import commit
+from tests.reports.support import commit
 from tools.sandbox.tenants import pod_spec
 
 

@@ -7,10 +7,10 @@ from playwright.sync_api import expect
 
 from kubedc_quota.cluster.nodes import Node
 from kubedc_quota.quota.manifests import as_strings
-from kubedc_quota.review.capacity import assess_capacity
-from kubedc_quota.review.usage.gauges import fullest_first
-from kubedc_quota.review.usage.page import render
-from tests.review.support import fleet_of, hrq, quantities, usage_under
+from kubedc_quota.reports.capacity import assess_capacity
+from kubedc_quota.reports.usage.gauges import fullest_first
+from kubedc_quota.reports.usage.page import render
+from tests.reports.support import fleet_of, hrq, quantities, usage_under
 from tests.support import NOW
 
 HOSTILE = '<img src=x onerror="document.title=1"></td>'

@@ -12,9 +12,9 @@ import yaml
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from kubedc_quota.controller.queue import Priority
-from kubedc_quota.controller.telemetry import Metrics
 from kubedc_quota.quota.entitlement import BLOCKED_WHILE_LAPSED
+from kubedc_quota.watch.queue import Priority
+from kubedc_quota.watch.telemetry import Metrics
 from tests.support import ROOT
 
 RULES = ROOT / "deploy" / "monitoring" / "alerts.yaml"

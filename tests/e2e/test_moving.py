@@ -17,7 +17,7 @@ from kubedc_quota.quota.kinds import ObjectKey, annotations_of, dig
 from kubedc_quota.quota.manifests import hrq_key, organization_manifests, project_quota_key
 from tests.e2e.harness import await_enforcement, billing, create_pod, create_workload, eventually, hard_of, used_of
 from tests.e2e.watching import cpu_becomes
-from tests.review.support import commit, fleet_of, git
+from tests.reports.support import commit, fleet_of, git
 from tests.support import ROOT
 from tools.sandbox.tenants import create_tenant
 

@@ -10,9 +10,9 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.cluster.nodes import NODE
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.review.usage.gauges import organization_usage
+from kubedc_quota.reports.usage.gauges import organization_usage
 from tests.e2e.harness import Project, await_enforcement, billing, create_claim, create_pod, eventually, used_of
-from tests.review.support import commit, git
+from tests.reports.support import commit, git
 from tests.support import NOW, settings_with
 from tools.sandbox.tenants import create_tenant
 

@@ -8,7 +8,7 @@ import sys
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.harness import SALT, STACK, Project, await_enforcement, hard_of
 from tests.github import SETUP, WORKFLOWS, fake_github
-from tests.review.support import commit, git
+from tests.reports.support import commit, git
 from tests.support import ROOT, as_yaml, quotactl
 from tools.sandbox.tenants import create_tenant
 

@@ -10,7 +10,7 @@ import pytest
 from kubedc_quota.history.store import Store
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.review.statement.charges import Month, statement_of
+from kubedc_quota.reports.statement.charges import Month, statement_of
 from kubedc_quota.sources.notes import Note, noted
 from kubedc_quota.testing import MockStack
 from tests.support import NOW, ROOT, settings_with

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 import pytest
 
 from kubedc_quota.history.entries import Author, Entry, Source
-from kubedc_quota.review.history import history_csv
-from kubedc_quota.review.statement import formats
-from kubedc_quota.review.statement.charges import Month, statement_of
+from kubedc_quota.reports.history import history_csv
+from kubedc_quota.reports.statement import formats
+from kubedc_quota.reports.statement.charges import Month, statement_of
 
 MARCH, LATER = Month(2026, 3), datetime(2026, 6, 1, tzinfo=UTC)
 

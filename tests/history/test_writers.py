@@ -12,13 +12,13 @@ from kubedc_quota.history.entries import with_changes
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.review.statement.charges import Month, statement_of
-from kubedc_quota.rollout.applied import Applied
-from kubedc_quota.rollout.history import record_missed, record_run
-from kubedc_quota.rollout.run import reconcile_fleet
-from kubedc_quota.rollout.writes import write_object
+from kubedc_quota.reports.statement.charges import Month, statement_of
+from kubedc_quota.run.applied import Applied
+from kubedc_quota.run.history import record_missed, record_run
+from kubedc_quota.run.run import reconcile_fleet
+from kubedc_quota.run.writes import write_object
 from tests.memory.world import World
-from tests.review.support import fleet_of
+from tests.reports.support import fleet_of
 from tests.support import settings_with
 
 PRICES = {"dev-pool": "19.00 EUR", "pro-pool": "49.00 EUR", "scale-pool": "99.00 EUR"}

@@ -1,10 +1,10 @@
 """The cluster in memory, and the steps of a turn of `watch` against it."""
 
-from kubedc_quota.rollout.rereading import overtaken
-from kubedc_quota.rollout.run import reconcile_fleet
-from kubedc_quota.rollout.writes import EVERYTHING, carry_out
+from kubedc_quota.run.rereading import overtaken
+from kubedc_quota.run.run import reconcile_fleet
+from kubedc_quota.run.writes import EVERYTHING, carry_out
 from kubedc_quota.testing.hnc import TenantCluster
-from tests.review.support import fleet_of
+from tests.reports.support import fleet_of
 
 
 class World(TenantCluster):

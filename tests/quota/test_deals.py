@@ -5,7 +5,6 @@ from datetime import timedelta
 
 import pytest
 
-from kubedc_quota.controller.stamps import due_stamps
 from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.fields import parse_end
@@ -14,12 +13,13 @@ from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.manifests import as_strings, eip_quota_key, hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.quota.summary import summarize
 from kubedc_quota.reconcile.result import Cause
-from kubedc_quota.rollout.fleet import entitle_fleet
-from kubedc_quota.rollout.run import reconcile_fleet
+from kubedc_quota.run.fleet import entitle_fleet
+from kubedc_quota.run.run import reconcile_fleet
 from kubedc_quota.sources.annotations import read_annotations
 from kubedc_quota.sources.organizations import parse_organizations
+from kubedc_quota.watch.stamps import due_stamps
 from tests.memory.world import World
-from tests.review.support import quantities
+from tests.reports.support import quantities
 from tests.support import NOW, catalogue_with, settings_with
 
 GUIDE, SETTINGS = catalogue_with(), settings_with()

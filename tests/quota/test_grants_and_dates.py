@@ -9,7 +9,7 @@ from kubedc_quota.quota.forecast import upcoming
 from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.organization import Organization, State
-from tests.review.support import quantities
+from tests.reports.support import quantities
 from tests.support import ACME_HARD, NOW, catalogue_with, settings_with
 
 GUIDE, SETTINGS = catalogue_with().catalogue, settings_with()

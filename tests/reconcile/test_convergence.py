@@ -10,12 +10,12 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.rollout.run import reconcile_fleet
-from kubedc_quota.rollout.writes import EVERYTHING, KEEPING_ADDITIONS
+from kubedc_quota.run.run import reconcile_fleet
+from kubedc_quota.run.writes import EVERYTHING, KEEPING_ADDITIONS
 from kubedc_quota.testing.cluster import nested
 from tests.memory.world import World
 from tests.reconcile.expected import BILLING, PAYING, RANGES, expected_limits, found_limits, keys_of, limit_range
-from tests.review.support import quantities
+from tests.reports.support import quantities
 
 # One name is the start of the other.
 ORGANIZATIONS = ("acme", "acme-corp")

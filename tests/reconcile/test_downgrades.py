@@ -8,7 +8,7 @@ from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.reconcile.result import Cause
 from tests.memory.world import World
-from tests.review.support import quantities
+from tests.reports.support import quantities
 from tests.support import NOW
 
 DEFAULTED = "LimitRanger plugin set: cpu, memory request for container app; cpu, memory limit for container app"
@@ -206,7 +206,7 @@ def lent(until, cpu=4, plan="pro-pool"):
 
 
 def verdict_next_week(world, entry, changes=None):
-    with mock.patch("tests.review.support.NOW", NOW + timedelta(days=7)):
+    with mock.patch("tests.reports.support.NOW", NOW + timedelta(days=7)):
         return verdict(world, entry, changes)
 
 

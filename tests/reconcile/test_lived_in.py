@@ -10,14 +10,14 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.rollout.fleet import entitle_fleet
-from kubedc_quota.rollout.guards import try_stops
-from kubedc_quota.rollout.run import reconcile_fleet
+from kubedc_quota.run.fleet import entitle_fleet
+from kubedc_quota.run.guards import try_stops
+from kubedc_quota.run.run import reconcile_fleet
 from kubedc_quota.sources.annotations import live_roster
 from kubedc_quota.sources.live_grants import lend
 from tests.memory.world import World
 from tests.reconcile.test_lapse import CANCELED, PAYING, SUSPENDED, own, pod
-from tests.review.support import fleet_of, quantities
+from tests.reports.support import fleet_of, quantities
 from tests.support import NOW
 
 

@@ -26,15 +26,15 @@ CALLS = {
     "kubedc_quota.quota.manifests:organization_manifests": "entitlement settings",
     "kubedc_quota.quota.organization:Organization": "name plan subscription? addons? projects? suspended_at?",
     "kubedc_quota.quota.settings:Shard": "number? total?",
-    "kubedc_quota.review.impact_markdown:marker": "stack",
-    "kubedc_quota.rollout.model:Destination": "render_to? context? cluster_id? retain?",
-    "kubedc_quota.rollout.model:Rollout": (
+    "kubedc_quota.reports.impact.markdown:marker": "stack",
+    "kubedc_quota.run.model:Destination": "render_to? context? cluster_id? retain?",
+    "kubedc_quota.run.model:Rollout": (
         "destination organizations catalogue admission outputs lifecycle? awaited? notices? warnings? partial?"
     ),
-    "kubedc_quota.rollout.resources:is_retained": "key destination",
-    "kubedc_quota.rollout.resources:resource_inputs": "manifest destination",
-    "kubedc_quota.rollout.resources:resource_name": "key",
-    "kubedc_quota.rollout.resources:resource_type": "key",
+    "kubedc_quota.run.resources:is_retained": "key destination",
+    "kubedc_quota.run.resources:resource_inputs": "manifest destination",
+    "kubedc_quota.run.resources:resource_name": "key",
+    "kubedc_quota.run.resources:resource_type": "key",
     "kubedc_quota.sources.catalogue:read_catalogue": "path settings",
     "kubedc_quota.sources.stack:stack_from_project": "name start overrides?",
 }
@@ -67,13 +67,13 @@ VALUES = {
     "kubedc_quota.quota.kinds:RESOURCE_QUOTA.name": "ResourceQuota",
     "kubedc_quota.quota.names:PLAN_ID": "billing.kube-dc.com/plan-id",
     "kubedc_quota.quota.names:SUBSCRIPTION": "billing.kube-dc.com/subscription",
-    "kubedc_quota.rollout.resources:ADMISSION_NAME": "admission",
-    "kubedc_quota.rollout.resources:ADMISSION_TYPE": "kubedc-quota:index:Admission",
-    "kubedc_quota.rollout.resources:CATALOGUE_NAME": "catalogue",
-    "kubedc_quota.rollout.resources:CATALOGUE_TYPE": "kubedc-quota:index:PlanCatalogue",
-    "kubedc_quota.rollout.resources:LIFECYCLE_NAME": "lifecycle",
-    "kubedc_quota.rollout.resources:ORGANIZATION_TYPE": "kubedc-quota:index:OrganizationQuota",
-    "kubedc_quota.rollout.resources:PROVIDER_NAME": "cluster",
+    "kubedc_quota.run.resources:ADMISSION_NAME": "admission",
+    "kubedc_quota.run.resources:ADMISSION_TYPE": "kubedc-quota:index:Admission",
+    "kubedc_quota.run.resources:CATALOGUE_NAME": "catalogue",
+    "kubedc_quota.run.resources:CATALOGUE_TYPE": "kubedc-quota:index:PlanCatalogue",
+    "kubedc_quota.run.resources:LIFECYCLE_NAME": "lifecycle",
+    "kubedc_quota.run.resources:ORGANIZATION_TYPE": "kubedc-quota:index:OrganizationQuota",
+    "kubedc_quota.run.resources:PROVIDER_NAME": "cluster",
     # Stack states hold this path, so an import from elsewhere will not do.
     "kubedc_quota.lifecycle:LifecycleProvider.__module__": "kubedc_quota.lifecycle",
 }
@@ -111,8 +111,8 @@ def test_a_constant_keeps_its_value(name):
 
 
 def test_a_rollout_has_the_fields_that_a_copied_program_reads():
-    destination = public("rollout.model:Destination")()
-    rollout = public("rollout.model:Rollout")(destination, {"acme": []}, ["plans"], ["policy"], {"summary": 1})
+    destination = public("run.model:Destination")()
+    rollout = public("run.model:Rollout")(destination, {"acme": []}, ["plans"], ["policy"], {"summary": 1})
     assert (rollout.organizations, rollout.catalogue, rollout.admission) == ({"acme": []}, ["plans"], ["policy"])
     assert (rollout.outputs, rollout.lifecycle, rollout.partial) == ({"summary": 1}, None, False)
     assert list(rollout.awaited) == list(rollout.notices) == list(rollout.warnings) == []
@@ -136,8 +136,8 @@ def test_the_documented_example_gives_what_a_copied_component_registers():
     assert hrq["spec"]["hard"] == ACME_HARD
     assert public("quota.kinds:labels_of")(hrq)["billing.kube-dc.com/plan-id"] == "pro-pool"
 
-    key, resources = public("quota.kinds:ObjectKey").of(hrq), public("rollout.resources")
-    destination = public("rollout.model:Destination")()
+    key, resources = public("quota.kinds:ObjectKey").of(hrq), public("run.resources")
+    destination = public("run.model:Destination")()
     assert str(key) == "HierarchicalResourceQuota acme/plan-quota"
     assert resources.resource_type(key) == "kubernetes:hnc.x-k8s.io/v1alpha2:HierarchicalResourceQuota"
     assert (resources.resource_name(key), resources.is_retained(key, destination)) == ("acme-plan-quota", True)
@@ -155,4 +155,4 @@ def test_a_stack_has_the_settings_that_a_copied_script_reads():
 
 
 def test_the_comment_on_an_open_pull_request_is_still_found():
-    assert public("review.impact_markdown:marker")("prod") == "<!-- kubedc-quota:impact:prod -->"
+    assert public("reports.impact.markdown:marker")("prod") == "<!-- kubedc-quota:impact:prod -->"

@@ -8,7 +8,7 @@ import yaml
 
 from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.rollout.fleet import entitle_fleet
+from kubedc_quota.run.fleet import entitle_fleet
 from kubedc_quota.sources import document
 from kubedc_quota.sources.annotations import live_roster
 from kubedc_quota.sources.catalogue import parse_catalogue

@@ -10,8 +10,8 @@ from unittest import mock
 
 import yaml
 
+from kubedc_quota.apply.tuning import FAST_SETTINGS
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
-from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, dig, labels_of
 from kubedc_quota.quota.settings import Shard

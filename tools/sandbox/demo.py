@@ -6,12 +6,12 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from kubedc_quota.apply.tuning import FAST_SETTINGS
 from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError, Query
 from kubedc_quota.cluster.nodes import NODE
-from kubedc_quota.engine.tuning import FAST_SETTINGS
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, dig
-from kubedc_quota.rollout.fleet import connect, load_fleet
+from kubedc_quota.run.fleet import connect, load_fleet
 from kubedc_quota.sources.stack import stack_from_project
 from tools import ROOT, ToolError, say
 from tools.sandbox.tenants import create_tenant, pod_spec

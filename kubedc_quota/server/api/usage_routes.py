@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter
 
-from kubedc_quota.review.usage.gauges import Usage, organization_usage
+from kubedc_quota.reports.usage.gauges import Usage, organization_usage
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.api import views
 from kubedc_quota.server.api.access import MemberOf

@@ -11,7 +11,7 @@ from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.review.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Gauge, Usage
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.api import schemas
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, PERIOD_END, SUBSCRIPTION_ID

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from kubedc_quota.errors import counted, listing
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.organization import State
-from kubedc_quota.review.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Gauge, Usage
 from kubedc_quota.server.console.remedies import Remedy
 from kubedc_quota.server.console.wording import apart, day, label
 from kubedc_quota.server.payments.provider import Subscription

@@ -14,8 +14,8 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.history import when_absent
-from kubedc_quota.review.wording import amount
+from kubedc_quota.reports.history import when_absent
+from kubedc_quota.reports.wording import amount
 from kubedc_quota.server.console.visits import Member, Visit
 from kubedc_quota.server.console.wording import STATES, addon_names, day, label
 from kubedc_quota.server.errors import ApiError, Code

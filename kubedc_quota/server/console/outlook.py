@@ -9,9 +9,9 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.entitlement import Entitlement, entitle
 from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of
 from kubedc_quota.quota.organization import State
-from kubedc_quota.review.doctor.refusals import Refusal, refusals_among
-from kubedc_quota.review.usage.gauges import Usage
-from kubedc_quota.review.wording import UNLIMITED, amount
+from kubedc_quota.reports.doctor.refusals import Refusal, refusals_among
+from kubedc_quota.reports.usage.gauges import Usage
+from kubedc_quota.reports.wording import UNLIMITED, amount
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.console.remedies import Remedy
 from kubedc_quota.server.console.wording import MAIN_LIMITS, addon_names, day, label, plan_name

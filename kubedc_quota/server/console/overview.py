@@ -13,9 +13,9 @@ from kubedc_quota.quota.fields import format_number, parse_time
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.review.usage.gauges import Gauge, Usage, organization_usage, with_forecast
-from kubedc_quota.review.usage.wording import level
-from kubedc_quota.review.wording import UNKNOWN, amount
+from kubedc_quota.reports.usage.gauges import Gauge, Usage, organization_usage, with_forecast
+from kubedc_quota.reports.usage.wording import level
+from kubedc_quota.reports.wording import UNKNOWN, amount
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.console import outlook
 from kubedc_quota.server.console.alerts import Alerts

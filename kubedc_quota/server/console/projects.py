@@ -12,7 +12,7 @@ from kubedc_quota.history.store import digest_of
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.quantity import GI, MI, Quantity
 from kubedc_quota.quota.quota_keys import parse_limit
-from kubedc_quota.review.wording import UNKNOWN, UNLIMITED, amount
+from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED, amount
 from kubedc_quota.server.console.browser import Form
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.console.wording import apart, label

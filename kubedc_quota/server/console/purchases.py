@@ -12,7 +12,7 @@ from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.fit import Footprint, restart_shortfalls
 from kubedc_quota.quota.organization import Organization
-from kubedc_quota.review.wording import UNLIMITED, amount
+from kubedc_quota.reports.wording import UNLIMITED, amount
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.console import wording
 from kubedc_quota.server.console.browser import ROOT, Form, leave_for, origin_of

@@ -9,7 +9,7 @@ from kubedc_quota.quota.fit import ONCE_REPLACED, ONCE_RESTARTED, Shortfall
 from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, limits_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.review.wording import UNLIMITED, amount
+from kubedc_quota.reports.wording import UNLIMITED, amount
 
 TIMES = "\N{MULTIPLICATION SIGN}"
 MAIN_LIMITS = {

@@ -11,7 +11,7 @@ from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import Organization
 from kubedc_quota.reconcile.downgrades import exceeded, judge_fit
 from kubedc_quota.reconcile.live import Live
-from kubedc_quota.review.downgrade import Downgrade
+from kubedc_quota.reports.downgrade import Downgrade
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 

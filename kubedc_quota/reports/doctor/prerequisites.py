@@ -1,0 +1,191 @@
+"""`doctor`'s checks of what must be in place for a quota to hold."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+
+from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity, optional_permissions
+from kubedc_quota.cluster.client import NotInstalledError, Query
+from kubedc_quota.cluster.inventory import Inventory
+from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
+from kubedc_quota.cluster.nodes import NODE
+from kubedc_quota.cluster.queries import PROJECTS, object_queries, unless_hidden
+from kubedc_quota.cluster.workloads import index_queries
+from kubedc_quota.errors import listing
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import WEBHOOK_KEY
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
+from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.quota.organization import State
+from kubedc_quota.reconcile.result import Cause
+from kubedc_quota.reconcile.shared import orphans
+from kubedc_quota.reports.doctor.context import (
+    HNC_CONFIGURATION,
+    CannotTellError,
+    Context,
+    Finding,
+    check,
+)
+from kubedc_quota.reports.doctor.object_store import bucket_claims, bucket_owner, rook, s3_enforced, s3_use
+from kubedc_quota.run.enforcement import HNC_IS_DOWN, hnc_is_down
+from kubedc_quota.run.guards import describe
+from kubedc_quota.run.run import SHARED
+
+_READ_BY_REPORTS = (
+    *(kinds.NAMESPACE, kinds.RESOURCE_QUOTA, kinds.POD, kinds.CLAIM, kinds.EIP, kinds.ORGANIZATION, kinds.WEBHOOK),
+    *(NODE, HNC_CONFIGURATION, kinds.PROJECT, kinds.BUCKET_CLAIM),
+)
+
+
+@check("permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use one of its two identities.")
+def permissions(context: Context) -> Iterator[Finding]:
+    required = (each for each in index_queries(context.settings) if not each.optional)
+    queries = [*object_queries(context.settings), *required, *map(Query, _READ_BY_REPORTS)]
+    reads = {Permission("list", ObjectKey(each.kind, each.namespace, each.name)) for each in queries}
+    writes = [each for each in deployer_permissions(context.settings) if each.verb != "get"]
+    unreadable, unwritable = denied(context.cluster, reads), denied(context.cluster, writes)
+    if unreadable:
+        yield Finding(f"{identity(context.cluster).username} may not {listing(map(str, unreadable), 8)}.")
+    # With no write at all it is the reader, which is as it should be.
+    if 0 < len(unwritable) < len(writes):
+        yield Finding(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
+    optional = [each for found in optional_permissions(context.settings).values() for each in found]
+    optional = [each for each in optional if each.verb == "list" or not unwritable]
+    if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
+        rights = listing(map(str, missing), len(missing))
+        yield Finding(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
+
+
+@check("hnc", "HNC is installed", "Install the Hierarchical Namespace Controller, in its variant with HRQ support.")
+def hnc(context: Context) -> Iterator[Finding]:
+    for kind in (kinds.HRQ, HNC_CONFIGURATION):
+        try:
+            next(context.cluster.pages(Query(kind, metadata_only=True)))
+        except NotInstalledError:
+            yield Finding(f"The cluster has no CRD {kind.resource}.")
+
+
+@check(
+    "hrq-enforced",
+    "HNC enforces the quotas",
+    "Start HNC's manager with --enable-hrq, and check that it is running. A quota written just now needs a moment.",
+)
+def hrq_enforced(context: Context) -> Iterator[Finding]:
+    if not context.quotas:
+        raise CannotTellError("There is no quota yet to tell by. Run this again after the first `pulumi up`.")
+    yield from context.faults_in(kinds.HRQ, kinds.RESOURCE_QUOTA)
+    if hnc_is_down(context.cluster, next(iter(context.quotas))):
+        yield Finding(HNC_IS_DOWN)
+
+
+@check(
+    "propagation",
+    "HNC propagates LimitRanges",
+    "Run `kubectl hns config set-resource limitranges --mode Propagate`, or add that to HNCConfiguration/config.",
+)
+def propagation(context: Context) -> Iterator[Finding]:
+    configuration = next(context.cluster.list(Query(HNC_CONFIGURATION)), None)
+    entries = [each for each in dig(configuration, "spec", "resources") or () if each["resource"] == "limitranges"]
+    if not entries:
+        yield Finding("HNCConfiguration/config does not list limitranges.")
+    elif (mode := entries[0].get("mode") or "Propagate") != "Propagate":
+        yield Finding(f"HNCConfiguration/config has limitranges in the mode {mode}.")
+
+
+@check(
+    "hierarchy",
+    "Each project is in its organization's tree",
+    "Create what is missing, and run `kubectl hns set NAMESPACE --parent ORGANIZATION`.",
+)
+def hierarchy(context: Context) -> Iterator[Finding]:
+    yield from (Finding(f"{name} has no namespace.") for name in context.limited if name not in context.namespaces)
+    # Without the run's HRQs, so that this can be told before HNC is installed.
+    queries = (ALL_NAMESPACES, PROJECTS)
+    found = [(query.kind, each) for query in queries for each in unless_hidden(partial(_all, context, query)) or ()]
+    inventory = Inventory(context.settings, found)
+    with suppress(NotInstalledError):
+        yield from map(Finding, orphans(context.run.results[SHARED].live))
+    for name, entitlement in context.fleet.entitlements.items():
+        live = inventory.live(name, entitlement.organization.projects, context.fleet.roster)
+        missing = set() if entitlement.state is State.CANCELED else live.missing
+        for namespace in sorted(missing - {name, context.settings.object_store.namespace}):
+            yield Finding(f"{namespace}, a project of {name}, has no namespace.")
+        for namespace in sorted(live.outside) if entitlement.hard or entitlement.organization.projects else ():
+            yield Finding(f"{namespace} is not under {name}, so it escapes the quota.")
+
+
+def _all(context: Context, query: Query) -> list[Manifest]:
+    return list(context.cluster.list(query))
+
+
+@check(
+    "eip-enforced",
+    "Something enforces the public-IP limit",
+    "Run `quotactl serve`, set eipWebhook.enabled to true, and run `pulumi up`.",
+)
+def eip_enforced(context: Context) -> Iterator[Finding]:
+    configurations = list(context.cluster.list(Query(kinds.WEBHOOK)))
+    guards = {each["metadata"]["name"] for each in configurations if _guards_eips(each)}
+    if context.settings.eip_webhook.enabled:
+        if WEBHOOK_KEY.name not in guards:
+            yield Finding(f"eipWebhook is enabled, but {WEBHOOK_KEY} is missing or does not cover EIps.")
+    elif not guards and (
+        exposed := [name for name in context.limited if not _run_by_kube_dc(context.quotas.get(name), context)]
+    ):
+        yield Finding(
+            f"No webhook checks EIps, so these can exceed eipQuota: {listing(exposed, len(exposed))}.", fault=False
+        )
+
+
+def _guards_eips(configuration: Manifest) -> bool:
+    """A rule for every resource, such as HNC's, is there for something else."""
+    rules = (rule for webhook in configuration.get("webhooks") or () for rule in webhook.get("rules") or ())
+    return any(
+        kinds.EIP.group in rule["apiGroups"]
+        and kinds.EIP.plural in rule["resources"]
+        and {"CREATE", "*"} & set(rule["operations"])
+        for rule in rules
+    )
+
+
+def _run_by_kube_dc(hrq: Manifest | None, context: Context) -> bool:
+    """Its label stays after a takeover."""
+    return (
+        hrq is not None
+        and not is_ours(hrq, context.settings.owner)
+        and labels_of(hrq).get(names.AUTO_MANAGED) == "true"
+    )
+
+
+@check(
+    "one-writer",
+    "The quotas are this stack's",
+    "To manage them here, stop the other writer and add them to the setting takeOver. The reports work either way.",
+)
+def one_writer(context: Context) -> Iterator[Finding]:
+    for name, hrq in context.quotas.items():
+        if name in context.fleet.entitlements and not is_ours(hrq, context.settings.owner):
+            writer = "Kube-DC's controller" if _run_by_kube_dc(hrq, context) else "someone else"
+            yield Finding(f"{name}: its HRQ was made by {writer}.", fault=False)
+
+
+@check("obstacles", "Nothing stands in the way of a run", "Clear each as it says, and run `pulumi up`.")
+def obstacles(context: Context) -> Iterator[Finding]:
+    # The checks `hierarchy` and `one-writer` have the other causes.
+    causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE)
+    found = (each for result in context.run for each in result.obstacles if each.cause in causes)
+    yield from map(Finding, describe(found))
+    foreign = (
+        each
+        for result in context.run
+        if not result.left_alone
+        for each in result.obstacles
+        if each.cause is Cause.FOREIGN
+    )
+    yield from (Finding(text, fault=False) for text in describe(foreign))
+
+
+CHECKS = (
+    *(permissions, hnc, hrq_enforced, propagation, hierarchy),
+    *(rook, s3_enforced, bucket_claims, bucket_owner, s3_use, eip_enforced, one_writer, obstacles),
+)

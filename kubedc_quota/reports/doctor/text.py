@@ -1,0 +1,30 @@
+"""`doctor` for a terminal."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+from rich.console import RenderableType
+
+from kubedc_quota.errors import counted
+from kubedc_quota.reports.doctor.checks import Result, Status
+from kubedc_quota.reports.terminal import lines, plain, table
+
+_DETAILS_SHOWN = 10
+_STYLES = {Status.OK: "green", Status.WARNING: "yellow", Status.FAILED: "bold red", Status.SKIPPED: "dim"}
+
+
+def render(results: Sequence[Result]) -> Iterator[RenderableType]:
+    rows = table("", "", "")
+    for result in results:
+        details = [plain(each) for each in result.details[:_DETAILS_SHOWN] or [f"{result.check.title}."]]
+        if len(result.details) > _DETAILS_SHOWN:
+            details.append(plain(f"... and {len(result.details) - _DETAILS_SHOWN:,} more; -o json has them all."))
+        fix = [plain(f"Fix: {result.fix}", "cyan")] if result.fix else []
+        rows.add_row(plain(result.status, _STYLES[result.status]), result.check.name, lines([*details, *fix]))
+    yield rows
+    counts = Counter(result.status for result in results)
+    yield plain(
+        f"{counts[Status.OK]} ok, {counted(counts[Status.WARNING], 'warning')}, "
+        f"{counts[Status.FAILED]} failed, {counts[Status.SKIPPED]} skipped.",
+        "bold",
+    )

@@ -1,0 +1,189 @@
+"""Drift: every way in which the cluster differs from what the plans and organizations call for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from kubedc_quota.cluster.buckets import over_storage, storage_or_trouble
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
+from kubedc_quota.quota.manifests import catalogue_key, hrq_key, s3_user_key
+from kubedc_quota.quota.objects import editor_of, is_inherited, is_ours, manager_of
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.quantity import same_quantity
+from kubedc_quota.reconcile.findings import Finding, Severity
+from kubedc_quota.reconcile.result import Action, Cause, Change, Reconciliation
+from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, await_enforcement
+from kubedc_quota.run.run import Run
+
+_BLOCKED = "Clear the obstacle named in the warnings."
+_FOREIGN = "The object is someone else's. Add its organization to the setting takeOver."
+
+
+class Sort(StrEnum):
+    CHANGED = "changed"
+    MISSING = "missing"
+    ADDED = "added"
+    RUNNING = "running"
+    STOPPED = "stopped"
+    UNWANTED = "unwanted"
+    UNENFORCED = "unenforced"
+    UNREADABLE = "unreadable"
+
+
+@dataclass(frozen=True)
+class Drift:
+    sort: Sort
+    organization: str | None
+    key: ObjectKey
+    field: str = ""
+    desired: Any = None
+    existing: Any = None
+    manager: str | None = None
+    advice: str = ""
+    """What a person must do, where `--fix` will not."""
+
+    @property
+    def awaits_takeover(self) -> bool:
+        return self.advice == _FOREIGN
+
+    @property
+    def is_about_a_limit(self) -> bool:
+        """One that a takeover would change. It keeps a quota's keys that the plan does not name."""
+        if self.sort is Sort.ADDED:
+            return self.field.startswith("spec.limits")
+        return self.field.startswith(("spec.hard", "spec.limits", "spec.quotas", "data.limit"))
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "type": self.sort.value,
+            "organization": self.organization,
+            "kind": self.key.kind.name,
+            "namespace": self.key.namespace or None,
+            "name": self.key.name,
+            "field": self.field or None,
+            "desired": self.desired,
+            "live": self.existing,
+            "manager": self.manager,
+            "fixable": not self.advice,
+            "advice": self.advice or None,
+        }
+
+
+def find_drift(run: Run) -> list[Drift]:
+    found = [*(each for result in run for each in _in_changes(result)), *_unwanted(run), *_unenforced(run)]
+    found += [
+        Drift(Sort.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=each.reason)
+        for name, each in run.fleet.unreadable.items()
+    ]
+    return sorted(found, key=lambda drift: (drift.organization or "", drift.key))
+
+
+def retained(run: Run) -> list[str]:
+    """The customers who have left. Each one's S3 user stays, blocked, with its data."""
+    settings, namespaces = run.fleet.settings, run.inventory.namespaces
+    users = ((key.name, each) for key, each in run.inventory.objects() if key.kind == kinds.S3_USER)
+    return sorted(
+        name
+        for name, user in users
+        if is_ours(user, settings.owner) and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0")
+        if name not in namespaces and name not in run.fleet.roster and settings.shard.includes(name)
+    )
+
+
+def storage_warnings(run: Run) -> list[str]:
+    namespaces = {result.name: result.live.namespaces for result in run.organizations}
+    used, trouble = storage_or_trouble(run.cluster, run.fleet.settings, namespaces)
+    over = (over_storage(name, amount, run.results[name].entitlement) for name, amount in used.items())
+    return list(filter(None, [trouble, *over]))
+
+
+def _in_changes(result: Reconciliation) -> Iterator[Drift]:
+    is_foreign = {each.cause for each in result.obstacles} == {Cause.FOREIGN}
+    for changes, advice in ((result.changes, ""), (result.blocked, _FOREIGN if is_foreign else _BLOCKED)):
+        for change in changes:
+            yield from _in_change(result.name or None, change, advice)
+    if not result.left_alone:
+        for each in result.status.having(Severity.RUNNING):
+            yield Drift(Sort.RUNNING, result.name, each.key, advice=each.text)
+
+
+def _in_change(organization: str | None, change: Change, advice: str) -> Iterator[Drift]:
+    key, existing = change.key, change.existing
+    if existing is None:
+        yield Drift(Sort.MISSING, organization, key, advice=advice)
+        return
+    if change.action is Action.EVICT:
+        yield Drift(Sort.RUNNING, organization, key)
+    elif change.action is Action.TIDY and (switch := change.switch):
+        yield Drift(Sort.ADDED, organization, key, switch.field, existing=switch.before)
+    elif change.action is not Action.WAKE and (switch := change.switch):
+        sort = Sort.STOPPED if change.action is Action.RESTORE else Sort.RUNNING
+        manager = manager_of(existing, "spec", switch.field)
+        yield Drift(sort, organization, key, f"spec.{switch.field}", switch.after, switch.before, manager)
+    # Beside Kube-DC's controller the question is whether the limits agree, not whose labels they carry.
+    only_limits = bool(advice) and labels_of(existing).get(names.AUTO_MANAGED) == "true"
+    for each in change.differences:
+        if not (only_limits and each.path[:2] == ("metadata", "labels")):
+            sort = Sort.ADDED if each.desired is None else Sort.MISSING if each.existing is None else Sort.CHANGED
+            manager = editor_of(existing, *each.keys)
+            yield Drift(sort, organization, key, each.field, each.desired, each.existing, manager, advice)
+
+
+def _unwanted(run: Run) -> Iterator[Drift]:
+    fleet, settings = run.fleet, run.fleet.settings
+    wanted = {
+        catalogue_key(settings),
+        *(key for each in run if each.entitlement or not each.name for key in each.objects),
+    }
+    due = {change.key for result in run for change in result.doing(Action.REMOVE, Action.LIFT)}
+    wanted |= {s3_user_key(name, settings) for name in retained(run)}
+    for key, existing in run.inventory.objects():
+        is_going = key.namespace in run.inventory.namespaces.terminating
+        if key in wanted or is_going or not is_ours(existing, settings.owner) or is_inherited(existing):
+            continue
+        organization = _organization_of(key, existing)
+        if organization and (not settings.shard.includes(organization) or organization in fleet.roster.unreadable):
+            continue
+        entitlement = fleet.entitlements.get(organization or "")
+        unsubscribed = entitlement is not None and entitlement.state is State.NONE
+        if key.kind == kinds.S3_USER and unsubscribed and dig(existing, "spec", "quotas", "maxSize") is None:
+            continue
+        if key in due:
+            advice = "The next `pulumi up` lifts it."
+        elif key.kind == kinds.S3_USER:
+            advice = "It holds the tenant's keys. List the organization, or delete the user by hand."
+        elif organization and not entitlement and labels_of(existing).get(names.ORGANIZATION) == organization:
+            advice = "List the organization again; with `subscription: none`, `pulumi up` lifts its quota."
+        else:
+            advice = "Delete it by hand."
+        yield Drift(Sort.UNWANTED, organization, key, advice=advice)
+
+
+def _organization_of(key: ObjectKey, manifest: Manifest) -> str | None:
+    if key.kind == kinds.S3_USER:
+        return key.name
+    return labels_of(manifest).get(names.ORGANIZATION) if key.kind == kinds.RESOURCE_QUOTA else key.namespace or None
+
+
+def _unenforced(run: Run) -> Iterator[Drift]:
+    """HNC takes a moment over a change, so a quota that it lags with is looked at again."""
+    faults = {result.name: _own_faults(result) for result in run if result.entitlement and result.status.faults}
+    lagging = [name for name, found in faults.items() if any(each.severity is Severity.LAGGING for each in found)]
+    for name, result in await_enforcement(run.fleet, run.cluster, lagging, CATCH_UP_SECONDS).items():
+        faults[name] = _own_faults(result)
+    for name, found in faults.items():
+        in_rook = [each for each in found if each.key.kind == kinds.S3_USER]
+        yield from (Drift(Sort.UNENFORCED, name, each.key, advice=f"{name}: {each.text}") for each in in_rook)
+        if in_hnc := " ".join([each.text for each in found if each not in in_rook][:5]):
+            lags = any(each.severity is Severity.LAGGING for each in found)
+            check = "Check that HNC runs, with --enable-hrq; " if lags else ""
+            advice = f"{name}: {in_hnc} {check}`quotactl doctor` says more."
+            yield Drift(Sort.UNENFORCED, name, hrq_key(name), advice=advice)
+
+
+def _own_faults(result: Reconciliation) -> list[Finding]:
+    """Without those that only follow from a LimitRange that has drifted."""
+    drifted = any(each.key.kind == kinds.LIMIT_RANGE for each in (*result.changes, *result.blocked))
+    return [each for each in result.status.faults if not (drifted and each.key.kind == kinds.LIMIT_RANGE)]

@@ -1,0 +1,64 @@
+"""Drift for a terminal or a CI log: plain lines, so that a value is never wrapped or cut."""
+
+import difflib
+import json
+from collections.abc import Iterator
+from itertools import groupby, islice
+
+from kubedc_quota.errors import counted, printable
+from kubedc_quota.quota import kinds
+from kubedc_quota.reports.drift import Drift, Sort
+
+_MAX_DIFF_LINES = 20
+_WHOLE_OBJECT = {
+    Sort.MISSING: "deleted, or never made",
+    Sort.RUNNING: "its organization is canceled",
+    Sort.UNWANTED: "ours, but nothing calls for it any more",
+    Sort.UNENFORCED: "exists, but is not enforced",
+    Sort.UNREADABLE: "its annotations cannot be honoured",
+}
+_REASONS = {Sort.RUNNING: "runs while canceled: ", Sort.STOPPED: "is still stopped: "}
+
+
+def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
+    if not found:
+        yield f"No drift in {counted(organizations, 'organization')}."
+        return
+    fixable = sum(not each.advice for each in found)
+    yield f"Drift: {counted(len(found), 'finding')}, of which `quotactl drift --fix` repairs {fixable:,}."
+    # Before a takeover, the question is which limits it would change.
+    limits = [each for each in found if each.awaits_takeover and each.is_about_a_limit]
+    shown = [*limits, *(each for each in found if not each.awaits_takeover)]
+    for key, drifts in groupby(shown, lambda each: each.key):
+        yield f"\n{key}"
+        for drift in drifts:
+            yield from map(printable, _describe(drift))
+    if waiting := {each.organization for each in found if each.awaits_takeover}:
+        yield (
+            f"\nSomeone else manages {counted(len(waiting), 'organization')}. The setting takeOver would change "
+            f"{counted(len(limits), 'limit')}, listed first, and {counted(len(found) - len(shown), 'other thing')}, "
+            "such as labels and objects that are new. -o json has them all."
+        )
+
+
+def _describe(drift: Drift) -> Iterator[str]:
+    label, by = f"  {drift.sort:<11}", f" (by {drift.manager})" if drift.manager else ""
+    if not drift.field:
+        yield label + _WHOLE_OBJECT[drift.sort]
+    elif isinstance(drift.existing, str) and isinstance(drift.desired, str) and "\n" in drift.desired:
+        yield f"{label}{drift.field}{by}"
+        changes = difflib.unified_diff(drift.desired.splitlines(), drift.existing.splitlines(), lineterm="", n=1)
+        yield from (f"{'':13}{line}" for line in islice(changes, 2, 2 + _MAX_DIFF_LINES))
+    elif drift.sort is Sort.ADDED:
+        yield f"{label}{drift.field} = {_value(drift.existing)}{by}"
+    else:
+        values = f"is {_value(drift.existing)}, should be {_value(drift.desired)}"
+        reason = "" if drift.key.kind == kinds.BUCKET_CLAIM else _REASONS.get(drift.sort, "")
+        yield f"{label}{reason}{drift.field} {values}{by}"
+    if drift.advice and not drift.awaits_takeover:
+        yield f"{'':13}{drift.advice}"
+
+
+def _value(value: object) -> str:
+    text = "not set" if value is None else value if isinstance(value, str) else json.dumps(value)
+    return text if len(text) <= 200 else f"{text[:200]}..."

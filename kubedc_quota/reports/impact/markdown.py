@@ -1,0 +1,101 @@
+"""`impact` as a pull-request comment. Every part has a size limit, so the whole fits GitHub's for any fleet."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+from urllib.parse import quote
+
+from kubedc_quota.errors import printable
+from kubedc_quota.quota.disruptions import Brake
+from kubedc_quota.quota.limits import Effect
+from kubedc_quota.reports.fields import FieldChange
+from kubedc_quota.reports.impact.compare import Group, Impact
+from kubedc_quota.reports.impact.wording import EFFECTS, alerts, revenue_line, sides, verdict
+
+T = TypeVar("T")
+
+# In bytes. With the alerts and the notes they stay below GitHub's 65,536 characters.
+_GROUPS_BUDGET = 30_000
+_OTHER_TABLE_BUDGET = 6_000
+
+_MAX_TEXT = 200
+_MAX_STACK_NAME = 200
+_HARMLESS = re.compile(r"[\w./:,+ -]+", re.ASCII)
+
+
+def marker(stack: str) -> str:
+    """The comment's first line, by which the next run finds it."""
+    return f"<!-- kubedc-quota:impact:{quote(stack[:_MAX_STACK_NAME], safe='')} -->"
+
+
+def render(impact: Impact) -> str:
+    def over_quota_row(name: str) -> list[str]:
+        return [_code(name), _some(impact.over_quota[name], lambda each: _code(str(each)), 5, "<br>")]
+
+    stack = f" on {_code(impact.stack)}" if impact.stack else ""
+    warnings = [f"- {text}: {_some(names, _code, 15)}." for text, names in alerts(impact)]
+    warnings += [f"- {_code(note)}" for note in impact.baseline.notes]
+    blocks = [
+        f"{marker(impact.stack)}\n### Quota impact{stack}",
+        _brake(impact.brake),
+        f"**{verdict(impact)}**",
+        revenue_line(impact),
+        "\n".join(warnings),
+        _table(["Over quota", "Shortfall"], list(impact.over_quota), over_quota_row, _OTHER_TABLE_BUDGET),
+        _table(["Organizations", "Effect", "Change"], impact.groups, _group_row, _GROUPS_BUDGET),
+        _table(["Catalogue", "Before", "After"], impact.catalogue, _field_row, _OTHER_TABLE_BUDGET),
+        _table(["Setting", "Before", "After"], impact.settings, _field_row, _OTHER_TABLE_BUDGET),
+        f"<sub>Compared with {impact.baseline.commit[:12]}.</sub>",
+    ]
+    return "\n\n".join(filter(None, blocks))
+
+
+def _brake(brake: Brake) -> str:
+    if not brake.is_exceeded:
+        return ""
+    confirm = "\n> If that is meant, name them in the setting `allowDisruptions`, or put `*` there, for one run."
+    named = f"They are {_some(brake.unconfirmed, _code, 15)}."
+    return f"> [!{'CAUTION' if brake.held else 'WARNING'}]\n> **{brake.headline}** {named}{confirm * bool(brake.held)}"
+
+
+def _code(text: str) -> str:
+    """As code, a user's text can make no link, mention, tag or table cell."""
+    text = printable(text)
+    text = text if len(text) <= _MAX_TEXT else f"{text[:_MAX_TEXT]}..."
+    if _HARMLESS.fullmatch(text):
+        return f"`{text}`"
+    escaped = "".join(
+        f"&#{ord(each)};" if each.isascii() and not each.isalnum() and each != " " else each for each in text
+    )
+    return f"<code>{escaped}</code>"
+
+
+def _some(items: Sequence[T], spell: Callable[[T], str], limit: int, separator: str = ", ") -> str:
+    more = [f"and {len(items) - limit:,} more"] if len(items) > limit else []
+    return separator.join([*map(spell, items[:limit]), *more])
+
+
+def _group_row(group: Group) -> list[str]:
+    changes = _some(group.changes, lambda each: _change(each, group.effect), 30, "<br>")
+    return [_some(group.organizations, _code, 10), EFFECTS[group.effect], changes]
+
+
+def _change(change: FieldChange, effect: Effect) -> str:
+    return f"{_code(change.field)}: {' → '.join(map(_code, sides(change, effect)))}"
+
+
+def _field_row(change: FieldChange) -> list[str]:
+    return [_code(each) for each in (change.field, *sides(change))]
+
+
+def _table(headings: list[str], items: Sequence[T], row: Callable[[T], list[str]], budget: int) -> str:
+    if not items:
+        return ""
+    rows = [f"| {' | '.join(headings)} |", "|---" * len(headings) + "|"]
+    for shown, item in enumerate(items):
+        line = f"| {' | '.join(row(item))} |"
+        if (budget := budget - len(line.encode()) - 1) < 0:
+            rows.append(f"\n... and {len(items) - shown:,} more rows. `quotactl impact -o json` has them all.")
+            break
+        rows.append(line)
+    return "\n".join(rows)

@@ -1,0 +1,70 @@
+"""What the terminal and the page both say of an organization's usage."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from kubedc_quota.errors import counted
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.limits import PUBLIC_IPS
+from kubedc_quota.reconcile.findings import Severity
+from kubedc_quota.reconcile.status import Enforcement
+from kubedc_quota.reports.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED, amount, ending, grace
+
+NEARLY_FULL = 80
+
+_ENFORCEMENT = {
+    Enforcement.NOT_ENFORCED: "quota not enforced",
+    Enforcement.MISSING: "no quota in the cluster",
+    Enforcement.UNLIMITED: "no quota",
+}
+
+
+def used_of_allowed(gauge: Gauge) -> str:
+    return f"{amount(gauge.used)} / {amount(gauge.allowed, UNLIMITED if gauge.limit_known else UNKNOWN)}"
+
+
+def level(gauge: Gauge) -> str:
+    if gauge.pressure >= 1:
+        return "full"
+    return "high" if (gauge.percent or 0) >= NEARLY_FULL else "fine"
+
+
+def state_of(usage: Usage) -> str:
+    return usage.entitlement.state.value if usage.entitlement else "unreadable"
+
+
+def plan_of(usage: Usage) -> str:
+    return (usage.entitlement and usage.entitlement.plan_id) or "-"
+
+
+def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
+    """With `now`, also each finding of its status, and when its grace ends."""
+    if usage.over:
+        yield "over quota"
+    if usage.enforcement in _ENFORCEMENT:
+        yield _ENFORCEMENT[usage.enforcement]
+    if not now:
+        if any(each.key.kind == kinds.RESOURCE_QUOTA for each in usage.status.having(Severity.NOTE)):
+            yield "a project quota is full, or limits nothing"
+        if usage.status.having(Severity.RUNNING) or usage.status.having(Severity.DUE):
+            yield "canceled, but still runs something or holds an address"
+    if now:
+        yield from (
+            each.text.removesuffix(".") for each in usage.status.findings if each.severity is not Severity.PENDING
+        )
+    if usage.outdated:
+        yield "quota differs from the plan"
+    if now and usage.entitlement:
+        yield from filter(None, [ending(usage.entitlement, now), grace(usage.entitlement, now)])
+
+
+def headline(usages: Sequence[Usage]) -> str:
+    counts = {
+        "over quota": sum(bool(each.over) for each in usages),
+        f"at {NEARLY_FULL}% or more": sum(not each.over and each.pressure * 100 >= NEARLY_FULL for each in usages),
+        "with unknown usage": sum(
+            all(gauge.used is None for key, gauge in each.gauges.items() if key != PUBLIC_IPS) for each in usages
+        ),
+    }
+    return ", ".join([counted(len(usages), "organization"), *(f"{n:,} {what}" for what, n in counts.items() if n)])

@@ -1,0 +1,73 @@
+"""How manifests appear in Pulumi's state. Types and names make up URNs, so none may ever change."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig
+from kubedc_quota.run.model import Destination
+
+ORGANIZATION_TYPE = "kubedc-quota:index:OrganizationQuota"
+CATALOGUE_TYPE = "kubedc-quota:index:PlanCatalogue"
+ADMISSION_TYPE = "kubedc-quota:index:Admission"
+LIFECYCLE_TYPE = "pulumi-python:dynamic/kubedc-quota:Lifecycle"
+WORKLOADS_TYPE = "pulumi-python:dynamic/kubedc-quota:Workloads"
+PROVIDER_TYPE = "pulumi:providers:kubernetes"
+
+CATALOGUE_NAME = "catalogue"
+ADMISSION_NAME = "admission"
+LIFECYCLE_NAME = "lifecycle"
+PROVIDER_NAME = "cluster"
+
+STAMPS = (names.CHANGED_AT, names.CREATED_AT)
+APPLY_OPTIONS = {
+    # With a fixed manager, and force, a run after lost state does not conflict with the one before it.
+    "pulumi.com/patchFieldManager": names.FIELD_MANAGER,
+    "pulumi.com/patchForce": "true",
+}
+
+
+def resource_type(key: ObjectKey) -> str:
+    api_version = key.kind.api_version if key.kind.group else f"core/{key.kind.api_version}"
+    return f"kubernetes:{api_version}:{key.kind.name}"
+
+
+def resource_name(key: ObjectKey) -> str:
+    """Made of the object's own place only, never of a plan or a state: a new name would delete the old object."""
+    if key.kind == kinds.S3_USER:
+        return f"{key.name}-s3-user"
+    return key.name if not key.namespace or key.name == names.CATALOGUE else f"{key.namespace}-{key.name}"
+
+
+def workloads_name(organization: str) -> str:
+    return f"{organization}-workloads"
+
+
+def resource_inputs(manifest: Manifest, destination: Destination) -> Manifest:
+    return annotated(manifest, APPLY_OPTIONS) if destination.on_cluster else manifest
+
+
+def annotated(manifest: Manifest, annotations: Mapping[str, object]) -> Manifest:
+    return {
+        **manifest,
+        "metadata": {**manifest["metadata"], "annotations": {**annotations_of(manifest), **annotations}},
+    }
+
+
+def stamps_of(manifest: Manifest | None) -> list[object]:
+    """The times of the last runs whose provider changed it, and created it."""
+    return [dig(manifest, "metadata", "annotations", each) for each in STAMPS]
+
+
+def is_retained(key: ObjectKey, destination: Destination) -> bool:
+    """No HRQ means no limit, and Rook deletes a tenant's keys along with its user."""
+    return destination.on_cluster and (destination.retain or key.kind == kinds.S3_USER)
+
+
+def with_integers(value: Any) -> Any:
+    """What comes back from the engine has only floats."""
+    if isinstance(value, dict):
+        return {key: with_integers(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(with_integers, value))
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,0 +1,46 @@
+"""The lines of a preview that say what the clock will change soon."""
+
+from collections.abc import Iterator, Mapping
+
+from kubedc_quota.cluster.footprints import read_footprints
+from kubedc_quota.errors import counted, listing
+from kubedc_quota.quota.fit import Footprint
+from kubedc_quota.quota.forecast import HORIZON_DAYS, is_due_soon, upcoming
+from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.reconcile.in_force import measured_usage
+from kubedc_quota.run.fleet import Fleet
+from kubedc_quota.run.run import Run
+
+_SHOWN = 5
+
+
+def summarize_upcoming(fleet: Fleet, used: Mapping[str, Mapping[str, Quantity]]) -> Iterator[str]:
+    """`used` has the organizations that a cluster was asked about."""
+    changes = [
+        change
+        for name, entitlement in fleet.entitlements.items()
+        for change in upcoming(entitlement, used.get(name), fleet.catalogue, fleet.settings, fleet.now)
+    ]
+    if not changes:
+        return
+    over = {each.organization for each in changes if each.over}
+    yield f"In the next {HORIZON_DAYS} days, the clock makes {counted(len(changes), 'change')}:"
+    yield from (f"  {each.organization}: {each}." for each in sorted(changes)[:_SHOWN])
+    if len(changes) > _SHOWN:
+        yield f"  ... and {len(changes) - _SHOWN:,} more, which `quotactl usage` lists."
+        yield from [f"  Then over quota ({len(over):,}): {listing(over, 2 * _SHOWN)}"] if over else []
+
+
+def usage_of_those_due(run: Run) -> dict[str, Mapping[str, Quantity]]:
+    fleet = run.fleet
+    due = {
+        name: each for name, each in fleet.entitlements.items() if name in run.results and is_due_soon(each, fleet.now)
+    }
+    # No quota counts these two, so they are read for those who were lent any.
+    lent = [name for name, each in due.items() if each.derivations.keys() & {OBJECT_STORAGE, PUBLIC_IPS}]
+    namespaces = {name: run.inventory.namespaces.under(name) for name in lent}
+    footprints = read_footprints(run.cluster, fleet.settings, namespaces) if lent else {}
+    return {
+        name: {**footprints.get(name, Footprint()).used, **measured_usage(name, run.results[name].live)} for name in due
+    }

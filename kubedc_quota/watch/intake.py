@@ -1,0 +1,169 @@
+"""What fills the queue: events in the mirror, and changes to the sources once they have passed the guards."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from datetime import datetime
+
+from kubedc_quota import collector
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.mirror import Mirror
+from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries, unless_hidden
+from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, is_marked
+from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.manifests import catalogue_key
+from kubedc_quota.run.brake import apply_brake
+from kubedc_quota.run.guards import guard, missing_rights
+from kubedc_quota.run.run import FEW_ORGANIZATIONS, SHARED, Run, reconcile_inventory
+from kubedc_quota.run.writes import EVERYTHING
+from kubedc_quota.sources.annotations import compare_with_files
+from kubedc_quota.sources.stack import Stack
+from kubedc_quota.watch.queue import Priority, WorkQueue, backoff
+from kubedc_quota.watch.reports import Reports
+from kubedc_quota.watch.sources import Sources, fingerprint
+from kubedc_quota.watch.triggers import concerned, is_lapsed, may_need_a_write, priority_of
+
+RESYNC_SECONDS = 600
+"""How often every organization, and Pulumi's state, is looked at anyway."""
+
+
+class Intake:
+    def __init__(
+        self,
+        load_stack: Callable[[], Stack],
+        cluster: Cluster,
+        queue: WorkQueue,
+        reports: Reports,
+        clock: Callable[[], datetime],
+    ) -> None:
+        self._load_stack, self._cluster, self._queue = load_stack, cluster, queue
+        self._reports, self._clock = reports, clock
+        self.stack = load_stack()
+        self.mirror = Mirror(cluster, self.stack.settings, self._notice)
+        self.sources: Sources | None = None
+        """None while they are invalid or refused."""
+        self._edits = self._edits_read = 0
+        self._edited = threading.Event()
+        self._files: object = None
+        self._read_at = self._resync_at = 0.0
+        self._failures = 0
+        self._warnings: set[Problem] = set()
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the live catalogue has been edited since it was read. An annotation may name its new plan."""
+        return self._edits != self._edits_read
+
+    def start_over(self) -> None:
+        self.sources, self._read_at, self._files = None, 0.0, fingerprint(self.stack)
+
+    def wait(self, seconds: float) -> None:
+        self._edited.wait(seconds)
+        self._edited.clear()
+
+    def follow(self, check_stack: Callable[[Stack], None]) -> None:
+        """Reads the sources if that is due. `check_stack` raises to refuse new settings."""
+        if (files := fingerprint(self.stack)) != self._files:
+            self._files, self._read_at = files, 0.0  # They are read once they have stopped changing.
+        elif self.is_behind or time.monotonic() >= self._read_at:
+            edits = self._edits
+            try:
+                self._read(check_stack)
+                self._read_at, self._failures = self._resync_at, 0
+            except Exception as error:  # Whatever it was, the next try may go better.
+                self.sources, self._failures = self._for_payments(error), self._failures + 1
+                self._read_at = time.monotonic() + backoff(1 if self.mirror.error else self._failures + 1)
+                self._reports.failed("reading", error)
+            self._edits_read = edits
+
+    def _for_payments(self, error: Exception) -> Sources | None:
+        """An invalid catalogue must not keep stopped someone who pays."""
+        if isinstance(error, InvalidInputError) and self.sources and self.sources.roster is None:
+            return replace(self.sources, catalogue_fault=str(error))
+        return None
+
+    def _read(self, check_stack: Callable[[Stack], None]) -> None:
+        before, since, stack = self.sources, time.monotonic(), self._load_stack()
+        for setting in ("context", "cluster_id", "render_to", "platform_namespace"):
+            if getattr(stack.settings, setting) != getattr(self.stack.settings, setting):
+                raise CannotRunError("The settings now name another cluster or namespace. Restart to follow them.")
+        if before and before.stack.settings != stack.settings:
+            before = self.sources = None
+        self.stack, self.mirror.inventory.settings = stack, stack.settings
+        organizations = [ORGANIZATIONS] if stack.settings.live_organizations else []
+        organizations += [replace(ORGANIZATIONS, optional=True)] if stack.settings.reads_grants else []
+        self.mirror.follow([*object_queries(stack.settings), *index_queries(stack.settings), *organizations])
+        if error := self.mirror.error:
+            raise type(error)(str(error), error.status)
+        sources = Sources.read(stack, self.mirror)
+        if before is None:
+            check_stack(stack)
+        if before is None or sources.roster is not None:
+            self._guard(sources)
+        if before is None:
+            for warning in missing_rights(self._cluster, stack.settings):
+                self._reports.log("warning", "finding", message=warning)
+            collector.for_a_service()
+        self._warn(sources)
+        self.sources = sources
+        if before and not before.catalogue_fault and since < self._resync_at:
+            self._add(sources, sources.reached_since(before), since)
+        else:
+            with self.mirror.lock:
+                deployed = filter(stack.settings.shard.includes, self.mirror.inventory.with_our_quota())
+            self._add(sources, {*sources.names(), *deployed, *self._reports.names()} - {SHARED}, since)
+            self._resync_at = since + RESYNC_SECONDS
+            self._reports.on_news()
+        self._queue.add(SHARED, Priority.BULK, since)
+
+    def _guard(self, sources: Sources) -> None:
+        """What is wrong with a file refuses all of it, as in any run. Annotations are judged one at a time."""
+        fleet = sources.fleet_of(sources.roster.organizations if sources.roster is not None else (), self._clock())
+        if sources.roster is None:
+            guard(Run(fleet, self._cluster, self.mirror.inventory), EVERYTHING)
+        else:
+            objects = unless_hidden(lambda: list(self._cluster.list(ORGANIZATIONS))) or ()
+            compare_with_files(fleet.roster, objects, fleet.settings, fleet.now)
+            sources.roster.warnings += fleet.disagreements
+            run = reconcile_inventory(fleet, self._cluster, self.mirror.snapshot())
+            apply_brake(run, EVERYTHING)  # Or a mass cut would refuse the file, and the payments in it.
+            guard(run, EVERYTHING)
+
+    def _warn(self, sources: Sources) -> None:
+        warnings = {*sources.source.warnings, *(sources.roster.warnings if sources.roster is not None else ())}
+        for warning in sorted(warnings - self._warnings):
+            self._reports.log("warning", "finding", message=str(warning))
+        self._warnings = warnings
+
+    def _add(self, sources: Sources, reached: Iterable[str], since: float) -> None:
+        names = sorted(reached)
+        usual = Priority.SINGLE if len(names) <= FEW_ORGANIZATIONS else Priority.BULK
+        for name in names:
+            self._queue.add(name, priority_of(name, sources.subscription(name), self.mirror.inventory, usual), since)
+
+    def _notice(self, key: ObjectKey, before: Manifest | None, after: Manifest | None) -> None:
+        """Called from the mirror's threads."""
+        settings, sources, inventory = self.stack.settings, self.sources, self.mirror.inventory
+        if key.kind in TENANT_KINDS and not (
+            is_marked(before) or is_marked(after) or is_lapsed(key.namespace, inventory)
+        ):
+            return
+        matters = may_need_a_write(key, before, after)
+        if matters and settings.live_plans and key == catalogue_key(settings):
+            self._edits += 1
+            self._edited.set()
+        if sources is None:
+            return  # Everyone is queued once there are sources.
+        if matters and key.kind == kinds.NAMESPACE and key.name == settings.object_store.namespace:
+            self._add(sources, sources.names(), time.monotonic())
+        for name in concerned(key, before, after, inventory):
+            is_known = name in self._reports or name in sources or inventory.has_our_quota(name)
+            if name != SHARED and not (settings.shard.includes(name) and (is_known or key.kind == kinds.ORGANIZATION)):
+                continue
+            if matters:
+                self._queue.add(name, priority_of(name, sources.subscription(name), inventory, Priority.SINGLE))
+            else:
+                self._reports.unobserved.add(name)

@@ -1,0 +1,118 @@
+"""The settings, catalogue and organizations that `watch` goes by, and the part of them that one organization needs."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Self
+
+from kubedc_quota.cluster.mirror import Mirror
+from kubedc_quota.errors import QuotaError
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.kinds import annotations_of
+from kubedc_quota.quota.manifests import catalogue_key
+from kubedc_quota.quota.settings import LIVE
+from kubedc_quota.run.fleet import Fleet, catalogue_in, entitle_fleet, load_catalogue
+from kubedc_quota.sources.annotations import has_subscription, live_roster
+from kubedc_quota.sources.catalogue import CatalogueSource
+from kubedc_quota.sources.live_grants import lend
+from kubedc_quota.sources.organizations import read_organizations
+from kubedc_quota.sources.roster import Roster
+from kubedc_quota.sources.stack import Stack
+from kubedc_quota.sources.text import files_at
+
+
+@dataclass(frozen=True)
+class Sources:
+    stack: Stack
+    source: CatalogueSource
+    roster: Roster | None
+    """None with live annotations, which are read from the mirror as they are needed."""
+    mirror: Mirror
+    catalogue_fault: str = ""
+    """As on `Fleet`."""
+
+    @classmethod
+    def read(cls, stack: Stack, mirror: Mirror) -> Self:
+        settings = stack.settings
+        if settings.live_plans:
+            source = catalogue_in(mirror.inventory.get(catalogue_key(settings)), settings)
+        else:
+            source = load_catalogue(stack, None)
+        if settings.live_organizations:
+            return cls(stack, source, None, mirror)
+        roster = read_organizations(stack.root / settings.organizations, source.offers, settings)
+        return cls(stack, source, roster, mirror)
+
+    def __contains__(self, name: object) -> bool:
+        """Whether it has a subscription, in whichever shard."""
+        if self.roster is not None:
+            return name in self.roster
+        return has_subscription(self.annotations(str(name))) and not self.stack.settings.reserves(str(name))
+
+    def annotations(self, name: str) -> dict[str, str]:
+        return annotations_of(organization) if (organization := self.mirror.organization(name)) else {}
+
+    def subscription(self, name: str) -> str:
+        if self.roster is None:
+            return self.annotations(name).get(names.SUBSCRIPTION, "")
+        return entry.subscription if (entry := self.roster.organizations.get(name)) else ""
+
+    def names(self) -> list[str]:
+        listed = list(self.mirror.organizations if self.roster is None else self.roster.organizations)
+        return sorted(filter(self.stack.settings.shard.includes, listed))
+
+    def fleet_of(self, wanted: Collection[str], now: datetime) -> Fleet:
+        """A fleet of only these, so that its cost does not grow with the others."""
+        settings = self.stack.settings
+        objects = [each for name in wanted for each in self.mirror.organizations.get(name, {}).values()]
+        if self.roster is None:
+            roster = live_roster(objects, self.source.offers, settings)
+        else:
+            listed = self.roster.organizations
+            roster = Roster({name: listed[name] for name in wanted if name in listed}, places=self.roster.places)
+            lend(roster, objects, self.source.catalogue, settings, now)
+        fleet = entitle_fleet(settings, replace(self.source, warnings=()), roster, now)
+        return replace(fleet, catalogue_fault=self.catalogue_fault)
+
+    def reached_since(self, before: "Sources") -> list[str]:
+        """The organizations for which these sources may give anything else than `before` did, settings aside."""
+        products = _changed_products(before.source.catalogue, self.source.catalogue)
+
+        def is_reached(name: str) -> bool:
+            if products is None:
+                return True
+            if self.roster is None or before.roster is None:
+                annotations = self.annotations(name)
+                # As text, since an annotation that names an unknown add-on cannot be read until the catalogue has it.
+                addons = annotations.get(names.ADDONS, "") + annotations.get(names.NEXT, "")
+                return annotations.get(names.PLAN_ID, "").strip() in products or any(
+                    each in addons for each in products
+                )
+            entry = self.roster.organizations.get(name)
+            return (
+                not entry
+                or entry != before.roster.organizations.get(name)
+                or entry.next is not None
+                or bool(products & {entry.plan, *entry.addons})
+            )
+
+        return list(filter(is_reached, sorted({*self.names(), *before.names()})))
+
+
+def _changed_products(before: Catalogue, after: Catalogue) -> set[str] | None:
+    """The ids of the plans and add-ons that differ. None where a change reaches everyone."""
+    if (before.system_overhead, before.suspended_plan) != (after.system_overhead, after.suspended_plan):
+        return None
+    tables = ((before.plans, after.plans), (before.addons, after.addons), (before.eip_quota, after.eip_quota))
+    return {key for old, new in tables for key in {*old, *new} if old.get(key) != new.get(key)}
+
+
+def fingerprint(stack: Stack) -> object:
+    """Of the stack's files. It is polled: a mounted ConfigMap or a git checkout replaces files in unnoticed ways."""
+    paths: Iterable[str] = (stack.settings.plans, stack.settings.organizations, *stack.settings.overlays)
+    try:
+        files = [*stack.files, *(file for path in paths if path != LIVE for file in files_at(stack.root / path))]
+        return {file: (stat.st_ino, stat.st_mtime_ns, stat.st_size) for file in files for stat in [file.stat()]}
+    except (OSError, QuotaError):
+        return None

@@ -1,0 +1,142 @@
+import pytest
+
+from kubedc_quota.errors import RefusedError
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
+from kubedc_quota.run.guards import try_writes
+from kubedc_quota.run.plan import make_plan
+from kubedc_quota.run.writes import EVERYTHING
+from tests.memory.world import World
+from tests.reports.support import quantities
+
+ACME = {"plan": "pro-pool", "projects": {"dev": quantities({"pods": "5"})}}
+FLEET = {"acme": ACME, "payer": "dev-pool"}
+
+
+@pytest.fixture
+def world():
+    world = World("acme", "acme-dev acme", "payer", "new", "new-dev new")
+    world.used = {"acme": {"requests.cpu": "6"}}
+    return world.deploy({**FLEET, "payer": {"plan": "dev-pool", "subscription": "canceled"}})
+
+
+def project_deleted(world):
+    world.delete(ObjectKey(kinds.NAMESPACE, "", "acme-dev"))
+
+
+def project_left_the_tree(world):
+    world.put(ObjectKey(kinds.NAMESPACE, "", "acme-dev"), metadata={"labels": None})
+
+
+def namespace_terminating(world):
+    world.put(ObjectKey(kinds.NAMESPACE, "", "acme"), metadata={"deletionTimestamp": "2026-03-05T11:00:00Z"})
+
+
+def label_removed(world):
+    world.put(eip_quota_key("acme"), metadata={"labels": {names.OWNER: None}})
+
+
+def write_denied(world):
+    world.delete(eip_quota_key("acme"))
+    world.refuses = lambda key: key.namespace == "acme"
+
+
+def foreign_quota(world):
+    world.put(hrq_key("new"), spec={"hard": {"pods": "1"}})
+
+
+def rival_limit_range(world):
+    world.put(limit_range_key("new-dev"), spec={"limits": []})
+
+
+def nothing(world):
+    pass
+
+
+OBSTACLES = [
+    (project_deleted, FLEET, "failures", "The namespace is missing"),
+    (project_left_the_tree, FLEET, "failures", "The project's namespace is not under its organization"),
+    (namespace_terminating, FLEET, "failures", "The namespace is missing"),
+    (label_removed, FLEET, "failures", "An object of that name is someone else's"),
+    (write_denied, FLEET, "failures", "The cluster would refuse a write"),
+    (nothing, {**FLEET, "typo": "dev-pool"}, "refusals", "The namespace is missing"),
+    (nothing, {"payer": "dev-pool"}, "refusals", "Has our quota, but is no longer listed"),
+    (foreign_quota, {**FLEET, "new": "dev-pool"}, "refusals", "An object of that name is someone else's"),
+    (rival_limit_range, {**FLEET, "new": "dev-pool"}, "refusals", "HNC refuses the plan's LimitRange"),
+]
+
+
+def judge(run, **options):
+    try:
+        plan = make_plan(run, EVERYTHING, **options)
+    except RefusedError as error:
+        return {"refusals": list(error.reasons), "failures": [], "warnings": []}
+    return {"refusals": [], "failures": plan.failures, "warnings": plan.warnings}
+
+
+def planned(world, fleet, **settings):
+    try_writes(run := world.plan(fleet, **settings), EVERYTHING)
+    return run
+
+
+@pytest.mark.parametrize(
+    ("event", "fleet", "outcome", "text"),
+    [*OBSTACLES, (nothing, {**FLEET, "acme": {**ACME, "plan": "dev-pool"}}, "refusals", "acme would be below its")],
+)
+def test_a_wrong_file_refuses_the_run_and_what_a_tenant_did_only_fails_it_at_the_end(
+    world, event, fleet, outcome, text
+):
+    event(world)
+    found = {name: texts for name, texts in judge(world.plan(fleet)).items() if texts}
+    assert {name: [each[: len(text)] for each in texts] for name, texts in found.items()} == {outcome: [text]}
+
+
+@pytest.mark.parametrize(("live", "tolerant"), [(True, False), (False, True)])
+@pytest.mark.parametrize(("event", "fleet", "outcome", "text"), OBSTACLES)
+def test_a_live_or_tolerant_run_only_warns_and_serves_the_others(world, event, fleet, outcome, text, live, tolerant):
+    event(world)
+    refusals, failures, warnings = judge(run := world.plan(fleet, live=live), tolerant=tolerant).values()
+    assert (refusals, failures, [each[: len(text)] for each in warnings]) == ([], [], [text])
+    assert world.carry_out(run) == []
+    assert [world.at(hrq_key(name), "spec", "hard", "pods") for name in ("payer", "acme")] == ["100", "200"]
+
+
+def test_an_organization_whose_limit_range_is_refused_still_gets_its_hrq(world):
+    rival_limit_range(world)
+    world.deploy({**FLEET, "new": "dev-pool"}, live=True)
+    assert (world.at(hrq_key("new"), "spec", "hard", "pods"), world.at(limit_range_key("new"))) == ("100", None)
+
+
+@pytest.mark.parametrize("namespace", ["new", "acme-dev"])
+def test_a_quota_that_a_backup_restored_elsewhere_only_warns(world, namespace):
+    world.put(hrq_key(namespace), "velero", **world.objects[hrq_key("acme")])
+    assert judge(world.plan(FLEET)) == {
+        "refusals": [],
+        "failures": [],
+        "warnings": [
+            f"HierarchicalResourceQuota {namespace}/plan-quota is a copy of the quota of acme, "
+            "as a restored backup leaves. It is ignored; delete it."
+        ],
+    }
+
+
+@pytest.mark.parametrize("live", [False, True])
+@pytest.mark.parametrize("named", [None, "acme-dev", "payer"])
+def test_our_labels_on_a_quota_in_a_project_do_not_make_it_an_organization(world, live, named):
+    labels = {names.OWNER: "kubedc-quota", names.ORGANIZATION: named}
+    world.put(hrq_key("acme-dev"), metadata={"labels": labels}, spec={"hard": {"pods": "1"}})
+    web = world.add(kinds.DEPLOYMENT, "acme-dev", "web", replicas=3)
+    run = planned(world, {**FLEET, "acme": {**ACME, "subscription": "canceled"}}, live=live)
+    assert sorted(run.results) == ["", "acme", "payer"]
+    assert [each.key for each in run.results["acme"].changes if each.switch] == [web]
+    assert "HierarchicalResourceQuota acme-dev/plan-quota is a copy" in run.results["acme"].warnings[0]
+
+
+def test_in_a_large_run_the_one_write_that_would_be_denied_is_found_and_left_out():
+    fleet = dict.fromkeys((f"org-{number}" for number in range(30)), "dev-pool")
+    world = World(*fleet).deploy(fleet)
+    world.refuses = lambda key: key == hrq_key("org-7")
+    plan = make_plan(world.plan(dict.fromkeys(fleet, "pro-pool")), EVERYTHING)
+    assert [each.key for result in plan.results.values() for each in result.blocked] == [hrq_key("org-7")]
+    assert "org-7 (a policy denied" in plan.failures[0]
