@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from fractions import Fraction
 from typing import Any
 
@@ -12,9 +13,32 @@ from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUB
 from kubedc_quota.quota.pods import COMPUTE_KEYS, Pod
 from kubedc_quota.quota.quantity import Quantity
 
-ONCE_REPLACED = "once its pods are replaced"
-ONCE_RESTARTED = "its stopped workloads"
-_AS_A_WHOLE = ", whose own resources must cover its containers' defaults,"
+
+class Measure(Enum):
+    """What a shortfall's `used` is the amount of."""
+
+    IN_USE = auto()
+    REPLACED_PODS = auto()
+    """What the pods would need with the new plan's defaults."""
+    STOPPED_WORKLOADS = auto()
+    CLAIM = auto()
+    POD = auto()
+    POD_RESOURCES = auto()
+    """Those that a pod sets for itself as a whole."""
+    CONTAINER = auto()
+    CONTAINER_WITHOUT_LIMIT = auto()
+
+
+_SUBJECTS = {
+    Measure.IN_USE: "",
+    Measure.REPLACED_PODS: "once its pods are replaced",
+    Measure.STOPPED_WORKLOADS: "its stopped workloads",
+    Measure.CLAIM: "{holder}",
+    Measure.POD: "{holder}",
+    Measure.POD_RESOURCES: "{holder}, whose own resources must cover its containers' defaults,",
+    Measure.CONTAINER: "container {container} of {holder}",
+    Measure.CONTAINER_WITHOUT_LIMIT: "container {container} of {holder}, which sets no limit,",
+}
 
 
 @dataclass(frozen=True)
@@ -43,14 +67,21 @@ class Shortfall:
     allowed: Quantity
     used: Quantity | None
     """None is unknown."""
-    subject: str = ""
-    """The claim, pod or container that a LimitRange would refuse, or ONCE_REPLACED."""
+    measure: Measure = Measure.IN_USE
+    holder: ObjectKey | None = None
+    """The claim or pod that a LimitRange would refuse."""
+    container: str = ""
     blocking: bool = False
     """Whether the change itself causes it, and is no upgrade."""
 
     @property
     def limit(self) -> str:
         return self.key.removeprefix(LIMIT_RANGE)
+
+    @property
+    def subject(self) -> str:
+        """The measure in words. Empty for what is in use."""
+        return _SUBJECTS[self.measure].format(holder=self.holder, container=self.container)
 
     @property
     def excess(self) -> Quantity | None:
@@ -63,17 +94,19 @@ class Shortfall:
     def reason(self) -> str:
         """As a refusal words it."""
         used = self.used and self.used.readable
-        if self.subject == ONCE_REPLACED:
-            return f"{self.limit} {self.allowed}, but {used} is needed {ONCE_REPLACED}"
-        in_use = f"{self.subject} is {used}" if self.key.endswith("PVCStorage") else f"{self.subject} has {used}"
-        return f"{self.limit} {self.allowed}, but {in_use if self.subject else f'{used} is in use'}"
+        if self.measure is Measure.REPLACED_PODS:
+            return f"{self.limit} {self.allowed}, but {used} is needed {self.subject}"
+        if self.measure is Measure.IN_USE:
+            return f"{self.limit} {self.allowed}, but {used} is in use"
+        verb = "is" if self.measure is Measure.CLAIM else "has"
+        return f"{self.limit} {self.allowed}, but {self.subject} {verb} {used}"
 
     def __str__(self) -> str:
         if self.used is None:
             return f"{self.limit}: {self.allowed} allowed, and the usage is unknown"
-        if self.subject == ONCE_REPLACED:
-            return f"{self.limit}: {self.allowed} allowed, {self.used.readable} needed {ONCE_REPLACED}"
-        if self.subject:
+        if self.measure is Measure.REPLACED_PODS:
+            return f"{self.limit}: {self.allowed} allowed, {self.used.readable} needed {self.subject}"
+        if self.measure is not Measure.IN_USE:
             return f"{self.limit}: {self.allowed}, but {self.subject} has {self.used.readable}"
         return f"{self.limit}: {self.allowed} allowed, {self.used.readable} in use"
 
@@ -108,7 +141,7 @@ def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, mov
         found += _claims_out_of_range(target.plan.limit_range, footprint.claims)
         found += _pods_out_of_range(target.plan.limit_range, footprint)
     return [
-        replace(each, blocking=each.key in (changed if each.subject.endswith(_AS_A_WHOLE) else tightened))
+        replace(each, blocking=each.key in (changed if each.measure is Measure.POD_RESOURCES else tightened))
         for each in found
     ]
 
@@ -124,7 +157,7 @@ def _over_quota(target: Entitlement, limits: Limits, footprint: Footprint) -> It
         if (used := footprint.used.get(key)) is None or used > limit:
             yield Shortfall(key, limit, used)
         elif key in COMPUTE_KEYS and (needed := used.value + _sum(replacements, key) - _sum(pods, key)) > limit.value:
-            yield Shortfall(key, limit, Quantity(needed, limit.binary), ONCE_REPLACED)
+            yield Shortfall(key, limit, Quantity(needed, limit.binary), Measure.REPLACED_PODS)
 
 
 def restart_shortfalls(target: Entitlement, footprint: Footprint) -> list[Shortfall]:
@@ -140,7 +173,7 @@ def restart_shortfalls(target: Entitlement, footprint: Footprint) -> list[Shortf
     needed = {key: _sum(pods, key) + sum(pod.total(key) * count for pod, count in stopped) for key in COMPUTE_KEYS}
     needed["pods"] = len(pods) + sum((count for _, count in stopped), Fraction(0))
     return [
-        Shortfall(key, limit, Quantity(needed[key], limit.binary), ONCE_RESTARTED)
+        Shortfall(key, limit, Quantity(needed[key], limit.binary), Measure.STOPPED_WORKLOADS)
         for key, limit in target.hard.items()
         if needed.get(key, 0) > limit.value
     ]
@@ -166,9 +199,9 @@ def _claims_out_of_range(limits: LimitRange, claims: Mapping[ObjectKey, Quantity
         yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, None)
     for key, size in (claims or {}).items():
         if size > limits.max_pvc_storage:
-            yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, size, str(key))
+            yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, size, Measure.CLAIM, key)
         elif size < limits.min_pvc_storage:
-            yield Shortfall(f"{LIMIT_RANGE}minPVCStorage", limits.min_pvc_storage, size, str(key))
+            yield Shortfall(f"{LIMIT_RANGE}minPVCStorage", limits.min_pvc_storage, size, Measure.CLAIM, key)
 
 
 def _pods_out_of_range(limits: LimitRange, footprint: Footprint) -> Iterator[Shortfall]:
@@ -183,27 +216,33 @@ def _pods_out_of_range(limits: LimitRange, footprint: Footprint) -> Iterator[Sho
             yield Shortfall(f"{LIMIT_RANGE}max{name}", most, None)
         for pod in pods:
             for container in pod.containers:
-                subject = f"container {container.name} of {pod.key}"
+                place = pod.key, container.name
                 request, limit = (container.amounts[f"{side}.{resource}"] for side in ("requests", "limits"))
                 if max(request, limit) > most:
-                    yield Shortfall(f"{LIMIT_RANGE}max{name}", most, max(request, limit), subject)
+                    yield Shortfall(f"{LIMIT_RANGE}max{name}", most, max(request, limit), Measure.CONTAINER, *place)
                 elif request > limit:
-                    yield Shortfall(f"{LIMIT_RANGE}default{name}", limit, request, f"{subject}, which sets no limit,")
+                    yield Shortfall(
+                        f"{LIMIT_RANGE}default{name}", limit, request, Measure.CONTAINER_WITHOUT_LIMIT, *place
+                    )
                 if request < least:
-                    yield Shortfall(f"{LIMIT_RANGE}min{name}", least, request, subject)
+                    yield Shortfall(f"{LIMIT_RANGE}min{name}", least, request, Measure.CONTAINER, *place)
             if (total := Quantity(pod.total(f"limits.{resource}"), most.binary)) > most_per_pod:
-                yield Shortfall(f"{LIMIT_RANGE}maxPod{name}", most_per_pod, total, str(pod.key))
+                yield Shortfall(f"{LIMIT_RANGE}maxPod{name}", most_per_pod, total, Measure.POD, pod.key)
             yield from _above_its_own_resources(pod, resource, name, limits)
 
 
 def _above_its_own_resources(pod: Pod, resource: str, name: str, limits: LimitRange) -> Iterator[Shortfall]:
     """The API server fills in container defaults even where the pod as a whole has resources, and then refuses it."""
-    limit, request, subject = f"limits.{resource}", f"requests.{resource}", f"{pod.key}{_AS_A_WHOLE}"
+    limit, request = f"limits.{resource}", f"requests.{resource}"
     filled = {key for container in pod.containers for key in container.defaulted}
     if limit in pod.amounts.keys() & filled and limits.defaults[limit] > pod.amounts[limit]:
-        yield Shortfall(f"{LIMIT_RANGE}default{name}", limits.defaults[limit], pod.amounts[limit], subject)
+        yield Shortfall(
+            f"{LIMIT_RANGE}default{name}", limits.defaults[limit], pod.amounts[limit], Measure.POD_RESOURCES, pod.key
+        )
     elif (
         request in pod.amounts.keys() & filled and pod._replace(amounts={}).total(request) > pod.amounts[request].value
     ):
         field = "defaultRequestCPU" if resource == "cpu" else "defaultRequestMem"
-        yield Shortfall(LIMIT_RANGE + field, limits.defaults[request], pod.amounts[request], subject)
+        yield Shortfall(
+            LIMIT_RANGE + field, limits.defaults[request], pod.amounts[request], Measure.POD_RESOURCES, pod.key
+        )

@@ -9,6 +9,7 @@ from kubedc_quota.errors import listing
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, entitle
 from kubedc_quota.quota.fields import format_end, format_start, format_time
+from kubedc_quota.quota.gauges import exceeded_limits
 from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.organization import Next, State
 from kubedc_quota.quota.quantity import Quantity
@@ -55,10 +56,11 @@ def upcoming(
         after = entitle(entitlement.organization, catalogue, policy, at)
         was, limits, measured = limits_of(before), limits_of(after), used or {}
         lowered = [key for key, limit in limits.items() if key in was and limit < was[key]]
-        over = tuple(key for key in lowered if key in measured and measured[key] > limits[key])
+        exceeded = exceeded_limits(limits, measured)
+        over = tuple(key for key in lowered if key in exceeded)
         unknown = tuple(key for key in lowered if used is not None and key not in used and after.state.paying)
         if (move := before.organization.next) and move.at == at:
-            new = {key for key in limits.keys() - was.keys() if key in measured and measured[key] > limits[key]}
+            new = exceeded.keys() - was.keys()
             yield Upcoming(at, entitlement.name, _move(after, move), (*over, *sorted(new)), unknown, starts=True)
         if what := _change(before, after):
             yield Upcoming(at, entitlement.name, what, over, unknown)

@@ -7,7 +7,7 @@ from datetime import datetime
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, on_plan
-from kubedc_quota.quota.fit import Footprint, Shortfall, counted_usage, shortfalls
+from kubedc_quota.quota.fit import Footprint, Measure, Shortfall, counted_usage, shortfalls
 from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, OBJECT_STORAGE, PROJECTS, Limits, limits_of, lowered
 from kubedc_quota.quota.manifests import project_quota_key
 from kubedc_quota.quota.settings import Settings
@@ -63,7 +63,10 @@ def check_downgrade(
     return [
         replace(each, blocking=each.blocking and not _is_first_project_quota(name, each, live))
         for each in exceeded(target, before, _counting(imposed, live, live.footprint), moves=moves)
-        if each.blocking or (each.used is not None and (each.key in tightened | imposed or each.subject or returns))
+        if each.blocking
+        or (
+            each.used is not None and (each.key in tightened | imposed or each.measure is not Measure.IN_USE or returns)
+        )
         if each.used is not None or not _is_first_project_quota(name, each, live)
     ]
 

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import StrEnum
 
-from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.gauges import full_limits
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key, project_quota_key, s3_user_key
 from kubedc_quota.quota.objects import has_current_status, is_inherited, quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quota_keys import blocks_hnc
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.reconcile.bypasses import early_pods, full_limits, other_limits, scoped_project_quotas
-from kubedc_quota.reconcile.findings import Finding, Severity
+from kubedc_quota.reconcile.bypasses import early_pods, other_limits, scoped_project_quotas
+from kubedc_quota.reconcile.findings import Code, Finding, Severity
 from kubedc_quota.reconcile.leftovers import leftovers
 from kubedc_quota.reconcile.live import Live
 
@@ -67,28 +67,20 @@ def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: 
 def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:
     """HNC enforces an HRQ through a ResourceQuota in each namespace, which limits nothing until it has a status."""
     if not dig(hrq, "status", "hard"):
-        yield Finding(Severity.LAGGING, hrq_key(name), "its HRQ has no status, so it limits nothing.")
+        yield Finding(Code.HRQ_HAS_NO_STATUS, hrq_key(name))
         return
     if not has_current_status(hrq):
-        yield Finding(Severity.LAGGING, hrq_key(name), "HNC has not taken up the last change to its HRQ.")
+        yield Finding(Code.HRQ_STATUS_IS_STALE, hrq_key(name))
     for namespace in sorted(live.namespaces):
         quota = live.objects.get(key := hnc_quota_key(namespace))
-        if quota is None and (keys := _keys_against_hnc(live, namespace)):
-            yield Finding(
-                Severity.FAULT,
-                key,
-                f"The project quota of {namespace} keeps HNC's out, so nothing limits it. Remove {keys} from it.",
-            )
-            continue
-        if quota is None:
-            text = f"{namespace} has no ResourceQuota {names.HNC_QUOTA}, so nothing limits it."
+        if quota is None and (blocking := _keys_against_hnc(live, namespace)):
+            yield Finding(Code.HNC_QUOTA_KEPT_OUT, key, limits=blocking)
+        elif quota is None:
+            yield Finding(Code.NAMESPACE_HAS_NO_QUOTA, key)
         elif not _carries(quota, hrq, or_tighter=namespace in live.under_other_quotas):
-            text = f"HNC has not carried the HRQ's limits into {namespace}."
+            yield Finding(Code.LIMITS_NOT_CARRIED, key)
         elif not has_current_status(quota):
-            text = f"The quota in {namespace} has no current status. Check that kube-controller-manager runs."
-        else:
-            continue
-        yield Finding(Severity.LAGGING, key, text)
+            yield Finding(Code.QUOTA_STATUS_IS_STALE, key)
 
 
 def _uncounted(name: str, keys: Set[str], live: Live) -> Iterator[Finding]:
@@ -96,19 +88,17 @@ def _uncounted(name: str, keys: Set[str], live: Live) -> Iterator[Finding]:
     if keys and (quota := live.objects.get(hnc_quota_key(name))) and has_current_status(quota):
         hard, used = (quantities_at(quota, "status", side) for side in ("hard", "used"))
         if uncounted := (keys & hard.keys()) - used.keys():
-            text = f"Its plan limits nothing by {listing(uncounted)}: the cluster counts no such kind."
-            yield Finding(Severity.NOTE, hrq_key(name), text)
+            yield Finding(Code.PLAN_LIMIT_NOT_COUNTED, hrq_key(name), limits=uncounted)
 
 
 def _outside(live: Live) -> Iterator[Finding]:
     for namespace in sorted(live.outside):
-        text = f"{namespace} is one of its projects, but not under it in HNC's tree, so its quota does not hold there."
-        yield Finding(Severity.FAULT, ObjectKey(kinds.NAMESPACE, "", namespace), text)
+        yield Finding(Code.PROJECT_OUTSIDE_TREE, ObjectKey(kinds.NAMESPACE, "", namespace))
 
 
-def _keys_against_hnc(live: Live, namespace: str) -> str:
+def _keys_against_hnc(live: Live, namespace: str) -> set[str]:
     hard = quantities_at(live.objects.get(project_quota_key(namespace)), "spec", "hard")
-    return listing(key for key, limit in hard.items() if blocks_hnc(key, limit))
+    return {key for key, limit in hard.items() if blocks_hnc(key, limit)}
 
 
 def _carries(quota: Manifest, hrq: Manifest, *, or_tighter: bool) -> bool:
@@ -125,12 +115,11 @@ def _in_limit_ranges(name: str, entitlement: Entitlement | None, live: Live) -> 
     for namespace in sorted(live.namespaces) if source or (entitlement and entitlement.plan) else ():
         copy = live.objects.get(key := limit_range_key(namespace))
         if copy is None:
-            text = f'{namespace} lacks {names.LIMIT_RANGE}, so pods are rejected with "must specify limits".'
-            yield Finding(Severity.LAGGING if source else Severity.FAULT, key, text)
+            yield Finding(Code.LIMIT_RANGE_NOT_COPIED if source else Code.LIMIT_RANGE_IS_MISSING, key)
         elif namespace != name and not is_inherited(copy):
-            yield Finding(Severity.FAULT, key, f"{namespace} has a {names.LIMIT_RANGE} of its own, not the plan's.")
+            yield Finding(Code.PROJECT_HAS_OWN_LIMIT_RANGE, key)
         elif source and copy.get("spec") != source.get("spec"):
-            yield Finding(Severity.LAGGING, key, f"HNC has not carried the plan's LimitRange into {namespace}.")
+            yield Finding(Code.LIMIT_RANGE_IS_STALE, key)
 
 
 def _in_project_quotas(live: Live) -> Iterator[Finding]:
@@ -138,17 +127,15 @@ def _in_project_quotas(live: Live) -> Iterator[Finding]:
     for namespace in sorted(live.namespaces):
         if (quota := live.objects.get(key := project_quota_key(namespace))) is None:
             continue
-        if keys := _keys_against_hnc(live, namespace):
-            text = f"The project quota of {namespace} leaves no room for HNC's own objects. Remove {keys} from it."
-            yield Finding(Severity.NOTE, key, text)
+        if blocking := _keys_against_hnc(live, namespace):
+            yield Finding(Code.PROJECT_QUOTA_BLOCKS_HNC, key, limits=blocking)
         if not has_current_status(quota):
             continue
         hard, used = quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used")
         if uncounted := hard.keys() - used.keys():
-            text = f"The project quota of {namespace} limits nothing by {listing(uncounted)}"
-            yield Finding(Severity.NOTE, key, f"{text}: the cluster counts no such kind.")
+            yield Finding(Code.PROJECT_LIMIT_NOT_COUNTED, key, limits=uncounted)
         if full := full_limits(quota):
-            yield Finding(Severity.NOTE, key, f"The project quota of {namespace} is full: {listing(full)}.")
+            yield Finding(Code.PROJECT_QUOTA_IS_FULL, key, usage=full)
 
 
 def can_lift_its_quota(user: Manifest) -> bool:
@@ -160,11 +147,9 @@ def _in_s3_user(key: ObjectKey, live: Live) -> Iterator[Finding]:
     if (user := live.objects.get(key)) is None:
         return
     if can_lift_its_quota(user):
-        text = "Its S3 user has capabilities, with which it can switch off its own quota. Remove spec.capabilities."
-        yield Finding(Severity.NOTE, key, text)
+        yield Finding(Code.S3_USER_HAS_CAPABILITIES, key)
     phase, answered = dig(user, "status", "phase"), dig(user, "status", "observedGeneration")
     if phase in ("ReconcileFailed", "Failure"):
-        text = f"Rook reports {phase} for its S3 user, so its S3 limit does not hold. Check objectStore.store."
-        yield Finding(Severity.FAULT, key, text)
+        yield Finding(Code.S3_USER_FAILED, key, phase=phase)
     elif phase != "Ready" or answered not in (None, user["metadata"].get("generation")):
-        yield Finding(Severity.PENDING, key, "Rook has not answered for its S3 user yet.")
+        yield Finding(Code.S3_USER_IS_PENDING, key)

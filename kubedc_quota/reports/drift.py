@@ -43,10 +43,8 @@ class Drift:
     manager: str | None = None
     advice: str = ""
     """What a person must do, where `--fix` will not."""
-
-    @property
-    def awaits_takeover(self) -> bool:
-        return self.advice == _FOREIGN
+    awaits_takeover: bool = False
+    """Whether the only obstacle is that the object is someone else's."""
 
     @property
     def is_about_a_limit(self) -> bool:
@@ -101,18 +99,19 @@ def storage_warnings(run: Run) -> list[str]:
 
 def _in_changes(result: Reconciliation) -> Iterator[Drift]:
     is_foreign = {each.cause for each in result.obstacles} == {Cause.FOREIGN}
-    for changes, advice in ((result.changes, ""), (result.blocked, _FOREIGN if is_foreign else _BLOCKED)):
-        for change in changes:
-            yield from _in_change(result.name or None, change, advice)
+    for change in result.changes:
+        yield from _in_change(result.name or None, change, advice="")
+    for change in result.blocked:
+        yield from _in_change(result.name or None, change, _FOREIGN if is_foreign else _BLOCKED, is_foreign=is_foreign)
     if not result.left_alone:
         for each in result.status.having(Severity.RUNNING):
             yield Drift(Sort.RUNNING, result.name, each.key, advice=each.text)
 
 
-def _in_change(organization: str | None, change: Change, advice: str) -> Iterator[Drift]:
+def _in_change(organization: str | None, change: Change, advice: str, *, is_foreign: bool = False) -> Iterator[Drift]:
     key, existing = change.key, change.existing
     if existing is None:
-        yield Drift(Sort.MISSING, organization, key, advice=advice)
+        yield Drift(Sort.MISSING, organization, key, advice=advice, awaits_takeover=is_foreign)
         return
     if change.action is Action.EVICT:
         yield Drift(Sort.RUNNING, organization, key)
@@ -128,7 +127,7 @@ def _in_change(organization: str | None, change: Change, advice: str) -> Iterato
         if not (only_limits and each.path[:2] == ("metadata", "labels")):
             sort = Sort.ADDED if each.desired is None else Sort.MISSING if each.existing is None else Sort.CHANGED
             manager = editor_of(existing, *each.keys)
-            yield Drift(sort, organization, key, each.field, each.desired, each.existing, manager, advice)
+            yield Drift(sort, organization, key, each.field, each.desired, each.existing, manager, advice, is_foreign)
 
 
 def _unwanted(run: Run) -> Iterator[Drift]:

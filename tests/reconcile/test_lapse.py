@@ -97,6 +97,7 @@ def test_what_still_runs_or_holds_an_address_is_named_with_the_reason(world):
     world.add(kinds.DAEMON_SET, "acme", "agent")
     pod(world, "agent-x", kinds.DAEMON_SET, "agent")
     world.add(kinds.DEPLOYMENT, "acme", "web", replicas=1)
+    own(world, world.add(kinds.REPLICA_SET, "acme", "web-1", replicas=1), kinds.DEPLOYMENT, "web")
     pod(world, "web-1-x", kinds.REPLICA_SET, "web-1")
     pod(world, "launcher", "VirtualMachineInstance", "vm", "kubevirt.io/v1")
     pod(world, "ending", deletionTimestamp=(NOW + timedelta(seconds=30)).isoformat())

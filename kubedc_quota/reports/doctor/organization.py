@@ -10,8 +10,8 @@ from rich.console import RenderableType
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.inventory import read_inventory_of
 from kubedc_quota.errors import counted
+from kubedc_quota.quota.gauges import full_limits, readings
 from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.reconcile.bypasses import full_limits
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import plan_in_force, state_in_force
 from kubedc_quota.reconcile.result import Reconciliation
@@ -61,7 +61,8 @@ def diagnose_organization(fleet: Fleet, cluster: Cluster, name: str) -> Diagnosi
     if stopped := sum(bool(each.saved) for each in result.live.workloads):
         notes.append(f"{counted(stopped, 'workload')} stopped. They come back once it pays, and a run has seen that.")
     if (hrq := result.live.original(hrq_key(name))) and (full := full_limits(hrq)):
-        notes.append(f"Its quota is full, so a pod or claim that is made by hand is refused too: {', '.join(full)}.")
+        figures = ", ".join(readings(full))
+        notes.append(f"Its quota is full, so a pod or claim that is made by hand is refused too: {figures}.")
     notes += [
         *describe(result.obstacles),
         *result.warnings,

@@ -6,11 +6,11 @@ from kubedc_quota.cluster.client import NotInstalledError, Query
 from kubedc_quota.cluster.queries import catalogue_query
 from kubedc_quota.errors import InvalidInputError, counted
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.gauges import Gauge, full_limits, readings
 from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.manifests import catalogue_key
-from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
-from kubedc_quota.quota.quantity import same_quantity
+from kubedc_quota.quota.quantity import Quantity, same_quantity
 from kubedc_quota.reconcile.lapse import still_running
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.reconcile.takeover import planned_part
@@ -96,11 +96,9 @@ def refusals(context: Context) -> Iterator[Finding]:
 @check("headroom", "No quota is used up", "Move it to a larger plan, add an add-on, or delete unused workloads.")
 def headroom(context: Context) -> Iterator[Finding]:
     for name, hrq in context.quotas.items():
-        hard, used = quantities_at(hrq, "spec", "hard"), quantities_at(hrq, "status", "used")
-        spent = {key: amount for key, amount in used.items() if key in hard and amount.value and amount >= hard[key]}
         lapsed = name in context.limited and context.limited[name].state.lapsed
-        if spent and not lapsed:
-            figures = ", ".join(f"{key} {amount.readable} of {hard[key]}" for key, amount in spent.items())
+        if not lapsed and (full := full_limits(hrq)):
+            figures = ", ".join(readings(full))
             yield Finding(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
 
 
@@ -112,10 +110,10 @@ def project_quotas(context: Context) -> Iterator[Finding]:
 @check("public-ips", "No public-IP limit is used up", "Release an address, or raise eipQuota for the plan.")
 def public_ips(context: Context) -> Iterator[Finding]:
     for name, entitlement in context.limited.items():
-        in_use, limit = context.public_ips[name], entitlement.public_ips or 0
-        if in_use and in_use >= limit and entitlement.public_ips is not None:
+        in_use, limit = context.public_ips[name], entitlement.public_ips
+        if limit is not None and (gauge := Gauge(Quantity.of(in_use), Quantity.of(limit))).is_full:
             text = f"{name} holds {counted(in_use, 'public IP')}, and its limit is {limit}."
-            yield Finding(text, fault=in_use > limit and entitlement.state.paying)
+            yield Finding(text, fault=gauge.over and entitlement.state.paying)
 
 
 @check(

@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
-from functools import cached_property
 from typing import Any
 
 from kubedc_quota.cluster.buckets import REPORT_SECONDS, RUN_SECONDS, storage_or_trouble
@@ -18,6 +17,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, Entitlement, Money
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.forecast import Upcoming, is_due_soon, upcoming
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, project_quota_key
@@ -30,40 +30,6 @@ from kubedc_quota.reconcile.takeover import planned_part
 from kubedc_quota.reconcile.workloads import KINDS
 
 _USUAL_ORDER = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage", "pods")
-
-
-@dataclass(frozen=True)
-class Gauge:
-    used: Quantity | None
-    """None is unknown."""
-    allowed: Quantity | None
-    """None is unlimited, or unknown without `limit_known`."""
-    limit_known: bool = True
-
-    @property
-    def over(self) -> bool:
-        return self.used is not None and self.allowed is not None and self.used > self.allowed
-
-    @property
-    def share(self) -> Fraction | None:
-        """None where either side is missing, or the limit is 0."""
-        if self.used is None or self.allowed is None or not self.allowed.value:
-            return None
-        return self.used.value / self.allowed.value
-
-    @property
-    def percent(self) -> int | None:
-        """Rounded down, so that 100 means full."""
-        return None if self.share is None else int(self.share * 100)
-
-    @cached_property
-    def pressure(self) -> Fraction:
-        """For sorting: the share, with any use of a limit of 0 as full, and no measure as least."""
-        return Fraction(1 if self.over else -1) if self.share is None else self.share
-
-    def as_json(self) -> dict[str, Any]:
-        used, allowed = (None if each is None else str(each) for each in (self.used, self.allowed))
-        return {"used": used, "allowed": allowed, "percent": self.percent, "over": self.over}
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ from kubedc_quota.errors import counted, printable
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.forecast import HORIZON_DAYS
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.summary import revenue, trials_note
 from kubedc_quota.reports.capacity import Capacity
 from kubedc_quota.reports.capacity_text import caveats
-from kubedc_quota.reports.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.reports.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed
 from kubedc_quota.reports.wording import UNKNOWN, amount, amounts_of_money, label, ratio, time_until
 from kubedc_quota.run.fleet import Fleet

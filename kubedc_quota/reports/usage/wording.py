@@ -5,10 +5,11 @@ from datetime import datetime
 
 from kubedc_quota.errors import counted
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.reports.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED, amount, ending, grace
 
 NEARLY_FULL = 80
@@ -25,7 +26,7 @@ def used_of_allowed(gauge: Gauge) -> str:
 
 
 def level(gauge: Gauge) -> str:
-    if gauge.pressure >= 1:
+    if gauge.is_full:
         return "full"
     return "high" if (gauge.percent or 0) >= NEARLY_FULL else "fine"
 

@@ -7,11 +7,12 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Addon, Catalogue, Plan, Product, Requests
 from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.fields import format_number, format_time
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.reports.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.api import schemas
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, PERIOD_END, SUBSCRIPTION_ID

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from kubedc_quota.errors import counted, listing
 from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.organization import State
-from kubedc_quota.reports.usage.gauges import Gauge, Usage
+from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server.console.remedies import Remedy
 from kubedc_quota.server.console.wording import apart, day, label
 from kubedc_quota.server.payments.provider import Subscription
@@ -85,7 +86,7 @@ class Alerts:
 
     def _over_quota(self) -> Iterator[Alert]:
         usage = self.usage
-        full = [key for key, each in usage.gauges.items() if key == usage.fullest and each.pressure >= 1]
+        full = [key for key, each in usage.gauges.items() if key == usage.fullest and each.is_full]
         if keys := usage.over or full:
             remedy = self.way_to_more(keys)
             text = (

@@ -10,10 +10,11 @@ from fastapi import APIRouter, Response
 
 from kubedc_quota.quota.entitlement import ZERO, Entitlement
 from kubedc_quota.quota.fields import format_number, parse_time
+from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.reports.usage.gauges import Gauge, Usage, organization_usage, with_forecast
+from kubedc_quota.reports.usage.gauges import Usage, organization_usage, with_forecast
 from kubedc_quota.reports.usage.wording import level
 from kubedc_quota.reports.wording import UNKNOWN, amount
 from kubedc_quota.server.accounts import Account

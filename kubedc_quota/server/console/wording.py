@@ -5,7 +5,7 @@ from datetime import datetime, time, timedelta
 
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
-from kubedc_quota.quota.fit import ONCE_REPLACED, ONCE_RESTARTED, Shortfall
+from kubedc_quota.quota.fit import Measure, Shortfall
 from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, PROJECTS, PUBLIC_IPS, limits_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
@@ -121,9 +121,9 @@ def shortfall(found: Shortfall) -> str:
         return f"{label(found.key)}: the limit would be {amount(found.allowed)}, and your use is not known just now."
     allowed, used = apart(found.allowed, found.used)
     has = {
-        "": f"you use {used}",
-        ONCE_REPLACED: f"your pods would need {used} when they restart",
-        ONCE_RESTARTED: f"your workloads need {used}",
-    }.get(found.subject, f"{found.subject} has {used}")
+        Measure.IN_USE: f"you use {used}",
+        Measure.REPLACED_PODS: f"your pods would need {used} when they restart",
+        Measure.STOPPED_WORKLOADS: f"your workloads need {used}",
+    }.get(found.measure, f"{found.subject} has {used}")
     side = "too much" if found.used > found.allowed else "too little"
     return f"{label(found.key)}: the limit would be {allowed}, and {has}. That is {amount(found.excess)} {side}."

@@ -5,6 +5,7 @@ from dataclasses import replace
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.errors import listing
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, on_plan
+from kubedc_quota.quota.gauges import exceeded_limits, readings
 from kubedc_quota.quota.kinds import Manifest
 from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.objects import quantities_at
@@ -64,7 +65,5 @@ def excess(entitlement: Entitlement | None, hrq: Manifest | None) -> str:
     """What it uses beyond what it pays for, as the end of a sentence that starts with its name."""
     used = quantities_at(hrq, "status", "used")
     hard = entitlement.hard if entitlement and entitlement.state.paying else {}
-    over = [
-        f"{key} {used[key].readable} of {limit}" for key, limit in hard.items() if key in used and used[key] > limit
-    ]
+    over = readings(exceeded_limits(hard, used))
     return f"uses more than it pays for: {listing(over)}. Have it free that, or buy more." if over else ""
