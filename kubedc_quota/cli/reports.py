@@ -30,12 +30,16 @@ def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> 
     """Show how each of an organization's numbers came about, its state, and when its grace ends."""
     from kubedc_quota.reports import explain_text, terminal
     from kubedc_quota.reports.explain import explanation
+    from kubedc_quota.reports.holds import with_hold_read
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.run.fleet import connect, load_fleet
 
     stack = unsharded(inputs.stack())
-    fleet = load_fleet(stack, inputs.now(), connect(stack.settings) if stack.settings.reads_grants else None)
+    cluster = connect(stack.settings) if stack.settings.reads_grants or stack.settings.reads_cluster else None
+    fleet = load_fleet(stack, inputs.now(), cluster)
     entitlement = _readable(fleet, organization)
+    if cluster:
+        entitlement = with_hold_read(entitlement, cluster)
     warn(f"{organization} {text}" for text in entitlement.warnings)
     if output is Format.JSON:
         print_json(explanation(entitlement, fleet))
@@ -53,16 +57,16 @@ def impact(
     from kubedc_quota.reports import terminal
     from kubedc_quota.reports.impact import markdown, text
     from kubedc_quota.reports.impact.baseline import load_baseline
-    from kubedc_quota.reports.impact.compare import compare, with_usage
+    from kubedc_quota.reports.impact.compare import compare, with_cluster
     from kubedc_quota.run.fleet import connect, load_fleet
 
     stack, now = inputs.stack(), inputs.now()
     cluster = connect(stack.settings) if stack.settings.reads_cluster else None
     fleet = load_fleet(stack, now, cluster)
     report = compare(stack.name, load_baseline(base, stack, inputs.stack, now, cluster), fleet)
-    if report.tightened and not (offline or stack.settings.render_to):
+    if report.needs_cluster and not (offline or stack.settings.render_to):
         try:
-            report = with_usage(report, cluster or connect(stack.settings))
+            report = with_cluster(report, cluster or connect(stack.settings))
         except CannotRunError as error:
             warn([f"Usage is not checked. {error}"])
     if output is ImpactFormat.JSON:
@@ -86,6 +90,7 @@ def usage(
     from kubedc_quota.cluster.queries import unless_hidden
     from kubedc_quota.reports import terminal
     from kubedc_quota.reports.capacity import assess_capacity
+    from kubedc_quota.reports.holds import with_holds_read
     from kubedc_quota.reports.subjects import everyone, find, labelled, unsharded
     from kubedc_quota.reports.usage import page, rows, text
     from kubedc_quota.reports.usage.gauges import fleet_usage, organization_usage, with_forecast
@@ -97,7 +102,7 @@ def usage(
         raise CannotRunError("--selector chooses among the fleet. Leave out either it or ORG.")
     labels, stack = selected_labels(selector), unsharded(inputs.stack())
     cluster = connect(stack.settings)
-    whole = load_fleet(stack, inputs.now(), cluster)
+    whole = with_holds_read(load_fleet(stack, inputs.now(), cluster), cluster)
     fleet = labelled(whole, labels)
     warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
@@ -135,6 +140,7 @@ def simulate_downgrade(
     from kubedc_quota.quota.entitlement import UnworkableError, on_plan
     from kubedc_quota.quota.spelling import unknown
     from kubedc_quota.reports import downgrade, terminal
+    from kubedc_quota.reports.holds import with_hold_read
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.reports.usage import text
     from kubedc_quota.run.fleet import connect, load_fleet
@@ -142,7 +148,7 @@ def simulate_downgrade(
     stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
     fleet = load_fleet(stack, inputs.now(), cluster)
-    current = _readable(fleet, organization)
+    current = with_hold_read(_readable(fleet, organization), cluster)
     if plan not in fleet.catalogue.plans:
         raise CannotRunError(unknown("plan", plan, fleet.catalogue.plans))
     try:

@@ -148,9 +148,9 @@ class Move:
         footprints = read_footprints(cluster, fleet.settings, namespaces, among=len(run.inventory.namespaces))
         for name, live in lives.items():
             live.footprint = footprints[name]
-            shortfalls = judge_fit(targets[name], live, fleet.catalogue, fleet.settings, fleet.now)
-            if blocking := [str(each) for each in shortfalls if each.blocking]:
-                found[name] = f"it does not fit: {listing(blocking, 3)}"
+            downgrade = judge_fit(targets[name], live, fleet.catalogue, fleet.settings, fleet.now)
+            if not downgrade.fits:
+                found[name] = f"it does not fit: {listing(map(str, downgrade.blocking), 3)}"
         return found
 
     def _include(self, name: str) -> None:

@@ -1,12 +1,14 @@
 """What counts as a disruption, and what the brake says of too many. Runs, `watch` and `impact` all ask here."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Self
 
 from kubedc_quota.errors import counted, listing
-from kubedc_quota.quota.limits import LIMIT_RANGE, Limits, lowered
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.limits import LIMIT_RANGE, Limits, limits_of, lowered
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Allowance, Settings
 
@@ -43,6 +45,25 @@ class Brake:
     found: Mapping[str, Disruption]
     subscribed: int
     settings: Settings
+
+    @classmethod
+    def foresee(
+        cls,
+        before: Mapping[str, Entitlement],
+        after: Mapping[str, Entitlement],
+        changed: Iterable[str],
+        used: Mapping[str, Limits],
+        settings: Settings,
+    ) -> Self:
+        """The verdict on a run that takes the `changed` organizations from one entitlement to the other."""
+        found = {}
+        for name in after.keys() & set(changed):
+            old, new = before.get(name), after[name]
+            was, limits = (old.state, limits_of(old)) if old else (None, {})
+            if kind := disruption(was, limits, new.state, limits_of(new), used.get(name, {})):
+                found[name] = kind
+        subscribed = {name for side in (before, after) for name, entitlement in side.items() if entitlement.hard}
+        return cls(found, len(subscribed), settings)
 
     @property
     def unconfirmed(self) -> list[str]:

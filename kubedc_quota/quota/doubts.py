@@ -1,4 +1,4 @@
-"""Numbers that are valid as written, and look like a slip of the unit. Release 0.1 accepted them, so they only warn."""
+"""Numbers that are valid as written, and look like a slip of the unit. Files in use have them, so they only warn."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping

@@ -169,8 +169,14 @@ def on_plan(organization: Organization, plan: str, catalogue: Catalogue, policy:
     return entitle(paying, catalogue, policy, now)
 
 
+def under_hold(entitlement: Entitlement, was: State | None) -> Entitlement:
+    """No payment restarts a canceled organization that has a hold. `entitle` does not know what state it `was` in."""
+    if entitlement.organization.hold and was is State.CANCELED and entitlement.state is not State.CANCELED:
+        return kept_canceled(entitlement)
+    return entitlement
+
+
 def kept_canceled(entitlement: Entitlement) -> Entitlement:
-    """For a canceled organization under a hold, which no payment may start again."""
     return replace(entitlement, state=State.CANCELED, hard={**entitlement.hard, "pods": ZERO}, grace_ends=None)
 
 

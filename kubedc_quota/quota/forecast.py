@@ -7,7 +7,7 @@ from typing import Any
 
 from kubedc_quota.errors import listing
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import Entitlement, entitle
+from kubedc_quota.quota.entitlement import Entitlement, entitle, under_hold
 from kubedc_quota.quota.fields import format_end, format_start, format_time
 from kubedc_quota.quota.gauges import exceeded_limits
 from kubedc_quota.quota.limits import limits_of
@@ -53,7 +53,7 @@ def upcoming(
     """`used` goes by the names of `Limits`. With None, no cluster was read, and nothing is said of usage."""
     before = entitlement
     for at in (each for each in entitlement.changes_at if each <= now + timedelta(days=HORIZON_DAYS)):
-        after = entitle(entitlement.organization, catalogue, policy, at)
+        after = under_hold(entitle(entitlement.organization, catalogue, policy, at), before.state)
         was, limits, measured = limits_of(before), limits_of(after), used or {}
         lowered = [key for key, limit in limits.items() if key in was and limit < was[key]]
         exceeded = exceeded_limits(limits, measured)

@@ -34,10 +34,6 @@ class Shard(NamedTuple):
         digest = hashlib.sha256(organization.encode()).digest()
         return int.from_bytes(digest[:8]) % self.total + 1 == self.number
 
-    def holds(self, organization: str) -> bool:
-        """What the releases call `includes`."""
-        return self.includes(organization)
-
     @property
     def owns_shared_objects(self) -> bool:
         return self.number == 1

@@ -1,8 +1,12 @@
-"""Whether a change leaves an organization with less than it uses."""
+"""Whether a change leaves an organization with less than it uses, and whether that refuses the change.
 
-from collections.abc import Container
-from dataclasses import replace
+`judge_fit` answers someone who is choosing a plan, and `check_downgrade` a run that has a change to make.
+"""
+
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Any
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
@@ -12,21 +16,70 @@ from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, OBJECT_STORAGE, 
 from kubedc_quota.quota.manifests import project_quota_key
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.in_force import (
+    known_usage,
     limits_granted,
     limits_in_force,
-    measured_usage,
     plan_in_force,
     state_in_force,
 )
 from kubedc_quota.reconcile.live import Live
 
 
+@dataclass(frozen=True)
+class Downgrade:
+    target: Entitlement
+    found: Sequence[Shortfall]
+    blind_spot: str = ""
+    """Why S3 use is not checked, although the gateway was asked."""
+
+    @property
+    def fits(self) -> bool:
+        """Unknown usage of a limit that is lowered never counts as fitting."""
+        return not self.blocking
+
+    @property
+    def blocking(self) -> list[Shortfall]:
+        return [each for each in self.found if each.blocking]
+
+    @property
+    def shortfalls(self) -> Sequence[Shortfall]:
+        return [] if self.fits else self.found
+
+    @property
+    def warnings(self) -> list[Shortfall]:
+        """What it would exceed although the move is allowed, as an upgrade always is."""
+        return [each for each in self.found if self.fits and each.used is not None]
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "organization": self.target.name,
+            "plan": self.target.plan_id,
+            "fits": self.fits,
+            "shortfalls": [each.as_json() for each in self.shortfalls],
+            "warnings": [each.as_json() for each in self.warnings],
+        }
+
+
 def judge_fit(
-    target: Entitlement, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
-) -> list[Shortfall]:
-    """All in which the organization would exceed the target, which must be a paying one."""
-    before = limits_granted(target.organization, live, catalogue, settings, now)
-    return exceeded(target, before, live, moves=plan_in_force(target.name, live) != target.plan_id)
+    target: Entitlement,
+    live: Live,
+    catalogue: Catalogue,
+    settings: Settings,
+    now: datetime,
+    *,
+    paid_for: Entitlement | None = None,
+) -> Downgrade:
+    """All in which the organization would exceed the target, which must be a paying one.
+
+    The move is measured from what the cluster has granted, or from `paid_for`, which the cluster may not have followed.
+    """
+    if paid_for:
+        before, plan = limits_of(paid_for), paid_for.plan_id
+    else:
+        before = limits_granted(target.organization, live, catalogue, settings, now)
+        plan = plan_in_force(target.name, live)
+    found = _exceeded(target, before, live, moves=plan != target.plan_id)
+    return Downgrade(target, found, live.footprint.blind_spot if live.footprint else "")
 
 
 def check_downgrade(
@@ -58,11 +111,11 @@ def check_downgrade(
         return None
     if was is None:
         # A first quota has measured nothing, and an organization without one must not stay unlimited.
-        found = exceeded(target, before, _counting(after, live, live.footprint), moves=False)
+        found = _exceeded(target, before, _counting(after, live, live.footprint), moves=False)
         return [replace(each, blocking=False) for each in found if each.used is not None]
     return [
         replace(each, blocking=each.blocking and not _is_first_project_quota(name, each, live))
-        for each in exceeded(target, before, _counting(imposed, live, live.footprint), moves=moves)
+        for each in _exceeded(target, before, _counting(imposed, live, live.footprint), moves=moves)
         if each.blocking
         or (
             each.used is not None and (each.key in tightened | imposed or each.measure is not Measure.IN_USE or returns)
@@ -71,10 +124,29 @@ def check_downgrade(
     ]
 
 
-def exceeded(target: Entitlement, before: Limits, live: Live, *, moves: bool) -> list[Shortfall]:
-    footprint = live.footprint or Footprint()
-    measured = replace(footprint, used={**footprint.used, **measured_usage(target.name, live)})
-    return shortfalls(target, before, measured, moves=moves)
+def refusing_shortfalls(
+    found: Sequence[Shortfall], entitlement: Entitlement, live: Live, settings: Settings
+) -> list[Shortfall]:
+    """Of what `check_downgrade` found, those for which a run refuses the change. With none, it only warns.
+
+    A file can be corrected first. With live annotations the payment provider has decided already.
+    """
+    if settings.live_organizations or settings.allows_below_usage(entitlement.name) or _is_scheduled(entitlement, live):
+        return []
+    return [shortfall for shortfall in found if shortfall.blocking and shortfall.used is not None]
+
+
+def _is_scheduled(entitlement: Entitlement, live: Live) -> bool:
+    """What was announced for a date is not chosen now, so there is nothing to correct before the run."""
+    if (move := entitlement.scheduled) is None:
+        return False
+    changes_plan = move.plan not in ("", plan_in_force(entitlement.name, live))
+    return changes_plan or bool(move.changes.keys() & {"addons", "overrides"})
+
+
+def _exceeded(target: Entitlement, before: Limits, live: Live, *, moves: bool) -> list[Shortfall]:
+    footprint = replace(live.footprint or Footprint(), used=known_usage(target.name, live))
+    return shortfalls(target, before, footprint, moves=moves)
 
 
 def _counting(keys: Container[str], live: Live, footprint: Footprint) -> Live:

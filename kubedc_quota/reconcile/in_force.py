@@ -9,7 +9,7 @@ from typing import Any
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan
+from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan, under_hold
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
 from kubedc_quota.quota.limits import (
@@ -55,6 +55,13 @@ def state_in_force(name: str, live: Live) -> State | None:
     return next((state for state in State if state == labels_of(hrq).get(names.SUBSCRIPTION)), State.ACTIVE)
 
 
+def with_hold_applied(entitlement: Entitlement, live: Live) -> Entitlement:
+    """An organization with a hold stays canceled once its HRQ is, whatever it pays."""
+    if not entitlement.organization.hold:
+        return entitlement
+    return under_hold(entitlement, state_in_force(entitlement.name, live))
+
+
 def is_state_tampered(name: str, live: Live, settings: Settings) -> bool:
     """Whether someone has deleted its HRQ, or edited the state on it."""
     if (hrq := live.original(hrq_key(name))) is None:
@@ -81,7 +88,7 @@ def subscription_in_force(
         found = on_plan(replace(organization, addons=noted), plan, catalogue, settings, now)
         if noted or not organization.addons or found.hard == quantities_at(hrq, "spec", "hard"):
             return found
-        # Release 0.1 left no note, and its add-ons are most likely still the ones that it has.
+        # An HRQ may lack the note of its add-ons. They are then most likely still the ones that it has.
         return on_plan(organization, plan, catalogue, settings, now)
     return None
 
@@ -155,6 +162,11 @@ def measured_usage(name: str, live: Live) -> dict[str, Quantity]:
             amounts = quantities_at(live.objects.get(key), "status", "used")
             used |= {f"{PROJECTS}{project}.{resource}": amount for resource, amount in amounts.items()}
     return used
+
+
+def known_usage(name: str, live: Live) -> dict[str, Quantity]:
+    """What the quotas report and, where the footprint was read, what they do not count."""
+    return {**(live.footprint.used if live.footprint else {}), **measured_usage(name, live)}
 
 
 def is_relabelled(hrq: Manifest) -> bool:

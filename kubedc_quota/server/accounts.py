@@ -1,7 +1,7 @@
 """The catalogue, and one organization at a time, from files or the cluster. No request reads the fleet."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 
 from kubedc_quota.cluster.client import Cluster
@@ -11,6 +11,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization
+from kubedc_quota.reports.holds import with_hold_read
 from kubedc_quota.run.fleet import load_catalogue
 from kubedc_quota.server.errors import ApiError, Code
 from kubedc_quota.sources.annotations import read_annotations
@@ -73,12 +74,10 @@ class Accounts:
         raise ApiError(Code.NOT_FOUND, f"There is no organization {name}. Sign in to the realm of one that exists.")
 
     def find(self, name: str) -> Account | None:
-        sources = self._sources
-        if not self.settings.live_organizations:
-            declared = sources.declared.get(name)
-            return Account(declared.as_of(self.now()), self._entitle(declared, sources)) if declared else None
-        found = None if self.settings.reserves(name) else self.cluster.get(organization_key(name))
-        return None if found is None else self.annotated(name, annotations_of(found))
+        account = self._as_stated(name)
+        if account and account.entitlement and account.organization.hold:
+            return replace(account, entitlement=with_hold_read(account.entitlement, self.cluster))
+        return account
 
     def annotated(self, name: str, annotations: Mapping[str, str]) -> Account:
         sources = self._sources
@@ -93,6 +92,14 @@ class Accounts:
     def reload(self) -> None:
         """Raises where the sources are invalid or out of reach. The last good ones then stay."""
         self._sources = self._read(self._sources)
+
+    def _as_stated(self, name: str) -> Account | None:
+        sources = self._sources
+        if not self.settings.live_organizations:
+            declared = sources.declared.get(name)
+            return Account(declared.as_of(self.now()), self._entitle(declared, sources)) if declared else None
+        found = None if self.settings.reserves(name) else self.cluster.get(organization_key(name))
+        return None if found is None else self.annotated(name, annotations_of(found))
 
     def _entitle(self, organization: Organization, sources: _Sources) -> Entitlement | None:
         try:

@@ -8,7 +8,7 @@ from kubedc_quota.quota.fit import Footprint, shortfalls
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.pods import pod_of
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.reports.downgrade import Downgrade
+from kubedc_quota.reconcile.downgrades import Downgrade
 from kubedc_quota.reports.usage.text import render_downgrade
 from tests.reports.support import fleet_of, quantities, shown
 from tests.support import NOW

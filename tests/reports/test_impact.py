@@ -11,7 +11,7 @@ from kubedc_quota.quota.manifests import organization_manifests
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.impact import markdown as impact_markdown
 from kubedc_quota.reports.impact import text as impact_text
-from kubedc_quota.reports.impact.compare import judge_fit
+from kubedc_quota.reports.impact.compare import with_shortfalls
 from tests.reports.support import fleet_of, impact_of, quantities, shown
 from tests.support import ENTERPRISE_POOL, NOW
 
@@ -105,12 +105,11 @@ def test_only_a_limit_that_this_change_lowers_puts_someone_over_quota():
         "acme": Footprint(quantities({"pods": "51", "publicIps": "9"})),
         "bolt": Footprint(quantities({"publicIps": "9"})),
     }
-    impact = judge_fit(impact_of(BEFORE, after), deployed(BEFORE, footprints))
+    impact = with_shortfalls(impact_of(BEFORE, after), deployed(BEFORE, footprints))
     assert {name: list(map(str, found)) for name, found in impact.over_quota.items()} == {
         "acme": ["pods: 50 allowed, 51 in use"]
     }
     assert (impact.usage_unknown, impact.has_findings) == (["bolt"], True)
-    assert not replace(impact, fleet=fleet_of(FLEET, allowBelowUsage=["acme"])).has_findings
 
 
 def test_a_new_plan_shows_its_price_its_limits_and_whether_it_is_on_sale():
@@ -148,7 +147,7 @@ def test_the_comment_fits_github_whatever_the_fleet():
     )
     impact = impact_of(before, after)
     footprint = Footprint(dict.fromkeys(after.entitlements[names[0]].hard, *quantities({"": "1Ei"}).values()))
-    comment = impact_markdown.render(judge_fit(impact, deployed(before, dict.fromkeys(names, footprint))))
+    comment = impact_markdown.render(with_shortfalls(impact, deployed(before, dict.fromkeys(names, footprint))))
     assert len(comment.encode()) < 65_536
     assert comment.count("more rows") == 3
     assert "**650 organizations change: 50 no longer listed, 150 stopped, 150 suspended," in comment

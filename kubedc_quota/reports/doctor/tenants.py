@@ -12,12 +12,11 @@ from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity, same_quantity
 from kubedc_quota.reconcile.lapse import still_running
+from kubedc_quota.reconcile.outdated import outdated_limits
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.reconcile.takeover import planned_part
 from kubedc_quota.reports.doctor.context import Context, Finding, check
 from kubedc_quota.reports.doctor.object_store import require_object_store
 from kubedc_quota.reports.doctor.refusals import refusals_of
-from kubedc_quota.reports.fields import changed_fields
 from kubedc_quota.reports.wording import UNLIMITED, grace
 from kubedc_quota.sources.catalogue import parse_catalogue
 
@@ -62,7 +61,7 @@ def quotas_exist(context: Context) -> Iterator[Finding]:
 def quotas_current(context: Context) -> Iterator[Finding]:
     for name, hrq in context.quotas.items():
         if name in context.fleet.entitlements and (entitlement := context.run.results[name].entitlement):
-            changes = changed_fields(planned_part(hrq, entitlement.hard), entitlement.hard)
+            changes = outdated_limits(hrq, entitlement)
             for key, existing, desired in changes[:1]:
                 others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
                 yield Finding(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")

@@ -11,18 +11,20 @@ from typing import Any, NamedTuple
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.disruptions import Brake, disruption
-from kubedc_quota.quota.entitlement import Entitlement, Money
+from kubedc_quota.quota.disruptions import Brake
+from kubedc_quota.quota.entitlement import Entitlement, Money, under_hold
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.fit import Shortfall
 from kubedc_quota.quota.grants import Grant
-from kubedc_quota.quota.limits import LIMIT_RANGE, Effect, effect_of, limits_of
+from kubedc_quota.quota.limits import LIMIT_RANGE, Effect, Limits, effect_of, limits_of
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import LIVE
 from kubedc_quota.quota.summary import RevenueChange, revenue
-from kubedc_quota.reconcile.downgrades import check_downgrade
+from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
+from kubedc_quota.reconcile.in_force import known_usage
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.fields import FieldChange, changed_fields, flatten
+from kubedc_quota.reports.holds import has_holds, with_holds_read
 from kubedc_quota.reports.impact.baseline import Baseline
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.run import reconcile_fleet
@@ -47,6 +49,10 @@ class Impact:
     settings: tuple[FieldChange, ...]
     usage_checked: bool = False
     over_quota: Mapping[str, list[Shortfall]] = field(default_factory=dict)
+    refused: list[str] = field(default_factory=list)
+    """Those of `over_quota` whose change a run would refuse. It only warns of the others."""
+    used: Mapping[str, Limits] = field(default_factory=dict)
+    """Of those whose usage was checked."""
     usage_unknown: list[str] = field(default_factory=list)
     tight: list[str] = field(default_factory=list)
     """Those who would exceed a limit, by a change that is never refused: an upgrade, a payment or a first quota."""
@@ -58,6 +64,12 @@ class Impact:
     @property
     def changed(self) -> int:
         return sum(len(group.organizations) for group in self.groups)
+
+    @property
+    def changed_entitlements(self) -> list[Entitlement]:
+        """Both sides of each organization that changes."""
+        names = [name for group in self.groups for name in group.organizations]
+        return [side[name] for side in (self.before, self.fleet.entitlements) for name in names if name in side]
 
     def those(self, effect: Effect) -> list[str]:
         return sorted(name for group in self.groups if group.effect is effect for name in group.organizations)
@@ -100,6 +112,10 @@ class Impact:
         )
 
     @property
+    def needs_cluster(self) -> bool:
+        return bool(self.tightened) or has_holds(self.changed_entitlements)
+
+    @property
     def on_retired_plans(self) -> list[str]:
         joined = (each for each in self.fleet.entitlements.values() if each.plan and each.plan.disabled)
         return [
@@ -118,21 +134,14 @@ class Impact:
     @cached_property
     def brake(self) -> Brake:
         """As far as the files and the usage tell. A run goes by the cluster, so it counts what the clock brings."""
-        found, everyone = {}, self.fleet.entitlements
-        for name in () if self.baseline.invalid else (each for group in self.groups for each in group.organizations):
-            if new := everyone.get(name):
-                old = self.before.get(name)
-                used = {each.key: each.used for each in self.over_quota.get(name, ()) if each.used and not each.subject}
-                before = limits_of(old) if old else {}
-                if sort := disruption(old.state if old else None, before, new.state, limits_of(new), used):
-                    found[name] = sort
-        subscribed = {name for side in (self.before, everyone) for name, each in side.items() if each.hard}
-        return Brake({} if self.fleet.settings.render_to else found, len(subscribed), self.fleet.settings)
+        settings = self.fleet.settings
+        groups = [] if self.baseline.invalid or settings.render_to else self.groups
+        changed = (name for group in groups for name in group.organizations)
+        return Brake.foresee(self.before, self.fleet.entitlements, changed, self.used, settings)
 
     @property
     def has_findings(self) -> bool:
-        unfit = [name for name in self.over_quota if not self.fleet.settings.allows_below_usage(name)]
-        return bool(unfit or self.brake.held or self.abandoned or self.those(Effect.UNREADABLE))
+        return bool(self.refused or self.brake.held or self.abandoned or self.those(Effect.UNREADABLE))
 
     def as_json(self) -> dict[str, Any]:
         money = self.revenue
@@ -163,6 +172,9 @@ class Impact:
 def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
     then = baseline.fleet
     before, was_unreadable = (then.entitlements, then.unreadable) if then else ({}, {})
+    states = {name: entitlement.state for name, entitlement in before.items()}
+    after = {name: under_hold(entitlement, states.get(name)) for name, entitlement in fleet.entitlements.items()}
+    fleet = replace(fleet, entitlements=after)
     unreadable = fleet.unreadable
     groups: defaultdict[tuple[Effect, tuple[FieldChange, ...]], list[str]] = defaultdict(list)
     everyone = sorted({*before, *was_unreadable, *fleet.entitlements, *unreadable})
@@ -194,29 +206,50 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
     )
 
 
-def with_usage(impact: Impact, cluster: Cluster) -> Impact:
+def with_cluster(impact: Impact, cluster: Cluster) -> Impact:
+    """Adds what only the cluster knows: whom a hold keeps canceled, and who no longer fits."""
+    if has_holds(impact.changed_entitlements):
+        then = impact.baseline.fleet and with_holds_read(impact.baseline.fleet, cluster)
+        impact = compare(impact.stack, replace(impact.baseline, fleet=then), with_holds_read(impact.fleet, cluster))
+    return _with_usage(impact, cluster) if impact.tightened else impact
+
+
+def _with_usage(impact: Impact, cluster: Cluster) -> Impact:
     """It asks what a run's guard asks, also where the quota is another writer's."""
     fleet = impact.fleet
     run = reconcile_fleet(fleet, cluster, set(impact.tightened), quick=True, lenient=True)
     namespaces = {name: run.inventory.namespaces.under(name) for name in impact.tightened}
     footprints = read_footprints(cluster, fleet.settings, namespaces)
-    return judge_fit(
+    return with_shortfalls(
         impact, {name: replace(run.results[name].live, footprint=each) for name, each in footprints.items()}
     )
 
 
-def judge_fit(impact: Impact, lives: Mapping[str, Live]) -> Impact:
+def with_shortfalls(impact: Impact, lives: Mapping[str, Live]) -> Impact:
     fleet, over_quota = impact.fleet, {}
     unknown: list[str] = []
     tight: list[str] = []
+    refused: list[str] = []
     for name in impact.tightened:
-        found = check_downgrade(fleet.entitlements[name], lives[name], fleet.catalogue, fleet.settings, fleet.now) or []
+        entitlement, live = fleet.entitlements[name], lives[name]
+        found = check_downgrade(entitlement, live, fleet.catalogue, fleet.settings, fleet.now) or []
+        if refusing_shortfalls(found, entitlement, live, fleet.settings):
+            refused.append(name)
         known = [each for each in found if each.used is not None]
         if blocking := [each for each in known if each.blocking]:
             over_quota[name] = blocking
         elif found:
             (tight if known else unknown).append(name)
-    return replace(impact, usage_checked=True, over_quota=over_quota, usage_unknown=unknown, tight=tight)
+    used = {name: known_usage(name, live) for name, live in lives.items()}
+    return replace(
+        impact,
+        usage_checked=True,
+        over_quota=over_quota,
+        refused=refused,
+        used=used,
+        usage_unknown=unknown,
+        tight=tight,
+    )
 
 
 def _terms(entitlement: Entitlement) -> dict[str, object]:

@@ -25,8 +25,8 @@ from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.outdated import outdated_limits
 from kubedc_quota.reconcile.status import Enforcement, Status, status_of
-from kubedc_quota.reconcile.takeover import planned_part
 from kubedc_quota.reconcile.workloads import KINDS
 
 _USUAL_ORDER = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage", "pods")
@@ -64,6 +64,11 @@ class Usage:
     @property
     def enforcement(self) -> Enforcement:
         return self.status.enforcement
+
+    @property
+    def awaits_a_writer(self) -> bool:
+        """Whether the cluster does not have the entitlement's limits yet."""
+        return self.entitlement is not None and (self.outdated or self.enforcement is Enforcement.MISSING)
 
     @property
     def price(self) -> Money | None:
@@ -181,7 +186,7 @@ def usage_of(
     addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)
     gauges[PUBLIC_IPS] = Gauge(_count_or_none(public_ips), _count_or_none(addresses), entitlement is not None)
     gauges[OBJECT_STORAGE] = Gauge(stored, storage, entitlement is not None)
-    outdated = entitlement is not None and hrq is not None and planned_part(hrq, granted) != granted
+    outdated = entitlement is not None and hrq is not None and bool(outdated_limits(hrq, entitlement))
     return Usage(name, entitlement, status, gauges, outdated)
 
 

@@ -12,7 +12,7 @@ from kubedc_quota.errors import counted, listing
 from kubedc_quota.quota.forecast import HORIZON_DAYS
 from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import PUBLIC_IPS
-from kubedc_quota.reports.downgrade import Downgrade
+from kubedc_quota.reconcile.downgrades import Downgrade
 from kubedc_quota.reports.terminal import lines, plain, table, terminal_width, width_of
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.reports.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed

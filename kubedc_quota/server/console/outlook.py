@@ -6,7 +6,7 @@ from kubedc_quota.cluster.inventory import read_inventory_of, read_live
 from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.cluster.waiting import read_waiting
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.entitlement import Entitlement, entitle
+from kubedc_quota.quota.entitlement import Entitlement, entitle, under_hold
 from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reports.doctor.refusals import Refusal, refusals_among
@@ -42,7 +42,7 @@ def scheduled(accounts: Accounts, entitlement: Entitlement) -> Iterator[tuple[st
     """Each time at which something changes by itself, however far off, and what."""
     before = entitlement
     for at in entitlement.changes_at:
-        after = entitle(entitlement.organization, accounts.catalogue, accounts.settings, at)
+        after = under_hold(entitle(entitlement.organization, accounts.catalogue, accounts.settings, at), before.state)
         was, figures = _figures(accounts, before), _figures(accounts, after)
         changes = [
             f"{name}: from {was.get(name, UNLIMITED)} to {new}" for name, new in figures.items() if was.get(name) != new

@@ -13,7 +13,6 @@ from kubedc_quota.quota.fields import format_number, parse_time
 from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.organization import State
-from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.reports.usage.gauges import Usage, organization_usage, with_forecast
 from kubedc_quota.reports.usage.wording import level
 from kubedc_quota.reports.wording import UNKNOWN, amount
@@ -60,7 +59,7 @@ def show(visit: Member, session_id: str = "") -> Response:
         price=payments.monthly_price(account),
         addons=addon_names(account.organization.addons, accounts.catalogue),
         next_date=_next_date(account),
-        is_applying=entitlement and (usage.outdated or usage.enforcement is Enforcement.MISSING),
+        is_applying=usage.awaits_a_writer,
         is_lapsed=entitlement and entitlement.state.lapsed,
         bars=[bar(key, _gauge(usage, key)) for key in _shown(visit, usage) if key in MAIN_LIMITS],
         further_bars=[bar(key, _gauge(usage, key)) for key in _shown(visit, usage) if key not in MAIN_LIMITS],

@@ -7,7 +7,6 @@ from kubedc_quota.server.console.purchases import home_of
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.console.wording import day
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.annotations import is_paid
 
 router = APIRouter()
 
@@ -33,7 +32,7 @@ def _review(visit: Visit, changes: list[str]) -> Response:
     visit.services.gate.reviews.spend(visit.name)
     if not (billable := billing.billable(visit.name)):
         raise ApiError(Code.NOT_SUBSCRIBED, "There is no subscription to cancel.")
-    ends = [day(each.period_end) if each.period_end else "the end of this period" for each in billable if is_paid(each)]
+    ends = [day(each.period_end) if each.period_end else "the end of this period" for each in billable if each.is_paid]
     return visit.page(
         "cancel.html",
         409 if changes else 200,

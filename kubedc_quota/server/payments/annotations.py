@@ -39,16 +39,12 @@ def in_force(organization: str, annotations: Mapping[str, str], found: Iterable[
     decided = [each for each in own(organization, annotations, found) if each.state]
     chosen = max(
         decided,
-        key=lambda each: (is_paid(each), each.state is not State.CANCELING, each.created, each.id),
+        key=lambda each: (each.is_paid, each.state is not State.CANCELING, each.created, each.id),
         default=None,
     )
     # An operator who removed the id and set a state by hand has taken the organization off Stripe.
     set_by_hand = not recorded and names.SUBSCRIPTION in annotations
-    return None if chosen and set_by_hand and not is_paid(chosen) else chosen
-
-
-def is_paid(subscription: Subscription) -> bool:
-    return subscription.state is not None and subscription.state.paying
+    return None if chosen and set_by_hand and not chosen.is_paid else chosen
 
 
 def changes_for(
@@ -60,7 +56,7 @@ def changes_for(
 ) -> Changes:
     changes: dict[str, str | None] = {SUBSCRIPTION_ID: subscription.id, **_state(subscription, annotations, now)}
     # A trial's end date must not outlive the trial, and suspend whoever has paid since.
-    if is_paid(subscription) and any(
+    if subscription.is_paid and any(
         annotations.get(key) != changes[key] for key in (SUBSCRIPTION_ID, names.SUBSCRIPTION)
     ):
         changes[names.ENDS_AT] = None
@@ -91,7 +87,7 @@ def granted_addons(annotations: Mapping[str, str], is_sold: Callable[[str], bool
 
 
 def _state(subscription: Subscription, annotations: Mapping[str, str], now: datetime) -> Changes:
-    if is_paid(subscription):
+    if subscription.is_paid:
         period_end = format_time(subscription.period_end) if subscription.period_end else None
         return {names.SUBSCRIPTION: str(subscription.state), names.SUSPENDED_AT: None, PERIOD_END: period_end}
     return {**suspension(annotations, now), PERIOD_END: None}

@@ -13,7 +13,7 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.server import patience
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, is_paid, require_live
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
 from kubedc_quota.server.payments.provider import Cart, Checkout, CustomerDeletedError, Quote, Subscription, Wish
 from kubedc_quota.server.payments.purchases import Purchase, Purchases, not_subscribed
 from kubedc_quota.server.payments.recorder import Recorder
@@ -68,7 +68,7 @@ class Billing:
                 raise ApiError(Code.NOT_FOUND, f"{name} has no such checkout. Send the session_id that came back.")
             if not checkout.complete:
                 raise ApiError(Code.CHECKOUT_INCOMPLETE, "This checkout is not paid. Finish it, or start another.")
-            if not ((subscription := self.recorder.record(name).subscription) and is_paid(subscription)):
+            if not ((subscription := self.recorder.record(name).subscription) and subscription.is_paid):
                 message = "The payment has not cleared. The plan starts as soon as it has."
                 raise ApiError(Code.CHECKOUT_INCOMPLETE, message)
 
@@ -81,7 +81,7 @@ class Billing:
 
     def pay_url(self, name: str, return_url: str = "") -> str:
         """Where to settle what it owes. Empty if that turns out to be nothing."""
-        owing = [each for each in self.billable(name) if each.owes or each.pay_url or not is_paid(each)]
+        owing = [each for each in self.billable(name) if each.owes or each.pay_url or not each.is_paid]
         return (owing[0].pay_url or self.portal_url(name, return_url)) if owing else ""
 
     def billable(self, name: str) -> list[Subscription]:

@@ -7,12 +7,10 @@ from kubedc_quota.errors import listing
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, on_plan
 from kubedc_quota.quota.gauges import exceeded_limits, readings
 from kubedc_quota.quota.kinds import Manifest
-from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import Organization
-from kubedc_quota.reconcile.downgrades import exceeded, judge_fit
+from kubedc_quota.reconcile.downgrades import Downgrade, judge_fit
 from kubedc_quota.reconcile.live import Live
-from kubedc_quota.reports.downgrade import Downgrade
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, Code
 
@@ -33,10 +31,9 @@ def entitlement_on(accounts: Accounts, organization: Organization, plan: str) ->
 def fit_of(accounts: Accounts, account: Account, target: Entitlement, live: Live | None = None) -> Downgrade:
     """Measured against the subscription that it has or last had, which the cluster's quota may not have followed."""
     live = live or read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
-    if account.entitlement and (plan := account.entitlement.plan_id):
-        before = limits_of(entitlement_on(accounts, account.organization, plan))
-        return Downgrade(target, exceeded(target, before, live, moves=plan != target.plan_id))
-    return Downgrade(target, judge_fit(target, live, accounts.catalogue, accounts.settings, accounts.now()))
+    plan = account.entitlement.plan_id if account.entitlement else None
+    paid_for = entitlement_on(accounts, account.organization, plan) if plan else None
+    return judge_fit(target, live, accounts.catalogue, accounts.settings, accounts.now(), paid_for=paid_for)
 
 
 def require_fit(accounts: Accounts, account: Account, target: Entitlement) -> None:

@@ -50,6 +50,10 @@ class Subscription:
     oddities: tuple[str, ...] = ()
     """What an operator should look at, each as the end of a sentence that starts with its id."""
 
+    @property
+    def is_paid(self) -> bool:
+        return self.state is not None and self.state.paying
+
 
 class Checkout(NamedTuple):
     id: str
@@ -78,7 +82,7 @@ class Wish(NamedTuple):
     def is_met_by(self, subscription: Subscription) -> bool:
         if self.addon:
             return subscription.addons.get(self.addon, 0) == self.quantity
-        return subscription.plan == self.plan and bool(subscription.state and subscription.state.paying)
+        return subscription.plan == self.plan and subscription.is_paid
 
     def __str__(self) -> str:
         return f"{self.quantity} x {self.addon}" if self.addon else self.plan

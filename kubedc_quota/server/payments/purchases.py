@@ -8,7 +8,6 @@ from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of, lowered
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.annotations import is_paid
 from kubedc_quota.server.payments.fit import entitlement_on, require_fit, with_addon
 from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
 from kubedc_quota.server.payments.provider import Cart, Subscription, Wish
@@ -44,7 +43,7 @@ class Purchases:
         recorded = self._recorder.record(account.name)
         account, is_subscribed = (
             self._accounts.get(account.name),
-            recorded.subscription and is_paid(recorded.subscription),
+            recorded.subscription and recorded.subscription.is_paid,
         )
         if by_checkout or (by_checkout is None and not (is_subscribed or wish.addon)):
             return self._checkout(account, recorded, wish)
@@ -52,12 +51,12 @@ class Purchases:
 
     def require_none(self, name: str, billable: list[Subscription]) -> None:
         for subscription in (each for each in billable if not each.unpayable):
-            if is_paid(subscription) and not subscription.owes:
+            if subscription.is_paid and not subscription.owes:
                 raise ApiError(Code.ALREADY_SUBSCRIBED, f"{name} has a subscription. Change its plan instead.")
             raise self._unpaid(Code.ALREADY_SUBSCRIBED, name, subscription)
 
     def changeable(self, name: str, recorded: Recorded) -> Subscription:
-        if (subscription := recorded.subscription) is None or not is_paid(subscription):
+        if (subscription := recorded.subscription) is None or not subscription.is_paid:
             if payable := [each for each in recorded.billable if not each.unpayable]:
                 raise self._unpaid(Code.PAYMENT_DUE, name, payable[0])
             raise not_subscribed(name)

@@ -175,7 +175,7 @@ class StripeProvider:
             fields = self._fields(subscription)
             drop_pending_change(self._v1, fields)
             period_end = subscription.period_end.timestamp() if subscription.period_end else 0
-            if not (subscription.state and subscription.state.paying):
+            if not subscription.is_paid:
                 self._v1.subscriptions.cancel(subscription.id)
             elif not (fields.get("cancel_at_period_end") or 0 < (fields.get("cancel_at") or 0) <= period_end):
                 self._release_schedule(fields)

@@ -14,13 +14,11 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.errors import ApiError
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, is_paid, own
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, own
 from kubedc_quota.server.payments.fit import excess
 from kubedc_quota.server.payments.provider import Subscription
 from kubedc_quota.server.payments.recorder import Listing, Recorder, describe
 from kubedc_quota.sources.annotations import identity_fault
-
-_PAYING = {state.value for state in State if state.paying}
 
 
 class Sort(StrEnum):
@@ -138,7 +136,8 @@ def _differs(name: str, changes: Changes) -> Finding:
 
 
 def _pays(annotations: Mapping[str, str]) -> bool:
-    return annotations.get(names.SUBSCRIPTION, "").strip() in _PAYING
+    stated = annotations.get(names.SUBSCRIPTION, "").strip()
+    return any(state.paying for state in State if state == stated)
 
 
 def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -> Iterator[Finding]:
@@ -147,7 +146,7 @@ def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -
         ours = own(name, annotations, subscriptions)
         claimed |= {each.id for each in ours}
         recorded, billable = annotations.get(SUBSCRIPTION_ID), [each for each in ours if not each.ended]
-        if recorded and _pays(annotations) and not any(each.id == recorded or is_paid(each) for each in ours):
+        if recorded and _pays(annotations) and not any(each.id == recorded or each.is_paid for each in ours):
             message = (
                 f"Stripe has no subscription {recorded} for its customer, so it keeps what it has. "
                 f"Check that STRIPE_SECRET_KEY is this account's, and its annotation {CUSTOMER_ID}."
@@ -173,7 +172,7 @@ def _in_prices(recorder: Recorder) -> Iterator[Finding]:
     try:
         yield from (Finding(Sort.PRICE, "", f"{price} {fault}") for price, fault in recorder.provider.price_faults())
     except ApiError:
-        # A restricted key that was made for release 0.1 cannot read them.
+        # A restricted key may lack the right to read them.
         yield Finding(Sort.PRICE, "", "The prices could not be read. Check that the key may read prices.")
 
 
