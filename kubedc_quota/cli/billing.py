@@ -54,7 +54,7 @@ def sync(
         print_json({"clean": not findings, **counts, "findings": findings, "mended": mended})
     else:
         lines = [f"{'corrected':<21}{each}" for each in report.fixed] + [
-            f"{each.sort:<21}{each}" for each in report.findings
+            f"{each.type:<21}{each}" for each in report.findings
         ]
         print("\n".join([*lines, str(report)]))
     raise typer.Exit(FINDINGS if report.findings else 0)

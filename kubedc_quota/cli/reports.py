@@ -222,13 +222,13 @@ def _check_one(inputs: Inputs, name: str, output: Format) -> bool:
 def _check_fleet(inputs: Inputs, output: Format) -> bool:
     from kubedc_quota.reports import terminal
     from kubedc_quota.reports.doctor import text
-    from kubedc_quota.reports.doctor.checks import Status, diagnose
+    from kubedc_quota.reports.doctor.checks import CheckStatus, diagnose
     from kubedc_quota.reports.doctor.context import Context
     from kubedc_quota.run.fleet import connect
 
     stack = inputs.stack()
     results = diagnose(Context(connect(stack.settings), stack, inputs.now()))
-    healthy = all(each.status is not Status.FAILED for each in results)
+    healthy = all(each.status is not CheckStatus.FAILED for each in results)
     if output is Format.JSON:
         print_json({"healthy": healthy, "checks": [each.as_json() for each in results]})
     else:

@@ -25,35 +25,37 @@ ASCENDING: tuple[tuple[Callable[[object], Quantity], tuple[str, ...]], ...] = (
 )
 
 
-class Finding(NamedTuple):
+class FieldProblem(NamedTuple):
     path: FieldPath
     message: str
 
 
-def errors_in(document: dict[str, Any], settings: Settings) -> Iterator[Finding]:
+def errors_in(document: dict[str, Any], settings: Settings) -> Iterator[FieldProblem]:
     """These read the document and not the model, so that a bad value elsewhere does not hide them."""
     plans, eip_quota = document.get("plans"), document.get("eipQuota")
     for plan_id, plan in plans.items() if isinstance(plans, dict) else ():
         if isinstance(eip_quota, dict) and plan_id not in eip_quota:
-            yield Finding(("eipQuota", plan_id), "is missing. Give every plan its number of public IPs; 0 allows none.")
+            yield FieldProblem(
+                ("eipQuota", plan_id), "is missing. Give every plan its number of public IPs; 0 allows none."
+            )
         yield from _disorder(dig(plan, "limitRange"), ("plans", plan_id, "limitRange"))
     for key in ("cpuPerProject", "memPerProject"):
         if not settings.allow_zero_overhead and _readable(parse_count, dig(document, "systemOverhead", key)) == 0:
-            yield Finding(("systemOverhead", key), "must be above 0. To accept 0, set allowZeroOverhead to true.")
+            yield FieldProblem(("systemOverhead", key), "must be above 0. To accept 0, set allowZeroOverhead to true.")
     for section in ("plans", "addons"):
         for product_id, product in products.items() if isinstance(products := document.get(section), dict) else ():
             extra = dig(product, "extraQuota")
             for key in extra.keys() & settings.gpu_keys if isinstance(extra, dict) else ():
                 message = "belongs to a profile in the setting gpuProfiles. Grant it under gpu."
-                yield Finding((section, product_id, "extraQuota", key), message)
+                yield FieldProblem((section, product_id, "extraQuota", key), message)
 
 
-def _disorder(limit_range: object, path: FieldPath) -> Iterator[Finding]:
+def _disorder(limit_range: object, path: FieldPath) -> Iterator[FieldProblem]:
     for parse, keys in ASCENDING:
         values = [(key, value) for key in keys if (value := _readable(parse, dig(limit_range, key))) is not None]
         for (low_key, low), (high_key, high) in pairwise(values):
             if low > high:
-                yield Finding((*path, low_key), f"{low} is above {high_key} ({high}). Keep {' <= '.join(keys)}.")
+                yield FieldProblem((*path, low_key), f"{low} is above {high_key} ({high}). Keep {' <= '.join(keys)}.")
 
 
 def _readable(parse: Callable[[object], Any], value: object) -> Any:
@@ -63,20 +65,20 @@ def _readable(parse: Callable[[object], Any], value: object) -> Any:
         return None  # The model reports it.
 
 
-def warnings_in(catalogue: Catalogue, policy: Policy) -> Iterator[Finding]:
+def warnings_in(catalogue: Catalogue, policy: Policy) -> Iterator[FieldProblem]:
     for plan_id, plan in catalogue.plans.items():
         for field, message in (
             *_plan_warnings(plan, catalogue.eip_quota[plan_id]),
             *_limit_range_warnings(plan, catalogue, policy),
         ):
-            yield Finding(("plans", plan_id, *field.split(".")), message)
+            yield FieldProblem(("plans", plan_id, *field.split(".")), message)
         yield from _gpu_warnings(plan, policy, ("plans", plan_id))
     for addon_id, addon in catalogue.addons.items():
         yield from _addon_warnings(addon, catalogue, ("addons", addon_id))
         yield from _gpu_warnings(addon, policy, ("addons", addon_id))
     yield from _suspended_plan_warnings(catalogue)
     for plan_id in catalogue.eip_quota.keys() - catalogue.plans.keys():
-        yield Finding(("eipQuota", plan_id), "is not a plan, so it has no effect. Remove it.")
+        yield FieldProblem(("eipQuota", plan_id), "is not a plan, so it has no effect. Remove it.")
 
 
 def _plan_warnings(plan: Plan, public_ips: int) -> Iterator[tuple[str, str]]:
@@ -119,27 +121,27 @@ def _limit_range_warnings(plan: Plan, catalogue: Catalogue, policy: Policy) -> I
             yield f"limitRange.{spelt}", f"{maximum} is more than the whole plan ({allowed}). Lower it."
 
 
-def _addon_warnings(addon: Addon, catalogue: Catalogue, path: FieldPath) -> Iterator[Finding]:
+def _addon_warnings(addon: Addon, catalogue: Catalogue, path: FieldPath) -> Iterator[FieldProblem]:
     if not (addon.cpu or addon.memory or addon.storage or addon.gpu or addon.extra_quota or addon.disabled):
-        yield Finding(path, "adds nothing to a quota. Give it cpu, memory, storage, gpu or extraQuota.")
+        yield FieldProblem(path, "adds nothing to a quota. Give it cpu, memory, storage, gpu or extraQuota.")
     for key in addon.extra_quota:
         if uncapped := [plan_id for plan_id, plan in catalogue.plans.items() if key not in plan.extra_quota]:
             message = f"is unlimited on {listing(uncapped, 5)}, where this adds nothing. Set it there, if only to 0."
-            yield Finding((*path, "extraQuota", key), message)
+            yield FieldProblem((*path, "extraQuota", key), message)
 
 
-def _gpu_warnings(product: Product, policy: Policy, path: FieldPath) -> Iterator[Finding]:
+def _gpu_warnings(product: Product, policy: Policy, path: FieldPath) -> Iterator[FieldProblem]:
     for profile in product.gpu.keys() & policy.gpu_profiles.keys():
         for field, each in GpuGrant.model_fields.items():
             if getattr(product.gpu[profile], field) and field not in policy.gpu_profiles[profile].by_field:
                 message = f"limits nothing, as the setting gpuProfiles.{profile} gives it no key. Add one."
-                yield Finding((*path, "gpu", profile, each.alias or field), message)
+                yield FieldProblem((*path, "gpu", profile, each.alias or field), message)
 
 
-def _suspended_plan_warnings(catalogue: Catalogue) -> Iterator[Finding]:
+def _suspended_plan_warnings(catalogue: Catalogue) -> Iterator[FieldProblem]:
     for resource in ("cpu", "memory"):
         lapsed: Quantity = getattr(catalogue.suspended_plan, resource)
         smallest, plan_id = min((getattr(plan.requests, resource), id_) for id_, plan in catalogue.plans.items())
         if lapsed > smallest:
             message = f"{lapsed} is more than {plan_id} gives those who pay ({smallest}). Check the unit."
-            yield Finding(("suspendedPlan", resource), message)
+            yield FieldProblem(("suspendedPlan", resource), message)

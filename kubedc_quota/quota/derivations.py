@@ -14,7 +14,7 @@ from kubedc_quota.quota.settings import Policy
 _STEPS: dict[str, Fraction | int] = {"cpu": MILLI, "memory": MI}
 
 
-class Purchase(NamedTuple):
+class BoughtAddon(NamedTuple):
     addon_id: str
     addon: Addon
     quantity: int
@@ -34,7 +34,7 @@ class Derivation:
 
 
 def derive_resources(
-    plan: Plan, purchases: Sequence[Purchase], grants: Sequence[Grant], catalogue: Catalogue, policy: Policy
+    plan: Plan, purchases: Sequence[BoughtAddon], grants: Sequence[Grant], catalogue: Catalogue, policy: Policy
 ) -> dict[str, Derivation]:
     def derive(resource: str, step: Fraction | int, overhead_per_project: int | None) -> Derivation:
         base: Quantity = getattr(plan.requests, resource)
@@ -59,7 +59,7 @@ def derive_resources(
     }
 
 
-def derive_gpus(plan: Plan, purchases: Sequence[Purchase], policy: Policy) -> dict[str, Derivation]:
+def derive_gpus(plan: Plan, purchases: Sequence[BoughtAddon], policy: Policy) -> dict[str, Derivation]:
     def granted(product: Product) -> Counter[str]:
         amounts: Counter[str] = Counter()
         for profile, keys in policy.gpu_profiles.items():
@@ -77,7 +77,7 @@ def derive_gpus(plan: Plan, purchases: Sequence[Purchase], policy: Policy) -> di
     }
 
 
-def derive_extras(plan: Plan, purchases: Sequence[Purchase]) -> dict[str, Derivation]:
+def derive_extras(plan: Plan, purchases: Sequence[BoughtAddon]) -> dict[str, Derivation]:
     """Only the plan's keys: buying an add-on must not put a cap on what was unlimited."""
     return {
         key: _added(

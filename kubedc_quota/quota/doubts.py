@@ -7,7 +7,7 @@ from fractions import Fraction
 from typing import Any
 
 from kubedc_quota.errors import quote
-from kubedc_quota.quota.catalogue_checks import FieldPath, Finding
+from kubedc_quota.quota.catalogue_checks import FieldPath, FieldProblem
 from kubedc_quota.quota.fields import text_of
 from kubedc_quota.quota.quantity import GI, MI, MILLI, Quantity
 from kubedc_quota.quota.quota_keys import counts_bytes
@@ -105,27 +105,27 @@ _SUBSCRIPTION: Mapping[str, Doubt] = {
 }
 
 
-def catalogue_doubts(document: dict[str, Any]) -> Iterator[Finding]:
+def catalogue_doubts(document: dict[str, Any]) -> Iterator[FieldProblem]:
     return _doubts(document, _CATALOGUE, ("plans.*.extraQuota.*", "addons.*.extraQuota.*"))
 
 
-def subscription_doubts(entry: dict[str, Any]) -> Iterator[Finding]:
+def subscription_doubts(entry: dict[str, Any]) -> Iterator[FieldProblem]:
     fields = {field: doubt for field, doubt in _SUBSCRIPTION.items() if field.partition(".")[0] in entry}
     yield from _doubts(entry, fields, ("projects.*.*",))
     for field in ("endsAt", "grants.*.until"):
         for path, value in _values_at(entry, field.split("."), ()):
             if value is None:
-                yield Finding(path, "has no value, so this never ends. Give it a date, or remove it.")
+                yield FieldProblem(path, "has no value, so this never ends. Give it a date, or remove it.")
 
 
-def _doubts(root: object, fields: Mapping[str, Doubt], quotas: tuple[str, ...]) -> Iterator[Finding]:
+def _doubts(root: object, fields: Mapping[str, Doubt], quotas: tuple[str, ...]) -> Iterator[FieldProblem]:
     for field in (*fields, *quotas):
         for path, value in _values_at(root, field.split("."), ()):
             with suppress(ValueError):  # The model reports it.
                 text = text_of(value)
                 doubt = fields.get(field) or _of_quota_key(str(path[-1]))
                 if message := doubt(text, Quantity.parse(text).value):
-                    yield Finding(path, f"{text} {message}")
+                    yield FieldProblem(path, f"{text} {message}")
 
 
 def _of_quota_key(key: str) -> Doubt:

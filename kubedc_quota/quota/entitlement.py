@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from kubedc_quota.quota.catalogue import Catalogue, Plan
 from kubedc_quota.quota.derivations import (
+    BoughtAddon,
     Derivation,
-    Purchase,
     derive_agreed,
     derive_extras,
     derive_gpus,
@@ -113,7 +113,7 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
     plan_id = organization.plan or ""
     plan = _agreed_plan(catalogue.plans[plan_id], organization)
     ordered = [
-        Purchase(id_, catalogue.addons[id_], count) for id_, count in sorted(organization.addons.items()) if count
+        BoughtAddon(id_, catalogue.addons[id_], count) for id_, count in sorted(organization.addons.items()) if count
     ]
     purchases = [purchase for purchase in ordered if not purchase.addon.disabled]
     resources = derive_agreed(plan, derive_resources(plan, purchases, grants, catalogue, policy), overrides)
@@ -243,7 +243,7 @@ def _suspended_quota(state: State, extras: list[str], catalogue: Catalogue, poli
     }
 
 
-def _monthly_price(plan: Plan, purchases: list[Purchase]) -> Money | None:
+def _monthly_price(plan: Plan, purchases: list[BoughtAddon]) -> Money | None:
     if plan.price is None or plan.currency is None:
         return None
     total = plan.price

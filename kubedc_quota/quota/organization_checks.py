@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
 
 from kubedc_quota.quota.catalogue import Plan
-from kubedc_quota.quota.derivations import Purchase
+from kubedc_quota.quota.derivations import BoughtAddon
 from kubedc_quota.quota.fields import format_end, format_time
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
@@ -33,7 +33,7 @@ def grant_warnings(organization: Organization, now: datetime) -> Iterator[str]:
             yield "has a grant that gives nothing. Give it cpu, memory, storage, objectStorage or publicIps."
 
 
-def purchase_warnings(plan: Plan, purchases: Sequence[Purchase], policy: Policy) -> Iterator[str]:
+def purchase_warnings(plan: Plan, purchases: Sequence[BoughtAddon], policy: Policy) -> Iterator[str]:
     profiles = set(plan.gpu)
     for addon_id, addon, _ in purchases:
         if addon.disabled:

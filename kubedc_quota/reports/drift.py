@@ -21,7 +21,7 @@ _BLOCKED = "Clear the obstacle named in the warnings."
 _FOREIGN = "The object is someone else's. Add its organization to the setting takeOver."
 
 
-class Sort(StrEnum):
+class DriftType(StrEnum):
     CHANGED = "changed"
     MISSING = "missing"
     ADDED = "added"
@@ -34,7 +34,7 @@ class Sort(StrEnum):
 
 @dataclass(frozen=True)
 class Drift:
-    sort: Sort
+    type: DriftType
     organization: str | None
     key: ObjectKey
     field: str = ""
@@ -49,13 +49,13 @@ class Drift:
     @property
     def is_about_a_limit(self) -> bool:
         """One that a takeover would change. It keeps a quota's keys that the plan does not name."""
-        if self.sort is Sort.ADDED:
+        if self.type is DriftType.ADDED:
             return self.field.startswith("spec.limits")
         return self.field.startswith(("spec.hard", "spec.limits", "spec.quotas", "data.limit"))
 
     def as_json(self) -> dict[str, Any]:
         return {
-            "type": self.sort.value,
+            "type": self.type.value,
             "organization": self.organization,
             "kind": self.key.kind.name,
             "namespace": self.key.namespace or None,
@@ -72,7 +72,7 @@ class Drift:
 def find_drift(run: Run) -> list[Drift]:
     found = [*(each for result in run for each in _in_changes(result)), *_unwanted(run), *_unenforced(run)]
     found += [
-        Drift(Sort.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=each.reason)
+        Drift(DriftType.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=each.reason)
         for name, each in run.fleet.unreadable.items()
     ]
     return sorted(found, key=lambda drift: (drift.organization or "", drift.key))
@@ -105,29 +105,37 @@ def _in_changes(result: Reconciliation) -> Iterator[Drift]:
         yield from _in_change(result.name or None, change, _FOREIGN if is_foreign else _BLOCKED, is_foreign=is_foreign)
     if not result.left_alone:
         for each in result.status.having(Severity.RUNNING):
-            yield Drift(Sort.RUNNING, result.name, each.key, advice=each.text)
+            yield Drift(DriftType.RUNNING, result.name, each.key, advice=each.text)
 
 
 def _in_change(organization: str | None, change: Change, advice: str, *, is_foreign: bool = False) -> Iterator[Drift]:
     key, existing = change.key, change.existing
     if existing is None:
-        yield Drift(Sort.MISSING, organization, key, advice=advice, awaits_takeover=is_foreign)
+        yield Drift(DriftType.MISSING, organization, key, advice=advice, awaits_takeover=is_foreign)
         return
     if change.action is Action.EVICT:
-        yield Drift(Sort.RUNNING, organization, key)
+        yield Drift(DriftType.RUNNING, organization, key)
     elif change.action is Action.TIDY and (switch := change.switch):
-        yield Drift(Sort.ADDED, organization, key, switch.field, existing=switch.before)
+        yield Drift(DriftType.ADDED, organization, key, switch.field, existing=switch.before)
     elif change.action is not Action.WAKE and (switch := change.switch):
-        sort = Sort.STOPPED if change.action is Action.RESTORE else Sort.RUNNING
+        drift_type = DriftType.STOPPED if change.action is Action.RESTORE else DriftType.RUNNING
         manager = manager_of(existing, "spec", switch.field)
-        yield Drift(sort, organization, key, f"spec.{switch.field}", switch.after, switch.before, manager)
+        yield Drift(drift_type, organization, key, f"spec.{switch.field}", switch.after, switch.before, manager)
     # Beside Kube-DC's controller the question is whether the limits agree, not whose labels they carry.
     only_limits = bool(advice) and labels_of(existing).get(names.AUTO_MANAGED) == "true"
     for each in change.differences:
         if not (only_limits and each.path[:2] == ("metadata", "labels")):
-            sort = Sort.ADDED if each.desired is None else Sort.MISSING if each.existing is None else Sort.CHANGED
+            drift_type = (
+                DriftType.ADDED
+                if each.desired is None
+                else DriftType.MISSING
+                if each.existing is None
+                else DriftType.CHANGED
+            )
             manager = editor_of(existing, *each.keys)
-            yield Drift(sort, organization, key, each.field, each.desired, each.existing, manager, advice, is_foreign)
+            yield Drift(
+                drift_type, organization, key, each.field, each.desired, each.existing, manager, advice, is_foreign
+            )
 
 
 def _unwanted(run: Run) -> Iterator[Drift]:
@@ -157,7 +165,7 @@ def _unwanted(run: Run) -> Iterator[Drift]:
             advice = "List the organization again; with `subscription: none`, `pulumi up` lifts its quota."
         else:
             advice = "Delete it by hand."
-        yield Drift(Sort.UNWANTED, organization, key, advice=advice)
+        yield Drift(DriftType.UNWANTED, organization, key, advice=advice)
 
 
 def _organization_of(key: ObjectKey, manifest: Manifest) -> str | None:
@@ -174,12 +182,12 @@ def _unenforced(run: Run) -> Iterator[Drift]:
         faults[name] = _own_faults(result)
     for name, found in faults.items():
         in_rook = [each for each in found if each.key.kind == kinds.S3_USER]
-        yield from (Drift(Sort.UNENFORCED, name, each.key, advice=f"{name}: {each.text}") for each in in_rook)
+        yield from (Drift(DriftType.UNENFORCED, name, each.key, advice=f"{name}: {each.text}") for each in in_rook)
         if in_hnc := " ".join([each.text for each in found if each not in in_rook][:5]):
             lags = any(each.severity is Severity.LAGGING for each in found)
             check = "Check that HNC runs, with --enable-hrq; " if lags else ""
             advice = f"{name}: {in_hnc} {check}`quotactl doctor` says more."
-            yield Drift(Sort.UNENFORCED, name, hrq_key(name), advice=advice)
+            yield Drift(DriftType.UNENFORCED, name, hrq_key(name), advice=advice)
 
 
 def _own_faults(result: Reconciliation) -> list[Finding]:

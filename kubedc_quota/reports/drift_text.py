@@ -7,17 +7,17 @@ from itertools import groupby, islice
 
 from kubedc_quota.errors import counted, printable
 from kubedc_quota.quota import kinds
-from kubedc_quota.reports.drift import Drift, Sort
+from kubedc_quota.reports.drift import Drift, DriftType
 
 _MAX_DIFF_LINES = 20
 _WHOLE_OBJECT = {
-    Sort.MISSING: "deleted, or never made",
-    Sort.RUNNING: "its organization is canceled",
-    Sort.UNWANTED: "ours, but nothing calls for it any more",
-    Sort.UNENFORCED: "exists, but is not enforced",
-    Sort.UNREADABLE: "its annotations cannot be honoured",
+    DriftType.MISSING: "deleted, or never made",
+    DriftType.RUNNING: "its organization is canceled",
+    DriftType.UNWANTED: "ours, but nothing calls for it any more",
+    DriftType.UNENFORCED: "exists, but is not enforced",
+    DriftType.UNREADABLE: "its annotations cannot be honoured",
 }
-_REASONS = {Sort.RUNNING: "runs while canceled: ", Sort.STOPPED: "is still stopped: "}
+_REASONS = {DriftType.RUNNING: "runs while canceled: ", DriftType.STOPPED: "is still stopped: "}
 
 
 def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
@@ -42,18 +42,18 @@ def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
 
 
 def _describe(drift: Drift) -> Iterator[str]:
-    label, by = f"  {drift.sort:<11}", f" (by {drift.manager})" if drift.manager else ""
+    label, by = f"  {drift.type:<11}", f" (by {drift.manager})" if drift.manager else ""
     if not drift.field:
-        yield label + _WHOLE_OBJECT[drift.sort]
+        yield label + _WHOLE_OBJECT[drift.type]
     elif isinstance(drift.existing, str) and isinstance(drift.desired, str) and "\n" in drift.desired:
         yield f"{label}{drift.field}{by}"
         changes = difflib.unified_diff(drift.desired.splitlines(), drift.existing.splitlines(), lineterm="", n=1)
         yield from (f"{'':13}{line}" for line in islice(changes, 2, 2 + _MAX_DIFF_LINES))
-    elif drift.sort is Sort.ADDED:
+    elif drift.type is DriftType.ADDED:
         yield f"{label}{drift.field} = {_value(drift.existing)}{by}"
     else:
         values = f"is {_value(drift.existing)}, should be {_value(drift.desired)}"
-        reason = "" if drift.key.kind == kinds.BUCKET_CLAIM else _REASONS.get(drift.sort, "")
+        reason = "" if drift.key.kind == kinds.BUCKET_CLAIM else _REASONS.get(drift.type, "")
         yield f"{label}{reason}{drift.field} {values}{by}"
     if drift.advice and not drift.awaits_takeover:
         yield f"{'':13}{drift.advice}"

@@ -13,7 +13,7 @@ from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization
 from kubedc_quota.reports.holds import with_hold_read
 from kubedc_quota.run.fleet import load_catalogue
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.sources.annotations import read_annotations
 from kubedc_quota.sources.catalogue import CatalogueSource
 from kubedc_quota.sources.notes import Note, noted
@@ -71,7 +71,9 @@ class Accounts:
     def get(self, name: str) -> Account:
         if account := self.find(name):
             return account
-        raise ApiError(Code.NOT_FOUND, f"There is no organization {name}. Sign in to the realm of one that exists.")
+        raise ApiError(
+            ErrorCode.NOT_FOUND, f"There is no organization {name}. Sign in to the realm of one that exists."
+        )
 
     def find(self, name: str) -> Account | None:
         account = self._as_stated(name)

@@ -48,7 +48,7 @@ class Environment:
 
 def read_environment(variables: Mapping[str, str]) -> Environment:
     """Reports every fault at once, and never repeats the value of a secret or a URL."""
-    reader = _Reader(variables)
+    reader = _VariableReader(variables)
     provider = reader.text("BILLING_PROVIDER") or "none"
     if provider not in PROVIDERS:
         reader.fault("BILLING_PROVIDER", unknown("provider", provider, PROVIDERS))
@@ -71,7 +71,7 @@ def read_environment(variables: Mapping[str, str]) -> Environment:
 
 def read_stripe_account(variables: Mapping[str, str]) -> StripeAccount:
     """For a sync, which takes no events and sends no tenant anywhere."""
-    reader = _Reader(variables)
+    reader = _VariableReader(variables)
     if reader.text("BILLING_PROVIDER") != "stripe":
         raise CannotRunError("Only Stripe can be asked for its subscriptions. Set BILLING_PROVIDER to stripe.")
     account = _stripe_account(reader, receives_events=False)
@@ -80,7 +80,7 @@ def read_stripe_account(variables: Mapping[str, str]) -> StripeAccount:
     return account
 
 
-class _Reader:
+class _VariableReader:
     def __init__(self, variables: Mapping[str, str]) -> None:
         self.variables = variables
         self.problems: list[Problem] = []
@@ -114,7 +114,7 @@ class _Reader:
         return url
 
 
-def _stripe_account(reader: _Reader, *, receives_events: bool) -> StripeAccount:
+def _stripe_account(reader: _VariableReader, *, receives_events: bool) -> StripeAccount:
     prices = {name: reader.text(name) for name in reader.variables if name.startswith(PRICE_PREFIX)}
     return StripeAccount(
         reader.secret("STRIPE_SECRET_KEY", "the API key", "sk_", "rk_"),

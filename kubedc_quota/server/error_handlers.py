@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from kubedc_quota.errors import CannotRunError, printable, quote
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.replies import Failure, Fault
 
 log = logging.getLogger(__name__)
@@ -35,29 +35,29 @@ def explain(request: Request, error: Exception) -> ApiError:
     if isinstance(error, CannotRunError):
         # Its text names hosts and roles, which are not the tenant's business.
         log.error("%s %s: %s", request.method, printable(request.url.path), error)
-        return ApiError(Code.CLUSTER_UNAVAILABLE, "The cluster could not be read or written. Try again.")
+        return ApiError(ErrorCode.CLUSTER_UNAVAILABLE, "The cluster could not be read or written. Try again.")
     if isinstance(error, RequestValidationError):
         faults = error.errors()[:MAX_FAULTS_NAMED]
         if any(fault["type"] == "json_invalid" or isinstance(fault["input"], bytes) for fault in faults):
             return _not_json()
         places = (".".join(str(step)[:70] for step in fault["loc"]) for fault in faults)
         message = " ".join(f"{place}: {fault['msg'].rstrip('.')}." for place, fault in zip(places, faults, strict=True))
-        return ApiError(Code.INVALID_REQUEST, printable(message))
+        return ApiError(ErrorCode.INVALID_REQUEST, printable(message))
     if not isinstance(error, HTTPException):
-        return ApiError(Code.INTERNAL, "The server failed. Its log has the cause.")
+        return ApiError(ErrorCode.INTERNAL, "The server failed. Its log has the cause.")
     if error.status_code == HTTPStatus.BAD_REQUEST:
         return _not_json()
-    code = Code.METHOD_NOT_ALLOWED if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED else Code.NOT_FOUND
+    code = ErrorCode.METHOD_NOT_ALLOWED if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED else ErrorCode.NOT_FOUND
     return ApiError(code, f"There is no route {request.method} {quote(request.url.path)}. /api/docs lists them.")
 
 
 def _not_json() -> ApiError:
-    return ApiError(Code.BAD_REQUEST, "The body is not JSON. Send an object, with Content-Type: application/json.")
+    return ApiError(ErrorCode.BAD_REQUEST, "The body is not JSON. Send an object, with Content-Type: application/json.")
 
 
 def _reply(error: ApiError, extra_headers: Mapping[str, str] | None = None) -> Response:
     headers = dict(extra_headers or {})
-    if error.code is Code.UNAUTHENTICATED:
+    if error.code is ErrorCode.UNAUTHENTICATED:
         headers["WWW-Authenticate"] = "Bearer"
     if error.retry_after or error.code.status == HTTPStatus.SERVICE_UNAVAILABLE:
         headers["Retry-After"] = str(error.retry_after or RETRY_SECONDS)
@@ -80,7 +80,7 @@ class _BodyLimit:
             body += message.get("body", b"")
             more = message.get("more_body", False)
             if len(body) > self._limit:
-                error = ApiError(Code.BODY_TOO_LARGE, f"The body is over {self._limit:,} bytes. Send less.")
+                error = ApiError(ErrorCode.BODY_TOO_LARGE, f"The body is over {self._limit:,} bytes. Send less.")
                 return await _reply(error)(scope, receive, send)
         unread: list[Message] = [] if more else [{"type": "http.request", "body": bytes(body)}]
 

@@ -4,7 +4,7 @@ from enum import StrEnum
 from typing import Any, Self
 
 
-class Code(StrEnum):
+class ErrorCode(StrEnum):
     status: int
 
     def __new__(cls, value: str, status: int) -> Self:
@@ -46,6 +46,6 @@ class Code(StrEnum):
 class ApiError(Exception):
     """The message goes to the tenant. What only an operator should see goes to the log."""
 
-    def __init__(self, code: Code, message: str, details: Any = None, *, retry_after: int = 0) -> None:
+    def __init__(self, code: ErrorCode, message: str, details: Any = None, *, retry_after: int = 0) -> None:
         super().__init__(message)
         self.code, self.details, self.retry_after = code, details, retry_after

@@ -1,7 +1,7 @@
 """Who is let in, and how often. The API and the console share one, so a caller's limits cover both."""
 
 from kubedc_quota.server.environment import Environment
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.rate_limits import RateLimit
 from kubedc_quota.server.tokens import ADMIN_GROUP, Caller, Keycloak
 
@@ -23,5 +23,7 @@ class Gate:
 
     def admit_change(self, caller: Caller) -> None:
         if not caller.is_admin:
-            raise ApiError(Code.ADMIN_REQUIRED, f"Only the group {ADMIN_GROUP} may do this. Ask one of its members.")
+            raise ApiError(
+                ErrorCode.ADMIN_REQUIRED, f"Only the group {ADMIN_GROUP} may do this. Ask one of its members."
+            )
         self._changes.spend(caller.organization)

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.patience import waiting
 
 
@@ -19,7 +19,7 @@ class OrganizationLocks:
         with waiting(self._timeout_seconds) as seconds:
             is_ours = lock.acquire(timeout=seconds)
         if not is_ours:
-            raise ApiError(Code.BUSY, f"An earlier change to {organization} is still under way. Try again.")
+            raise ApiError(ErrorCode.BUSY, f"An earlier change to {organization} is still under way. Try again.")
         try:
             yield
         finally:

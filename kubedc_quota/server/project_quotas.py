@@ -14,7 +14,7 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import as_strings, hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.quota.quota_keys import HNC_NEEDS, parse_limit
 from kubedc_quota.server.accounts import Account, Accounts
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.locks import OrganizationLocks
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class Projects:
             except ClusterError as error:
                 if error.status != HTTPStatus.UNPROCESSABLE_ENTITY:
                     raise
-                raise ApiError(Code.INVALID_REQUEST, str(error)) from None
+                raise ApiError(ErrorCode.INVALID_REQUEST, str(error)) from None
         log.info("Set %s to %s", key, hard)
 
     def remove_quota(self, account: Account, project: str, shown: str | None = None) -> None:
@@ -76,14 +76,14 @@ class Projects:
 
     def _as_shown(self, key: ObjectKey, shown: str | None) -> Manifest | None:
         if shown not in (None, version_of(existing := self._accounts.cluster.get(key))):
-            raise ApiError(Code.TERMS_CHANGED, "Someone else has changed this quota since you opened the page.")
+            raise ApiError(ErrorCode.TERMS_CHANGED, "Someone else has changed this quota since you opened the page.")
         return existing
 
     def _writable(self, account: Account, project: str) -> ObjectKey:
         namespace = self._namespace_of(account, project)
         if project in account.organization.projects:
             message = f"The quota of {project} is declared in a file, so the API cannot change it. Ask the operator."
-            raise ApiError(Code.DECLARED_IN_FILE, message)
+            raise ApiError(ErrorCode.DECLARED_IN_FILE, message)
         return project_quota_key(namespace)
 
     def _namespace_of(self, account: Account, project: str) -> str:
@@ -97,7 +97,7 @@ class Projects:
         if account.name in lineage and next(owners) == account.name:
             return namespace
         message = f"{account.name} has no project {quote(project)}. Give its name without the organization's."
-        raise ApiError(Code.NOT_FOUND, message)
+        raise ApiError(ErrorCode.NOT_FOUND, message)
 
 
 def version_of(quota: Manifest | None) -> str:
@@ -115,5 +115,5 @@ def _parse_limits(limits: Mapping[str, object]) -> dict[str, str]:
         except ValueError as error:
             faults.append(f"hard[{quote(key)}]: {error}")
     if faults:
-        raise ApiError(Code.INVALID_REQUEST, " ".join(faults))
+        raise ApiError(ErrorCode.INVALID_REQUEST, " ".join(faults))
     return as_strings(hard)

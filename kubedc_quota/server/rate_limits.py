@@ -6,7 +6,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable
 
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 MAX_CALLERS = 50_000
 
@@ -33,4 +33,4 @@ class RateLimit:
         if left < 1:
             wait = math.ceil((1 - left) / per_second)
             message = f"The limit is {self._per_minute:,} {self._what} a minute. Try again in {wait} s."
-            raise ApiError(Code.RATE_LIMITED, message, retry_after=wait)
+            raise ApiError(ErrorCode.RATE_LIMITED, message, retry_after=wait)

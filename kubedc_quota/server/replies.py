@@ -5,7 +5,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 from pydantic.alias_generators import to_camel
 
-from kubedc_quota.server.errors import Code
+from kubedc_quota.server.errors import ErrorCode
 
 
 class View(BaseModel):
@@ -18,7 +18,7 @@ class View(BaseModel):
 
 
 class Fault(View):
-    code: Code
+    code: ErrorCode
     message: str
     details: dict[str, Any] | None
 

@@ -11,7 +11,7 @@ import jwt
 
 from kubedc_quota import __version__
 from kubedc_quota.quota.fields import parse_name
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.rate_limits import RateLimit
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,9 @@ class Keycloak:
 
     def verify(self, token: str, address: str) -> Caller:
         if not self._base_url:
-            raise ApiError(Code.UNAUTHENTICATED, "No token issuer is configured. The operator must set KEYCLOAK_URL.")
+            raise ApiError(
+                ErrorCode.UNAUTHENTICATED, "No token issuer is configured. The operator must set KEYCLOAK_URL."
+            )
         try:
             unverified = jwt.decode_complete(token, options={"verify_signature": False})
             realm = self._realm_of(unverified["payload"].get("iss"))
@@ -74,7 +76,7 @@ class Keycloak:
     def has_realm(self, realm: str, address: str) -> bool:
         if not self._base_url:
             raise ApiError(
-                Code.ISSUER_UNAVAILABLE, "No sign-in service is configured. The operator must set KEYCLOAK_URL."
+                ErrorCode.ISSUER_UNAVAILABLE, "No sign-in service is configured. The operator must set KEYCLOAK_URL."
             )
         # Fetched anew, as the browser is about to be sent there.
         return self._with_keys(realm, address, lambda keys: keys.get_signing_keys(refresh=True)) is not None
@@ -117,7 +119,7 @@ class Keycloak:
             log.error(
                 "Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL and SSL_CERT_FILE.", self._issuer(realm), error
             )
-            raise ApiError(Code.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.") from None
+            raise ApiError(ErrorCode.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.") from None
 
 
 def _listed(claim: object) -> list[Any]:
@@ -125,4 +127,4 @@ def _listed(claim: object) -> list[Any]:
 
 
 def _refused(cause: str) -> ApiError:
-    return ApiError(Code.UNAUTHENTICATED, f"{cause} Sign in again.")
+    return ApiError(ErrorCode.UNAUTHENTICATED, f"{cause} Sign in again.")

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from kubedc_quota.errors import Problem, quote
-from kubedc_quota.quota.catalogue_checks import Finding
+from kubedc_quota.quota.catalogue_checks import FieldProblem
 from kubedc_quota.quota.organization import Next, Organization, State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.spelling import unknown
@@ -55,22 +55,22 @@ def reserved_name(name: str, settings: Settings) -> str | None:
     return None
 
 
-def unknown_next(move: Next | None, offers: Offers | None) -> Iterator[Finding]:
+def unknown_next(move: Next | None, offers: Offers | None) -> Iterator[FieldProblem]:
     if move:
         found = unknown_offers(move.plan, move.addons or (), State.ACTIVE, offers)
         yield from (each for each in found if move.plan or each.path != ("plan",))
 
 
-def unknown_offers(plan: object, addons: Iterable[str], state: object, offers: Offers | None) -> Iterator[Finding]:
+def unknown_offers(plan: object, addons: Iterable[str], state: object, offers: Offers | None) -> Iterator[FieldProblem]:
     """Findings at ("plan",) or ("addons", id). With no subscription, neither matters."""
     if state == State.NONE:
         return
     if not plan:
-        yield Finding(("plan",), "is required. Name a plan, or set the subscription to none.")
+        yield FieldProblem(("plan",), "is required. Name a plan, or set the subscription to none.")
     if offers is None:
         return
     if plan and isinstance(plan, str) and plan not in offers.plans:
-        yield Finding(("plan",), unknown("plan", plan, offers.plans))
+        yield FieldProblem(("plan",), unknown("plan", plan, offers.plans))
     for addon in addons:
         if addon not in offers.addons:
-            yield Finding(("addons", addon), unknown("add-on", addon, offers.addons))
+            yield FieldProblem(("addons", addon), unknown("add-on", addon, offers.addons))

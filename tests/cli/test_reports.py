@@ -1,4 +1,4 @@
-"""The reports that need no cluster, on a project in a subfolder of a git repository."""
+"""The reports' commands, on a project in a subfolder of a git repository."""
 
 import json
 import shutil
@@ -7,9 +7,14 @@ import pytest
 from typer.testing import CliRunner
 
 from kubedc_quota.cli.main import app
+from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.errors import QuotaError
+from kubedc_quota.reports.doctor.context import Context
+from kubedc_quota.reports.doctor.tenants import suspensions
+from kubedc_quota.sources.stack import Stack
+from tests.memory.world import World
 from tests.reports.support import commit, git
-from tests.support import ROOT, as_yaml, plans_data
+from tests.support import NOW, ROOT, as_yaml, plans_data, settings_with
 
 
 @pytest.fixture
@@ -215,3 +220,14 @@ def test_impact_follows_a_project_whose_files_have_moved_since_the_base(project)
     for name in ("plans", "organizations.yaml"):
         (project / name).rename(project / "infra" / name)
     assert "10500m → 10300m" in run("impact", "--base", base).stdout
+
+
+def test_usage_explain_and_doctor_know_whom_a_hold_keeps_canceled(project, monkeypatch):
+    world = World("acme").deploy({"acme": {"plan": "dev-pool", "subscription": "canceled"}})
+    monkeypatch.setattr(Cluster, "connect", lambda *_, **__: world)
+    configure(project, renderTo="", liveGrants=True)
+    write_organizations(project, acme={"plan": "dev-pool", "hold": "abuse"})
+    usage = report("usage", "acme")
+    assert (usage["state"], usage["outdated"], report("explain", "acme")["state"]) == ("canceled", False, "canceled")
+    context = Context(world, Stack("dev", project, settings_with(organizations="organizations.yaml")), NOW)
+    assert list(suspensions.run(context)) == []

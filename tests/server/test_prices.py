@@ -292,7 +292,7 @@ def test_a_draft_is_not_owed_and_its_event_needs_nobody(world, stripe):
 def test_a_lost_dispute_is_reported_until_an_operator_has_acted(world, stripe):
     world.subscribe()
     dispute = stripe.lose_dispute("cus_1")
-    assert [(each.sort, each.organization) for each in sync(world.recorder).findings] == [("dispute", "acme")]
+    assert [(each.type, each.organization) for each in sync(world.recorder).findings] == [("dispute", "acme")]
     world.annotate({"hold": "chargeback"})
     assert sync(world.recorder).findings == []
     world.annotate({"hold": None})

@@ -19,7 +19,7 @@ def synced(world, **options):
 
 
 def found(report):
-    return [(each.sort, each.organization) for each in report.findings]
+    return [(each.type, each.organization) for each in report.findings]
 
 
 def fleet(world, stripe, size):

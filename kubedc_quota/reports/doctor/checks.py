@@ -13,7 +13,7 @@ from kubedc_quota.reports.doctor.context import CannotTellError, Check, Context
 CHECKS = (*prerequisites.CHECKS, *tenants.CHECKS)
 
 
-class Status(StrEnum):
+class CheckStatus(StrEnum):
     OK = "ok"
     WARNING = "warning"
     FAILED = "failed"
@@ -21,34 +21,34 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Result:
+class CheckResult:
     check: Check
-    status: Status
+    status: CheckStatus
     details: list[str]
 
     @property
     def fix(self) -> str | None:
-        return self.check.fix if self.status in (Status.WARNING, Status.FAILED) else None
+        return self.check.fix if self.status in (CheckStatus.WARNING, CheckStatus.FAILED) else None
 
     def as_json(self) -> dict[str, Any]:
         names = {"check": self.check.name, "title": self.check.title}
         return {**names, "status": self.status.value, "details": self.details, "fix": self.fix}
 
 
-def diagnose(context: Context) -> list[Result]:
+def diagnose(context: Context) -> list[CheckResult]:
     return [_run(check, context) for check in CHECKS]
 
 
-def _run(check: Check, context: Context) -> Result:
+def _run(check: Check, context: Context) -> CheckResult:
     try:
-        findings = sorted(check.run(context), key=lambda finding: not finding.fault)
+        details = sorted(check.run(context), key=lambda detail: not detail.fault)
     except CannotTellError as error:
-        return Result(check, Status.SKIPPED, [str(error)])
+        return CheckResult(check, CheckStatus.SKIPPED, [str(error)])
     except InvalidInputError:
-        return Result(check, Status.SKIPPED, ["The plans or subscriptions cannot be read."])
+        return CheckResult(check, CheckStatus.SKIPPED, ["The plans or subscriptions cannot be read."])
     except ClusterError as error:
         if error.status not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
             raise
-        return Result(check, Status.SKIPPED, [str(error)])
-    status = Status.OK if not findings else Status.FAILED if findings[0].fault else Status.WARNING
-    return Result(check, status, [finding.text for finding in findings])
+        return CheckResult(check, CheckStatus.SKIPPED, [str(error)])
+    status = CheckStatus.OK if not details else CheckStatus.FAILED if details[0].fault else CheckStatus.WARNING
+    return CheckResult(check, status, [detail.text for detail in details])

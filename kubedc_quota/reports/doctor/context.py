@@ -29,7 +29,9 @@ class CannotTellError(Exception):
     """The check has nothing to go by, which is not the same as passing."""
 
 
-class Finding(NamedTuple):
+class Detail(NamedTuple):
+    """One line under a check."""
+
     text: str
     fault: bool = True
     """False where the cluster works as designed, though a tenant may well ask about it."""
@@ -40,10 +42,10 @@ class Check:
     name: str
     title: str
     fix: str
-    run: Callable[["Context"], Iterable[Finding]]
+    run: Callable[["Context"], Iterable[Detail]]
 
 
-def check(name: str, title: str, fix: str) -> Callable[[Callable[["Context"], Iterable[Finding]]], Check]:
+def check(name: str, title: str, fix: str) -> Callable[[Callable[["Context"], Iterable[Detail]]], Check]:
     return lambda run: Check(name, title, fix, run)
 
 
@@ -87,15 +89,15 @@ class Context:
     def public_ips(self) -> Counter[str]:
         return count_public_eips(self.cluster, self.namespaces)
 
-    def notes_on(self, kind: Kind) -> Iterator[Finding]:
+    def notes_on(self, kind: Kind) -> Iterator[Detail]:
         notes = (each for result in self.run for each in result.status.having(Severity.NOTE))
-        return (Finding(each.text, fault=False) for each in notes if each.key.kind == kind)
+        return (Detail(each.text, fault=False) for each in notes if each.key.kind == kind)
 
-    def faults_in(self, *of: Kind) -> Iterator[Finding]:
+    def faults_in(self, *of: Kind) -> Iterator[Detail]:
         """What the status of each organization says of these kinds."""
         for result in self.run.organizations:
             for each in result.status.faults:
                 if each.key.kind in of:
-                    yield Finding(
+                    yield Detail(
                         f"{result.name}: {each.text}" if each.key.kind in (kinds.HRQ, kinds.S3_USER) else each.text
                     )

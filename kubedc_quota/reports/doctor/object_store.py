@@ -10,7 +10,7 @@ from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.manifests import s3_user_key
 from kubedc_quota.reconcile.bucket_claims import BucketClaim
 from kubedc_quota.reconcile.status import can_lift_its_quota
-from kubedc_quota.reports.doctor.context import CannotTellError, Context, Finding, check
+from kubedc_quota.reports.doctor.context import CannotTellError, Context, Detail, check
 
 _ALLOWED_FIELDS = "ROOK_OBC_ALLOW_ADDITIONAL_CONFIG_FIELDS"
 
@@ -21,14 +21,14 @@ def require_object_store(context: Context) -> None:
 
 
 @check("rook", "Rook is installed", "Install Rook, or correct the setting objectStore; `enabled: false` does without.")
-def rook(context: Context) -> Iterator[Finding]:
+def rook(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     if (namespace := context.settings.object_store.namespace) not in context.namespaces:
-        yield Finding(f"There is no namespace {namespace}.")
+        yield Detail(f"There is no namespace {namespace}.")
     try:
         next(context.cluster.pages(Query(kinds.S3_USER, namespace, metadata_only=True)))
     except NotInstalledError:
-        yield Finding(f"The cluster has no CRD {kinds.S3_USER.resource}.")
+        yield Detail(f"The cluster has no CRD {kinds.S3_USER.resource}.")
 
 
 @check(
@@ -36,12 +36,12 @@ def rook(context: Context) -> Iterator[Finding]:
     "Each S3 user's quota holds",
     "Check the setting objectStore and the log of Rook's operator. Take spec.capabilities off a tenant's user.",
 )
-def s3_enforced(context: Context) -> Iterator[Finding]:
+def s3_enforced(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     yield from context.faults_in(kinds.S3_USER)
     for result in context.run.organizations:
         if (user := result.live.objects.get(s3_user_key(result.name, context.settings))) and can_lift_its_quota(user):
-            yield Finding(f"{result.name}: its S3 user has capabilities, with which it can switch off its own quota.")
+            yield Detail(f"{result.name}: its S3 user has capabilities, with which it can switch off its own quota.")
 
 
 @check(
@@ -49,7 +49,7 @@ def s3_enforced(context: Context) -> Iterator[Finding]:
     "No bucket escapes the S3 quota",
     "Set objectStore.adminUrl, so that such buckets are measured, or deny tenants `create` on objectbucketclaims.",
 )
-def bucket_claims(context: Context) -> Iterator[Finding]:
+def bucket_claims(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     try:
         claims = [BucketClaim(kinds.BUCKET_CLAIM, each) for each in context.cluster.list(Query(kinds.BUCKET_CLAIM))]
@@ -63,7 +63,7 @@ def bucket_claims(context: Context) -> Iterator[Finding]:
                 if claim.bucket_owner
                 else "has an S3 user of its own"
             )
-            yield Finding(f"{claim.key} {user}, so it does not count against {organization}.")
+            yield Detail(f"{claim.key} {user}, so it does not count against {organization}.")
 
 
 @check(
@@ -71,7 +71,7 @@ def bucket_claims(context: Context) -> Iterator[Finding]:
     "No claim can name another's S3 user",
     f"Take bucketOwner out of {_ALLOWED_FIELDS} in Rook's settings, or add an admission policy that limits it.",
 )
-def bucket_owner(context: Context) -> Iterator[Finding]:
+def bucket_owner(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     cluster, namespace = context.cluster, context.settings.object_store.namespace
     operator = cluster.get(ObjectKey(kinds.DEPLOYMENT, namespace, "rook-ceph-operator"))
@@ -84,7 +84,7 @@ def bucket_owner(context: Context) -> Iterator[Finding]:
             cluster.get(ObjectKey(kinds.CONFIG_MAP, namespace, "rook-ceph-operator-config")), "data", _ALLOWED_FIELDS
         )
     if "bucketOwner" in str(allowed) and not _is_guarded(context):
-        yield Finding("Rook allows bucketOwner, so whoever can make a claim can get any S3 user's keys.")
+        yield Detail("Rook allows bucketOwner, so whoever can make a claim can get any S3 user's keys.")
 
 
 def _is_guarded(context: Context) -> bool:
@@ -105,7 +105,7 @@ def _is_guarded(context: Context) -> bool:
     "No organization's buckets together exceed its plan",
     "Move it to a larger plan, or have it delete data. The gateway limits each claim's bucket only by itself.",
 )
-def s3_use(context: Context) -> Iterator[Finding]:
+def s3_use(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     if not context.settings.object_store.is_measured:
         raise CannotTellError("objectStore.adminUrl is not set, so S3 use is unknown.")
@@ -113,4 +113,4 @@ def s3_use(context: Context) -> Iterator[Finding]:
     used, trouble = storage_or_trouble(context.cluster, context.settings, namespaces)
     if trouble:
         raise CannotTellError(trouble)
-    yield from map(Finding, filter(None, (over_storage(name, used[name], context.limited[name]) for name in used)))
+    yield from map(Detail, filter(None, (over_storage(name, used[name], context.limited[name]) for name in used)))

@@ -15,7 +15,7 @@ from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import plan_in_force, state_in_force
 from kubedc_quota.reconcile.result import Reconciliation
-from kubedc_quota.reports.doctor.refusals import Refusal, refusals_of
+from kubedc_quota.reports.doctor.refusals import RefusedWorkload, refusals_of
 from kubedc_quota.reports.terminal import lines, plain
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import Fleet
@@ -28,7 +28,7 @@ _SHOWN = 6
 @dataclass(frozen=True)
 class Diagnosis:
     result: Reconciliation
-    refusals: list[Refusal]
+    refusals: list[RefusedWorkload]
     notes: list[str]
 
     @property

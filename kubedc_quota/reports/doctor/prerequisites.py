@@ -23,7 +23,7 @@ from kubedc_quota.reports.doctor.context import (
     HNC_CONFIGURATION,
     CannotTellError,
     Context,
-    Finding,
+    Detail,
     check,
 )
 from kubedc_quota.reports.doctor.object_store import bucket_claims, bucket_owner, rook, s3_enforced, s3_use
@@ -38,31 +38,31 @@ _READ_BY_REPORTS = (
 
 
 @check("permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use one of its two identities.")
-def permissions(context: Context) -> Iterator[Finding]:
+def permissions(context: Context) -> Iterator[Detail]:
     required = (each for each in index_queries(context.settings) if not each.optional)
     queries = [*object_queries(context.settings), *required, *map(Query, _READ_BY_REPORTS)]
     reads = {Permission("list", ObjectKey(each.kind, each.namespace, each.name)) for each in queries}
     writes = [each for each in deployer_permissions(context.settings) if each.verb != "get"]
     unreadable, unwritable = denied(context.cluster, reads), denied(context.cluster, writes)
     if unreadable:
-        yield Finding(f"{identity(context.cluster).username} may not {listing(map(str, unreadable), 8)}.")
+        yield Detail(f"{identity(context.cluster).username} may not {listing(map(str, unreadable), 8)}.")
     # With no write at all it is the reader, which is as it should be.
     if 0 < len(unwritable) < len(writes):
-        yield Finding(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
+        yield Detail(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
     optional = [each for found in optional_permissions(context.settings).values() for each in found]
     optional = [each for each in optional if each.verb == "list" or not unwritable]
     if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
         rights = listing(map(str, missing), len(missing))
-        yield Finding(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
+        yield Detail(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
 
 
 @check("hnc", "HNC is installed", "Install the Hierarchical Namespace Controller, in its variant with HRQ support.")
-def hnc(context: Context) -> Iterator[Finding]:
+def hnc(context: Context) -> Iterator[Detail]:
     for kind in (kinds.HRQ, HNC_CONFIGURATION):
         try:
             next(context.cluster.pages(Query(kind, metadata_only=True)))
         except NotInstalledError:
-            yield Finding(f"The cluster has no CRD {kind.resource}.")
+            yield Detail(f"The cluster has no CRD {kind.resource}.")
 
 
 @check(
@@ -70,12 +70,12 @@ def hnc(context: Context) -> Iterator[Finding]:
     "HNC enforces the quotas",
     "Start HNC's manager with --enable-hrq, and check that it is running. A quota written just now needs a moment.",
 )
-def hrq_enforced(context: Context) -> Iterator[Finding]:
+def hrq_enforced(context: Context) -> Iterator[Detail]:
     if not context.quotas:
         raise CannotTellError("There is no quota yet to tell by. Run this again after the first `pulumi up`.")
     yield from context.faults_in(kinds.HRQ, kinds.RESOURCE_QUOTA)
     if hnc_is_down(context.cluster, next(iter(context.quotas))):
-        yield Finding(HNC_IS_DOWN)
+        yield Detail(HNC_IS_DOWN)
 
 
 @check(
@@ -83,13 +83,13 @@ def hrq_enforced(context: Context) -> Iterator[Finding]:
     "HNC propagates LimitRanges",
     "Run `kubectl hns config set-resource limitranges --mode Propagate`, or add that to HNCConfiguration/config.",
 )
-def propagation(context: Context) -> Iterator[Finding]:
+def propagation(context: Context) -> Iterator[Detail]:
     configuration = next(context.cluster.list(Query(HNC_CONFIGURATION)), None)
     entries = [each for each in dig(configuration, "spec", "resources") or () if each["resource"] == "limitranges"]
     if not entries:
-        yield Finding("HNCConfiguration/config does not list limitranges.")
+        yield Detail("HNCConfiguration/config does not list limitranges.")
     elif (mode := entries[0].get("mode") or "Propagate") != "Propagate":
-        yield Finding(f"HNCConfiguration/config has limitranges in the mode {mode}.")
+        yield Detail(f"HNCConfiguration/config has limitranges in the mode {mode}.")
 
 
 @check(
@@ -97,21 +97,21 @@ def propagation(context: Context) -> Iterator[Finding]:
     "Each project is in its organization's tree",
     "Create what is missing, and run `kubectl hns set NAMESPACE --parent ORGANIZATION`.",
 )
-def hierarchy(context: Context) -> Iterator[Finding]:
-    yield from (Finding(f"{name} has no namespace.") for name in context.limited if name not in context.namespaces)
+def hierarchy(context: Context) -> Iterator[Detail]:
+    yield from (Detail(f"{name} has no namespace.") for name in context.limited if name not in context.namespaces)
     # Without the run's HRQs, so that this can be told before HNC is installed.
     queries = (ALL_NAMESPACES, PROJECTS)
     found = [(query.kind, each) for query in queries for each in unless_hidden(partial(_all, context, query)) or ()]
     inventory = Inventory(context.settings, found)
     with suppress(NotInstalledError):
-        yield from map(Finding, orphans(context.run.results[SHARED].live))
+        yield from map(Detail, orphans(context.run.results[SHARED].live))
     for name, entitlement in context.fleet.entitlements.items():
         live = inventory.live(name, entitlement.organization.projects, context.fleet.roster)
         missing = set() if entitlement.state is State.CANCELED else live.missing
         for namespace in sorted(missing - {name, context.settings.object_store.namespace}):
-            yield Finding(f"{namespace}, a project of {name}, has no namespace.")
+            yield Detail(f"{namespace}, a project of {name}, has no namespace.")
         for namespace in sorted(live.outside) if entitlement.hard or entitlement.organization.projects else ():
-            yield Finding(f"{namespace} is not under {name}, so it escapes the quota.")
+            yield Detail(f"{namespace} is not under {name}, so it escapes the quota.")
 
 
 def _all(context: Context, query: Query) -> list[Manifest]:
@@ -123,16 +123,16 @@ def _all(context: Context, query: Query) -> list[Manifest]:
     "Something enforces the public-IP limit",
     "Run `quotactl serve`, set eipWebhook.enabled to true, and run `pulumi up`.",
 )
-def eip_enforced(context: Context) -> Iterator[Finding]:
+def eip_enforced(context: Context) -> Iterator[Detail]:
     configurations = list(context.cluster.list(Query(kinds.WEBHOOK)))
     guards = {each["metadata"]["name"] for each in configurations if _guards_eips(each)}
     if context.settings.eip_webhook.enabled:
         if WEBHOOK_KEY.name not in guards:
-            yield Finding(f"eipWebhook is enabled, but {WEBHOOK_KEY} is missing or does not cover EIps.")
+            yield Detail(f"eipWebhook is enabled, but {WEBHOOK_KEY} is missing or does not cover EIps.")
     elif not guards and (
         exposed := [name for name in context.limited if not _run_by_kube_dc(context.quotas.get(name), context)]
     ):
-        yield Finding(
+        yield Detail(
             f"No webhook checks EIps, so these can exceed eipQuota: {listing(exposed, len(exposed))}.", fault=False
         )
 
@@ -162,19 +162,19 @@ def _run_by_kube_dc(hrq: Manifest | None, context: Context) -> bool:
     "The quotas are this stack's",
     "To manage them here, stop the other writer and add them to the setting takeOver. The reports work either way.",
 )
-def one_writer(context: Context) -> Iterator[Finding]:
+def one_writer(context: Context) -> Iterator[Detail]:
     for name, hrq in context.quotas.items():
         if name in context.fleet.entitlements and not is_ours(hrq, context.settings.owner):
             writer = "Kube-DC's controller" if _run_by_kube_dc(hrq, context) else "someone else"
-            yield Finding(f"{name}: its HRQ was made by {writer}.", fault=False)
+            yield Detail(f"{name}: its HRQ was made by {writer}.", fault=False)
 
 
 @check("obstacles", "Nothing stands in the way of a run", "Clear each as it says, and run `pulumi up`.")
-def obstacles(context: Context) -> Iterator[Finding]:
+def obstacles(context: Context) -> Iterator[Detail]:
     # The checks `hierarchy` and `one-writer` have the other causes.
     causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE)
     found = (each for result in context.run for each in result.obstacles if each.cause in causes)
-    yield from map(Finding, describe(found))
+    yield from map(Detail, describe(found))
     foreign = (
         each
         for result in context.run
@@ -182,7 +182,7 @@ def obstacles(context: Context) -> Iterator[Finding]:
         for each in result.obstacles
         if each.cause is Cause.FOREIGN
     )
-    yield from (Finding(text, fault=False) for text in describe(foreign))
+    yield from (Detail(text, fault=False) for text in describe(foreign))
 
 
 CHECKS = (

@@ -23,7 +23,7 @@ _PLANS = {
 _FIELDS = {"cpu": "CPU", "memory": "Memory", "storage": "PVCStorage"}
 
 
-class Refusal(NamedTuple):
+class RefusedWorkload(NamedTuple):
     workload: ObjectKey
     by: ObjectKey | None
     """None where only the API server's own words tell."""
@@ -74,7 +74,7 @@ class Refusal(NamedTuple):
         return printable(f"{self.workload} is refused by {self.holder}: {self.reason}")
 
 
-def refusals_of(cluster: Cluster, lives: Mapping[str, Live]) -> dict[str, list[Refusal]]:
+def refusals_of(cluster: Cluster, lives: Mapping[str, Live]) -> dict[str, list[RefusedWorkload]]:
     """By organization. One alone is read namespace by namespace."""
     owners = {namespace: name for name, live in lives.items() for namespace in live.namespaces}
     waiting = defaultdict[str | None, list[Waiting]](list)
@@ -83,11 +83,11 @@ def refusals_of(cluster: Cluster, lives: Mapping[str, Live]) -> dict[str, list[R
     return {name: refusals_among(waiting[name], live) for name, live in lives.items()}
 
 
-def refusals_among(waiting: Iterable[Waiting], live: Live) -> list[Refusal]:
+def refusals_among(waiting: Iterable[Waiting], live: Live) -> list[RefusedWorkload]:
     return sorted({found for each in waiting for found in _refusals(each, live)}, key=str)
 
 
-def _refusals(waiting: Waiting, live: Live) -> list[Refusal]:
+def _refusals(waiting: Waiting, live: Live) -> list[RefusedWorkload]:
     key = waiting.workload
     here = {each: manifest for each, manifest in live.objects.items() if each.namespace == key.namespace}
     ranges = {each: manifest for each, manifest in sorted(here.items()) if each.kind == kinds.LIMIT_RANGE}
@@ -99,7 +99,7 @@ def _refusals(waiting: Waiting, live: Live) -> list[Refusal]:
         or (each.kind == kinds.RESOURCE_QUOTA and each in here and each.name != names.HNC_QUOTA)
         if not any(dig(manifest, "spec", scope) for scope in SCOPES)
     }
-    found: list[Refusal] = []
+    found: list[RefusedWorkload] = []
     for claim in waiting.claims:
         size, subject = quantities_at(claim, "spec", "resources", "requests"), f"its claim {claim['metadata']['name']}"
         found += _out_of_range(key, ranges, "PersistentVolumeClaim", subject, size, size)
@@ -115,7 +115,7 @@ def _refusals(waiting: Waiting, live: Live) -> list[Refusal]:
         subject = "its next pod" if waiting.missing == 1 else f"each of its {waiting.missing:,} missing pods"
         over = _over_quota(key, quotas, subject, totals | _side(totals, "requests") | counts)
         found += (each._replace(is_rollout=waiting.is_rollout) for each in over)
-    return found or ([Refusal(key, None, "", waiting.complaint[:300])] if waiting.complaint else [])
+    return found or ([RefusedWorkload(key, None, "", waiting.complaint[:300])] if waiting.complaint else [])
 
 
 def _items(ranges: Mapping[ObjectKey, Manifest], sort: str) -> Iterator[tuple[ObjectKey, Manifest]]:
@@ -155,7 +155,7 @@ def _out_of_range(
     subject: str,
     requests: Mapping[str, Quantity],
     limits: Mapping[str, Quantity],
-) -> Iterator[Refusal]:
+) -> Iterator[RefusedWorkload]:
     for key, item in _items(ranges, sort):
         for bound, sign, asked in (("max", 1, {**requests, **limits}), ("min", -1, requests)):
             for resource, allowed in quantities_at(item, bound).items():
@@ -164,12 +164,12 @@ def _out_of_range(
                     excess, side = Quantity(by, allowed.binary), "above" if sign > 0 else "below"
                     has = f"{subject} has {asked[resource].readable}"
                     reason = f"{has}, which is {excess.readable} {side} {field} {allowed}."
-                    yield Refusal(workload, key, field, reason, excess)
+                    yield RefusedWorkload(workload, key, field, reason, excess)
 
 
 def _over_quota(
     workload: ObjectKey, quotas: Mapping[ObjectKey, Manifest], subject: str, usage: Mapping[str, Quantity]
-) -> Iterator[Refusal]:
+) -> Iterator[RefusedWorkload]:
     for key, quota in quotas.items():
         used = quantities_at(quota, "status", "used")
         for limit, allowed in quantities_at(quota, "spec", "hard").items():
@@ -178,4 +178,4 @@ def _over_quota(
                 if excess.value > 0:
                     state = f"{used[limit].readable} of {allowed} is in use"
                     reason = f"{subject} needs {limit} {usage[limit].readable}, and {state}: {excess.readable} short."
-                    yield Refusal(workload, key, limit, reason, excess)
+                    yield RefusedWorkload(workload, key, limit, reason, excess)

@@ -14,7 +14,7 @@ from kubedc_quota.quota.quantity import Quantity, same_quantity
 from kubedc_quota.reconcile.lapse import still_running
 from kubedc_quota.reconcile.outdated import outdated_limits
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.reports.doctor.context import Context, Finding, check
+from kubedc_quota.reports.doctor.context import Context, Detail, check
 from kubedc_quota.reports.doctor.object_store import require_object_store
 from kubedc_quota.reports.doctor.refusals import refusals_of
 from kubedc_quota.reports.wording import UNLIMITED, grace
@@ -22,35 +22,35 @@ from kubedc_quota.sources.catalogue import parse_catalogue
 
 
 @check("inputs", "The plans and subscriptions can be read", "Correct them; `quotactl validate` lists every error.")
-def inputs(context: Context) -> Iterator[Finding]:
+def inputs(context: Context) -> Iterator[Detail]:
     try:
-        yield from (Finding(f"{name}: {each.reason}") for name, each in context.fleet.unreadable.items())
+        yield from (Detail(f"{name}: {each.reason}") for name, each in context.fleet.unreadable.items())
     except InvalidInputError as error:
-        yield from (Finding(str(problem)) for problem in error.problems)
+        yield from (Detail(str(problem)) for problem in error.problems)
     except NotInstalledError as error:
-        yield Finding(str(error))
+        yield Detail(str(error))
 
 
 @check("catalogue", "The cluster has a valid catalogue", "Correct the catalogue, and run `pulumi up` to publish it.")
-def catalogue(context: Context) -> Iterator[Finding]:
+def catalogue(context: Context) -> Iterator[Detail]:
     place = str(catalogue_key(context.settings))
     text = dig(next(context.cluster.list(catalogue_query(context.settings)), None), "data", names.CATALOGUE_KEY)
     if text is None:
-        yield Finding(f"{place} does not exist, or has no key {names.CATALOGUE_KEY}.")
+        yield Detail(f"{place} does not exist, or has no key {names.CATALOGUE_KEY}.")
         return
     try:
         parse_catalogue(text, place, context.settings)
     except InvalidInputError as error:
-        yield from (Finding(str(problem)) for problem in error.problems)
+        yield from (Detail(str(problem)) for problem in error.problems)
 
 
 @check("quotas-exist", "Each subscriber has its quota", "Run `pulumi up`; its guards say what stands in the way.")
-def quotas_exist(context: Context) -> Iterator[Finding]:
+def quotas_exist(context: Context) -> Iterator[Detail]:
     yield from (
-        Finding(f"{name} has no HRQ, so it is unlimited.") for name in context.limited if name not in context.quotas
+        Detail(f"{name} has no HRQ, so it is unlimited.") for name in context.limited if name not in context.quotas
     )
     for position, problem in enumerate(context.fleet.disagreements):
-        yield Finding(problem.message, fault=position == 0 and bool(context.fleet.roster.unlisted))
+        yield Detail(problem.message, fault=position == 0 and bool(context.fleet.roster.unlisted))
 
 
 @check(
@@ -58,17 +58,17 @@ def quotas_exist(context: Context) -> Iterator[Finding]:
     "Each quota matches its plan",
     "Run `pulumi up`, or check that `quotactl watch` is running. `quotactl drift` names who changed what.",
 )
-def quotas_current(context: Context) -> Iterator[Finding]:
+def quotas_current(context: Context) -> Iterator[Detail]:
     for name, hrq in context.quotas.items():
         if name in context.fleet.entitlements and (entitlement := context.run.results[name].entitlement):
             changes = outdated_limits(hrq, entitlement)
             for key, existing, desired in changes[:1]:
                 others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
-                yield Finding(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
+                yield Detail(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
     for result in context.run.organizations:
         for change in result.doing(Action.WRITE) if result.name in context.quotas else ():
             if change.key.kind != kinds.HRQ:
-                yield Finding(f"{change.key} {'differs from the plan' if change.existing else 'is missing'}.")
+                yield Detail(f"{change.key} {'differs from the plan' if change.existing else 'is missing'}.")
 
 
 @check(
@@ -76,43 +76,41 @@ def quotas_current(context: Context) -> Iterator[Finding]:
     "Each namespace under a quota has the LimitRange",
     "Run `pulumi up` for an organization's own namespace. For a project's, HNC must propagate LimitRanges.",
 )
-def limit_ranges(context: Context) -> Iterator[Finding]:
+def limit_ranges(context: Context) -> Iterator[Detail]:
     yield from context.faults_in(kinds.LIMIT_RANGE)
     yield from context.notes_on(kinds.LIMIT_RANGE)
 
 
 @check("refusals", "No tenant's pods or claims are being refused", "`quotactl doctor ORG` has each with its remedy.")
-def refusals(context: Context) -> Iterator[Finding]:
+def refusals(context: Context) -> Iterator[Detail]:
     paying = {name: context.run.results[name].live for name, each in context.limited.items() if each.state.paying}
     refused = {name: found for name, found in refusals_of(context.cluster, paying).items() if found}
     if refused:
-        yield Finding(
-            f"{counted(len(refused), 'paying organization')} cannot start all that is asked for.", fault=False
-        )
-    yield from (Finding(f"{name}: {found[0]}", fault=False) for name, found in refused.items())
+        yield Detail(f"{counted(len(refused), 'paying organization')} cannot start all that is asked for.", fault=False)
+    yield from (Detail(f"{name}: {found[0]}", fault=False) for name, found in refused.items())
 
 
 @check("headroom", "No quota is used up", "Move it to a larger plan, add an add-on, or delete unused workloads.")
-def headroom(context: Context) -> Iterator[Finding]:
+def headroom(context: Context) -> Iterator[Detail]:
     for name, hrq in context.quotas.items():
         lapsed = name in context.limited and context.limited[name].state.lapsed
         if not lapsed and (full := full_limits(hrq)):
             figures = ", ".join(readings(full))
-            yield Finding(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
+            yield Detail(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
 
 
 @check("project-quotas", "No project quota is full or idle", "Raise it, or correct its key: `count/RESOURCE.GROUP`.")
-def project_quotas(context: Context) -> Iterator[Finding]:
+def project_quotas(context: Context) -> Iterator[Detail]:
     yield from context.notes_on(kinds.RESOURCE_QUOTA)
 
 
 @check("public-ips", "No public-IP limit is used up", "Release an address, or raise eipQuota for the plan.")
-def public_ips(context: Context) -> Iterator[Finding]:
+def public_ips(context: Context) -> Iterator[Detail]:
     for name, entitlement in context.limited.items():
         in_use, limit = context.public_ips[name], entitlement.public_ips
         if limit is not None and (gauge := Gauge(Quantity.of(in_use), Quantity.of(limit))).is_full:
             text = f"{name} holds {counted(in_use, 'public IP')}, and its limit is {limit}."
-            yield Finding(text, fault=gauge.over and entitlement.state.paying)
+            yield Detail(text, fault=gauge.over and entitlement.state.paying)
 
 
 @check(
@@ -120,18 +118,18 @@ def public_ips(context: Context) -> Iterator[Finding]:
     "Workloads run for those who pay, and for nobody else",
     "Run `pulumi up`. What no run can stop, ask its owner to delete. Subscribing again brings workloads back.",
 )
-def workloads(context: Context) -> Iterator[Finding]:
+def workloads(context: Context) -> Iterator[Detail]:
     for result in context.run.organizations:
         if not (entitlement := result.entitlement):
             continue
         name, state = result.name, entitlement.state
-        yield from map(Finding, left := still_running(result))
+        yield from map(Detail, left := still_running(result))
         if running := result.doing(Action.STOP, Action.EVICT):
-            yield Finding(f"{name} is canceled, but {counted(len(running), 'workload')} can still be stopped.")
+            yield Detail(f"{name} is canceled, but {counted(len(running), 'workload')} can still be stopped.")
         elif stopped := sum(bool(workload.saved) for workload in result.live.workloads):
-            yield Finding(f"{name} is {state}, with {counted(stopped, 'workload')} stopped.", fault=not state.lapsed)
+            yield Detail(f"{name} is {state}, with {counted(stopped, 'workload')} stopped.", fault=not state.lapsed)
         elif state is State.CANCELED and not left:
-            yield Finding(f"{name} is canceled, so it may run nothing.", fault=False)
+            yield Detail(f"{name} is canceled, so it may run nothing.", fault=False)
 
 
 @check(
@@ -139,13 +137,13 @@ def workloads(context: Context) -> Iterator[Finding]:
     "No S3 uploads are blocked",
     "It takes a paying subscription on a plan with objectStorage, and then `pulumi up`.",
 )
-def s3_uploads(context: Context) -> Iterator[Finding]:
+def s3_uploads(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     for user in context.cluster.list(Query(kinds.S3_USER, context.settings.object_store.namespace)):
         entitlement = context.fleet.entitlements.get(user["metadata"]["name"])
         if entitlement and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0"):
             text = f"{entitlement.name} is {entitlement.state} and its maxSize is 0, so uploads get a 403."
-            yield Finding(text, fault=not same_quantity(str(entitlement.object_storage), "0"))
+            yield Detail(text, fault=not same_quantity(str(entitlement.object_storage), "0"))
 
 
 @check(
@@ -153,10 +151,10 @@ def s3_uploads(context: Context) -> Iterator[Finding]:
     "No subscription is suspended",
     "It ends when the organization pays or its grace runs out. Where grace never ends, set suspendedAt (suspended-at).",
 )
-def suspensions(context: Context) -> Iterator[Finding]:
+def suspensions(context: Context) -> Iterator[Detail]:
     for name, each in context.limited.items():
         if each.state is State.SUSPENDED:
-            yield Finding(f"{name} is suspended; {grace(each, context.now)}.", fault=False)
+            yield Detail(f"{name} is suspended; {grace(each, context.now)}.", fault=False)
 
 
 @check(
@@ -164,7 +162,7 @@ def suspensions(context: Context) -> Iterator[Finding]:
     "No lapsed organization can hold up a node's drain",
     "Drain with --disable-eviction, or delete its pods on that node. docs/runbook.md has the steps.",
 )
-def drains(context: Context) -> Iterator[Finding]:
+def drains(context: Context) -> Iterator[Detail]:
     if lapsed := {name for name, each in context.limited.items() if each.state.lapsed}:
         for budget in context.cluster.list(Query(kinds.DISRUPTION_BUDGET)):
             key, status = ObjectKey.of(budget, kinds.DISRUPTION_BUDGET), budget.get("status") or {}
@@ -172,7 +170,7 @@ def drains(context: Context) -> Iterator[Finding]:
             # Where every workload is stopped, a budget has no pod left to guard.
             if name in lapsed and (status.get("expectedPods") or context.limited[name].state is State.SUSPENDED):
                 text = f"{name} is {context.limited[name].state}, so an evicted pod may not come back"
-                yield Finding(f"{text}, and {key} then blocks a drain for good.", fault=False)
+                yield Detail(f"{text}, and {key} then blocks a drain for good.", fault=False)
 
 
 CHECKS = (

@@ -6,14 +6,19 @@ from collections.abc import Iterator, Sequence
 from rich.console import RenderableType
 
 from kubedc_quota.errors import counted
-from kubedc_quota.reports.doctor.checks import Result, Status
+from kubedc_quota.reports.doctor.checks import CheckResult, CheckStatus
 from kubedc_quota.reports.terminal import lines, plain, table
 
 _DETAILS_SHOWN = 10
-_STYLES = {Status.OK: "green", Status.WARNING: "yellow", Status.FAILED: "bold red", Status.SKIPPED: "dim"}
+_STYLES = {
+    CheckStatus.OK: "green",
+    CheckStatus.WARNING: "yellow",
+    CheckStatus.FAILED: "bold red",
+    CheckStatus.SKIPPED: "dim",
+}
 
 
-def render(results: Sequence[Result]) -> Iterator[RenderableType]:
+def render(results: Sequence[CheckResult]) -> Iterator[RenderableType]:
     rows = table("", "", "")
     for result in results:
         details = [plain(each) for each in result.details[:_DETAILS_SHOWN] or [f"{result.check.title}."]]
@@ -24,7 +29,7 @@ def render(results: Sequence[Result]) -> Iterator[RenderableType]:
     yield rows
     counts = Counter(result.status for result in results)
     yield plain(
-        f"{counts[Status.OK]} ok, {counted(counts[Status.WARNING], 'warning')}, "
-        f"{counts[Status.FAILED]} failed, {counts[Status.SKIPPED]} skipped.",
+        f"{counts[CheckStatus.OK]} ok, {counted(counts[CheckStatus.WARNING], 'warning')}, "
+        f"{counts[CheckStatus.FAILED]} failed, {counts[CheckStatus.SKIPPED]} skipped.",
         "bold",
     )

@@ -36,7 +36,7 @@ _CONSEQUENCES = {
 }
 
 
-class Alert(NamedTuple):
+class Caution(NamedTuple):
     text: str
     organizations: list[str]
 
@@ -60,22 +60,22 @@ def revenue_line(impact: Impact) -> str:
     )
 
 
-def alerts(impact: Impact) -> Iterator[Alert]:
+def alerts(impact: Impact) -> Iterator[Caution]:
     if impact.abandoned:
         outcome = "keeps it" if impact.fleet.settings.live_organizations else "refuses to run"
         text = f"Removing an entry lifts no quota, and `pulumi up` {outcome}. Use `subscription: none` for"
-        yield Alert(text, impact.abandoned)
+        yield Caution(text, impact.abandoned)
     for effect, consequence in _CONSEQUENCES.items():
         if names := impact.those(effect):
-            yield Alert(consequence, names)
+            yield Caution(consequence, names)
     if impact.on_retired_plans:
-        yield Alert("These join a plan that is disabled", impact.on_retired_plans)
+        yield Caution("These join a plan that is disabled", impact.on_retired_plans)
     if impact.usage_unknown:
-        yield Alert("Usage is unknown, so these may not fit", impact.usage_unknown)
+        yield Caution("Usage is unknown, so these may not fit", impact.usage_unknown)
     if impact.tight:
-        yield Alert("These would exceed a limit, which the run only warns of", impact.tight)
+        yield Caution("These would exceed a limit, which the run only warns of", impact.tight)
     if impact.tightened and not impact.usage_checked:
-        yield Alert("No cluster was read, so these may not fit", impact.tightened)
+        yield Caution("No cluster was read, so these may not fit", impact.tightened)
 
 
 def sides(change: FieldChange, effect: Effect | None = None) -> list[str]:

@@ -63,7 +63,7 @@ class Amount(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Line:
+class StatementLine:
     start: datetime
     end: datetime
     plan: str | None = None
@@ -101,10 +101,10 @@ class Line:
 
 
 @dataclass(frozen=True)
-class Account:
+class Bill:
     organization: str
     labels: Mapping[str, str]
-    lines: Sequence[Line]
+    lines: Sequence[StatementLine]
 
     @property
     def totals(self) -> list[Amount]:
@@ -124,7 +124,7 @@ class Statement:
     month: Month
     end: datetime
     """Before the month's, while that is running."""
-    accounts: Sequence[Account]
+    accounts: Sequence[Bill]
 
     @property
     def is_final(self) -> bool:
@@ -158,18 +158,18 @@ def totals_of(amounts: Iterable[Amount | None]) -> list[Amount]:
     return [Amount(value, currency) for currency, value in sorted(sums.items())]
 
 
-def _account(name: str, entries: Sequence[Entry], month: Month, end: datetime) -> Account:
+def _account(name: str, entries: Sequence[Entry], month: Month, end: datetime) -> Bill:
     stretches = list(_stretches(entries, month.start, end))[::-1]
     known_from = stretches[0][0] if stretches else end
-    lines = [Line(month.start, known_from)] if known_from > month.start else []
+    lines = [StatementLine(month.start, known_from)] if known_from > month.start else []
     for _, alike in groupby(stretches, key=lambda each: _charged_as(each[2])):
         (start, _, first), *_ = run = list(alike)
         plan, addons, until = first.subscription.get(PLAN), first.subscription.get(ADDONS), run[-1][1]
         states = tuple(dict.fromkeys(entry.state for *_, entry in run))
         share = Fraction(int((until - start).total_seconds()), int((month.end - month.start).total_seconds()))
         amount = _share_of(first.price, share) if first.price and first.state.is_billed else None
-        lines.append(Line(start, until, plan, addons, states, first.price, amount))
-    return Account(name, stretches[-1][2].labels if stretches else {}, lines)
+        lines.append(StatementLine(start, until, plan, addons, states, first.price, amount))
+    return Bill(name, stretches[-1][2].labels if stretches else {}, lines)
 
 
 def _stretches(entries: Sequence[Entry], start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime, Entry]]:

@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from kubedc_quota.errors import counted, listing, printable
 from kubedc_quota.reports.spreadsheet import Cell, as_csv, label_cells
-from kubedc_quota.reports.statement.charges import Account, Amount, Line, Statement
+from kubedc_quota.reports.statement.charges import Amount, Bill, Statement, StatementLine
 from kubedc_quota.reports.wording import UNKNOWN
 from kubedc_quota.web.templates import render_template
 
@@ -92,7 +92,7 @@ def _title(statement: Statement) -> str:
     return f"Statement for {statement.month.start:%B %Y}{so_far}"
 
 
-def _cells(line: Line) -> tuple[str, ...]:
+def _cells(line: StatementLine) -> tuple[str, ...]:
     plan = " + ".join(filter(None, [line.plan, line.addons]))
     amount = str(line.amount or ("not charged" if line.is_known else UNKNOWN))
     return _time(line.start), _time(line.end), plan, line.state, str(line.price or ""), amount
@@ -106,7 +106,7 @@ def _labels(labels: Mapping[str, str]) -> str:
     return " ".join(f"{key}={value}" for key, value in sorted(labels.items()))
 
 
-def _total(account: Account) -> str:
+def _total(account: Bill) -> str:
     if account.is_complete:
         return _sums(account.totals)
     return f"at least {_sums(account.totals)}" if account.totals else UNKNOWN

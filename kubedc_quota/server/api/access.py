@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.gate import Gate
 from kubedc_quota.server.tokens import Caller
 
@@ -27,7 +27,7 @@ async def anyone(request: Request) -> None:
 
 def _caller(request: Request, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]) -> Caller:
     if bearer is None:
-        raise ApiError(Code.UNAUTHENTICATED, "There is no token. Send the header Authorization: Bearer TOKEN.")
+        raise ApiError(ErrorCode.UNAUTHENTICATED, "There is no token. Send the header Authorization: Bearer TOKEN.")
     return _gate(request).admit(bearer.credentials, _address(request))
 
 

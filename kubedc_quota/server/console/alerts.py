@@ -11,10 +11,10 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server.console.remedies import Remedy
 from kubedc_quota.server.console.wording import apart, day, label
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.provider import ProviderSubscription
 
 
-class Action(NamedTuple):
+class Button(NamedTuple):
     text: str
     path: str
     posts: bool = False
@@ -25,19 +25,19 @@ class Alert(NamedTuple):
     tone: str
     title: str
     text: str
-    action: Action | None = None
+    action: Button | None = None
     details: Sequence[str] = ()
 
 
-_PAY = Action("Pay now", "/pay", posts=True)
-_PLANS = Action("See the plans", "/plans")
-_CHOOSE = Action("Choose a plan", "/plans")
+_PAY = Button("Pay now", "/pay", posts=True)
+_PLANS = Button("See the plans", "/plans")
+_CHOOSE = Button("Choose a plan", "/plans")
 
 
 @dataclass(frozen=True)
 class Alerts:
     usage: Usage
-    paid: Subscription | None
+    paid: ProviderSubscription | None
     grace_days: int
     way_to_more: Callable[[Collection[str]], Remedy]
 
@@ -101,12 +101,12 @@ class Alerts:
                 text = (
                     "What runs there keeps running, but nothing more is admitted. Free something, or raise its quota."
                 )
-                action = Action("See its quota", f"/projects/{name}", buys=False) if name != project.namespace else None
+                action = Button("See its quota", f"/projects/{name}", buys=False) if name != project.namespace else None
                 yield Alert("high", f"The project {name} is over its own quota", text, action, over)
 
     def _lapse(self, entitlement: Entitlement, is_pending: bool) -> Alert:
         paid, organization = self.paid, entitlement.organization
-        action: Action | None = _CHOOSE
+        action: Button | None = _CHOOSE
         cause, remedy = "Your provider has suspended your subscription.", "Paying brings everything back."
         if organization.hold:
             cause, remedy, action = "Your provider has put it on hold.", "Contact them to have that lifted.", None
@@ -116,7 +116,7 @@ class Alerts:
             cause, action = f"Your invoice{f' of {paid.due}' if paid.due else ''} was not paid.", _PAY
         elif paid:
             cause = "Your last payment did not clear." if paid.unpayable else "Your subscription has ended."
-            action = Action("Subscribe again", f"/plans/{entitlement.plan_id}") if entitlement.plan_id else action
+            action = Button("Subscribe again", f"/plans/{entitlement.plan_id}") if entitlement.plan_id else action
         elif entitlement.ends_at:
             what = "trial" if organization.subscription is State.TRIALING else "subscription"
             cause = f"Your {what} ended on {day(entitlement.ends_at)}."
@@ -133,7 +133,7 @@ class Alerts:
         paid, after = self.paid, f"After that {self._then}."
         if entitlement.state is State.CANCELING:
             ends = entitlement.ends_at or (paid.period_end if paid else None)
-            action = Action("Keep my subscription", "/resume", posts=True) if paid else _PLANS
+            action = Button("Keep my subscription", "/resume", posts=True) if paid else _PLANS
             yield Alert(
                 "high", f"Your subscription ends {f'on {day(ends)}' if ends else 'with this period'}", after, action
             )

@@ -11,27 +11,27 @@ from kubedc_quota.server.console import browser, history, overview, projects, pu
 from kubedc_quota.server.console.browser import ForgedFormError
 from kubedc_quota.server.console.visits import SESSION_COOKIE, NotSignedInError, Services
 from kubedc_quota.server.error_handlers import explain
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.billing import MADE
 from kubedc_quota.web.templates import asset
 
 _TITLES = {
-    Code.ADMIN_REQUIRED: "Only an admin can do that",
-    Code.DOES_NOT_FIT: "That would not fit",
-    Code.NOT_FOUND: "There is no such page",
-    Code.PAYMENT_DUE: "A payment is due first",
-    Code.PAYMENT_FAILED: "The payment did not go through",
-    Code.RATE_LIMITED: "Too many requests",
-    Code.CLUSTER_UNAVAILABLE: "Billing is unavailable at the moment",
-    Code.ISSUER_UNAVAILABLE: "Signing in is unavailable at the moment",
-    Code.PROVIDER_UNAVAILABLE: "Payments are unavailable at the moment",
-    Code.INTERNAL: "Something went wrong",
+    ErrorCode.ADMIN_REQUIRED: "Only an admin can do that",
+    ErrorCode.DOES_NOT_FIT: "That would not fit",
+    ErrorCode.NOT_FOUND: "There is no such page",
+    ErrorCode.PAYMENT_DUE: "A payment is due first",
+    ErrorCode.PAYMENT_FAILED: "The payment did not go through",
+    ErrorCode.RATE_LIMITED: "Too many requests",
+    ErrorCode.CLUSTER_UNAVAILABLE: "Billing is unavailable at the moment",
+    ErrorCode.ISSUER_UNAVAILABLE: "Signing in is unavailable at the moment",
+    ErrorCode.PROVIDER_UNAVAILABLE: "Payments are unavailable at the moment",
+    ErrorCode.INTERNAL: "Something went wrong",
 }
 _OUTAGES = {
-    Code.CLUSTER_UNAVAILABLE: "Your subscription and limits cannot be read just now.",
-    Code.ISSUER_UNAVAILABLE: "The sign-in service does not answer.",
-    Code.PROVIDER_UNAVAILABLE: "The payment provider does not answer.",
-    Code.BUSY: "An earlier change to your subscription is still under way.",
+    ErrorCode.CLUSTER_UNAVAILABLE: "Your subscription and limits cannot be read just now.",
+    ErrorCode.ISSUER_UNAVAILABLE: "The sign-in service does not answer.",
+    ErrorCode.PROVIDER_UNAVAILABLE: "The payment provider does not answer.",
+    ErrorCode.BUSY: "An earlier change to your subscription is still under way.",
 }
 _ICON = (
     '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3b66c4">'
@@ -77,8 +77,8 @@ def _failure_page(request: Request, failure: Exception) -> Response:
             request, "failure.html", HTTPStatus.FORBIDDEN, title="That form was refused", text=text, action=None
         )
     is_unknown_address = isinstance(failure, HTTPException | RequestValidationError)
-    error = ApiError(Code.NOT_FOUND, "Check the address.") if is_unknown_address else explain(request, failure)
-    if error.code is Code.UNAUTHENTICATED:
+    error = ApiError(ErrorCode.NOT_FOUND, "Check the address.") if is_unknown_address else explain(request, failure)
+    if error.code is ErrorCode.UNAUTHENTICATED:
         undone = " Nothing was bought or changed." if request.method == "POST" else ""
         response = sign_in.sign_in_page(request, HTTPStatus.UNAUTHORIZED, notice=f"Your sign-in has ended.{undone}")
         browser.set_cookie(request, response, SESSION_COOKIE, "")
@@ -92,7 +92,11 @@ def _failure_page(request: Request, failure: Exception) -> Response:
         undone = " Nothing was bought or changed." if request.method == "POST" else ""
         text = f"{_OUTAGES.get(error.code, text)}{undone} Try again in a few minutes."
     action = (
-        ("/pay", "Pay now") if url else ("/portal", "Change the card") if error.code is Code.PAYMENT_FAILED else None
+        ("/pay", "Pay now")
+        if url
+        else ("/portal", "Change the card")
+        if error.code is ErrorCode.PAYMENT_FAILED
+        else None
     )
     values = {"title": title, "text": text, "action": action}
     return (

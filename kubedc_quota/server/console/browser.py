@@ -8,7 +8,7 @@ from fastapi import Depends, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from kubedc_quota.server.environment import is_loopback
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.web.templates import render_template
 
 ROOT = "/console"
@@ -64,7 +64,9 @@ async def _form(request: Request) -> dict[str, str]:
     try:
         return dict(parse_qsl((await request.body()).decode(), keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
     except ValueError:
-        raise ApiError(Code.BAD_REQUEST, "This is not one of the console's forms. Go back and try again.") from None
+        raise ApiError(
+            ErrorCode.BAD_REQUEST, "This is not one of the console's forms. Go back and try again."
+        ) from None
 
 
 Form = Annotated[dict[str, str], Depends(_form)]
@@ -89,5 +91,5 @@ def leave_for(url: str) -> Response:
     """To Keycloak or the payment provider. The address never comes from the request."""
     parts = urlsplit(url)
     if parts.scheme != "https" and not (parts.scheme == "http" and is_loopback(parts.hostname or "")):
-        raise ApiError(Code.PROVIDER_REFUSED, "The payment provider gave no secure address. Ask the operator.")
+        raise ApiError(ErrorCode.PROVIDER_REFUSED, "The payment provider gave no secure address. Ask the operator.")
     return RedirectResponse(url, 303, HEADERS)

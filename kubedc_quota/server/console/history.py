@@ -18,7 +18,7 @@ from kubedc_quota.reports.history import when_absent
 from kubedc_quota.reports.wording import amount
 from kubedc_quota.server.console.visits import Member, Visit
 from kubedc_quota.server.console.wording import STATES, addon_names, day, label
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 router = APIRouter()
 
@@ -31,7 +31,7 @@ def show(visit: Member) -> Response:
     accounts = visit.services.accounts
     entries = unless_hidden(lambda: _own_entries(visit)) if accounts.settings.history else None
     if entries is None:
-        raise ApiError(Code.NOT_FOUND, "Your provider shows no history here.")
+        raise ApiError(ErrorCode.NOT_FOUND, "Your provider shows no history here.")
     shown = [
         (
             day(entry.at, starts=True),

@@ -13,7 +13,7 @@ from urllib.request import Request, urlopen
 
 from kubedc_quota.server.console.sessions import Tokens
 from kubedc_quota.server.environment import Environment
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.tokens import HEADERS
 
 log = logging.getLogger(__name__)
@@ -45,7 +45,7 @@ class OpenId:
         try:
             self._post(realm, "logout", refresh_token=tokens.refresh)
         except ApiError as error:
-            return error.code is Code.UNAUTHENTICATED
+            return error.code is ErrorCode.UNAUTHENTICATED
         return True
 
     def _endpoint(self, realm: str, name: str) -> str:
@@ -66,9 +66,9 @@ class OpenId:
                 return bytes(reply.read())
         except (OSError, HTTPException) as error:
             if isinstance(error, HTTPError) and error.code in (HTTPStatus.BAD_REQUEST, HTTPStatus.UNAUTHORIZED):
-                raise ApiError(Code.UNAUTHENTICATED, "Your sign-in has ended.") from None
+                raise ApiError(ErrorCode.UNAUTHENTICATED, "Your sign-in has ended.") from None
             raise self._unavailable(realm, error) from None
 
     def _unavailable(self, realm: str, cause: object) -> ApiError:
         log.error("Keycloak did not serve the realm %s: %s. Check KEYCLOAK_URL and SSL_CERT_FILE.", realm, cause)
-        return ApiError(Code.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.")
+        return ApiError(ErrorCode.ISSUER_UNAVAILABLE, "The sign-in service did not answer. Try again.")

@@ -9,7 +9,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.entitlement import Entitlement, entitle, under_hold
 from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of
 from kubedc_quota.quota.organization import State
-from kubedc_quota.reports.doctor.refusals import Refusal, refusals_among
+from kubedc_quota.reports.doctor.refusals import RefusedWorkload, refusals_among
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.reports.wording import UNLIMITED, amount
 from kubedc_quota.server.accounts import Accounts
@@ -31,7 +31,7 @@ def refused(
     live = whole.live(name, (), {name}) if whole else read_live(cluster, accounts.settings, name)
     is_lapsed = bool(usage.entitlement and usage.entitlement.state.lapsed)
 
-    def remedy(each: Refusal) -> str:
+    def remedy(each: RefusedWorkload) -> str:
         key = LIMIT_RANGE + each.limit if each.by and each.by.kind == kinds.LIMIT_RANGE else each.limit
         return each.remedy(lapsed=is_lapsed, more=way_to_more([key]).words)
 

@@ -22,7 +22,7 @@ from kubedc_quota.server.console.alerts import Alerts
 from kubedc_quota.server.console.remedies import way_to_more
 from kubedc_quota.server.console.visits import Member, Visit
 from kubedc_quota.server.console.wording import MAIN_LIMITS, STATES, addon_names, day, label, plan_name
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import PERIOD_END
 
 router = APIRouter()
@@ -90,10 +90,10 @@ def _back_from_checkout(visit: Visit, checkout_id: str) -> Response:
     try:
         visit.services.gate.admit_change(visit.caller)
         if not re.fullmatch(r"\w{1,255}", checkout_id, re.ASCII):
-            raise ApiError(Code.NOT_FOUND, "There is no such checkout.")
+            raise ApiError(ErrorCode.NOT_FOUND, "There is no such checkout.")
         visit.billing.verify_checkout(visit.name, checkout_id)
     except ApiError as error:
-        if error.code is Code.CHECKOUT_INCOMPLETE:
+        if error.code is ErrorCode.CHECKOUT_INCOMPLETE:
             return visit.done(str(error))
         return visit.done("The checkout could not be confirmed just now. If you have paid, your plan starts shortly.")
     return visit.done("Thank you. Your subscription is active.")

@@ -17,7 +17,7 @@ from kubedc_quota.server.console.browser import Form
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.console.wording import apart, label
 from kubedc_quota.server.error_handlers import explain
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.project_quotas import PROJECT_PATTERN, ProjectQuotas, version_of
 
 router = APIRouter()
@@ -79,7 +79,7 @@ def set_quota(visit: Change, project: Project, form: Form) -> Response:
             return remove_quota(visit, project, form)
         projects.set_quota(account, project, typed, version)
     except (ApiError, CannotRunError) as failure:
-        if (error := explain(visit.request, failure)).code is Code.NOT_FOUND:
+        if (error := explain(visit.request, failure)).code is ErrorCode.NOT_FOUND:
             raise
         return _form(visit, project, quotas, typed, shown, Trouble("That was not saved", str(error), error.code.status))
     return visit.done(f"The quota of {project} is set.")

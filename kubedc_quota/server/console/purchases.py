@@ -17,7 +17,7 @@ from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.console import wording
 from kubedc_quota.server.console.browser import ROOT, Form, leave_for, origin_of
 from kubedc_quota.server.console.visits import Change, Member, Visit
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID
 from kubedc_quota.server.payments.billing import Preview
 from kubedc_quota.server.payments.choice import has_paid_subscription
@@ -28,14 +28,14 @@ from kubedc_quota.server.payments.provider import Cart, Wish
 router = APIRouter()
 
 _SAID_BEFORE = {
-    Code.ALREADY_SUBSCRIBED,
-    Code.CURRENCY_MISMATCH,
-    Code.DOES_NOT_FIT,
-    Code.NOT_CHARGEABLE,
-    Code.NOT_SUBSCRIBED,
-    Code.ON_HOLD,
-    Code.PAYMENT_DUE,
-    Code.SUBSCRIPTION_UNREADABLE,
+    ErrorCode.ALREADY_SUBSCRIBED,
+    ErrorCode.CURRENCY_MISMATCH,
+    ErrorCode.DOES_NOT_FIT,
+    ErrorCode.NOT_CHARGEABLE,
+    ErrorCode.NOT_SUBSCRIBED,
+    ErrorCode.ON_HOLD,
+    ErrorCode.PAYMENT_DUE,
+    ErrorCode.SUBSCRIPTION_UNREADABLE,
 }
 """The refusals that a review shows in place of its button."""
 
@@ -113,9 +113,9 @@ def _buy(visit: Visit, wish: Wish, terms: str) -> Response:
         checkout = visit.billing.buy(visit.caller, wish, terms, return_url=home_of(visit))
     except ApiError as error:
         # The bank wants the payment confirmed, on the provider's page.
-        if error.code is Code.PAYMENT_FAILED and error.details:
+        if error.code is ErrorCode.PAYMENT_FAILED and error.details:
             return leave_for(error.details["url"])
-        if error.code is Code.TERMS_CHANGED:
+        if error.code is ErrorCode.TERMS_CHANGED:
             return _review(visit, wish, error.details["changes"])
         if error.code in _SAID_BEFORE:
             return _review(visit, wish, ["It can no longer be bought as it was shown."])
@@ -132,7 +132,7 @@ def _review(visit: Visit, wish: Wish, changes: list[str] | None = None) -> Respo
     target = preview.purchase.target if preview else visit.services.payments.target(accounts, account, wish)
     live, current = read_live(accounts.cluster, accounts.settings, account.name, footprint=True), account.entitlement
     fit, footprint = fit_of(accounts, account, target, live), live.footprint or Footprint()
-    is_blocked = refusal.code is Code.DOES_NOT_FIT if refusal else not (preview or fit.fits)
+    is_blocked = refusal.code is ErrorCode.DOES_NOT_FIT if refusal else not (preview or fit.fits)
     with_s3, catalogue = accounts.settings.object_store.enabled, accounts.catalogue
     before = (
         wording.limit_figures(current, with_s3=with_s3) if current and current.plan and current.state.paying else {}
@@ -190,7 +190,7 @@ def _quantity(text: str) -> int:
     with suppress(ValueError):
         if (quantity := parse_count(text)) <= MAX_ADDON_QUANTITY:
             return quantity
-    raise ApiError(Code.INVALID_REQUEST, f"The quantity must be a whole number from 0 to {MAX_ADDON_QUANTITY}.")
+    raise ApiError(ErrorCode.INVALID_REQUEST, f"The quantity must be a whole number from 0 to {MAX_ADDON_QUANTITY}.")
 
 
 def _listed_price(addon: Addon, current: Entitlement | None) -> Money | None:

@@ -8,7 +8,7 @@ from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.payments.fit import entitlement_on, with_addon
 from kubedc_quota.server.payments.offers import on_sale
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.provider import ProviderSubscription
 
 
 class Remedy(NamedTuple):
@@ -20,7 +20,9 @@ class Remedy(NamedTuple):
 ASK = Remedy("ask your provider for more")
 
 
-def way_to_more(keys: Collection[str], accounts: Accounts, account: Account, paid: Subscription | None) -> Remedy:
+def way_to_more(
+    keys: Collection[str], accounts: Accounts, account: Account, paid: ProviderSubscription | None
+) -> Remedy:
     """`keys` go by the names of `Limits`."""
     organization, current, catalogue = account.organization, account.entitlement, accounts.catalogue
     if not (current and (plan := current.plan_id)) or organization.hold or (paid and paid.on_credit):

@@ -9,7 +9,7 @@ from kubedc_quota.quota.fields import parse_name
 from kubedc_quota.server.console import browser
 from kubedc_quota.server.console.browser import ForgedFormError, Form, address_of, cookie, is_same, set_cookie
 from kubedc_quota.server.console.visits import SESSION_COOKIE, services_of
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 router = APIRouter()
 
@@ -67,7 +67,7 @@ def finish(request: Request, code: str = "", state: str = "") -> Response:
         return sign_in_page(request, 400, error="That sign-in was not completed. Start it again.")
     tokens = services.openid.redeem(name, code, _redirect_uri(request), verifier)
     if services.gate.admit(tokens.access, address_of(request)).organization != name:
-        raise ApiError(Code.UNAUTHENTICATED, "That sign-in is another organization's.")
+        raise ApiError(ErrorCode.UNAUTHENTICATED, "That sign-in is another organization's.")
     if previous := services.sessions.find(cookie(request, SESSION_COOKIE)):
         services.sessions.close(previous)
     response = browser.redirect("/")

@@ -6,7 +6,7 @@ from kubedc_quota.server.console.browser import Form, leave_for
 from kubedc_quota.server.console.purchases import home_of
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.console.wording import day
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 router = APIRouter()
 
@@ -21,7 +21,7 @@ def cancel(visit: Change, form: Form) -> Response:
     try:
         visit.billing.cancel(visit.caller, form.get("shown"))
     except ApiError as error:
-        if error.code is not Code.TERMS_CHANGED:
+        if error.code is not ErrorCode.TERMS_CHANGED:
             raise
         return _review(visit, error.details["changes"])
     return visit.done("Your subscription is canceled.")
@@ -31,7 +31,7 @@ def _review(visit: Visit, changes: list[str]) -> Response:
     billing = visit.billing
     visit.services.gate.reviews.spend(visit.name)
     if not (billable := billing.billable(visit.name)):
-        raise ApiError(Code.NOT_SUBSCRIBED, "There is no subscription to cancel.")
+        raise ApiError(ErrorCode.NOT_SUBSCRIBED, "There is no subscription to cancel.")
     ends = [day(each.period_end) if each.period_end else "the end of this period" for each in billable if each.is_paid]
     return visit.page(
         "cancel.html",

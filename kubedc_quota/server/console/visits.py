@@ -10,7 +10,7 @@ from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.console.browser import ForgedFormError, Form, address_of, cookie, is_same, page, redirect
 from kubedc_quota.server.console.openid import OpenId
 from kubedc_quota.server.console.sessions import Session, Sessions
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.gate import Gate
 from kubedc_quota.server.payments.billing import Billing
 from kubedc_quota.server.payments.choice import Payments
@@ -70,7 +70,7 @@ class Visit:
     @property
     def billing(self) -> Billing:
         if not (billing := self.services.payments.billing):
-            raise ApiError(Code.NOT_FOUND, self.who_can_buy)
+            raise ApiError(ErrorCode.NOT_FOUND, self.who_can_buy)
         return billing
 
     def account(self) -> Account:
@@ -90,7 +90,7 @@ def _visit(request: Request) -> Visit:
     if not (id_ := cookie(request, SESSION_COOKIE)) and request.method == "GET":
         raise NotSignedInError
     if (session := services.sessions.find(id_)) is None:
-        raise ApiError(Code.UNAUTHENTICATED, "Your sign-in has ended.")
+        raise ApiError(ErrorCode.UNAUTHENTICATED, "Your sign-in has ended.")
     request.state.session = session  # So that it can sign out even if Keycloak is down.
     try:
         # Keycloak may allow each refresh token only once.
@@ -99,7 +99,7 @@ def _visit(request: Request) -> Visit:
                 session.tokens = services.openid.renew(session.organization, session.tokens)
         caller = services.gate.admit(session.tokens.access, address_of(request))
     except ApiError as error:
-        if error.code is Code.UNAUTHENTICATED:
+        if error.code is ErrorCode.UNAUTHENTICATED:
             services.sessions.close(session)
             request.state.session = None
         raise

@@ -13,8 +13,8 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.server.errors import ApiError, Code
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.errors import ApiError, ErrorCode
+from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.sources.annotations import parse_addons
 
 CUSTOMER_ID = "billing.kube-dc.com/stripe-customer-id"
@@ -25,15 +25,19 @@ PERIOD_END = "billing.kube-dc.com/current-period-end"
 def require_live(settings: Settings) -> None:
     if not settings.live_organizations:
         message = "Subscriptions are declared in a file here, so the API cannot change them. Ask the operator."
-        raise ApiError(Code.DECLARED_IN_FILE, message)
+        raise ApiError(ErrorCode.DECLARED_IN_FILE, message)
 
 
-def own(organization: str, annotations: Mapping[str, str], found: Iterable[Subscription]) -> list[Subscription]:
+def own(
+    organization: str, annotations: Mapping[str, str], found: Iterable[ProviderSubscription]
+) -> list[ProviderSubscription]:
     """Of its customer's subscriptions. Several organizations may share a customer."""
     return [each for each in found if each.organization == organization or each.id == annotations.get(SUBSCRIPTION_ID)]
 
 
-def in_force(organization: str, annotations: Mapping[str, str], found: Iterable[Subscription]) -> Subscription | None:
+def in_force(
+    organization: str, annotations: Mapping[str, str], found: Iterable[ProviderSubscription]
+) -> ProviderSubscription | None:
     """Of a customer's subscriptions, the one that speaks for the organization: a paid one first, and the newest."""
     recorded = annotations.get(SUBSCRIPTION_ID)
     decided = [each for each in own(organization, annotations, found) if each.state]
@@ -48,7 +52,7 @@ def in_force(organization: str, annotations: Mapping[str, str], found: Iterable[
 
 
 def changes_for(
-    subscription: Subscription,
+    subscription: ProviderSubscription,
     annotations: Mapping[str, str],
     catalogue: Catalogue,
     is_sold: Callable[[str], bool],
@@ -86,7 +90,7 @@ def granted_addons(annotations: Mapping[str, str], is_sold: Callable[[str], bool
     return {addon: quantity for addon, quantity in addons.items() if not is_sold(addon)}
 
 
-def _state(subscription: Subscription, annotations: Mapping[str, str], now: datetime) -> Changes:
+def _state(subscription: ProviderSubscription, annotations: Mapping[str, str], now: datetime) -> Changes:
     if subscription.is_paid:
         period_end = format_time(subscription.period_end) if subscription.period_end else None
         return {names.SUBSCRIPTION: str(subscription.state), names.SUSPENDED_AT: None, PERIOD_END: period_end}

@@ -12,9 +12,16 @@ from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server import patience
 from kubedc_quota.server.accounts import Account
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
-from kubedc_quota.server.payments.provider import Cart, Checkout, CustomerDeletedError, Quote, Subscription, Wish
+from kubedc_quota.server.payments.provider import (
+    Cart,
+    Checkout,
+    CustomerDeletedError,
+    ProviderSubscription,
+    Quote,
+    Wish,
+)
 from kubedc_quota.server.payments.purchases import Purchase, Purchases, not_subscribed
 from kubedc_quota.server.payments.recorder import Recorder
 from kubedc_quota.server.payments.terms import Terms, changed, differences, subscription_fact
@@ -65,26 +72,26 @@ class Billing:
             checkout = self._provider.find_checkout(checkout_id)
             # Another organization's checkout looks just like one that does not exist.
             if checkout is None or checkout.customer != account.annotations.get(CUSTOMER_ID):
-                raise ApiError(Code.NOT_FOUND, f"{name} has no such checkout. Send the session_id that came back.")
+                raise ApiError(ErrorCode.NOT_FOUND, f"{name} has no such checkout. Send the session_id that came back.")
             if not checkout.complete:
-                raise ApiError(Code.CHECKOUT_INCOMPLETE, "This checkout is not paid. Finish it, or start another.")
+                raise ApiError(ErrorCode.CHECKOUT_INCOMPLETE, "This checkout is not paid. Finish it, or start another.")
             if not ((subscription := self.recorder.record(name).subscription) and subscription.is_paid):
                 message = "The payment has not cleared. The plan starts as soon as it has."
-                raise ApiError(Code.CHECKOUT_INCOMPLETE, message)
+                raise ApiError(ErrorCode.CHECKOUT_INCOMPLETE, message)
 
     def portal_url(self, name: str, return_url: str = "") -> str:
         require_live(self._accounts.settings)
         if customer := self._accounts.get(name).annotations.get(CUSTOMER_ID):
             with suppress(CustomerDeletedError):
                 return self._provider.portal_url(customer, return_url)
-        raise ApiError(Code.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
+        raise ApiError(ErrorCode.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
 
     def pay_url(self, name: str, return_url: str = "") -> str:
         """Where to settle what it owes. Empty if that turns out to be nothing."""
         owing = [each for each in self.billable(name) if each.owes or each.pay_url or not each.is_paid]
         return (owing[0].pay_url or self.portal_url(name, return_url)) if owing else ""
 
-    def billable(self, name: str) -> list[Subscription]:
+    def billable(self, name: str) -> list[ProviderSubscription]:
         with self._locked_account(name):
             return self.recorder.record(name).billable
 
@@ -121,13 +128,13 @@ class Billing:
             return self._provider.quote_checkout(purchase.account.annotations.get(CUSTOMER_ID, ""), purchase.of)
         return self._provider.quote(purchase.of, purchase.wish, at)
 
-    def _change(self, purchase: Purchase, subscription: Subscription, at: datetime | None) -> None:
+    def _change(self, purchase: Purchase, subscription: ProviderSubscription, at: datetime | None) -> None:
         name, wish = purchase.account.name, purchase.wish
 
         def change() -> None:
             if pay_url := self._provider.change(subscription, wish, at):
                 message = f"The bank asks you to confirm this payment. The change follows once you have: {pay_url}"
-                raise ApiError(Code.PAYMENT_FAILED, message, {"url": pay_url})
+                raise ApiError(ErrorCode.PAYMENT_FAILED, message, {"url": pay_url})
             self._terms.spend(name)
 
         found = subscription if wish.is_met_by(subscription) else self._make(name, change, wish.is_met_by)
@@ -135,14 +142,14 @@ class Billing:
             self._make(name, partial(self._provider.resume, found), _goes_on)
 
     def _make(
-        self, name: str, change: Callable[[], None], is_made: Callable[[Subscription], bool]
-    ) -> Subscription | None:
+        self, name: str, change: Callable[[], None], is_made: Callable[[ProviderSubscription], bool]
+    ) -> ProviderSubscription | None:
         """Returns the subscription afterwards. An error tells whether the change was made."""
         self.recorder.remember(name, None, 0)
         try:
             change()
         except ApiError as error:
-            if error.code is not Code.PROVIDER_UNAVAILABLE:
+            if error.code is not ErrorCode.PROVIDER_UNAVAILABLE:
                 raise
             # The request may have arrived, and only its answer be lost.
             with suppress(ApiError, CannotRunError), patience.patience_of(patience.LAST_LOOK_SECONDS):
@@ -152,7 +159,7 @@ class Billing:
                 "The payment provider did not confirm the change, so it may or may not have been made and charged. "
                 "Look at your subscription in a few minutes. Asking for the same again never charges twice."
             )
-            raise ApiError(Code.PROVIDER_UNAVAILABLE, message, {MADE: None}) from None
+            raise ApiError(ErrorCode.PROVIDER_UNAVAILABLE, message, {MADE: None}) from None
         with after_the_change():
             return self.recorder.record(name).subscription
 
@@ -184,9 +191,9 @@ def after_the_change() -> Iterator[None]:
     except (ApiError, CannotRunError) as error:
         log.error("A change that was made could not be recorded or shown yet: %s", error)
         message = "Your change is made, and any charge for it stands. Your limits and this page follow shortly."
-        code = error.code if isinstance(error, ApiError) else Code.CLUSTER_UNAVAILABLE
+        code = error.code if isinstance(error, ApiError) else ErrorCode.CLUSTER_UNAVAILABLE
         raise ApiError(code, message, {MADE: True}) from None
 
 
-def _goes_on(subscription: Subscription) -> bool:
+def _goes_on(subscription: ProviderSubscription) -> bool:
     return not subscription.ended and subscription.state is not State.CANCELING

@@ -7,13 +7,13 @@ from functools import partial
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.environment import Environment
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import SUBSCRIPTION_ID
 from kubedc_quota.server.payments.billing import Billing
 from kubedc_quota.server.payments.events import receive_event
 from kubedc_quota.server.payments.fit import entitlement_on, with_addon
 from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
-from kubedc_quota.server.payments.provider import Subscription, Wish
+from kubedc_quota.server.payments.provider import ProviderSubscription, Wish
 from kubedc_quota.server.payments.recorder import Recorder
 from kubedc_quota.server.payments.whmcs import Whmcs
 
@@ -26,7 +26,7 @@ class Payments:
     receive: Callable[[bytes, Mapping[str, str]], None] | None = None
     """The provider's webhook."""
 
-    def subscription_of(self, account: Account) -> Subscription | None:
+    def subscription_of(self, account: Account) -> ProviderSubscription | None:
         return self.billing.recorder.last_seen(account) if self.billing else None
 
     def monthly_price(self, account: Account) -> Money | None:
@@ -42,7 +42,7 @@ class Payments:
         organization, catalogue = account.organization, accounts.catalogue
         if wish.addon:
             if not (account.entitlement and (plan := account.entitlement.plan_id)):
-                raise ApiError(Code.NOT_SUBSCRIBED, "An add-on comes on top of a plan. Choose a plan first.")
+                raise ApiError(ErrorCode.NOT_SUBSCRIBED, "An add-on comes on top of a plan. Choose a plan first.")
             if wish.quantity > organization.addons.get(wish.addon, 0) or wish.addon not in catalogue.addons:
                 offer("add-on", catalogue.addons, wish.addon)
             return entitlement_on(accounts, with_addon(organization, wish.addon, wish.quantity), plan)

@@ -11,7 +11,7 @@ from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
 from kubedc_quota.server.payments.fit import excess
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.server.payments.recorder import Recorder
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def receive_event(recorder: Recorder, event: bytes, headers: Mapping[str, str]) 
             log.warning("%s %s", name, over)
 
 
-def _owners(recorder: Recorder, subject: Subscription) -> Iterator[str]:
+def _owners(recorder: Recorder, subject: ProviderSubscription) -> Iterator[str]:
     """Kube-DC's own subscriptions have no metadata, and are found by their customer."""
     accounts = recorder.accounts
     if _has_customer(accounts, subject.organization, subject.customer):

@@ -12,7 +12,7 @@ from kubedc_quota.quota.organization import Organization
 from kubedc_quota.reconcile.downgrades import Downgrade, judge_fit
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.server.accounts import Account, Accounts
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 MAX_SHORTFALLS_NAMED = 3
 
@@ -25,7 +25,7 @@ def entitlement_on(accounts: Accounts, organization: Organization, plan: str) ->
     try:
         return on_plan(organization, plan, accounts.catalogue, accounts.settings, accounts.now())
     except UnworkableError as error:
-        raise ApiError(Code.INVALID_REQUEST, str(error)) from None
+        raise ApiError(ErrorCode.INVALID_REQUEST, str(error)) from None
 
 
 def fit_of(accounts: Accounts, account: Account, target: Entitlement, live: Live | None = None) -> Downgrade:
@@ -55,7 +55,7 @@ def require_fit(accounts: Accounts, account: Account, target: Entitlement) -> No
         else "Free those resources first."
     )
     details = {"shortfalls": [each.as_json() for each in found], "plansThatFit": others}
-    raise ApiError(Code.DOES_NOT_FIT, f"What {account.name} uses would not fit ({named}). {fix}", details)
+    raise ApiError(ErrorCode.DOES_NOT_FIT, f"What {account.name} uses would not fit ({named}). {fix}", details)
 
 
 def excess(entitlement: Entitlement | None, hrq: Manifest | None) -> str:

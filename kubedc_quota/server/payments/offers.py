@@ -8,7 +8,7 @@ from kubedc_quota.quota.catalogue import Product
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.server.accounts import Account, Accounts
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import SUBSCRIPTION_ID
 from kubedc_quota.server.payments.fit import entitlement_on
 from kubedc_quota.server.payments.provider import Wish
@@ -25,7 +25,7 @@ def on_sale(products: Mapping[str, P]) -> dict[str, P]:
 def offer(noun: str, products: Mapping[str, P], wanted: str) -> P:
     offered = on_sale(products)
     if wanted not in offered:
-        raise ApiError(Code.NOT_ON_SALE, unknown(noun, wanted, offered))
+        raise ApiError(ErrorCode.NOT_ON_SALE, unknown(noun, wanted, offered))
     return offered[wanted]
 
 
@@ -41,7 +41,7 @@ class Order(NamedTuple):
 def require_no_deal(account: Account, plan: str) -> None:
     if plan != account.organization.plan and account.has_deal:
         message = f"{account.name} has agreed or scheduled terms, so it cannot change its plan here. Ask your provider."
-        raise ApiError(Code.HAS_DEAL, message)
+        raise ApiError(ErrorCode.HAS_DEAL, message)
 
 
 def checkout_order(

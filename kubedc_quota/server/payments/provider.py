@@ -10,7 +10,7 @@ from kubedc_quota.quota.organization import State
 
 
 @dataclass(frozen=True)
-class Subscription:
+class ProviderSubscription:
     """As the provider has it now."""
 
     id: str
@@ -79,7 +79,7 @@ class Wish(NamedTuple):
     keep_addons: bool = True
     """Whether a lapsed organization that buys its previous plan buys its add-ons back too."""
 
-    def is_met_by(self, subscription: Subscription) -> bool:
+    def is_met_by(self, subscription: ProviderSubscription) -> bool:
         if self.addon:
             return subscription.addons.get(self.addon, 0) == self.quantity
         return subscription.plan == self.plan and subscription.is_paid
@@ -96,7 +96,7 @@ class Quote(NamedTuple):
     due: Money
     """What is left to pay of that, after any earlier credit."""
     monthly: Money
-    """As `Subscription.price`."""
+    """As `ProviderSubscription.price`."""
     next_bill: datetime | None
     """None where it ends before then."""
     next_total: Money
@@ -126,11 +126,11 @@ class Provider(Protocol):
     def organization_of(self, customer: str) -> str:
         """The name that the provider has for it. That is a hint, and proves nothing."""
 
-    def subscription(self, subscription_id: str) -> Subscription | None: ...
+    def subscription(self, subscription_id: str) -> ProviderSubscription | None: ...
 
-    def subscriptions_of(self, customer: str) -> list[Subscription]: ...
+    def subscriptions_of(self, customer: str) -> list[ProviderSubscription]: ...
 
-    def all_subscriptions(self) -> list[Subscription]:
+    def all_subscriptions(self) -> list[ProviderSubscription]:
         """Its requests grow with pages, and not with subscriptions."""
 
     def price_faults(self) -> Iterator[tuple[str, str]]:
@@ -153,15 +153,15 @@ class Provider(Protocol):
     def quote_checkout(self, customer: str, cart: Cart) -> Quote:
         """`customer` is empty for one that has none yet."""
 
-    def quote(self, subscription: Subscription, wish: Wish, at: datetime) -> Quote: ...
+    def quote(self, subscription: ProviderSubscription, wish: Wish, at: datetime) -> Quote: ...
 
-    def change(self, subscription: Subscription, wish: Wish, at: datetime | None) -> str:
+    def change(self, subscription: ProviderSubscription, wish: Wish, at: datetime | None) -> str:
         """Prorated as of `at`, or of now. Returns where to pay, if the change waits for that."""
 
-    def cancel(self, subscription: Subscription) -> None:
+    def cancel(self, subscription: ProviderSubscription) -> None:
         """At the end of the paid period, or at once if there is none."""
 
-    def resume(self, subscription: Subscription) -> None: ...
+    def resume(self, subscription: ProviderSubscription) -> None: ...
 
-    def subject_of(self, event: bytes, headers: Mapping[str, str]) -> Subscription | None:
+    def subject_of(self, event: bytes, headers: Mapping[str, str]) -> ProviderSubscription | None:
         """Verify a webhook's event, and fetch the subscription that it is about, if any."""

@@ -7,28 +7,28 @@ from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of, lowered
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.accounts import Account
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.fit import entitlement_on, require_fit, with_addon
 from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
-from kubedc_quota.server.payments.provider import Cart, Subscription, Wish
-from kubedc_quota.server.payments.recorder import Recorded, Recorder, unreadable
+from kubedc_quota.server.payments.provider import Cart, ProviderSubscription, Wish
+from kubedc_quota.server.payments.recorder import RecordedSubscription, Recorder, unreadable
 
 
 class Purchase(NamedTuple):
     wish: Wish
     account: Account
     target: Entitlement
-    of: Subscription | Cart
+    of: ProviderSubscription | Cart
     """The subscription that it changes, or what a checkout buys."""
 
     @property
     def resumes(self) -> bool:
         """Choosing a plan takes a cancellation back."""
-        return isinstance(self.of, Subscription) and self.of.state is State.CANCELING and not self.wish.addon
+        return isinstance(self.of, ProviderSubscription) and self.of.state is State.CANCELING and not self.wish.addon
 
     @property
     def is_unchanged(self) -> bool:
-        return isinstance(self.of, Subscription) and self.wish.is_met_by(self.of) and not self.resumes
+        return isinstance(self.of, ProviderSubscription) and self.wish.is_met_by(self.of) and not self.resumes
 
 
 class Purchases:
@@ -49,16 +49,16 @@ class Purchases:
             return self._checkout(account, recorded, wish)
         return self._change(account, recorded, wish)
 
-    def require_none(self, name: str, billable: list[Subscription]) -> None:
+    def require_none(self, name: str, billable: list[ProviderSubscription]) -> None:
         for subscription in (each for each in billable if not each.unpayable):
             if subscription.is_paid and not subscription.owes:
-                raise ApiError(Code.ALREADY_SUBSCRIBED, f"{name} has a subscription. Change its plan instead.")
-            raise self._unpaid(Code.ALREADY_SUBSCRIBED, name, subscription)
+                raise ApiError(ErrorCode.ALREADY_SUBSCRIBED, f"{name} has a subscription. Change its plan instead.")
+            raise self._unpaid(ErrorCode.ALREADY_SUBSCRIBED, name, subscription)
 
-    def changeable(self, name: str, recorded: Recorded) -> Subscription:
+    def changeable(self, name: str, recorded: RecordedSubscription) -> ProviderSubscription:
         if (subscription := recorded.subscription) is None or not subscription.is_paid:
             if payable := [each for each in recorded.billable if not each.unpayable]:
-                raise self._unpaid(Code.PAYMENT_DUE, name, payable[0])
+                raise self._unpaid(ErrorCode.PAYMENT_DUE, name, payable[0])
             raise not_subscribed(name)
         return subscription
 
@@ -76,7 +76,7 @@ class Purchases:
         if wish.plan != account.organization.plan:
             offer("plan", catalogue.plans, wish.plan)
 
-    def _checkout(self, account: Account, recorded: Recorded, wish: Wish) -> Purchase:
+    def _checkout(self, account: Account, recorded: RecordedSubscription, wish: Wish) -> Purchase:
         _require_no_hold(account)
         sells = self._provider.sells_addon
         order = checkout_order(self._accounts, account, wish.plan, sells, keep_addons=wish.keep_addons)
@@ -85,7 +85,7 @@ class Purchases:
             require_fit(self._accounts, account, order.target)
         return Purchase(wish, account, order.target, Cart(account.name, wish.plan, order.addons))
 
-    def _change(self, account: Account, recorded: Recorded, wish: Wish) -> Purchase:
+    def _change(self, account: Account, recorded: RecordedSubscription, wish: Wish) -> Purchase:
         subscription, catalogue = self.changeable(account.name, recorded), self._accounts.catalogue
         if subscription.plan is None or account.entitlement is None:
             raise unreadable(account.name)
@@ -104,30 +104,30 @@ class Purchases:
         target = entitlement_on(self._accounts, organization, wish.plan or subscription.plan)
         if subscription.owes:
             # A change is prorated, which would give credit for time that was never paid for.
-            raise self._unpaid(Code.PAYMENT_DUE, account.name, subscription)
+            raise self._unpaid(ErrorCode.PAYMENT_DUE, account.name, subscription)
         if is_more or any(not key.startswith(LIMIT_RANGE) for key in lowered(limits_of(target), limits_of(current))):
             _require_no_hold(account)
             if subscription.on_credit:
                 message = f"{account.name} cannot buy more here, because {subscription.on_credit}. Ask your provider."
-                raise ApiError(Code.NOT_CHARGEABLE, message)
+                raise ApiError(ErrorCode.NOT_CHARGEABLE, message)
         if not is_more:
             require_fit(self._accounts, account, target)
         return Purchase(wish, account, target, subscription)
 
-    def _unpaid(self, code: Code, name: str, subscription: Subscription) -> ApiError:
+    def _unpaid(self, code: ErrorCode, name: str, subscription: ProviderSubscription) -> ApiError:
         url = subscription.pay_url or self._provider.portal_url(subscription.customer)
         message = f"{name} has a subscription whose payment is due or has not cleared yet. Settle that first: {url}"
         return ApiError(code, message, {"url": url})
 
 
 def not_subscribed(name: str) -> ApiError:
-    return ApiError(Code.NOT_SUBSCRIBED, f"{name} has no paid subscription to change. Check out a plan first.")
+    return ApiError(ErrorCode.NOT_SUBSCRIBED, f"{name} has no paid subscription to change. Check out a plan first.")
 
 
 def _require_no_hold(account: Account) -> None:
     if account.organization.hold:
         message = f"{account.name} is on hold, so a purchase would give it nothing. Ask your provider."
-        raise ApiError(Code.ON_HOLD, message)
+        raise ApiError(ErrorCode.ON_HOLD, message)
 
 
 def _require_one_currency(plan: Product, wanted: Product) -> None:
@@ -135,4 +135,4 @@ def _require_one_currency(plan: Product, wanted: Product) -> None:
         message = (
             f"The subscription is in {plan.currency}, and that is in {wanted.currency}. Choose one in {plan.currency}."
         )
-        raise ApiError(Code.CURRENCY_MISMATCH, message)
+        raise ApiError(ErrorCode.CURRENCY_MISMATCH, message)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from kubedc_quota.cluster.subscriptions import Changes, annotate
 from kubedc_quota.errors import printable
 from kubedc_quota.server.accounts import Account, Accounts
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.locks import OrganizationLocks
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, changes_for, in_force, own
-from kubedc_quota.server.payments.provider import Provider, Subscription
+from kubedc_quota.server.payments.provider import Provider, ProviderSubscription
 from kubedc_quota.sources.notes import Note
 
 log = logging.getLogger(__name__)
@@ -24,13 +24,13 @@ class Listing(NamedTuple):
     """What a sync has read of one organization: its annotations first, and then its subscriptions."""
 
     annotations: Mapping[str, str]
-    subscriptions: Sequence[Subscription]
+    subscriptions: Sequence[ProviderSubscription]
 
 
-class Recorded(NamedTuple):
-    subscription: Subscription | None
+class RecordedSubscription(NamedTuple):
+    subscription: ProviderSubscription | None
     """The one in force."""
-    billable: list[Subscription]
+    billable: list[ProviderSubscription]
     """All of its own that have not ended."""
     changes: Changes
 
@@ -39,16 +39,16 @@ class Recorder:
     def __init__(self, accounts: Accounts, provider: Provider) -> None:
         self.accounts, self.provider = accounts, provider
         self.locks = OrganizationLocks(timeout_seconds=20)
-        self._known: dict[str, tuple[float, Sequence[Subscription] | None]] = {}
-        self._orders: dict[str, tuple[Note, Callable[[Subscription], bool]]] = {}
+        self._known: dict[str, tuple[float, Sequence[ProviderSubscription] | None]] = {}
+        self._orders: dict[str, tuple[Note, Callable[[ProviderSubscription], bool]]] = {}
 
-    def expect(self, name: str, user: str, why: str, is_it: Callable[[Subscription], bool]) -> None:
+    def expect(self, name: str, user: str, why: str, is_it: Callable[[ProviderSubscription], bool]) -> None:
         """A user has ordered a change. Its history names them, even if a webhook brings the news much later."""
         self._orders[name] = Note("console", user or "an admin", why), is_it
 
-    def record(self, name: str, listing: Listing | None = None) -> Recorded:
+    def record(self, name: str, listing: Listing | None = None) -> RecordedSubscription:
         """Hold the organization's lock. A `listing` saves asking the provider, unless the annotations have changed."""
-        recorded, found = Recorded(None, [], {}), list[Subscription]()
+        recorded, found = RecordedSubscription(None, [], {}), list[ProviderSubscription]()
 
         # The provider is asked after each read of the annotations, so an older answer never overwrites a newer one.
         def decide(annotations: Mapping[str, str]) -> Changes:
@@ -70,23 +70,27 @@ class Recorder:
             log.info("Annotated %s: %s", name, describe(recorded.changes))
         return recorded
 
-    def compare(self, name: str, annotations: Mapping[str, str], found: Sequence[Subscription]) -> Recorded:
+    def compare(
+        self, name: str, annotations: Mapping[str, str], found: Sequence[ProviderSubscription]
+    ) -> RecordedSubscription:
         """It asks nobody and writes nothing."""
         billable = [each for each in own(name, annotations, found) if not each.ended]
         if (subscription := in_force(name, annotations, found)) is None:
-            return Recorded(None, billable, {})
+            return RecordedSubscription(None, billable, {})
         if subscription.plan is None and annotations.get(SUBSCRIPTION_ID) != subscription.id:
             raise unreadable(name)
         catalogue, now = self.accounts.catalogue, self.accounts.now()
         wanted = changes_for(subscription, annotations, catalogue, self.provider.sells_addon, now)
-        return Recorded(
+        return RecordedSubscription(
             subscription, billable, {key: new for key, new in wanted.items() if annotations.get(key) != new}
         )
 
-    def remember(self, name: str, found: Sequence[Subscription] | None, seconds: float = REMEMBERED_SECONDS) -> None:
+    def remember(
+        self, name: str, found: Sequence[ProviderSubscription] | None, seconds: float = REMEMBERED_SECONDS
+    ) -> None:
         self._known[name] = (time.monotonic() + seconds, found)
 
-    def last_seen(self, account: Account) -> Subscription | None:
+    def last_seen(self, account: Account) -> ProviderSubscription | None:
         """For showing what it pays and owes. Reads are limited for each Stripe account, so it is seldom asked.
 
         It is the one whose first payment is on its way, if there is one, and otherwise the one that is recorded.
@@ -104,13 +108,13 @@ class Recorder:
             (each for each in found if each.id == annotations.get(SUBSCRIPTION_ID)), None
         )
 
-    def _author(self, name: str, subscription: Subscription | None) -> Note:
+    def _author(self, name: str, subscription: ProviderSubscription | None) -> Note:
         if subscription and (order := self._orders.get(name)) and order[1](subscription):
             return order[0]
         why = f"Its subscription {subscription.id} is {subscription.state}" if subscription else ""
         return Note("provider", self.provider.name.title(), why)
 
-    def _ask(self, annotations: Mapping[str, str]) -> list[Subscription]:
+    def _ask(self, annotations: Mapping[str, str]) -> list[ProviderSubscription]:
         if not (customer := annotations.get(CUSTOMER_ID)):
             return []
         found, recorded = self.provider.subscriptions_of(customer), annotations.get(SUBSCRIPTION_ID)
@@ -126,4 +130,4 @@ def describe(changes: Changes) -> str:
 
 def unreadable(name: str) -> ApiError:
     message = f"The subscription of {name} holds something that is not in the catalogue. Ask the operator."
-    return ApiError(Code.SUBSCRIPTION_UNREADABLE, message)
+    return ApiError(ErrorCode.SUBSCRIPTION_UNREADABLE, message)

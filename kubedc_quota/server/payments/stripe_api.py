@@ -11,7 +11,7 @@ import requests
 import stripe
 
 from kubedc_quota.server.environment import StripeAccount
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.patience import waiting
 from kubedc_quota.server.payments.provider import CustomerDeletedError
 
@@ -57,7 +57,7 @@ class StripeApi:
             if (found := fetched(lambda: self.v1.customers.retrieve(customer))) is None:
                 log.error("Stripe does not know %s. STRIPE_SECRET_KEY may be another account's or mode's.", customer)
                 message = f"Stripe does not know the customer {customer}, so the key may be wrong. Ask the operator."
-                raise ApiError(Code.PROVIDER_REFUSED, message) from None
+                raise ApiError(ErrorCode.PROVIDER_REFUSED, message) from None
             if found.get("deleted"):
                 raise CustomerDeletedError from None
             raise
@@ -106,15 +106,15 @@ def asking(purpose: str) -> Iterator[None]:
         yield
     except stripe.CardError:
         message = "Your card was declined, so nothing was charged or changed. Give another one, and try again."
-        raise ApiError(Code.PAYMENT_FAILED, message) from None
+        raise ApiError(ErrorCode.PAYMENT_FAILED, message) from None
     except stripe.StripeError as error:
         # Stripe's own text may quote the key. Its dashboard has that text, under the request's id.
         facts = (type(error).__name__, error.http_status, error.code, error.request_id)
         log.error("Stripe could not %s: %s.", purpose, " ".join(str(fact) for fact in facts if fact))
         status = error.http_status or HTTPStatus.SERVICE_UNAVAILABLE
         if status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _PASSING:
-            raise ApiError(Code.PROVIDER_REFUSED, f"Stripe refused to {purpose}. Ask the operator.") from None
-        raise ApiError(Code.PROVIDER_UNAVAILABLE, f"Stripe could not {purpose}. Try again.") from None
+            raise ApiError(ErrorCode.PROVIDER_REFUSED, f"Stripe refused to {purpose}. Ask the operator.") from None
+        raise ApiError(ErrorCode.PROVIDER_UNAVAILABLE, f"Stripe could not {purpose}. Try again.") from None
 
 
 _PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.FAILED_DEPENDENCY, HTTPStatus.TOO_MANY_REQUESTS)

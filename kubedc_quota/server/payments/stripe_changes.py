@@ -9,7 +9,7 @@ import stripe
 
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.organization import State
-from kubedc_quota.server.payments.provider import Quote, Subscription, Wish
+from kubedc_quota.server.payments.provider import ProviderSubscription, Quote, Wish
 from kubedc_quota.server.payments.stripe_api import Fields, StripeApi
 from kubedc_quota.server.payments.stripe_prices import Article, Prices, money_of, months_of, per_month
 from kubedc_quota.server.payments.stripe_subscriptions import RESUMES, earliest, pay_url, time_of
@@ -19,7 +19,7 @@ class StripeChange:
     def __init__(
         self,
         api: StripeApi,
-        subscription: Subscription,
+        subscription: ProviderSubscription,
         fields: Fields,
         wish: Wish,
         prices: Prices,

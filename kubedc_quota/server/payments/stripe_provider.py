@@ -15,14 +15,14 @@ from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.server.environment import StripeAccount
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.provider import (
     Cart,
     Checkout,
     CustomerDeletedError,
     Dispute,
+    ProviderSubscription,
     Quote,
-    Subscription,
     Wish,
 )
 from kubedc_quota.server.payments.stripe_api import LONG_BACKOFF, Fields, StripeApi, asking, fetched, listed
@@ -77,16 +77,16 @@ class StripeProvider:
             found = fetched(lambda: self._v1.customers.retrieve(customer))
         return dig(found, "metadata", "organization") or dig(found, "name") or ""
 
-    def subscription(self, subscription_id: str) -> Subscription | None:
+    def subscription(self, subscription_id: str) -> ProviderSubscription | None:
         with asking("read a subscription"):
             return self._read.one(subscription_id)
 
-    def subscriptions_of(self, customer: str) -> list[Subscription]:
+    def subscriptions_of(self, customer: str) -> list[ProviderSubscription]:
         with suppress(CustomerDeletedError), asking("list subscriptions"), self._api.about_customer(customer):
             return self._read.of_customer(customer)
         return []
 
-    def all_subscriptions(self) -> list[Subscription]:
+    def all_subscriptions(self) -> list[ProviderSubscription]:
         with asking("list subscriptions"):
             return self._read.all()
 
@@ -161,16 +161,16 @@ class StripeProvider:
             return quote_of(first, first)._replace(tax_to_come=self._account.automatic_tax)
         return self.quote_checkout("", cart)
 
-    def quote(self, subscription: Subscription, wish: Wish, at: datetime) -> Quote:
+    def quote(self, subscription: ProviderSubscription, wish: Wish, at: datetime) -> Quote:
         with asking("work out the price"):
             return self._change(subscription, wish).quote(at)
 
-    def change(self, subscription: Subscription, wish: Wish, at: datetime | None) -> str:
+    def change(self, subscription: ProviderSubscription, wish: Wish, at: datetime | None) -> str:
         with asking("change the subscription"):
             pending = self._change(subscription, wish).make(at)
         return (pay_url(pending) or self.portal_url(subscription.customer)) if pending else ""
 
-    def cancel(self, subscription: Subscription) -> None:
+    def cancel(self, subscription: ProviderSubscription) -> None:
         with asking("cancel a subscription"):
             fields = self._fields(subscription)
             drop_pending_change(self._v1, fields)
@@ -181,14 +181,14 @@ class StripeProvider:
                 self._release_schedule(fields)
                 self._v1.subscriptions.update(subscription.id, {"cancel_at_period_end": True})
 
-    def resume(self, subscription: Subscription) -> None:
+    def resume(self, subscription: ProviderSubscription) -> None:
         with asking("resume a subscription"):
             fields = self._fields(subscription)
             self._release_schedule(fields)
             undo: Any = undoing_cancellation(fields)
             self._v1.subscriptions.update(subscription.id, undo)
 
-    def subject_of(self, event: bytes, headers: Mapping[str, str]) -> Subscription | None:
+    def subject_of(self, event: bytes, headers: Mapping[str, str]) -> ProviderSubscription | None:
         signature, secret = headers.get("stripe-signature"), self._account.webhook_secret
         try:
             stripe.WebhookSignature.verify_header(event, signature, secret, SIGNATURE_SECONDS)
@@ -196,24 +196,24 @@ class StripeProvider:
             message = (
                 f"Stripe-Signature is missing, wrong or over {SIGNATURE_SECONDS} s old. Check STRIPE_WEBHOOK_SECRET."
             )
-            raise ApiError(Code.BAD_SIGNATURE, message) from None
+            raise ApiError(ErrorCode.BAD_SIGNATURE, message) from None
         try:
             subscription_id = _subscription_in(json.loads(event))
         except (ValueError, RecursionError):
-            raise ApiError(Code.BAD_REQUEST, "The event is not JSON. Send it as Stripe did.") from None
+            raise ApiError(ErrorCode.BAD_REQUEST, "The event is not JSON. Send it as Stripe did.") from None
         return self.subscription(subscription_id) if subscription_id and isinstance(subscription_id, str) else None
 
-    def _fields(self, subscription: Subscription) -> Fields:
+    def _fields(self, subscription: ProviderSubscription) -> Fields:
         if fields := self._read.fields(subscription.id):
             return fields
-        raise ApiError(Code.PROVIDER_REFUSED, f"Stripe no longer knows {subscription.id}. Ask the operator.")
+        raise ApiError(ErrorCode.PROVIDER_REFUSED, f"Stripe no longer knows {subscription.id}. Ask the operator.")
 
     def _release_schedule(self, fields: Fields) -> None:
         """Stripe refuses to change how a subscription ends while a schedule manages it."""
         if schedule := fields.get("schedule"):
             self._v1.subscription_schedules.release(schedule)
 
-    def _change(self, subscription: Subscription, wish: Wish) -> StripeChange:
+    def _change(self, subscription: ProviderSubscription, wish: Wish) -> StripeChange:
         return StripeChange(self._api, subscription, self._fields(subscription), wish, self._prices(), self._price_of)
 
     def _line_items(self, cart: Cart) -> list[Fields]:
@@ -230,7 +230,9 @@ class StripeProvider:
         if price := self._prices().price_of(article):
             return price
         log.error("%s has no Stripe price of its own. Set %s and restart.", article, article.variable)
-        raise ApiError(Code.NOT_ON_SALE, f"{article.id} cannot be bought yet. Ask the operator to give it a price.")
+        raise ApiError(
+            ErrorCode.NOT_ON_SALE, f"{article.id} cannot be bought yet. Ask the operator to give it a price."
+        )
 
 
 def _order(items: list[Fields]) -> str:

@@ -12,7 +12,7 @@ import stripe
 from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.organization import State
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.server.payments.stripe_api import BRIEF_BACKOFF, LONG_BACKOFF, Fields, StripeApi, fetched, listed
 from kubedc_quota.server.payments.stripe_prices import Prices, money_of, monthly_amount
 
@@ -44,15 +44,15 @@ class SubscriptionReader:
     def fields(self, subscription_id: str) -> Fields | None:
         return fetched(lambda: self._v1.subscriptions.retrieve(subscription_id, {"expand": ["latest_invoice"]}))
 
-    def one(self, subscription_id: str) -> Subscription | None:
+    def one(self, subscription_id: str) -> ProviderSubscription | None:
         found = self.fields(subscription_id)
         return self._read(found, self._period_invoice(found), self._prices()) if found else None
 
-    def of_customer(self, customer: str) -> list[Subscription]:
+    def of_customer(self, customer: str) -> list[ProviderSubscription]:
         prices = self._prices()
         return [self._read(each, self._period_invoice(each), prices) for each in self._list({"customer": customer})]
 
-    def all(self) -> list[Subscription]:
+    def all(self) -> list[ProviderSubscription]:
         found, prices = self._list({}, LONG_BACKOFF), self._prices()
         unpaid = self._unpaid_in_this_period([each for each in found if _hides_period_invoice(each)])
         return [
@@ -60,7 +60,7 @@ class SubscriptionReader:
             for each in found
         ]
 
-    def _read(self, fields: Fields, period_invoice: Fields | None, prices: Prices) -> Subscription:
+    def _read(self, fields: Fields, period_invoice: Fields | None, prices: Prices) -> ProviderSubscription:
         """A price has its other currencies only where they are asked for."""
         for item in fields["items"]["data"]:
             if fields.get("currency") not in (None, item["price"].get("currency")) and fields["status"] not in _ENDED:
@@ -122,7 +122,7 @@ def earliest(subscription: Fields, field: str) -> int:
     return min(filter(None, (item.get(field) for item in subscription["items"]["data"])), default=0)
 
 
-def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Subscription:
+def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> ProviderSubscription:
     plans, addons, addon_prices, costs = list[tuple[str, Money | None]](), Counter[str](), {}, []
     for item in fields["items"]["data"]:
         unit = monthly_amount(item["price"], fields.get("currency") or "")
@@ -139,7 +139,7 @@ def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Subs
         _state(fields, invoice),
         dig(latest, "metadata", RESUMES) if latest.get("status") == "paid" else None,
     )
-    return Subscription(
+    return ProviderSubscription(
         id=fields["id"],
         customer=fields["customer"],
         organization=dig(fields, "metadata", "organization") or "",

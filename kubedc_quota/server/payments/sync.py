@@ -16,12 +16,12 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.server.errors import ApiError
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, own
 from kubedc_quota.server.payments.fit import excess
-from kubedc_quota.server.payments.provider import Subscription
+from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.server.payments.recorder import Listing, Recorder, describe
 from kubedc_quota.sources.annotations import identity_fault
 
 
-class Sort(StrEnum):
+class DiscrepancyType(StrEnum):
     DIFFERS = "differs"
     REFUSED = "refused"
     NO_ORGANIZATION = "no-organization"
@@ -34,8 +34,8 @@ class Sort(StrEnum):
 
 
 @dataclass(frozen=True)
-class Finding:
-    sort: Sort
+class Discrepancy:
+    type: DiscrepancyType
     organization: str
     message: str
     changes: Changes = field(default_factory=dict)
@@ -45,7 +45,7 @@ class Finding:
         return printable(": ".join(filter(None, [self.organization, self.message])))
 
     def as_json(self) -> dict[str, Any]:
-        named = {"type": self.sort.value, "organization": self.organization or None, "message": self.message}
+        named = {"type": self.type.value, "organization": self.organization or None, "message": self.message}
         advice = None if self.changes else self.message
         return {**named, "annotations": dict(self.changes), "fixable": bool(self.changes), "advice": advice}
 
@@ -54,9 +54,9 @@ class Finding:
 class Report:
     organizations: int
     subscriptions: int
-    findings: list[Finding] = field(default_factory=list)
+    findings: list[Discrepancy] = field(default_factory=list)
     """What is still wrong."""
-    fixed: list[Finding] = field(default_factory=list)
+    fixed: list[Discrepancy] = field(default_factory=list)
 
     def __str__(self) -> str:
         checked = f"{counted(self.subscriptions, 'subscription')} and {counted(self.organizations, 'organization')}"
@@ -78,7 +78,7 @@ def sync(recorder: Recorder, *, dry_run: bool = False, allow_suspending: int = 0
         try:
             recorded = recorder.compare(name, *each)
         except ApiError as error:
-            report.findings.append(Finding(Sort.SUBSCRIPTION, name, str(error)))
+            report.findings.append(Discrepancy(DiscrepancyType.SUBSCRIPTION, name, str(error)))
             continue
         if recorded.changes or (recorded.subscription and recorded.subscription.awaits_resuming):
             due[name] = recorded.changes or {names.SUBSCRIPTION: State.ACTIVE.value}
@@ -94,7 +94,7 @@ def sync(recorder: Recorder, *, dry_run: bool = False, allow_suspending: int = 0
             f"{listing(suspended, 10)}. If that is right, run: "
             f"quotactl billing sync --allow-suspending {len(suspended)}"
         )
-        report.findings.append(Finding(Sort.REFUSED, "", message))
+        report.findings.append(Discrepancy(DiscrepancyType.REFUSED, "", message))
     # Those who have paid come first.
     for name in sorted(due, key=lambda name: name in suspended):
         if dry_run or (refused and name in suspended):
@@ -106,7 +106,7 @@ def sync(recorder: Recorder, *, dry_run: bool = False, allow_suspending: int = 0
     return report
 
 
-def _read(recorder: Recorder) -> tuple[dict[str, Listing], list[Subscription]]:
+def _read(recorder: Recorder) -> tuple[dict[str, Listing], list[ProviderSubscription]]:
     accounts = recorder.accounts
     if (organizations := unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))) is None:
         raise CannotListError("This identity may not list Organizations, which a sync needs. Apply deploy/server.yaml.")
@@ -128,11 +128,11 @@ def _correct(recorder: Recorder, name: str, known: Listing | None, report: Repor
             if changes := recorder.record(name, known).changes:
                 report.fixed.append(_differs(name, changes))
     except (ApiError, ClusterError) as error:
-        report.findings.append(Finding(Sort.DIFFERS, name, f"could not be corrected: {error}"))
+        report.findings.append(Discrepancy(DiscrepancyType.DIFFERS, name, f"could not be corrected: {error}"))
 
 
-def _differs(name: str, changes: Changes) -> Finding:
-    return Finding(Sort.DIFFERS, name, describe(changes), changes)
+def _differs(name: str, changes: Changes) -> Discrepancy:
+    return Discrepancy(DiscrepancyType.DIFFERS, name, describe(changes), changes)
 
 
 def _pays(annotations: Mapping[str, str]) -> bool:
@@ -140,7 +140,7 @@ def _pays(annotations: Mapping[str, str]) -> bool:
     return any(state.paying for state in State if state == stated)
 
 
-def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -> Iterator[Finding]:
+def _unmatched(listings: Mapping[str, Listing], found: Sequence[ProviderSubscription]) -> Iterator[Discrepancy]:
     claimed = set()
     for name, (annotations, subscriptions) in listings.items():
         ours = own(name, annotations, subscriptions)
@@ -151,12 +151,14 @@ def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -
                 f"Stripe has no subscription {recorded} for its customer, so it keeps what it has. "
                 f"Check that STRIPE_SECRET_KEY is this account's, and its annotation {CUSTOMER_ID}."
             )
-            yield Finding(Sort.UNKNOWN_SUBSCRIPTION, name, message)
+            yield Discrepancy(DiscrepancyType.UNKNOWN_SUBSCRIPTION, name, message)
         if len(billable) > 1:
             message = f"is billed for {len(billable)} subscriptions: {listing(each.id for each in billable)}. Keep one."
-            yield Finding(Sort.DUPLICATE, name, message)
+            yield Discrepancy(DiscrepancyType.DUPLICATE, name, message)
         yield from (
-            Finding(Sort.SUBSCRIPTION, name, f"{each.id} {text}") for each in billable for text in each.oddities
+            Discrepancy(DiscrepancyType.SUBSCRIPTION, name, f"{each.id} {text}")
+            for each in billable
+            for text in each.oddities
         )
     # The account may sell other things too.
     for each in found:
@@ -165,18 +167,23 @@ def _unmatched(listings: Mapping[str, Listing], found: Sequence[Subscription]) -
                 f"{each.id} of the customer {each.customer} is billed, and belongs to no Organization. "
                 f"Cancel it, or give its Organization the annotations {CUSTOMER_ID} and {SUBSCRIPTION_ID}."
             )
-            yield Finding(Sort.NO_ORGANIZATION, each.organization, message)
+            yield Discrepancy(DiscrepancyType.NO_ORGANIZATION, each.organization, message)
 
 
-def _in_prices(recorder: Recorder) -> Iterator[Finding]:
+def _in_prices(recorder: Recorder) -> Iterator[Discrepancy]:
     try:
-        yield from (Finding(Sort.PRICE, "", f"{price} {fault}") for price, fault in recorder.provider.price_faults())
+        yield from (
+            Discrepancy(DiscrepancyType.PRICE, "", f"{price} {fault}")
+            for price, fault in recorder.provider.price_faults()
+        )
     except ApiError:
         # A restricted key may lack the right to read them.
-        yield Finding(Sort.PRICE, "", "The prices could not be read. Check that the key may read prices.")
+        yield Discrepancy(
+            DiscrepancyType.PRICE, "", "The prices could not be read. Check that the key may read prices."
+        )
 
 
-def _disputed(recorder: Recorder, listings: Mapping[str, Listing]) -> Iterator[Finding]:
+def _disputed(recorder: Recorder, listings: Mapping[str, Listing]) -> Iterator[Discrepancy]:
     """A chargeback changes no subscription, so only an operator can act on it."""
     lost = {each.customer: each.id for each in recorder.provider.lost_disputes()}
     for name, (annotations, _) in listings.items():
@@ -189,10 +196,12 @@ def _disputed(recorder: Recorder, listings: Mapping[str, Listing]) -> Iterator[F
                 f"keeps its quota, although you lost the dispute {dispute}. Put it on hold or cancel it. "
                 "If it has paid since, give the dispute the metadata kubedc_settled: true."
             )
-            yield Finding(Sort.DISPUTE, name, message)
+            yield Discrepancy(DiscrepancyType.DISPUTE, name, message)
 
 
-def _over_quota(recorder: Recorder, listings: Mapping[str, Listing], due: Mapping[str, Changes]) -> Iterator[Finding]:
+def _over_quota(
+    recorder: Recorder, listings: Mapping[str, Listing], due: Mapping[str, Changes]
+) -> Iterator[Discrepancy]:
     """Usage is checked when a checkout opens, and may have grown before it was paid."""
     accounts = recorder.accounts
     for hrq in unless_hidden(lambda: list(accounts.cluster.list(PLAN_QUOTAS))) or ():
@@ -203,4 +212,4 @@ def _over_quota(recorder: Recorder, listings: Mapping[str, Listing], due: Mappin
             if SUBSCRIPTION_ID in annotations and (
                 over := excess(accounts.annotated(name, annotations).entitlement, hrq)
             ):
-                yield Finding(Sort.OVER_QUOTA, name, over)
+                yield Discrepancy(DiscrepancyType.OVER_QUOTA, name, over)

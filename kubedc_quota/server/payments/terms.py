@@ -13,7 +13,7 @@ from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.organization import Organization, State
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.provider import Quote
 from kubedc_quota.server.payments.purchases import Purchase
 
@@ -84,7 +84,7 @@ def differences(shown: Mapping[str, str], found: Mapping[str, str]) -> Iterator[
 
 def changed(changes: list[str]) -> ApiError:
     message = f"Nothing was changed, as this is no longer what you were shown. {' '.join(changes)} Look at it again."
-    return ApiError(Code.TERMS_CHANGED, message, {"changes": changes})
+    return ApiError(ErrorCode.TERMS_CHANGED, message, {"changes": changes})
 
 
 def _limits(purchase: Purchase) -> str:

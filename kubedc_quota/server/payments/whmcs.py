@@ -20,7 +20,7 @@ from kubedc_quota.quota.fields import parse_count, parse_flag, parse_name
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.server.accounts import Account, Accounts
-from kubedc_quota.server.errors import ApiError, Code
+from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.locks import OrganizationLocks
 from kubedc_quota.server.payments.annotations import (
     SUBSCRIPTION_ID,
@@ -77,7 +77,9 @@ class Whmcs:
             return self._accounts.signed(annotations, changes, note)
 
         if self._accounts.find(call.organization) is None:
-            raise ApiError(Code.NOT_FOUND, f"There is no organization {call.organization}. Create it in Kube-DC first.")
+            raise ApiError(
+                ErrorCode.NOT_FOUND, f"There is no organization {call.organization}. Create it in Kube-DC first."
+            )
         with self._locks.hold(call.organization):
             annotate(self._accounts.cluster, call.organization, decide)
         log.info(
@@ -101,7 +103,7 @@ class Whmcs:
                 f"The signature is missing, wrong or over {SIGNATURE_SECONDS} s off. "
                 "Check that the server's access hash in WHMCS is WHMCS_WEBHOOK_SECRET, and both clocks."
             )
-            raise ApiError(Code.BAD_SIGNATURE, message)
+            raise ApiError(ErrorCode.BAD_SIGNATURE, message)
 
     def _changes(self, call: Call, account: Account) -> Changes:
         annotations = account.annotations
@@ -113,7 +115,7 @@ class Whmcs:
             _require_free(call, account, is_newer=sets_state)
         elif annotations.get(TERMINATED) and call.action != "create":
             if sets_state and call.action == "unsuspend":
-                raise ApiError(Code.NOT_SUBSCRIBED, "This service was terminated. Run Create to start it again.")
+                raise ApiError(ErrorCode.NOT_SUBSCRIBED, "This service was terminated. Run Create to start it again.")
             return {STATE_SEQUENCE: str(call.sequence)} if sets_state and call.action == "terminate" else {}
         changes: dict[str, str | None] = {}
         if sets_package:
@@ -135,7 +137,7 @@ class Whmcs:
         catalogue = self._accounts.catalogue
         if call.plan not in catalogue.plans:
             raise ApiError(
-                Code.NOT_ON_SALE, f"The product's Plan setting: {unknown('plan', call.plan, catalogue.plans)}"
+                ErrorCode.NOT_ON_SALE, f"The product's Plan setting: {unknown('plan', call.plan, catalogue.plans)}"
             )
         by_option = {option: id_ for id_, addon in catalogue.addons.items() if (option := _option_of(addon))}
         options = {name.strip().casefold(): value for name, value in call.options.items()}
@@ -156,12 +158,12 @@ def _parse(body: bytes) -> Call:
         parse_name(call.organization)
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, each['loc']))[:70]}: {each['msg']}." for each in error.errors()[:3])
-        raise ApiError(Code.INVALID_REQUEST, f"This is no call of the kubedc module. {' '.join(faults)}") from None
+        raise ApiError(ErrorCode.INVALID_REQUEST, f"This is no call of the kubedc module. {' '.join(faults)}") from None
     except ValueError as error:
-        raise ApiError(Code.INVALID_REQUEST, f"The service's field Organization: {error}") from None
+        raise ApiError(ErrorCode.INVALID_REQUEST, f"The service's field Organization: {error}") from None
     # One call from the future would make every later one look stale.
     if call.sequence > (time.time() + SIGNATURE_SECONDS) * 1e6:
-        raise ApiError(Code.INVALID_REQUEST, "The call's sequence is in the future. Send microseconds since 1970.")
+        raise ApiError(ErrorCode.INVALID_REQUEST, "The call's sequence is in the future. Send microseconds since 1970.")
     return call
 
 
@@ -180,11 +182,11 @@ def _require_free(call: Call, account: Account, *, is_newer: bool) -> None:
         is_free = state in (State.NONE, State.TRIALING) and SUBSCRIPTION_ID not in annotations
     if call.action != "create":
         raise ApiError(
-            Code.NOT_SUBSCRIBED, f"{name} is not this service's. Check the field Organization, and run Create."
+            ErrorCode.NOT_SUBSCRIBED, f"{name} is not this service's. Check the field Organization, and run Create."
         )
     if not is_free:
         fix = f"If it is this service's, set its annotation {SERVICE_ID} to {call.service_id}."
-        raise ApiError(Code.ALREADY_SUBSCRIBED, f"{name} has another subscription. {fix}")
+        raise ApiError(ErrorCode.ALREADY_SUBSCRIBED, f"{name} has another subscription. {fix}")
 
 
 def _option_of(addon: Addon) -> str:
@@ -200,4 +202,4 @@ def _quantity(option: str, value: str) -> int:
         message = (
             f"The option {quote(option)} is {quote(value)}, which is no quantity. Make it a Quantity or Yes/No option."
         )
-        raise ApiError(Code.INVALID_REQUEST, message) from None
+        raise ApiError(ErrorCode.INVALID_REQUEST, message) from None
