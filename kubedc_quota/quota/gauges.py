@@ -25,10 +25,7 @@ class Gauge:
 
     @property
     def is_full(self) -> bool:
-        """Also where it is over. A limit of 0 that nothing uses is a ban, and not full."""
-        if self.used is None or self.allowed is None:
-            return False
-        return bool(self.used.value) and self.used >= self.allowed
+        return self.used is not None and self.allowed is not None and _fills(self.used, self.allowed)
 
     @property
     def share(self) -> Fraction | None:
@@ -52,18 +49,19 @@ class Gauge:
         return {"used": used, "allowed": allowed, "percent": self.percent, "over": self.over}
 
 
-def gauges_of(limits: Mapping[str, Quantity], used: Mapping[str, Quantity]) -> dict[str, Gauge]:
-    return {key: Gauge(used.get(key), limit) for key, limit in limits.items()}
+def _fills(used: Quantity, allowed: Quantity) -> bool:
+    """Also where it is over. A limit of 0 that nothing uses is a ban, and not full."""
+    return bool(used.value) and used >= allowed
 
 
 def full_limits(quota: Manifest) -> dict[str, Gauge]:
     """Of a ResourceQuota or an HRQ."""
-    gauges = gauges_of(quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used"))
-    return {key: gauge for key, gauge in gauges.items() if gauge.is_full}
+    hard, used = quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used")
+    return {key: Gauge(used[key], limit) for key, limit in hard.items() if key in used and _fills(used[key], limit)}
 
 
 def exceeded_limits(limits: Mapping[str, Quantity], used: Mapping[str, Quantity]) -> dict[str, Gauge]:
-    return {key: gauge for key, gauge in gauges_of(limits, used).items() if gauge.over}
+    return {key: Gauge(used[key], limit) for key, limit in limits.items() if key in used and used[key] > limit}
 
 
 def readings(gauges: Mapping[str, Gauge]) -> list[str]:

@@ -4,7 +4,6 @@ Readers choose by code or severity. The operator's wording stands beside each co
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
 from enum import Enum, StrEnum, unique
 from typing import NamedTuple
 
@@ -136,15 +135,14 @@ class Bound(NamedTuple):
         return f"{self.type} {self.field} {self.resource}"
 
 
-@dataclass(frozen=True, slots=True)
-class Finding:
+class Finding(NamedTuple):
     """A code uses only the data that its wording names. Any running workload may also have `pods` and `can_evict`."""
 
     code: Code
     key: ObjectKey
     limits: Collection[str] = ()
     """Keys of a quota."""
-    usage: Mapping[str, Gauge] = field(default_factory=dict)
+    usage: Mapping[str, Gauge] = {}
     """By key, the limits that are full or exceeded."""
     bounds: Collection[Bound] = ()
     namespaces: Collection[str] = ()
