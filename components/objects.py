@@ -1,16 +1,13 @@
 """One manifest as one resource."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pulumi
 
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
-from kubedc_quota.run.model import Destination
+from kubedc_quota.quota.settings import Settings
 from kubedc_quota.run.resources import is_retained, resource_inputs, resource_name, resource_type, with_integers
-
-ObjectOptions = Callable[[ObjectKey], tuple[list[str] | None, pulumi.ResourceHookBinding | None]]
-"""For one object, the properties whose changes to ignore, and its hooks."""
 
 
 class LeanResource(pulumi.CustomResource):
@@ -42,7 +39,9 @@ class LeanResource(pulumi.CustomResource):
 
     async def reply(self) -> Manifest:
         """What the engine now has of it, which is nothing if it failed or was never created."""
-        if not await self.succeeded() or not (pulumi.runtime.is_dry_run() or await self.id.is_known()):
+        if not (await self.succeeded() and self.read_back):
+            return {}
+        if not (pulumi.runtime.is_dry_run() or await self.id.is_known()):
             return {}
         if (values := self.decoded) is None:
             values = {key: await getattr(self, key).future(with_unknowns=True) for key in self.read_back}
@@ -53,24 +52,20 @@ class KubernetesObject(LeanResource):
     """The same type token and inputs as the SDK's generated class, without its per-field translation and imports."""
 
     def __init__(
-        self, manifest: Manifest, destination: Destination, opts: pulumi.ResourceOptions, reads_back: bool = False
+        self, manifest: Manifest, settings: Settings, opts: pulumi.ResourceOptions, *, reads_back: bool = False
     ) -> None:
         self.key = key = ObjectKey.of(manifest)
-        opts.retain_on_delete = is_retained(key, destination)
-        inputs = resource_inputs(manifest, destination)
-        super().__init__(resource_type(key), resource_name(key), inputs, opts, reads_back or not destination.on_cluster)
+        opts.retain_on_delete = is_retained(key, settings)
+        inputs = resource_inputs(manifest, settings)
+        super().__init__(resource_type(key), resource_name(key), inputs, opts, reads_back or bool(settings.render_to))
 
 
-def plain_objects(
-    parent: pulumi.Resource, manifests: Sequence[Manifest], destination: Destination, options: ObjectOptions | None
-) -> list[KubernetesObject]:
+def plain_objects(parent: pulumi.Resource, manifests: Sequence[Manifest], settings: Settings) -> list[KubernetesObject]:
     """Registered as they are given, with no look at the cluster."""
     objects: list[KubernetesObject] = []
     for manifest in manifests:
-        key = ObjectKey.of(manifest)
-        opts = pulumi.ResourceOptions(parent=parent, depends_on=prerequisites(key, objects) or None)
-        opts.ignore_changes, opts.hooks = options(key) if options else (None, None)
-        objects.append(KubernetesObject(manifest, destination, opts))
+        opts = pulumi.ResourceOptions(parent=parent, depends_on=prerequisites(ObjectKey.of(manifest), objects) or None)
+        objects.append(KubernetesObject(manifest, settings, opts))
     return objects
 
 

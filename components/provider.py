@@ -4,27 +4,28 @@ from typing import Any
 import pulumi
 import pulumi_kubernetes as kubernetes
 
-from kubedc_quota.run.model import Destination
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.resources import PROVIDER_NAME
 
 # The default of 50 requests a second makes a large fleet wait. The API server paces clients by itself.
 _REQUESTS_PER_SECOND = 500
 
 
-def kubernetes_provider(destination: Destination, opts: pulumi.ResourceOptions | None = None) -> kubernetes.Provider:
+def kubernetes_provider(change_set: ChangeSet, opts: pulumi.ResourceOptions | None = None) -> kubernetes.Provider:
+    settings = change_set.fleet.settings
     options: dict[str, Any]
-    if destination.on_cluster:
+    if change_set.connection:
         options = {
-            "context": destination.context or None,
+            "context": settings.context or None,
             # With it, a new address or CA updates the provider; without, it would replace every object.
-            "cluster_identifier": destination.cluster_id,
+            "cluster_identifier": change_set.cluster.uid,
             "kube_client_settings": {"qps": _REQUESTS_PER_SECOND, "burst": 2 * _REQUESTS_PER_SECOND},
         }
         # From 4.29 adopting an object needs this. The guards have already decided which ones are ours.
         if "upsert_existing_objects" in inspect.signature(kubernetes.ProviderArgs).parameters:
             options["upsert_existing_objects"] = True
     else:
-        options = {"render_yaml_to_directory": destination.render_to}
+        options = {"render_yaml_to_directory": settings.render_to}
         # Even to render, the provider contacts the cluster of $KUBECONFIG, and it takes no kubeconfig in that mode.
         # So it is given PATH as that variable: always set, and never a kubeconfig.
         opts = pulumi.ResourceOptions.merge(opts, pulumi.ResourceOptions(env_var_mappings={"PATH": "KUBECONFIG"}))

@@ -1,29 +1,50 @@
 """Skips work that the Pulumi SDK does for every resource and that ours do not need. It is most of a large run's time.
 
-None of it changes what the engine is told, stack traces aside, and a test shows that.
+None of it changes what the engine is told, stack traces aside, and a test shows that. The program's other resources
+keep their debug lines and stack traces. On a version of the SDK that was not tested, nothing is skipped.
 """
 
 import asyncio
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
+from importlib.metadata import version
+from types import SimpleNamespace
 from typing import Any
 
 import orjson
 import pulumi
 from google.protobuf.struct_pb2 import Struct
-from pulumi.runtime import resource, rpc, stack
+from pulumi.runtime import resource, rpc, rpc_manager, stack
 from pulumi.runtime.proto import source_pb2
 
 from .objects import LeanResource
 
 Function = Callable[..., Any]
 
+TESTED_SDKS = range(260, 273)
+"""The minor versions of Pulumi's SDK 3."""
 
-def take_shortcuts() -> None:
-    """For the rest of this process, since the SDK registers resources after the program's own code has ended."""
-    shortcuts: list[tuple[object, str, Function]] = [
-        (pulumi.log, "debug", _say_nothing),
+_IS_OURS = ContextVar("is_ours", default=False)
+
+
+@contextmanager
+def shortcuts() -> Iterator[None]:
+    """For the resources that are made within it, or by a task that is started within it."""
+    major, minor, *_ = version("pulumi").split(".")
+    if major == "3" and int(minor) in TESTED_SDKS:
+        _install()
+    token = _IS_OURS.set(True)
+    try:
+        yield
+    finally:
+        _IS_OURS.reset(token)
+
+
+def _install() -> None:
+    """They stay, since the SDK registers resources after the program's own code has ended."""
+    wrapped: list[tuple[object, str, Function]] = [
         (resource, "_get_stack_trace", _trace_nothing),
         (resource, "create_urn", _join_a_plain_urn),
         (rpc, "serialize_property", _send_plain_data_as_it_is),
@@ -31,24 +52,28 @@ def take_shortcuts() -> None:
         (rpc, "resolve_outputs", _decode_only_what_is_read),
         (stack, "wait_for_rpcs", _wait_once_they_have_begun),
     ]
-    for module, name, shortcut in shortcuts:
-        # A later SDK that lacks one of these is only slower.
-        if (original := getattr(module, name, None)) and not isinstance(original, partial):
+    for module, name, shortcut in wrapped:
+        if not isinstance(original := getattr(module, name), partial):
             setattr(module, name, partial(shortcut, original))
+    for module in (resource, rpc, rpc_manager):
+        if vars(module)["log"] is pulumi.log:
+            vars(module)["log"] = SimpleNamespace(**{**vars(pulumi.log), "debug": _debug_unless_ours})
 
 
-def _say_nothing(*_: Any, **__: Any) -> None:
+def _debug_unless_ours(*arguments: Any, **named: Any) -> None:
     """Each debug line is a blocking call to the engine, shown or not, and the SDK has four for every resource."""
+    if not _IS_OURS.get():
+        pulumi.log.debug(*arguments, **named)
 
 
-def _trace_nothing(_: Function) -> object:
+def _trace_nothing(original: Function) -> object:
     """The SDK stores a stack trace with every resource, which slows each run and puts local paths into the state."""
-    return source_pb2.StackTrace()
+    return source_pb2.StackTrace() if _IS_OURS.get() else original()
 
 
 def _join_a_plain_urn(original: Function, *parts: Any, **named: Any) -> Any:
     """The SDK works one out for every resource, through five outputs, in case there is no engine."""
-    if len(parts) == 3 and not named and all(isinstance(each, str) and each for each in parts):
+    if _IS_OURS.get() and len(parts) == 3 and not named and all(isinstance(each, str) and each for each in parts):
         name, type_, parent = parts
         return pulumi.Output.from_input(f"{parent.rpartition('::')[0]}${type_}::{name}")
     return original(*parts, **named)

@@ -1,64 +1,75 @@
-"""Registers a whole rollout: one component for each organization, and then one verify for all of them."""
+"""Registers a whole change set: one component for each organization, and then one verify for all of them."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import pulumi
 
-from kubedc_quota.library import as_program_error
-from kubedc_quota.program import report
+from kubedc_quota.apply.request import take_request
+from kubedc_quota.program import as_program_error, report_fleet
+from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.run.applied import as_planned, outputs_of
-from kubedc_quota.run.model import Rollout, StackOutputs
-from kubedc_quota.run.plan import Plan
+from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.rendering import stale_files, write_files
-from kubedc_quota.run.resources import ADMISSION_NAME, CATALOGUE_NAME
-from kubedc_quota.run.verify import Outcome
+from kubedc_quota.run.resources import component_of, resource_name, workloads_name
+from kubedc_quota.run.result import Result, as_planned, outputs_of
 
 from .execution import Execution
-from .objects import KubernetesObject
-from .organization import OrganizationQuota, OrganizationQuotaArgs
+from .objects import KubernetesObject, plain_objects
+from .organization import quota_outputs
 from .provider import kubernetes_provider
-from .shared import Admission, PlanCatalogue, SharedObjectsArgs
-from .shortcuts import take_shortcuts
+from .shortcuts import shortcuts
 from .workloads import Lifecycle
 
 
-def register(rollout: Rollout) -> None:
-    """On a cluster it also exports `status`, and has `rollout.outputs` export what the run leaves in force."""
-    take_shortcuts()
-    plan, destination = rollout.plan, rollout.destination
-    execution = Execution(lambda: asyncio.sleep(0, plan)) if plan and destination.on_cluster else None
-    after = None if rollout.lifecycle is None else asyncio.ensure_future(_after(Lifecycle(rollout.lifecycle)))
-    provider = kubernetes_provider(destination, pulumi.ResourceOptions(depends_on=after))
-    opts, objects = pulumi.ResourceOptions(providers=[provider]), list[pulumi.Resource]()
+def register(change_set: ChangeSet) -> None:
+    """On a cluster it also exports `status`, and has `change_set.outputs` tell what the run leaves in force."""
+    request = take_request(pulumi.get_stack())
+    only = set(request["resources"]) if request and request["resources"] is not None else None
+    with shortcuts():
+        if change_set.connection is None:
+            _render(change_set, only)
+            return
+        execution = Execution(asyncio.sleep(0, change_set), report_fleet, only)
+        after = asyncio.ensure_future(_after(Lifecycle(change_set))) if only is None else None
+        provider = kubernetes_provider(change_set, pulumi.ResourceOptions(depends_on=after))
+        for component, name, keys in _components(change_set, provider, only):
+            execution.add(component, name, keys)
 
-    for component, name, manifests in (
-        (PlanCatalogue, CATALOGUE_NAME, rollout.catalogue),
-        (Admission, ADMISSION_NAME, rollout.admission),
-    ):
-        if manifests:
-            objects += component(name, SharedObjectsArgs(manifests, destination, None, execution), opts).resources
-    results = plan.results if plan and execution else {}
+    unplanned = request["status"] if request else {}
+    pulumi.export("status", execution.output(lambda result: dict(sorted((unplanned | result.status).items()))))
+    in_force = cache(lambda: outputs_of(change_set.fleet, execution.result.result().parts))
+    change_set.outputs["organizations"] = execution.output(lambda _: in_force()["organizations"])
+    change_set.outputs["summary"] = execution.output(lambda _: in_force()["summary"])
+
+
+def _components(
+    change_set: ChangeSet, provider: pulumi.ProviderResource, only: Container[str] | None
+) -> Iterator[tuple[pulumi.Resource, str, list[ObjectKey] | None]]:
+    """Each with the name of its result. The shared objects have two components, so those come with their keys."""
+    opts = pulumi.ResourceOptions(providers=[provider])
+    shared: dict[tuple[str, str], list[ObjectKey]] = {}
+    for key in change_set.results[SHARED].objects if SHARED in change_set.results else ():
+        if only is None or resource_name(key) in only:
+            shared.setdefault(component_of(SHARED, key), []).append(key)
+    for (type_, name), keys in shared.items():
+        component = pulumi.ComponentResource(type_, name, None, opts)
+        component.register_outputs({"objects": list(map(str, keys))})
+        yield component, SHARED, keys
+
     # Whoever has paid is waiting.
-    first = [name for name, result in results.items() if result.doing(Action.RESTORE) and name in rollout.organizations]
-    for name in dict.fromkeys([*first, *rollout.organizations, *rollout.unlimited]):
-        args = OrganizationQuotaArgs(rollout.organizations.get(name, []), destination, None, execution)
-        objects += OrganizationQuota(name, args, opts, enforce=name in results).resources
-
-    verified: dict[str, Any] = {}
-    if plan and execution:
-        pulumi.export("status", execution.output(lambda outcome: outcome.status))
-        in_force = cache(lambda: outputs_of(plan.fleet, execution.outcome.result().applied))
-        verified["organizations"] = execution.output(lambda _: in_force()["organizations"])
-        verified["summary"] = execution.output(lambda _: in_force()["summary"])
-    elif plan:
-        pulumi.Output.all(_keep_folder_whole(plan, objects))  # The SDK waits for every output.
-    if isinstance(rollout.outputs, StackOutputs):
-        rollout.outputs.verified = verified
+    for result in sorted(change_set.organizations, key=lambda result: not result.doing(Action.RESTORE)):
+        children = [
+            *map(resource_name, result.objects),
+            *([workloads_name(result.name)] if change_set.connection else []),
+        ]
+        if any(only is None or child in only for child in children):
+            component = pulumi.ComponentResource(*component_of(result.name, None), None, opts)
+            component.register_outputs(quota_outputs(result.objects.values()))
+            yield component, result.name, None
 
 
 async def _after(resource: pulumi.Resource) -> list[pulumi.Resource]:
@@ -67,10 +78,19 @@ async def _after(resource: pulumi.Resource) -> list[pulumi.Resource]:
     return []
 
 
-async def _keep_folder_whole(plan: Plan, objects: Sequence[pulumi.Resource]) -> None:
+def _render(change_set: ChangeSet, only: Container[str] | None) -> None:
+    objects: list[KubernetesObject] = []
+    for component, name, keys in _components(change_set, kubernetes_provider(change_set), only):
+        wanted = change_set.results[name].objects
+        manifests = [wanted[key] for key in keys or wanted if only is None or resource_name(key) in only]
+        objects += plain_objects(component, manifests, change_set.fleet.settings)
+    pulumi.Output.all(_keep_folder_whole(change_set, objects))  # The SDK waits for every output.
+
+
+async def _keep_folder_whole(change_set: ChangeSet, objects: Sequence[KubernetesObject]) -> None:
     """The provider writes a file only when its resource changes. So any other gets what the engine has of it."""
     if not pulumi.runtime.is_dry_run():
-        manifests = [await each.reply() for each in objects if isinstance(each, KubernetesObject)]
+        manifests = [await each.reply() for each in objects]
         with as_program_error():
-            write_files(stale_files(Path(plan.destination.render_to), filter(None, manifests)))
-    report(plan, Outcome(as_planned(plan)))
+            write_files(stale_files(Path(change_set.fleet.settings.render_to), filter(None, manifests)))
+    report_fleet(change_set, Result(as_planned(change_set)))

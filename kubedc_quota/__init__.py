@@ -3,16 +3,16 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from kubedc_quota.library import load_catalogue
+    from kubedc_quota.program import load_catalogue
 
 __all__ = ["load_catalogue"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def __getattr__(name: str) -> object:
     # Late, because it loads Pulumi and the models, which most commands start without.
     if name == "load_catalogue":
-        from kubedc_quota.library import load_catalogue
+        from kubedc_quota.program import load_catalogue
 
         return load_catalogue
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

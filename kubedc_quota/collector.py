@@ -2,6 +2,8 @@
 
 import atexit
 import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -9,8 +11,24 @@ T = TypeVar("T")
 SERVICE_THRESHOLD = 50_000
 
 
-def for_one_run() -> None:
+@contextmanager
+def paused() -> Iterator[None]:
     """A fleet is a great many small objects that all live until the end, so collecting finds next to nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            if not gc.get_freeze_count():
+                # This moves the fleet into the oldest generation at no cost. The next collection would walk it all.
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()
+
+
+def for_one_run() -> None:
+    """Like `paused`, for a process that is ours alone."""
     gc.disable()
     atexit.register(gc.freeze)  # Or Python walks them all once more as it exits.
 

@@ -30,14 +30,6 @@ class CannotRunError(QuotaError):
     """Something outside the inputs stands in the way: a file, the cluster, Pulumi."""
 
 
-class StackLockedError(CannotRunError):
-    pass
-
-
-class AnotherClusterError(CannotRunError):
-    """The stack was deployed to another cluster than the kubeconfig leads to."""
-
-
 class InvalidInputError(QuotaError):
     exit_code = 1
 

@@ -6,18 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from pulumi import dynamic
 
-from kubedc_quota.errors import NotEnforcedError, QuotaError, another_cluster
+from kubedc_quota.errors import QuotaError, another_cluster
 
 if TYPE_CHECKING:
-    from kubedc_quota.run.work import Worker
+    from kubedc_quota.cluster.client import Cluster
 
 
-class WorkloadsProvider(dynamic.ResourceProvider):
-    """Stops and restores one organization's workloads, and lifts its quota. Deleting it does nothing.
-
-    A step that fails is told in its output. Raising would end the run for every other organization.
-    """
-
+class _Provider(dynamic.ResourceProvider):
     # It has no secret, and a secret would tie reading the state to the passphrase.
     serialize_as_secret_always = False
 
@@ -25,37 +20,46 @@ class WorkloadsProvider(dynamic.ResourceProvider):
         # This runs in a process of its own, which reports an exception with its whole traceback.
         sys.tracebacklimit = 0
 
+
+class WorkloadsProvider(_Provider):
+    """Stops and restores one organization's workloads, and lifts its quota. Deleting it does nothing.
+
+    A step that fails is told in its output. Raising would end the run for every other organization.
+    """
+
     def diff(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.DiffResult:
         # A refresh, or `ignore_changes`, brings the work of an earlier run, which is long done.
         work, done = _news.get("work"), _olds.get("work") or {}
         return dynamic.DiffResult(changes=isinstance(work, dict) and work.get("at") != done.get("at"))
 
     def create(self, props: dict[str, Any]) -> dynamic.CreateResult:
-        return dynamic.CreateResult(props.get("organization", "lifecycle"), self.update("", {}, props).outs)
+        return dynamic.CreateResult(props["organization"], self.update("", {}, props).outs)
 
     def update(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.UpdateResult:
         work = _news.get("work")
         return dynamic.UpdateResult({"work": {"at": work["at"], **self._do(work)}} if work else {})
 
     def _do(self, work: Any) -> dict[str, Any]:
+        if not work["steps"]:
+            return {"skipped": []}
+        # Imported late: most runs have no work, and every run waits for this process to start.
+        from kubedc_quota.cluster.client import Cluster
+        from kubedc_quota.run.work import do_work
+
         try:
-            return {"unmade": self._worker.do(work)}
+            if (place := (work["settings"]["context"], work["settings"]["clusterId"])) not in self._clusters:
+                self._clusters[place] = Cluster.connect(*place)
+            return {"skipped": do_work(work, self._clusters[place])}
         except QuotaError as error:
             return {"error": str(error)}
 
     @cached_property
-    def _worker(self) -> "Worker":
-        # Imported late: most runs have no work, and every run waits for this process to start.
-        from kubedc_quota.run.work import Worker
-
-        return Worker()
+    def _clusters(self) -> "dict[tuple[str, str], Cluster]":
+        return {}
 
 
-class LifecycleProvider(WorkloadsProvider):
-    """Remembers the stack's cluster, and refuses another.
-
-    The components that release 0.1 copied into projects have no `Workloads`. They give this one the whole fleet's work.
-    """
+class LifecycleProvider(_Provider):
+    """Remembers the stack's cluster, and refuses another."""
 
     def check(self, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.CheckResult:
         before, after = _olds.get("cluster_id"), _news["cluster_id"]
@@ -63,8 +67,9 @@ class LifecycleProvider(WorkloadsProvider):
             return dynamic.CheckResult(_news, [])
         return dynamic.CheckResult(_news, [dynamic.CheckFailure("cluster_id", another_cluster(before, after))])
 
-    def _do(self, work: Any) -> dict[str, Any]:
-        unmade = [step for each in work["organizations"] for step in self._worker.do(each, after_provider=False)]
-        if failures := [step["text"] for step in unmade if step["failed"]]:
-            raise NotEnforcedError(failures)
-        return {}
+    def diff(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.DiffResult:
+        """The engine saves new inputs even where nothing is said to differ."""
+        return dynamic.DiffResult(changes=False)
+
+    def create(self, props: dict[str, Any]) -> dynamic.CreateResult:
+        return dynamic.CreateResult("lifecycle", {})

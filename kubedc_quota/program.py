@@ -1,30 +1,32 @@
-"""The Pulumi program's way in and way out: from the engine's config to a plan, and from an outcome to an exit code."""
+"""A Pulumi program's way in and way out: from the engine's config to a change set, and from a result to its log."""
 
-import atexit
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import pulumi
 
-from kubedc_quota import collector, handover
-from kubedc_quota.errors import NotEnforcedError, QuotaError, RefusedError
-from kubedc_quota.quota import kinds
-from kubedc_quota.run.applied import as_planned, outputs_of
+from kubedc_quota import collector
+from kubedc_quota.apply.request import ProgramReply, ProgramRequest, reply_of, take_request, write_reply
+from kubedc_quota.errors import CannotRunError, InvalidInputError, NotEnforcedError, Problem, QuotaError, RefusedError
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import connect, load_fleet
-from kubedc_quota.run.model import Rollout, StackOutputs
-from kubedc_quota.run.plan import Plan, make_plan, plan_to_render
-from kubedc_quota.run.rendering import stale_files, write_files
-from kubedc_quota.run.run import SHARED, Run, reconcile_to_write
-from kubedc_quota.run.summary import notices, summarize_run
-from kubedc_quota.run.verify import Outcome
-from kubedc_quota.run.work import work_of
-from kubedc_quota.run.writes import KEEPING_ADDITIONS
-from kubedc_quota.sources.stack import stack_from_engine
+from kubedc_quota.run.guards import describe, failing_obstacles
+from kubedc_quota.run.planner import Mode, plan_stack, plan_to_render
+from kubedc_quota.run.result import Result, as_planned, outputs_of
+from kubedc_quota.run.summary import notices, summarize_run, warnings_of
+from kubedc_quota.run.upcoming import summarize_upcoming
+from kubedc_quota.sources.catalogue import read_catalogue
+from kubedc_quota.sources.document import Document
+from kubedc_quota.sources.stack import stack_from_engine, stack_from_project
+from kubedc_quota.sources.validation import validate
 
 READ_ONLY_VARIABLE = "KUBEDC_QUOTA_READ_ONLY_PREVIEW"
 
@@ -37,108 +39,116 @@ _SLOW = (
     "Without PULUMI_SKIP_CHECKPOINTS=true, a file or bucket backend rewrites the whole state for each resource, "
     "and a fleet of this size takes many times as long. See docs/performance.md."
 )
-_OWN_COMPONENTS = (
-    "This program does not use `register` from kubedc_quota.components. So Pulumi's flags, plans and policies do not "
-    "govern its changes, and nothing verifies them. See docs/upgrading.md."
-)
 
 
-def load_rollout() -> Rollout:
-    """Read the settings and the inputs, and plan. If a guard refuses, end the program with its message."""
-    collector.for_one_run()
+class ProgramError(QuotaError, pulumi.RunError):
+    """Pulumi shows its message with no traceback."""
+
+
+@contextmanager
+def as_program_error() -> Iterator[None]:
     try:
-        given = handover.take_plan(pulumi.get_stack())
-        rollout = rollout_of(given or _plan_stack())
+        yield
     except QuotaError as error:
+        raise ProgramError(str(error)) from None
+
+
+def load_catalogue(
+    path: str | PathLike[str], *, allow_zero_overhead: bool = False, overlays: Sequence[str | PathLike[str]] = ()
+) -> Catalogue:
+    """Read and check a plans.yaml, the ConfigMap's manifest, or a folder that holds one of them."""
+    with as_program_error():
+        settings = settings_from("", {"allowZeroOverhead": allow_zero_overhead})
+        return read_catalogue(Path(path), settings, list(map(Path, overlays))).catalogue
+
+
+def settings_from(source: str, values: Mapping[str, object]) -> Settings:
+    """For settings that a program gives as arguments."""
+    problems: list[Problem] = []
+    if settings := validate(Settings, {"organizations": "none", **values}, Document(source, None), problems):
+        return settings
+    raise InvalidInputError(problems)
+
+
+def load_rollout() -> ChangeSet:
+    """Read the settings and the inputs, and plan. If a guard refuses, end the program with its message."""
+    request = None
+    try:
+        with collector.paused():
+            request = take_request(pulumi.get_stack())
+            change_set = _plan_as_asked(request) if request else _plan()
+            change_set.outputs.update(outputs_of(change_set.fleet, as_planned(change_set)))
+    except QuotaError as error:
+        if request:
+            write_reply(ProgramReply(error=str(error), exit_code=error.exit_code))
         pulumi.log.error(str(error))
         sys.exit(_ERROR_ALREADY_SHOWN)
-    if not given:
-        # This runs once the program's own code has ended.
-        pulumi.Output.from_input(None).apply(lambda _: _report_unless_registered(rollout))
-    return rollout
+    return change_set
 
 
-def _plan_stack() -> Plan:
+def _plan() -> ChangeSet:
     config = {**pulumi.runtime.get_config_env(), **pulumi.runtime.config.CONFIG.get()}
     stack = stack_from_engine(pulumi.get_stack(), Path(pulumi.get_root_directory()), config)
     if stack.settings.render_to:
-        _warn((plan := plan_to_render(load_fleet(stack, datetime.now(UTC)))).warnings)
+        change_set = plan_to_render(load_fleet(stack, datetime.now(UTC)))
     else:
-        plan = plan_run(reconcile_to_write(stack, None, connect(stack.settings)))
-    _warn([_SLOW] if len(plan.results) > _LARGE_FLEET + 1 and not _is_set("PULUMI_SKIP_CHECKPOINTS") else [])
-    return plan
+        change_set = plan_stack(stack, connect(stack.settings), mode_of_this_run())
+    announce(change_set)
+    if len(change_set.organizations) > _LARGE_FLEET and not _is_set("PULUMI_SKIP_CHECKPOINTS"):
+        _warn([_SLOW])
+    return change_set
 
 
-def plan_run(run: Run, *, read_only: bool = False) -> Plan:
-    """For plain `pulumi`, of the fleet or of one component. What would fail an update at its end refuses a preview."""
-    preview = pulumi.runtime.is_dry_run()
-    as_reader = preview and _is_set(READ_ONLY_VARIABLE)
-    plan = make_plan(run, KEEPING_ADDITIONS, read_only=read_only or as_reader)
-    if preview and plan.failures:
-        raise RefusedError(
-            [
-                *plan.held_back,
-                *plan.failures,
-                "`pulumi up --skip-preview` does all else, and then fails on this.",
-            ]
-        )
-    steady = (each for each in run.organizations if preview and not (each.changes or each.left_alone))
-    doubts = [f"The quota of {each.name} is not enforced: {why}" for each in steady if (why := reasons(each))]
-    _warn([*plan.warnings, *([_READ_ONLY] if as_reader else []), *doubts])
-    return plan
+def _plan_as_asked(request: ProgramRequest) -> ChangeSet:
+    stack = stack_from_project(request["stack"], Path(pulumi.get_root_directory()), request["overrides"])
+    now = datetime.fromisoformat(request["now"]) if request["now"] else None
+    if stack.settings.render_to:
+        return plan_to_render(load_fleet(stack, now or datetime.now(UTC)))
+    change_set = plan_stack(stack, connect(stack.settings), Mode.APPLY, now, request["organizations"])
+    if change_set.checksum != request["checksum"]:
+        raise CannotRunError("Things changed after the plan was shown, so nothing was applied. Run it again.")
+    return change_set
 
 
-def rollout_of(plan: Plan) -> Rollout:
-    only = plan.only
-    objects = {
-        name: [each for key, each in plan.results[name].objects.items() if plan.registers(name, key)]
-        for name in plan.results
-        if only is None or name in only
-    }
-    shared, applied = objects.pop(SHARED, []), as_planned(plan)
-    return Rollout(
-        plan.destination,
-        organizations={name: each for name, each in objects.items() if each},
-        catalogue=[each for each in shared if each["kind"] == kinds.CONFIG_MAP.name],
-        admission=[each for each in shared if each["kind"] != kinds.CONFIG_MAP.name],
-        outputs=StackOutputs(outputs_of(plan.fleet, applied)),
-        lifecycle=_lifecycle_inputs(plan) if plan.destination.on_cluster and only is None else None,
-        notices=notices(applied),
-        warnings=plan.warnings,
-        partial=only is not None,
-        unlimited=[name for name, each in objects.items() if not each and plan.destination.on_cluster],
-        plan=plan,
-    )
+def mode_of_this_run() -> Mode:
+    return Mode.READ_ONLY if pulumi.runtime.is_dry_run() and _is_set(READ_ONLY_VARIABLE) else Mode.UP
 
 
-def _lifecycle_inputs(plan: Plan) -> dict[str, Any]:
-    """`work` is for the components that release 0.1 copied into projects. Their provider makes what is wholly new."""
-    at = datetime.now(UTC).isoformat()
-    deployed = (each for each in plan.results.values() if each.changes and (each.live.objects or each.live.workloads))
-    works = [work_of(plan, each.name, each.changes, at) for each in deployed]
-    cluster = {"cluster_id": plan.destination.cluster_id, "cluster_pinned": bool(plan.fleet.settings.cluster_id)}
-    return cluster | ({"work": {"at": at, "organizations": works}} if works else {})
+def announce(change_set: ChangeSet) -> None:
+    """Shows the warnings. From files, a preview is refused for an obstacle, so that a pull request shows it.
+
+    With live annotations nobody reviews the change, and a refused preview would keep `up` from those who have paid.
+    """
+    warnings = warnings_of(change_set)
+    if pulumi.runtime.is_dry_run() and change_set.connection:
+        if not change_set.fleet.settings.live_organizations and (obstacles := failing_obstacles(change_set)):
+            way_out = "`pulumi up --skip-preview` does all else, and then fails on this."
+            raise RefusedError([*change_set.failures, *describe(obstacles), way_out])
+        warnings += [_READ_ONLY] if mode_of_this_run() is Mode.READ_ONLY else []
+        steady = (each for each in change_set.organizations if not (each.changes or each.left_alone))
+        warnings += [f"The quota of {each.name} is not enforced: {why}" for each in steady if (why := reasons(each))]
+    _warn(warnings)
 
 
-def report(plan: Plan, outcome: Outcome, *, summary: bool = True) -> None:
-    """Say what was made. A failure ends the program only once Pulumi has done and recorded everything."""
-    if handover.give_outcome(plan, outcome):
-        return
-    lines = list(summarize_run(plan.fleet, outcome.applied, preview=pulumi.runtime.is_dry_run())) if summary else []
-    if lines := [*lines, *plan.upcoming, *_at_most(_MAX_NOTICES, notices(outcome.applied), "steps")]:
+def report(change_set: ChangeSet, result: Result, *, summary: bool) -> bool:
+    """Says what was made. Returns whether the run is green."""
+    lines = list(summarize_run(change_set.fleet, result.parts, preview=pulumi.runtime.is_dry_run())) if summary else []
+    with as_program_error():
+        lines += summarize_upcoming(change_set)
+    if lines := [*lines, *_at_most(_MAX_NOTICES, notices(result.parts), "steps")]:
         pulumi.log.info("\n".join(lines))
-    _warn(outcome.warnings)
-    if outcome.failures:
-        pulumi.log.error(str(NotEnforcedError(outcome.failures)))
-        atexit.register(os._exit, _ERROR_ALREADY_SHOWN)
+    _warn(result.warnings)
+    if result.failures:
+        pulumi.log.error(str(NotEnforcedError(result.failures)))
+    return not result.failures
 
 
-def _report_unless_registered(rollout: Rollout) -> None:
-    if (plan := rollout.plan) and isinstance(rollout.outputs, StackOutputs) and rollout.outputs.verified is None:
-        if plan.destination.render_to and not pulumi.runtime.is_dry_run():
-            write_files(stale_files(Path(plan.destination.render_to), plan.fleet.manifests()))
-        failures = [] if pulumi.runtime.is_dry_run() else [*plan.held_back, *plan.failures]
-        report(plan, Outcome(as_planned(plan), warnings=[_OWN_COMPONENTS], failures=failures))
+def report_fleet(change_set: ChangeSet, result: Result) -> bool:
+    """`quotactl apply` shows the result itself, and has its own exit code for it."""
+    if take_request(pulumi.get_stack()):
+        write_reply(reply_of(result))
+        return True
+    return report(change_set, result, summary=True)
 
 
 def _is_set(variable: str) -> bool:

@@ -11,9 +11,8 @@ from pathlib import Path
 
 from kubedc_quota.apply.tuning import FAST_SETTINGS
 from kubedc_quota.errors import QuotaError
-from kubedc_quota.run.applied import as_planned, outputs_of
 from kubedc_quota.run.fleet import load_fleet
-from kubedc_quota.run.plan import plan_to_render
+from kubedc_quota.run.result import outputs_of
 from kubedc_quota.sources.project import find_project
 from kubedc_quota.sources.stack import existing_stack_file, stack_from_project
 from tools import ToolError, say
@@ -48,7 +47,7 @@ def main(stack: str, arguments: list[str]) -> None:
 def _show_limits(folder: Path) -> None:
     fleet = load_fleet(stack_from_project(DEV, folder), datetime.now(UTC))
     say("These are the example fleet's limits. Deploying them takes Pulumi, which comes next.")
-    print("\n".join(overview(outputs_of(fleet, as_planned(plan_to_render(fleet))))), end="\n\n", flush=True)
+    print("\n".join(overview(outputs_of(fleet, []))), end="\n\n", flush=True)
 
 
 def _up(environment: dict[str, str], *flags: str) -> int:

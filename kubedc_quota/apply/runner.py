@@ -6,20 +6,19 @@ It uses `PulumiCommand` and not `Stack`, whose `up` reads the whole state three 
 import os
 import subprocess
 import tempfile
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import orjson
 from pulumi import automation
 
-from kubedc_quota import handover
+from kubedc_quota.apply.request import VARIABLE, ProgramReply, ProgramRequest, read_reply, write_request
 from kubedc_quota.apply.tuning import FAST_SETTINGS
-from kubedc_quota.apply.update import Update
-from kubedc_quota.errors import CannotRunError, StackLockedError
-from kubedc_quota.run.verify import Outcome
+from kubedc_quota.errors import CannotRunError
 from kubedc_quota.sources.stack import Stack
+
+_UP = ("up", "--yes", "--skip-preview", "--continue-on-error", "--suppress-outputs", "--suppress-progress")
 
 
 class Runner:
@@ -38,24 +37,19 @@ class Runner:
             self._run(["stack", "export", "--file", str(export)])
             return orjson.loads(export.read_bytes())["deployment"]
 
-    def up(self, update: Update, on_line: Callable[[str], object] | None = None) -> Outcome | None:
-        """None from a program with its own copy of the components, which verifies nothing."""
-        arguments = [
-            "up",
-            "--yes",
-            "--skip-preview",
-            "--continue-on-error",
-            "--suppress-outputs",
-            "--suppress-progress",
-        ]
-        plan = replace(update.plan, only=update.registered)  # A copy also has no connection to pickle.
+    def up(self, request: ProgramRequest, flags: Sequence[str], on_line: Callable[[str], object]) -> ProgramReply:
+        """Where Pulumi fails on one resource, the reply still tells what became of all the others."""
         with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
-            handover.give_plan(Path(folder), handover.Handover(self._stack.short_name, plan))
-            self._run([*arguments, *update.flags], {handover.VARIABLE: folder}, on_line)
-            return handover.take_outcome(Path(folder), plan)
-
-    def clear_lock(self) -> None:
-        self._run(["cancel", "--yes"])
+            write_request(Path(folder), request)
+            try:
+                self._run([*_UP, *flags], {VARIABLE: folder}, on_line)
+            except CannotRunError as error:
+                if (reply := read_reply(Path(folder))) is None:
+                    raise
+                return ProgramReply(error=str(error), exit_code=error.exit_code) | reply
+            if (reply := read_reply(Path(folder))) is None:
+                raise CannotRunError("The program gave no result. Have it call `register(load_rollout())`.")
+            return reply
 
     def _run(
         self,
@@ -69,7 +63,7 @@ class Runner:
         try:
             self._command.run(command, str(self._stack.project_folder), tuning | (variables or {}), on_line)
         except automation.ConcurrentUpdateError as error:
-            raise StackLockedError(_gist(error)) from None
+            raise CannotRunError(_gist(error)) from None
         except automation.StackNotFoundError:
             name = self._stack.name
             raise CannotRunError(

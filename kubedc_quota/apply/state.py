@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
-from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota import names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run import resources
-from kubedc_quota.run.run import SHARED
 from kubedc_quota.sources.stack import Stack
 
 _UNFINISHED = ("initErrors", "delete", "pendingReplacement", "taint")
@@ -41,7 +41,7 @@ class StackState:
     """Its folder to render to, context and cluster."""
     outputs: dict[str, Any] = field(default_factory=dict)
     has_workloads: bool = False
-    """An earlier release registered none, and nor do the components that 0.1 copied into projects."""
+    """An older state has none, and takes a full run to get them."""
     foreign: bool = False
     """Whether the stack has resources that this package did not register."""
 
@@ -70,11 +70,7 @@ class StackState:
 
 def urns_of(stack: Stack, organization: str, key: ObjectKey | None) -> tuple[str, str]:
     """Of a component, and of its object with this key or else its `Workloads`."""
-    kind, name = resources.ORGANIZATION_TYPE, organization
-    if organization == SHARED and key and key.kind == kinds.CONFIG_MAP:
-        kind, name = resources.CATALOGUE_TYPE, resources.CATALOGUE_NAME
-    elif organization == SHARED:
-        kind, name = resources.ADMISSION_TYPE, resources.ADMISSION_NAME
+    kind, name = resources.component_of(organization, key)
     child = f"{resources.WORKLOADS_TYPE}::{resources.workloads_name(name)}"
     child = f"{resources.resource_type(key)}::{resources.resource_name(key)}" if key else child
     prefix = f"urn:pulumi:{stack.short_name}::{stack.project}::{kind}"

@@ -8,15 +8,16 @@ import typer
 from kubedc_quota import collector
 from kubedc_quota.cli.options import Format, Inputs, Output, Yes
 from kubedc_quota.cli.output import FINDINGS, confirm, print_json, tell, warn
-from kubedc_quota.errors import CannotRunError, NotEnforcedError, listing
+from kubedc_quota.errors import CannotRunError, listing
 
 if TYPE_CHECKING:
+    from kubedc_quota.apply.request import ProgramReply
     from kubedc_quota.reports.drift import Drift
 
 
 def drift(
     inputs: Inputs,
-    fix: Annotated[bool, typer.Option("--fix", help="Repair it, through Pulumi. Lifts no quota.")] = False,
+    fix: Annotated[bool, typer.Option("--fix", help="Repair it, as `apply --yes` does.")] = False,
     output: Output = Format.TEXT,
 ) -> None:
     """Compare the cluster with the plans, field by field."""
@@ -24,22 +25,16 @@ def drift(
     from kubedc_quota.reconcile.findings import Severity
     from kubedc_quota.reports.drift import find_drift, retained, storage_warnings
     from kubedc_quota.reports.drift_text import drift_lines
-    from kubedc_quota.run.brake import apply_brake
     from kubedc_quota.run.fleet import connect
-    from kubedc_quota.run.guards import describe, try_stops
-    from kubedc_quota.run.run import reconcile_stack, reconcile_to_write
-    from kubedc_quota.run.writes import EVERYTHING, LIFTING_NOTHING
+    from kubedc_quota.run.guards import describe
+    from kubedc_quota.run.planner import Mode, plan_stack
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
 
     def look() -> tuple[list["Drift"], list[str], int, list[str]]:
-        run = reconcile_stack(stack, inputs.given_time(), cluster)
-        try_stops(run)
-        warnings = list(
-            filter(None, [str(apply_brake(run, LIFTING_NOTHING if fix else EVERYTHING)), cluster.clock_warning()])
-        )
-        warnings += filter(None, [run.fleet.catalogue_fault])
+        run = plan_stack(stack, cluster, Mode.DRIFT, inputs.given_time())
+        warnings = list(run.warnings)
         warnings += (
             str(each) for each in run.fleet.warnings if each.source == LIVE and not stack.settings.live_organizations
         )
@@ -50,21 +45,19 @@ def drift(
 
     found, warnings, organizations, left = look()
     fixed: list[Drift] = []
-    if fix and any(not each.advice for each in found):
+    reply: ProgramReply = {}
+    if fix:
         from kubedc_quota.cli.applying import Applier
 
-        tell("\n".join([*drift_lines(found, organizations), ""]))
-        outcome = Applier(stack, inputs.given_time(), fixing=True).carry_out()
-        warn(f"{each.planned.name}: {step['text']}" for each in outcome.applied for step in each.unmade or ())
-        before, (found, warnings, organizations, left) = found, look()
-        remaining = {(each.key, each.field) for each in found}
-        fixed = [each for each in before if (each.key, each.field) not in remaining]
-        tell(f"Fixed {len(fixed):,} of {len(before):,}.")
-        warnings += outcome.unrecorded
-    elif fix and stack.settings.history:
-        from kubedc_quota.run.history import catch_up
-
-        warnings += catch_up(reconcile_to_write(stack, inputs.given_time(), cluster))
+        if found:
+            tell("\n".join([*drift_lines(found, organizations), ""]))
+        reply = Applier(stack, inputs.given_time()).carry_out()
+        if before := found:
+            found, warnings, organizations, left = look()
+            remaining = {(each.key, each.field) for each in found}
+            fixed = [each for each in before if (each.key, each.field) not in remaining]
+            tell(f"Fixed {len(fixed):,} of {len(before):,}.")
+        warnings += [each for each in reply.get("warnings", ()) if each not in warnings]
     warn(warnings)
     if output is Format.JSON:
         report = {"clean": not found, "organizations": organizations, "findings": [each.as_json() for each in found]}
@@ -74,33 +67,34 @@ def drift(
         print("\n".join(drift_lines(found, organizations)))
         if left:
             print(f"Retained, and blocked, the S3 users of customers who have left: {listing(left, 20)}.")
+    if reply:
+        from kubedc_quota.cli.applying import require_success
+
+        require_success(reply)
     raise typer.Exit(FINDINGS if found else 0)
 
 
 def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
     """Find what differs from the state or the cluster, and run Pulumi on only that."""
-    from kubedc_quota.cli.applying import Applier, update_json, update_lines
-    from kubedc_quota.run.applied import as_planned
-    from kubedc_quota.run.summary import left_out
-
-    def shown(applier: Applier) -> object:
-        return update_json(applier.update, as_planned(applier.update.plan))
+    from kubedc_quota.cli.applying import Applier, require_success, update_json, update_lines
+    from kubedc_quota.run.summary import warnings_of
 
     applier = Applier(inputs.stack(), inputs.given_time())
-    warn(applier.update.plan.warnings)
+    warn(warnings_of(applier.update.change_set))
     plan = "\n".join(update_lines(applier.update, len(applier.stale_files)))
     if output is Format.TEXT:
         print(plan, flush=True)
     if applier.has_work and not yes:
         confirm(plan if output is Format.JSON else "")
-        if shown(applier) != shown(applier := Applier(inputs.stack(), inputs.given_time())):
+        # The program checks the changes too, but only those of the organizations that were named.
+        shown, applier = applier.update, Applier(inputs.stack(), inputs.given_time())
+        if (shown.change_set.checksum, shown.steps) != (applier.update.change_set.checksum, applier.update.steps):
             raise CannotRunError("Things changed while you were asked, so nothing was applied. Run it again.")
-    outcome = applier.carry_out()
+    reply = applier.carry_out()
     if output is Format.JSON:
-        print_json({"applied": applier.has_work, **update_json(applier.update, outcome.applied)})
-    warn([*filter(None, [left_out(outcome.applied)]), *outcome.warnings])
-    if outcome.failures:
-        raise NotEnforcedError(outcome.failures)
+        print_json({"applied": applier.has_work, **update_json(applier.update, reply)})
+    warn(reply.get("warnings", ()))
+    require_success(reply)
 
 
 def watch(
@@ -108,22 +102,17 @@ def watch(
     host: Annotated[str, typer.Option(help="Where /healthz, /readyz and /metrics listen.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="Their port; 0 picks a free one.")] = 9464,
     output: Annotated[Format, typer.Option("--output", "-o", help="The log's format.")] = Format.JSON,
-    no_record: Annotated[
-        bool, typer.Option("--no-record", help="Run no Pulumi, and so need no backend. Both sources must be `cluster`.")
-    ] = False,
 ) -> None:
-    """Keep the quotas right as things change, and have Pulumi record them afterwards."""
+    """Keep the quotas right as things change. It runs no Pulumi, so keep a scheduled `pulumi up` beside it."""
     from kubedc_quota.run.fleet import connect
     from kubedc_quota.watch.loop import Controller
-    from kubedc_quota.watch.recording import require_live_sources
     from kubedc_quota.watch.telemetry import Log, serve_telemetry
+    from kubedc_quota.watch.view import as_watched
 
     collector.for_a_service()
     log = Log(as_json=output is Format.JSON)
-    if no_record:
-        require_live_sources(inputs.stack())
-    cluster = connect(inputs.stack().settings)
-    controller = Controller(inputs.stack, cluster, inputs.clock(cluster.now), log, record=not no_record)
+    cluster = connect(as_watched(inputs.stack()).settings)
+    controller = Controller(lambda: as_watched(inputs.stack()), cluster, inputs.clock(cluster.now), log)
     for ending in (signal.SIGTERM, signal.SIGINT):
         signal.signal(ending, lambda *_: controller.stop())
     with serve_telemetry(host, port, controller.metrics, controller.ready) as server:

@@ -57,19 +57,19 @@ def deployer_permissions(settings: Settings) -> list[Permission]:
     ]
 
 
-def optional_permissions(settings: Settings) -> dict[Kind, list[Permission]]:
-    """By the kind that they let a run change or name. Release 0.1's roles lack these, and a run does without."""
+def workload_permissions(settings: Settings) -> list[Permission]:
+    """What it takes to stop, block or name the rest of a lapsed organization. No quota waits for these."""
 
     def may(kind: Kind, *verbs: str) -> list[Permission]:
         return [Permission(verb, ObjectKey(kind, "", "")) for verb in verbs]
 
     changed = [kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER, kinds.DAEMON_SET, kinds.JOB]
     changed += [kinds.BUCKET_CLAIM] if settings.object_store.enabled else []
-    found = {kind: may(kind, "get", "list", "watch", "patch") for kind in changed}
-    found[kinds.SERVICE] = may(kinds.SERVICE, "list")
+    needed = [permission for kind in changed for permission in may(kind, "get", "list", "watch", "patch")]
+    needed += may(kinds.SERVICE, "list")
     if settings.evict_when_canceled:
-        found[kinds.POD] = [*may(kinds.POD._replace(plural="pods/eviction"), "create"), *may(kinds.POD, "delete")]
-    return found
+        needed += [*may(kinds.POD._replace(plural="pods/eviction"), "create"), *may(kinds.POD, "delete")]
+    return needed
 
 
 def denied(cluster: Cluster, permissions: Iterable[Permission]) -> list[Permission]:

@@ -79,24 +79,27 @@ class Inventory:
     def live(self, name: str, projects: Iterable[str], known: Container[str]) -> Live:
         """`projects` are those that its entry gives a quota, and `known` is every organization."""
         own = {each for each in self.namespaces.under(name) if each == name or self.owner(each, known) == name}
-        live = Live(own, is_marked=self.workloads is not None and self.workloads.is_marked(own))
-        for namespace in own:
-            live.objects |= {
-                key: each for key, each in self._objects.get(namespace, {}).items() if key.kind != kinds.PROJECT
-            }
-        live.created = {each: self.namespaces.created.get(each, "") for each in own}
-        live.under_other_quotas = {each for each in own if self._has_other_quotas(name, each)}
-        if self.settings.object_store.enabled and (user := self.get(key := s3_user_key(name, self.settings))):
-            live.objects[key] = user
-        needed = {
-            name,
-            self.settings.object_store.namespace,
-            *(names.project_namespace(name, each) for each in projects),
+        objects = {
+            key: each
+            for namespace in own
+            for key, each in self._objects.get(namespace, {}).items()
+            if key.kind != kinds.PROJECT
         }
-        live.missing = {each for each in needed if each not in self.namespaces}
-        live.outside = needed - live.missing - own - {self.settings.object_store.namespace}
-        live.outside |= {each for each in self.projects_of(name) - own if self._has_escaped(name, each, known)}
-        return live
+        if self.settings.object_store.enabled and (user := self.get(key := s3_user_key(name, self.settings))):
+            objects[key] = user
+        store = self.settings.object_store.namespace
+        needed = {name, store, *(names.project_namespace(name, each) for each in projects)}
+        missing = {each for each in needed if each not in self.namespaces}
+        escaped = {each for each in self.projects_of(name) - own if self._has_escaped(name, each, known)}
+        return Live(
+            own,
+            objects,
+            is_marked=self.workloads is not None and self.workloads.is_marked(own),
+            missing=missing,
+            outside=(needed - missing - own - {store}) | escaped,
+            created={each: self.namespaces.created.get(each, "") for each in own},
+            under_other_quotas={each for each in own if self._has_other_quotas(name, each)},
+        )
 
     def projects_of(self, name: str) -> set[str]:
         """The namespaces of Kube-DC's Project objects."""
@@ -105,18 +108,15 @@ class Inventory:
 
     def shared(self, known: Container[str]) -> Live:
         """What is no organization's."""
-        live = Live(
-            missing={self.settings.platform_namespace} - set(self.namespaces.under(self.settings.platform_namespace))
-        )
+        objects: dict[ObjectKey, Manifest] = {}
+        orphans, platform = {}, self.settings.platform_namespace
         for namespace, found in self._objects.items():
             if namespace not in self.namespaces.terminating and not self.owner(namespace, known):
-                live.objects |= {
-                    key: each for key, each in found.items() if key.kind not in (kinds.PROJECT, kinds.S3_USER)
-                }
+                objects |= {key: each for key, each in found.items() if key.kind not in (kinds.PROJECT, kinds.S3_USER)}
         for namespace in self.namespaces:
             if (name := self._lost_organization(namespace, known)) and self.settings.shard.includes(name):
-                live.orphans[namespace] = name
-        return live
+                orphans[namespace] = name
+        return Live(objects=objects, missing={platform} - set(self.namespaces.under(platform)), orphans=orphans)
 
     def _lost_organization(self, namespace: str, known: Container[str]) -> str | None:
         """Whose project it was, where that organization's own namespace is gone, and the quota with it."""
@@ -208,27 +208,38 @@ def read_inventory_of(
     return inventory
 
 
-def add_workloads(cluster: Cluster, inventory: Inventory, wanted: Collection[tuple[Live, Collection[Kind]]]) -> None:
+def with_workloads(
+    cluster: Cluster, inventory: Inventory, wanted: Mapping[str, tuple[Live, Collection[Kind]]]
+) -> dict[str, Live]:
     """Reads these kinds for each of these organizations, and the buckets of their claims."""
-    settings = inventory.settings
+    settings, lives = inventory.settings, {}
     unused = () if settings.object_store.enabled else (kinds.BUCKET_CLAIM,)
-    by_namespace = {each: {*sorts} - {*unused} for live, sorts in wanted for each in live.namespaces}
+    by_namespace = {each: {*sorts} - {*unused} for live, sorts in wanted.values() for each in live.namespaces}
     index = inventory.workloads or WorkloadIndex(lenient=True)
     found = read_workloads(cluster, index, by_namespace, len(inventory.namespaces))
-    for live, _ in wanted:
-        own = sorted((each for name in live.namespaces for each in found.get(name, ())), key=lambda each: each.key)
-        live.has_workloads, live.workloads = True, [each for each in own if not isinstance(each, BucketClaim)]
-        live.bucket_claims = [each for each in own if isinstance(each, BucketClaim)]
-        live.buckets, live.gateway_trouble = buckets_of(live.bucket_claims, settings)
+    for name, (live, _) in wanted.items():
+        own = sorted((each for space in live.namespaces for each in found.get(space, ())), key=lambda each: each.key)
+        claims = [each for each in own if isinstance(each, BucketClaim)]
+        buckets, trouble = buckets_of(claims, settings)
+        workloads = [each for each in own if not isinstance(each, BucketClaim)]
+        lives[name] = replace(
+            live,
+            workloads=workloads,
+            bucket_claims=claims,
+            has_workloads=True,
+            buckets=buckets,
+            gateway_trouble=trouble,
+        )
+    return lives
 
 
 def read_live(cluster: Cluster, settings: Settings, name: str, *, footprint: bool = False) -> Live:
     """One organization's objects, without its workloads."""
     inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=False)
     live = inventory.live(name, (), {name})
-    if footprint:
-        live.footprint = read_footprints(cluster, settings, {name: inventory.namespaces.under(name)})[name]
-    return live
+    if not footprint:
+        return live
+    return replace(live, footprint=read_footprints(cluster, settings, {name: inventory.namespaces.under(name)})[name])
 
 
 def _read_all(reads: Iterable[Callable[[], Found]]) -> Found:

@@ -31,8 +31,6 @@ class Lease:
         )
         self.notes: dict[str, str | None] = {}
         """The annotations that a holder leaves for its successor."""
-        self.predecessor_expired = 0
-        """When the previous holder's time ran out, by that holder's clock."""
         self.trouble = ""
         self._cluster = cluster.within(REQUEST_SECONDS)
         self._identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
@@ -102,8 +100,6 @@ class Lease:
             if holder and asked_at - self._seen[1] < lease["spec"].get("leaseDurationSeconds", DURATION_SECONDS):
                 return
             spec |= {"acquireTime": stamp, "leaseTransitions": lease["spec"].get("leaseTransitions", 0) + 1}
-            last_renewed = datetime.fromisoformat(lease["spec"].get("renewTime") or stamp)
             self.notes = dict(annotations_of(lease))
-            self.predecessor_expired = int(last_renewed.timestamp()) + DURATION_SECONDS
         self._cluster.patch(self.key, {"metadata": {"resourceVersion": version}, "spec": spec})
         self._renewed_at = asked_at

@@ -7,7 +7,7 @@ from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.cluster.queries import listed
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig
-from kubedc_quota.quota.objects import controller_of
+from kubedc_quota.quota.objects import controller_key
 from kubedc_quota.quota.pods import Pod, pod_of
 from kubedc_quota.reconcile.workloads import KINDS, Workload
 
@@ -46,9 +46,8 @@ def read_waiting(cluster: Cluster, scopes: Collection[str]) -> list[Waiting]:
 
 
 def _known_as(workload: Workload) -> ObjectKey:
-    owner = controller_of(workload.manifest)
-    is_revision = owner and (workload.kind, owner["kind"]) == (kinds.REPLICA_SET, kinds.DEPLOYMENT.name)
-    return ObjectKey(kinds.DEPLOYMENT, workload.key.namespace, owner["name"]) if owner and is_revision else workload.key
+    deployment = controller_key(workload.manifest, kinds.DEPLOYMENT) if workload.kind == kinds.REPLICA_SET else None
+    return deployment or workload.key
 
 
 def _waiting(cluster: Cluster, workload: Workload, is_rollout: bool) -> Waiting:

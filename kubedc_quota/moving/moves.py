@@ -21,8 +21,8 @@ from kubedc_quota.quota.organization import Organization
 from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.reconcile.downgrades import judge_fit
 from kubedc_quota.reconcile.in_force import state_in_force
+from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.run import reconcile_fleet
 from kubedc_quota.sources.annotations import annotations_for, folded, read_annotations
 from kubedc_quota.sources.organizations import parse_organizations
 from kubedc_quota.sources.text import display_name
@@ -142,13 +142,13 @@ class Move:
 
     def _misfits(self, cluster: Cluster, targets: Mapping[str, Entitlement]) -> dict[str, str]:
         fleet, found = self._fleet, {}
-        run = reconcile_fleet(fleet, cluster, targets.keys(), quick=True, lenient=True)
+        run = planner.plan(fleet, cluster, planner.Mode.STATUS, targets.keys())
         lives = {name: run.results[name].live for name in targets if state_in_force(name, run.results[name].live)}
         namespaces = {name: live.namespaces for name, live in lives.items()}
         footprints = read_footprints(cluster, fleet.settings, namespaces, among=len(run.inventory.namespaces))
         for name, live in lives.items():
-            live.footprint = footprints[name]
-            downgrade = judge_fit(targets[name], live, fleet.catalogue, fleet.settings, fleet.now)
+            measured = replace(live, footprint=footprints[name])
+            downgrade = judge_fit(targets[name], measured, fleet.catalogue, fleet.settings, fleet.now)
             if not downgrade.fits:
                 found[name] = f"it does not fit: {listing(map(str, downgrade.blocking), 3)}"
         return found

@@ -172,12 +172,8 @@ def on_plan(organization: Organization, plan: str, catalogue: Catalogue, policy:
 def under_hold(entitlement: Entitlement, was: State | None) -> Entitlement:
     """No payment restarts a canceled organization that has a hold. `entitle` does not know what state it `was` in."""
     if entitlement.organization.hold and was is State.CANCELED and entitlement.state is not State.CANCELED:
-        return kept_canceled(entitlement)
+        return replace(entitlement, state=State.CANCELED, hard={**entitlement.hard, "pods": ZERO}, grace_ends=None)
     return entitlement
-
-
-def kept_canceled(entitlement: Entitlement) -> Entitlement:
-    return replace(entitlement, state=State.CANCELED, hard={**entitlement.hard, "pods": ZERO}, grace_ends=None)
 
 
 def effective_state(organization: Organization, policy: Policy, now: datetime) -> tuple[State, datetime | None]:

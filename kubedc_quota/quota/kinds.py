@@ -1,5 +1,6 @@
 """The kinds of Kubernetes object that we read or write, and how one object is identified."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 Manifest = dict[str, Any]
@@ -80,6 +81,11 @@ def labels_of(manifest: Manifest) -> dict[str, str]:
 
 def annotations_of(manifest: Manifest) -> dict[str, str]:
     return manifest["metadata"].get("annotations") or {}
+
+
+def annotated(manifest: Manifest, annotations: Mapping[str, object]) -> Manifest:
+    metadata = {**manifest["metadata"], "annotations": {**annotations_of(manifest), **annotations}}
+    return {**manifest, "metadata": metadata}
 
 
 def dig(value: Any, *path: str) -> Any:

@@ -48,8 +48,10 @@ STOPPED = BILLING + "stopped"
 PLATFORM_CLAIMS = ("db-backups", "managed-k8s-backups")
 """Kube-DC's own bucket claims in tenants' namespaces."""
 
-# An annotation on an HRQ or S3 user that was taken over.
+# Annotations on our objects that hold limits.
 KEPT_LIMITS = BILLING + "kept-limits"
+ADDED_KEYS = BILLING + "added-keys"
+"""Says that a key which someone adds is removed. An object without it keeps those that it has."""
 
 # Annotations on our objects. A new time in one makes Pulumi's provider write the object, whatever its state holds.
 CHANGED_AT = BILLING + "changed-at"

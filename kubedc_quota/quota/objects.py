@@ -1,7 +1,7 @@
 """What can be read off a live Kubernetes object: whose it is, its quantities, and who last set a field."""
 
 from kubedc_quota.quota import names
-from kubedc_quota.quota.kinds import Manifest, dig, labels_of, mapping_at
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig, labels_of, mapping_at
 from kubedc_quota.quota.quantity import Quantity
 
 DOUBT = "kubedc-quota/doubt"
@@ -19,6 +19,14 @@ def is_inherited(manifest: Manifest) -> bool:
 
 def controller_of(manifest: Manifest) -> Manifest | None:
     return next((owner for owner in manifest["metadata"].get("ownerReferences") or () if owner.get("controller")), None)
+
+
+def controller_key(manifest: Manifest, kind: Kind) -> ObjectKey | None:
+    """Its controller, if that is of this kind. Another group may have a kind of the same name."""
+    owner = controller_of(manifest)
+    if owner is None or (str(owner.get("apiVersion")).rpartition("/")[0], owner["kind"]) != (kind.group, kind.name):
+        return None
+    return ObjectKey(kind, manifest["metadata"]["namespace"], owner["name"])
 
 
 def quantities_at(manifest: Manifest | None, *path: str) -> dict[str, Quantity]:

@@ -10,6 +10,9 @@ from kubedc_quota.quota.quantity import same_quantity
 
 FieldPath = tuple[str | int, ...]
 
+S3_FIELDS = ("store", "quotas", "capabilities")
+"""The rest of an S3 user is an administrator's. Removing `keys` would revoke them, and `opMask` give write back."""
+
 _QUANTITY_KINDS = (kinds.HRQ, kinds.LIMIT_RANGE, kinds.RESOURCE_QUOTA)
 _BODIES = ("spec", "data", "binaryData", "webhooks")
 _SERVER_DEFAULTS = {"matchPolicy": "Equivalent", "namespaceSelector": {}, "objectSelector": {}}
@@ -39,7 +42,7 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
     for label, value in labels_of(desired).items():
         if labels.get(label) != value:
             yield Difference(("metadata", "labels", label), value, labels.get(label))
-    # Release 0.1 did not note the add-ons, so only a note that is wrong counts.
+    # An older HRQ has no note of its add-ons, so only a note that is wrong counts.
     wanted, annotations = annotations_of(desired), annotations_of(existing)
     addons, noted = wanted.get(names.ADDONS), annotations.get(names.ADDONS)
     if kind == kinds.HRQ and noted not in (None, addons):
@@ -103,6 +106,5 @@ def _is_anothers_to_set(kind: Kind, difference: Difference) -> bool:
         return False
     last = difference.path[-1]
     if kind == kinds.S3_USER:
-        # Removing `keys` would rotate the tenant's credentials.
-        return difference.path[1] in ("displayName", "keys", "clusterNamespace", "accountRef")
+        return difference.path[1] not in S3_FIELDS
     return last == "caBundle" or (last in _SERVER_DEFAULTS and _SERVER_DEFAULTS[str(last)] == difference.existing)

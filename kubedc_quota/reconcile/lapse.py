@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.quota.objects import quantities_at
+from kubedc_quota.quota.objects import controller_key, quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
@@ -20,8 +20,7 @@ from kubedc_quota.reconcile.workloads import KINDS, UnrestorableError, Workload
 
 def follow_state(result: Reconciliation, state: State, settings: Settings) -> None:
     """It comes after the objects, whose changes tell whether the quota goes up."""
-    for change in list(_stopping(result, state, settings) if state.lapsed else _restoring(result, settings)):
-        (result.blocked if change.key.kind in result.live.forbidden else result.changes).append(change)
+    result.changes += list(_stopping(result, state, settings) if state.lapsed else _restoring(result, settings))
     if state is State.CANCELED:
         result.wants_footprint |= result.live.footprint is None
 
@@ -55,7 +54,7 @@ def raised_limits(result: Reconciliation) -> dict[str, Quantity]:
     return {}
 
 
-def was_cramped(result: Reconciliation) -> bool:
+def was_half_used(result: Reconciliation) -> bool:
     """Whether a limit that goes up was half used. In a change for many, only those are likely to have pods waiting."""
     used = quantities_at(result.live.original(hrq_key(result.name)), "status", "used")
     return any(key in used and 2 * used[key].value >= limit.value for key, limit in raised_limits(result).items())
@@ -66,15 +65,15 @@ def _stopping(result: Reconciliation, state: State, settings: Settings) -> Itera
     yield from blocking(result, state, settings)
     if state is not State.CANCELED:
         return
-    evicts = settings.evict_when_canceled and kinds.POD not in live.forbidden
+    evicts, unstoppable = settings.evict_when_canceled, result.restrictions.unstoppable
     serving = Counter(map(_deployment_of, (each for each in live.workloads if _is_serving_revision(each))))
     for workload in live.workloads:
         key, switch = workload.key, workload.stopping()
         # Scaled to zero, it would come back on its newest revision alone. The quota keeps evicted pods out.
         if switch is None or (evicts and serving[key] > 1):
             continue
-        if evicts and key in live.unstoppable:
-            result.warnings.append(f"{key} keeps its replicas, and its pods are evicted: {live.unstoppable[key]}")
+        if evicts and key in unstoppable:
+            result.warnings.append(f"{key} keeps its replicas, and its pods are evicted: {unstoppable[key]}")
             continue
         if switch.patch["metadata"]["annotations"].get(names.STOPPED_IN_ROLLOUT):
             result.warnings.append(
@@ -82,7 +81,7 @@ def _stopping(result: Reconciliation, state: State, settings: Settings) -> Itera
                 "With evictWhenCanceled, the revision that serves would come back."
             )
         yield Change(Action.STOP, key, workload.manifest, switch=switch)
-    for pod in evictable_pods(live) if settings.evict_when_canceled else ():
+    for pod in evictable_pods(live) if evicts else ():
         yield Change(Action.EVICT, pod.key, {"metadata": {"uid": pod.uid}})
 
 
@@ -117,5 +116,4 @@ def _is_serving_revision(workload: Workload) -> bool:
 
 
 def _deployment_of(workload: Workload) -> ObjectKey | None:
-    owner = workload.controller
-    return ObjectKey(kinds.DEPLOYMENT, workload.key.namespace, owner["name"]) if owner else None
+    return controller_key(workload.manifest, kinds.DEPLOYMENT)

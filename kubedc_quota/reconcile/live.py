@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from kubedc_quota.quota.fit import Footprint
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.objects import is_inherited
 from kubedc_quota.reconcile.bucket_claims import BucketClaim, ClaimedBucket
 from kubedc_quota.reconcile.workloads import Workload
 
 
-@dataclass
+@dataclass(frozen=True)
 class Live:
     namespaces: set[str] = field(default_factory=set)
     """Its own and its projects', by HNC's tree. One that is being deleted is left out."""
@@ -38,14 +38,6 @@ class Live:
     """Namespaces that a further HRQ may limit, so that HNC's quota there can be tighter than the plan."""
     footprint: Footprint | None = None
     """Pods, claims and addresses are read only where a reconciliation asks for them."""
-    denied: Mapping[ObjectKey, str] = field(default_factory=dict)
-    """The API server's answer to each write that it refused as a dry run."""
-    unstoppable: Mapping[ObjectKey, str] = field(default_factory=dict)
-    """The same for each stop that an admission policy refused."""
-    forbidden: frozenset[Kind] = frozenset()
-    """The kinds that the deployer has no right to change."""
-    held: str = ""
-    """Why none of its changes may be made, where the run has decided so."""
     quota_was_raised: bool = False
     """Whether an earlier turn raised its HRQ, and has yet to wake the controllers that it had refused."""
 

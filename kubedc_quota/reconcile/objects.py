@@ -9,12 +9,11 @@ from kubedc_quota.quota.manifests import NO_NEW_DATA, limit_range_key, manifest
 from kubedc_quota.quota.objects import is_ours, manager_of
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bypasses import SCOPES
-from kubedc_quota.reconcile.comparison import Difference, differences
-from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.comparison import S3_FIELDS, Difference, differences
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
-_OUR_NOTES = (names.ADDONS, names.GRANTS, names.KEPT_LIMITS)
+_OUR_NOTES = (names.ADDONS, names.GRANTS, names.KEPT_LIMITS, names.ADDED_KEYS)
 _IMMUTABLE = [("spec", each) for each in SCOPES]
 _IN_EVERY_LAPSE = ("count/deployments.apps", "count/statefulsets.apps", "count/daemonsets.apps", "count/cronjobs.batch")
 
@@ -23,7 +22,7 @@ def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
     """Manage this object, unless something forbids it."""
     key = ObjectKey.of(desired)
     changes = list(changes_to(key, desired, result.live.original(key)))
-    if obstacle := _obstacle(result.name, key, result.live, settings, writes=bool(changes)):
+    if obstacle := _obstacle(result, key, settings, writes=bool(changes)):
         if obstacle not in result.obstacles:
             result.obstacles.append(obstacle)
         result.blocked += changes
@@ -56,14 +55,19 @@ def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> 
 def _was_ours(addition: Difference, existing: Manifest) -> bool:
     if addition.path[-1] in _OUR_NOTES or manager_of(existing, *addition.keys) == names.FIELD_MANAGER:
         return True
-    # A backup that is restored brings back the keys of a lapse under its own field manager.
-    if addition.path[:2] == ("spec", "quotas"):
-        return addition.path[-1] in NO_NEW_DATA and NO_NEW_DATA.items() <= existing["spec"]["quotas"].items()
+    return is_left_from_a_lapse(existing, str(addition.path[-1]))
+
+
+def is_left_from_a_lapse(existing: Manifest, key: str) -> bool:
+    """A backup that is restored brings back the keys of a lapse under its own field manager."""
+    if quotas := dig(existing, "spec", "quotas"):
+        return key in NO_NEW_DATA and NO_NEW_DATA.items() <= quotas.items()
     hard = dig(existing, "spec", "hard") or {}
-    return addition.path[-1] in COUNTED_WHILE_LAPSED and all(hard.get(key) == "0" for key in _IN_EVERY_LAPSE)
+    return key in COUNTED_WHILE_LAPSED and all(hard.get(each) == "0" for each in _IN_EVERY_LAPSE)
 
 
-def _obstacle(name: str, key: ObjectKey, live: Live, settings: Settings, *, writes: bool) -> Obstacle | None:
+def _obstacle(result: Reconciliation, key: ObjectKey, settings: Settings, *, writes: bool) -> Obstacle | None:
+    name, live, denied = result.name, result.live, result.restrictions.denied
     existing, owner = live.original(key), name or key.name
     if key.namespace in live.outside:
         return Obstacle(Cause.OUTSIDE_TREE, key.namespace)
@@ -76,18 +80,16 @@ def _obstacle(name: str, key: ObjectKey, live: Live, settings: Settings, *, writ
         rivals = sorted(each for each in live.namespaces if live.original(limit_range_key(each)))
         if rivals:
             return Obstacle(Cause.CONFLICT, f"{name} ({limit_range_key(rivals[0])})")
-    if writes and key in live.denied:
-        return Obstacle(Cause.DENIED, f"{owner} ({live.denied[key]})")
+    if writes and key in denied:
+        return Obstacle(Cause.DENIED, f"{owner} ({denied[key]})")
     return None
 
 
 def _as_it_stands(key: ObjectKey, existing: Manifest) -> Manifest:
     labels = {label: value for label, value in labels_of(existing).items() if label in _OUR_LABELS}
     if key.kind == kinds.S3_USER:
-        quotas = dig(existing, "spec", "quotas")
-        found = manifest(
-            key, labels, spec={"store": dig(existing, "spec", "store"), **({"quotas": quotas} if quotas else {})}
-        )
+        spec = {name: value for name in S3_FIELDS if (value := dig(existing, "spec", name))}
+        found = manifest(key, labels, spec=spec)
     else:
         found = manifest(
             key, labels, **{body: existing[body] for body in ("spec", "data", "webhooks") if body in existing}

@@ -6,7 +6,7 @@ from datetime import datetime
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import Entitlement, kept_canceled
+from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.manifests import (
     eip_quota_key,
@@ -19,11 +19,12 @@ from kubedc_quota.quota.manifests import (
 from kubedc_quota.quota.objects import DOUBT, is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.reconcile.downgrades import check_downgrade
-from kubedc_quota.reconcile.in_force import plan_in_force, state_in_force, with_terms_noted
+from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
+from kubedc_quota.reconcile.in_force import plan_in_force, with_hold_applied, with_terms_noted
 from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.objects import keep, want
+from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Restrictions
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 from kubedc_quota.reconcile.status import status_of
 from kubedc_quota.reconcile.takeover import kept_limits, with_limits_kept
@@ -33,13 +34,18 @@ _SHORTFALLS_NAMED = 10
 
 
 def reconcile(
-    entitlement: Entitlement, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
+    entitlement: Entitlement,
+    live: Live,
+    catalogue: Catalogue,
+    settings: Settings,
+    now: datetime,
+    restrictions: Restrictions = UNRESTRICTED,
 ) -> Reconciliation:
     """It believes only `live`, so doing its changes twice, or only half of them, does no harm."""
     name = entitlement.name
-    if entitlement.organization.hold and state_in_force(name, live) is State.CANCELED:
-        entitlement = kept_canceled(entitlement)
-    result = Reconciliation(name, entitlement, live, status=status_of(name, entitlement, live, settings, now))
+    entitlement = with_hold_applied(entitlement, live)
+    status = status_of(name, entitlement, live, settings, now)
+    result = Reconciliation(name, entitlement, live, status=status, restrictions=restrictions)
     result.warnings += [*_restored_copies(name, live, settings), *_in_doubt(live)]
     if not entitlement.plan and entitlement.hard:
         keep(result, [limit_range_key(name)], settings)  # An unknown plan has no LimitRange of its own.
@@ -48,7 +54,7 @@ def reconcile(
         if kept := kept_limits(desired):
             limits = listing(f"{key} {value}" for key, value in kept.items())
             result.warnings.append(
-                f"{ObjectKey.of(desired)} keeps {limits} from before it was taken over. "
+                f"{ObjectKey.of(desired)} keeps {limits}, which it already had and its plan does not name. "
                 "Put that in the plan or, to lift it, delete the key from the object."
             )
 
@@ -68,13 +74,14 @@ def reconcile(
     _without_the_departed(result)
     if entitlement.plan and entitlement.plan.disabled and entitlement.state.paying and _joins(entitlement, live):
         result.warnings.append(f"{name} joins {entitlement.plan_id}, which is disabled. Check that this is meant.")
-    if result.doing(Action.WRITE) and not live.held and not _fits(result, entitlement, catalogue, settings, now):
+    freeze = restrictions.freeze
+    if result.doing(Action.WRITE) and not freeze and not _fits(result, entitlement, catalogue, settings, now):
         return _left_alone(result, "a limit would go below its usage", settings)
 
     _lift(result, entitlement, settings)
     follow_state(result, entitlement.state, settings)
     result.changes.sort(key=lambda change: _ORDER[change.action])
-    return _left_alone(result, live.held, settings) if live.held else result
+    return _left_alone(result, freeze, settings) if freeze else result
 
 
 def has_left(result: Reconciliation) -> bool:
@@ -110,7 +117,7 @@ def leave_alone(name: str, live: Live, reason: str, settings: Settings, now: dat
 def _desired(entitlement: Entitlement, live: Live, settings: Settings) -> Iterator[Manifest]:
     for each in organization_manifests(entitlement, settings):
         noted = with_terms_noted(each, entitlement) if each["kind"] == kinds.HRQ.name else each
-        yield with_limits_kept(noted, live.original(ObjectKey.of(each)), entitlement, settings)
+        yield with_limits_kept(noted, live, entitlement, settings)
 
 
 def _own_keys(name: str, settings: Settings) -> list[ObjectKey]:
@@ -142,26 +149,13 @@ def _fits(
         result.warnings.append(f"{name} may not fit its new limits: the usage is unknown for {listing(unknown, 10)}.")
     if footprint := result.live.footprint:
         result.warnings += [f"{name}: {footprint.blind_spot}"] if footprint.blind_spot else []
-    blocking = [each for each in known if each.blocking]
-    refused = bool(blocking) and not (
-        _is_scheduled(entitlement, result.live) or settings.live_organizations or settings.allows_below_usage(name)
-    )
-    named = "; ".join(each.reason for each in (blocking if refused else known)[:_SHORTFALLS_NAMED])
-    if refused:
+    refusing = refusing_shortfalls(result.shortfalls, entitlement, result.live, settings)
+    named = "; ".join(each.reason for each in (refusing or known)[:_SHORTFALLS_NAMED])
+    if refusing:
         result.obstacles.append(Obstacle(Cause.BELOW_USAGE, f"{name} would be below its usage: {named}"))
     elif known:
         result.warnings.append(f"{name} would be below its usage: {named}. What runs stays, and no more is admitted.")
-    return not refused
-
-
-def _is_scheduled(entitlement: Entitlement, live: Live) -> bool:
-    """What was announced for a date is not chosen now, so there is nothing to correct before the run."""
-    if (move := entitlement.scheduled) is None:
-        return False
-    return bool(move.changes.keys() & {"addons", "overrides"}) or move.plan not in (
-        "",
-        plan_in_force(entitlement.name, live),
-    )
+    return not refusing
 
 
 def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) -> None:
@@ -182,7 +176,7 @@ def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) 
 
 
 def _unless_denied(result: Reconciliation, change: Change) -> None:
-    if answer := result.live.denied.get(change.key):
+    if answer := result.restrictions.denied.get(change.key):
         result.obstacles.append(Obstacle(Cause.DENIED, f"{result.name} ({answer})"))
         result.blocked.append(change)
     elif change.key.kind == kinds.LIMIT_RANGE and any(each.key.kind == kinds.HRQ for each in result.blocked):

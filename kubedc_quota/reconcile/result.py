@@ -3,17 +3,20 @@
 import json
 from dataclasses import dataclass, field
 from enum import Enum, StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
-from kubedc_quota.quota import names
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fit import Shortfall
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.objects import editor_of
 from kubedc_quota.reconcile.comparison import Difference
 from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Restrictions
 from kubedc_quota.reconcile.status import Status
-from kubedc_quota.reconcile.workloads import Switch
+from kubedc_quota.reconcile.workloads import KINDS, Switch
+
+_KINDS = kinds.MANAGED | {kind.name: kind for kind in (*KINDS, kinds.BUCKET_CLAIM, kinds.BUCKET, kinds.POD)}
 
 
 class Action(StrEnum):
@@ -21,7 +24,7 @@ class Action(StrEnum):
 
     WRITE = "write"
     PRUNE = "prune"
-    """Takes out a key that someone else added. Plain `pulumi up` leaves those."""
+    """Takes out a key that someone else added."""
     REMOVE = "remove"
     LIFT = "lift the quota of"
     RESTORE = "restore"
@@ -61,6 +64,25 @@ class Change:
         """Who made that difference, as words to put after the object. Empty if it was nobody else."""
         manager = editor_of(self.existing, *difference.keys) if self.existing else None
         return "" if manager in (None, names.FIELD_MANAGER) else f" (by {manager})"
+
+    def as_json(self) -> dict[str, Any]:
+        """It names no version, so that a saved plan still fits after a tenant has scaled the workload.
+
+        Policy packs read `action` and `kind`.
+        """
+        kind, namespace, name = self.key
+        found = {"action": self.action.name.lower(), "kind": kind.name, "namespace": namespace, "name": name}
+        if self.action in (Action.REMOVE, Action.EVICT):
+            return found | {"uid": dig(self.existing, "metadata", "uid") or ""}
+        if gateway := dig(self.existing, "gateway"):
+            return found | {"gateway": gateway}
+        return found
+
+    @classmethod
+    def from_json(cls, step: dict[str, Any]) -> Self:
+        key = ObjectKey(_KINDS[step["kind"]], step["namespace"], step["name"])
+        existing = {"metadata": {"uid": step.get("uid", "")}, "gateway": step.get("gateway")}
+        return cls(Action[step["action"].upper()], key, existing)
 
     def __str__(self) -> str:
         text = self.step
@@ -133,6 +155,7 @@ class Reconciliation:
     """Why it keeps what it has, if it does."""
     wants_footprint: bool = False
     """Whether the result is complete only once `live.footprint` has been read."""
+    restrictions: Restrictions = UNRESTRICTED
 
     def doing(self, *actions: Action) -> list[Change]:
         return [change for change in self.changes if change.action in actions]

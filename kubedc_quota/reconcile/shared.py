@@ -10,11 +10,17 @@ from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.objects import want
 from kubedc_quota.reconcile.organization import stray_copy
+from kubedc_quota.reconcile.restrictions import Restrictions
 from kubedc_quota.reconcile.result import Reconciliation
 
+SHARED = ""
+"""The name that stands for the objects that belong to no organization."""
 
-def reconcile_shared(desired: Iterable[Manifest], live: Live, settings: Settings) -> Reconciliation:
-    result = Reconciliation("", None, live)
+
+def reconcile_shared(
+    desired: Iterable[Manifest], live: Live, settings: Settings, restrictions: Restrictions
+) -> Reconciliation:
+    result = Reconciliation(SHARED, None, live, restrictions=restrictions)
     result.warnings += orphans(live)
     for each in desired:
         want(result, each, settings)
@@ -28,7 +34,7 @@ def reconcile_shared(desired: Iterable[Manifest], live: Live, settings: Settings
             )
         elif key.kind == kinds.HRQ and key.name == names.PLAN_QUOTA and settings.shard.includes(key.namespace):
             result.warnings.append(stray_copy(key, existing))
-    if live.held:
+    if restrictions.freeze:
         result.blocked, result.changes = [*result.blocked, *result.changes], []
     return result
 

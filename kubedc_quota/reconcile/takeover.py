@@ -1,24 +1,30 @@
-"""Limits that an object had when we took it over, and that its plan does not name.
+"""Limits that an object already had, and that its plan does not name.
 
-Taking them out would give away what they guard, such as GPUs. So we go on managing them, from a note on the object,
-which also brings them back after a suspension.
+An object has them when we take it over, or when it was written before added keys were removed. Taking them out would
+give away what they guard, such as GPUs. So we go on managing them, from a note on the object, which also brings them
+back after a suspension. A key that is added after that is drift.
 """
 
 import json
 from collections.abc import Container
 from contextlib import suppress
+from typing import Any
 
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, Entitlement
 from kubedc_quota.quota.fields import parse_count
-from kubedc_quota.quota.kinds import Manifest, annotations_of, dig, labels_of
-from kubedc_quota.quota.manifests import NO_NEW_DATA
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, annotations_of, dig, mapping_at
+from kubedc_quota.quota.manifests import NO_NEW_DATA, hrq_key
 from kubedc_quota.quota.objects import is_ours, manager_of, quantities_at
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.quota_keys import parse_amount
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.objects import is_left_from_a_lapse
 
-_FIELDS = {kinds.HRQ.name: "hard", kinds.S3_USER.name: "quotas"}
+_CAPABILITIES = "capabilities"
+_MARKED_KINDS = (kinds.HRQ, kinds.S3_USER, kinds.RESOURCE_QUOTA)
+"""A LimitRange goes by the mark on its HRQ, since HNC would copy a mark of its own into every project."""
 
 
 def kept_limits(manifest: Manifest | None) -> dict[str, object]:
@@ -37,52 +43,108 @@ def planned_part(hrq: Manifest, planned: Container[str]) -> dict[str, Quantity]:
     }
 
 
-def with_limits_kept(
-    desired: Manifest, existing: Manifest | None, entitlement: Entitlement, settings: Settings
-) -> Manifest:
-    if existing is None or (field := _FIELDS.get(desired["kind"])) is None:
+def with_limits_kept(desired: Manifest, live: Live, entitlement: Entitlement, settings: Settings) -> Manifest:
+    key = ObjectKey.of(desired)
+    if key.kind in _MARKED_KINDS:
+        desired = annotated(desired, {names.ADDED_KEYS: "removed"})
+    elif key.kind != kinds.LIMIT_RANGE:
         return desired
-    ours, planned, present = (
-        is_ours(existing, settings.owner),
-        desired["spec"][field],
-        dig(existing, "spec", field) or {},
-    )
-    if not (ours or settings.takes_over(entitlement.name)):
+    if (existing := live.original(key)) is None:
         return desired
-    # Release 0.1 left no note, but Kube-DC's controller still owns what it had set.
-    kube_dc = _manager_of_label(existing, names.AUTO_MANAGED)
-    noted, kept = kept_limits(existing), {}
+
+    keeps_new = _keeps_what_it_has(key, existing, live, entitlement.name, settings)
+    if not (keeps_new or names.KEPT_LIMITS in annotations_of(existing)):
+        return desired
+
+    planned, noted, kept = _limits_in(key.kind, desired), kept_limits(existing), {}
+    is_worth_keeping = _was_added if is_ours(existing, settings.owner) else _is_worth_taking_over
     # Only keys that the object has: deleting one is how an operator lifts it, and the server has accepted each.
-    for key, value in present.items():
-        if key in entitlement.derivations or key in entitlement.organization.overrides:
-            continue  # The plan has taken it up.
-        if key in noted:
-            kept[key] = _valid(field, key, noted[key], otherwise=value)
-        elif _is_unplanned(field, key, value, planned, entitlement) and (
-            not ours or manager_of(existing, "spec", field, key) == kube_dc != names.FIELD_MANAGER
-        ):
-            kept[key] = value
+    for name, value in _limits_in(key.kind, existing).items():
+        if _is_in_the_plan(key.kind, name, planned, entitlement):
+            continue
+        if name in noted:
+            kept[name] = _valid(key.kind, name, noted[name], otherwise=value)
+        elif keeps_new and is_worth_keeping(key.kind, name, existing, planned):
+            kept[name] = value
     if not kept:
         return desired
-    limits = (dict.fromkeys(kept, "0") if field == "hard" and entitlement.state.lapsed else kept) | planned
-    annotations = {**annotations_of(desired), names.KEPT_LIMITS: json.dumps(kept, sort_keys=True)}
-    metadata = {**desired["metadata"], "annotations": annotations}
-    return {**desired, "metadata": metadata, "spec": {**desired["spec"], field: limits}}
+    noted_now = annotated(desired, {names.KEPT_LIMITS: json.dumps(kept, sort_keys=True)})
+    is_zeroed = key.kind == kinds.HRQ and entitlement.state.lapsed
+    return _with_limits(key.kind, noted_now, (dict.fromkeys(kept, "0") if is_zeroed else kept) | planned)
 
 
-def _manager_of_label(manifest: Manifest, label: str) -> str:
-    return (label in labels_of(manifest) and manager_of(manifest, "metadata", "labels", label)) or ""
+def _keeps_what_it_has(key: ObjectKey, existing: Manifest, live: Live, name: str, settings: Settings) -> bool:
+    if not is_ours(existing, settings.owner):
+        return settings.takes_over(name) and key.kind in (kinds.HRQ, kinds.S3_USER)
+    if manager_of(existing, "metadata", "annotations", names.KEPT_LIMITS) not in (None, names.FIELD_MANAGER):
+        return True  # Someone has edited the note, so a key that it lacks may have been kept.
+    marked = existing if key.kind in _MARKED_KINDS else live.original(hrq_key(name))
+    return marked is not None and names.ADDED_KEYS not in annotations_of(marked)
 
 
-def _is_unplanned(field: str, key: str, value: object, planned: Manifest, entitlement: Entitlement) -> bool:
-    if field == "hard":
-        return key not in planned and not (key in COUNTED_WHILE_LAPSED and value == "0")
-    has_own = key == "maxBuckets" and entitlement.plan is not None and entitlement.plan.max_buckets is not None
-    return key in NO_NEW_DATA and value != NO_NEW_DATA[key] and not has_own
+def _is_in_the_plan(kind: Kind, name: str, planned: Container[str], entitlement: Entitlement) -> bool:
+    """While it has lapsed, an HRQ and an S3 user also have keys that its plan does not name."""
+    if kind == kinds.S3_USER:
+        has_own = name == "maxBuckets" and entitlement.plan is not None and entitlement.plan.max_buckets is not None
+        return name == "maxSize" or has_own or name in entitlement.organization.overrides
+    if kind == kinds.HRQ:
+        return name in entitlement.derivations or name in entitlement.organization.overrides
+    return name in planned
 
 
-def _valid(field: str, key: str, value: object, otherwise: object) -> object:
+def _is_worth_taking_over(kind: Kind, name: str, existing: Manifest, planned: Container[str]) -> bool:
+    """What the other writer set for a lapse is not, and nor are capabilities, which reach every tenant's data."""
+    value = _limits_in(kind, existing)[name]
+    if kind == kinds.HRQ:
+        return name not in planned and not (name in COUNTED_WHILE_LAPSED and value == "0")
+    return name in NO_NEW_DATA and value != NO_NEW_DATA[name]
+
+
+def _was_added(kind: Kind, name: str, existing: Manifest, planned: Container[str]) -> bool:
+    if name in planned and kind == kinds.HRQ:
+        return False
+    if kind == kinds.LIMIT_RANGE:
+        path: tuple[str, ...] = ("limits",)
+    else:
+        path = (name,) if name == _CAPABILITIES else ("quotas" if kind == kinds.S3_USER else "hard", name)
+    return manager_of(existing, "spec", *path) != names.FIELD_MANAGER and not is_left_from_a_lapse(existing, name)
+
+
+def _limits_in(kind: Kind, manifest: Manifest) -> dict[str, Any]:
+    """A LimitRange's are named like `Container.max.cpu`."""
+    if kind == kinds.LIMIT_RANGE:
+        return {
+            f"{item.get('type')}.{bound}.{resource}": amount
+            for item in dig(manifest, "spec", "limits") or ()
+            for bound in item
+            for resource, amount in mapping_at(item, bound).items()
+        }
+    if kind == kinds.S3_USER:
+        capabilities = dig(manifest, "spec", _CAPABILITIES)
+        return mapping_at(manifest, "spec", "quotas") | ({_CAPABILITIES: capabilities} if capabilities else {})
+    return mapping_at(manifest, "spec", "hard")
+
+
+def _with_limits(kind: Kind, manifest: Manifest, limits: dict[str, Any]) -> Manifest:
+    spec = dict(manifest["spec"])
+    if kind == kinds.LIMIT_RANGE:
+        items = {item["type"]: {"type": item["type"]} for item in spec["limits"]}
+        for name, amount in limits.items():
+            item_type, bound, resource = name.split(".", 2)
+            items.setdefault(item_type, {"type": item_type}).setdefault(bound, {})[resource] = amount
+        spec["limits"] = list(items.values())
+    elif kind == kinds.S3_USER:
+        spec["quotas"] = {name: value for name, value in limits.items() if name != _CAPABILITIES}
+        spec |= {_CAPABILITIES: limits[_CAPABILITIES]} if _CAPABILITIES in limits else {}
+    else:
+        spec["hard"] = limits
+    return {**manifest, "spec": spec}
+
+
+def _valid(kind: Kind, name: str, value: object, otherwise: object) -> object:
     try:
-        return str(parse_amount(key, value)) if field == "hard" else parse_count(value)
+        if kind == kinds.S3_USER:
+            return value if name == _CAPABILITIES and isinstance(value, dict) else parse_count(value)
+        return str(Quantity.parse(str(value)) if kind == kinds.LIMIT_RANGE else parse_amount(name, value))
     except ValueError:
         return otherwise

@@ -11,7 +11,7 @@ from kubedc_quota.errors import quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, dig, labels_of, mapping_at
-from kubedc_quota.quota.objects import controller_of
+from kubedc_quota.quota.objects import controller_key, controller_of
 
 SCALED = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER)
 SUSPENDED = (kinds.CRON_JOB, kinds.JOB)
@@ -73,8 +73,8 @@ class Workload:
     @property
     def controller(self) -> Manifest | None:
         """The owner that would undo a stop. A CronJob leaves its Jobs alone."""
-        owner = controller_of(self.manifest)
-        return None if owner and (self.kind, owner["kind"]) == (kinds.JOB, kinds.CRON_JOB.name) else owner
+        is_scheduled = self.kind == kinds.JOB and controller_key(self.manifest, kinds.CRON_JOB)
+        return None if is_scheduled else controller_of(self.manifest)
 
     @property
     def marks(self) -> dict[str, str]:
@@ -142,7 +142,7 @@ class Workload:
                 changes = {"replicas": max(parse_count(saved.get(names.SAVED_REPLICAS)), spec.get("replicas", 1))}
             except ValueError as error:
                 raise UnrestorableError(f"{names.SAVED_REPLICAS}: {error}") from None
-            # Release 0.1 also saved the retention policy. It goes back only once the replicas have.
+            # An older stop also saved the retention policy, which goes back only after the replicas.
             marks.pop(names.SAVED_WHEN_SCALED, None)
         return self._switch(changes, dict.fromkeys(marks))
 

@@ -14,8 +14,9 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import same_quantity
 from kubedc_quota.reconcile.findings import Finding, Severity
 from kubedc_quota.reconcile.result import Action, Cause, Change, Reconciliation
-from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, await_enforcement
-from kubedc_quota.run.run import Run
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, await_hnc
+from kubedc_quota.run.planner import Mode, plan
 
 _BLOCKED = "Clear the obstacle named in the warnings."
 _FOREIGN = "The object is someone else's. Add its organization to the setting takeOver."
@@ -69,31 +70,35 @@ class Drift:
         }
 
 
-def find_drift(run: Run) -> list[Drift]:
-    found = [*(each for result in run for each in _in_changes(result)), *_unwanted(run), *_unenforced(run)]
+def find_drift(change_set: ChangeSet) -> list[Drift]:
+    found = [
+        *(each for result in change_set for each in _in_changes(result)),
+        *_unwanted(change_set),
+        *_unenforced(change_set),
+    ]
     found += [
         Drift(DriftType.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=each.reason)
-        for name, each in run.fleet.unreadable.items()
+        for name, each in change_set.fleet.unreadable.items()
     ]
     return sorted(found, key=lambda drift: (drift.organization or "", drift.key))
 
 
-def retained(run: Run) -> list[str]:
+def retained(change_set: ChangeSet) -> list[str]:
     """The customers who have left. Each one's S3 user stays, blocked, with its data."""
-    settings, namespaces = run.fleet.settings, run.inventory.namespaces
-    users = ((key.name, each) for key, each in run.inventory.objects() if key.kind == kinds.S3_USER)
+    settings, namespaces = change_set.fleet.settings, change_set.inventory.namespaces
+    users = ((key.name, each) for key, each in change_set.inventory.objects() if key.kind == kinds.S3_USER)
     return sorted(
         name
         for name, user in users
         if is_ours(user, settings.owner) and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0")
-        if name not in namespaces and name not in run.fleet.roster and settings.shard.includes(name)
+        if name not in namespaces and name not in change_set.fleet.roster and settings.shard.includes(name)
     )
 
 
-def storage_warnings(run: Run) -> list[str]:
-    namespaces = {result.name: result.live.namespaces for result in run.organizations}
-    used, trouble = storage_or_trouble(run.cluster, run.fleet.settings, namespaces)
-    over = (over_storage(name, amount, run.results[name].entitlement) for name, amount in used.items())
+def storage_warnings(change_set: ChangeSet) -> list[str]:
+    namespaces = {result.name: result.live.namespaces for result in change_set.organizations}
+    used, trouble = storage_or_trouble(change_set.cluster, change_set.fleet.settings, namespaces)
+    over = (over_storage(name, amount, change_set.results[name].entitlement) for name, amount in used.items())
     return list(filter(None, [trouble, *over]))
 
 
@@ -138,16 +143,16 @@ def _in_change(organization: str | None, change: Change, advice: str, *, is_fore
             )
 
 
-def _unwanted(run: Run) -> Iterator[Drift]:
-    fleet, settings = run.fleet, run.fleet.settings
+def _unwanted(change_set: ChangeSet) -> Iterator[Drift]:
+    fleet, settings = change_set.fleet, change_set.fleet.settings
     wanted = {
         catalogue_key(settings),
-        *(key for each in run if each.entitlement or not each.name for key in each.objects),
+        *(key for each in change_set if each.entitlement or not each.name for key in each.objects),
     }
-    due = {change.key for result in run for change in result.doing(Action.REMOVE, Action.LIFT)}
-    wanted |= {s3_user_key(name, settings) for name in retained(run)}
-    for key, existing in run.inventory.objects():
-        is_going = key.namespace in run.inventory.namespaces.terminating
+    due = {change.key for result in change_set for change in result.doing(Action.REMOVE, Action.LIFT)}
+    wanted |= {s3_user_key(name, settings) for name in retained(change_set)}
+    for key, existing in change_set.inventory.objects():
+        is_going = key.namespace in change_set.inventory.namespaces.terminating
         if key in wanted or is_going or not is_ours(existing, settings.owner) or is_inherited(existing):
             continue
         organization = _organization_of(key, existing)
@@ -174,11 +179,14 @@ def _organization_of(key: ObjectKey, manifest: Manifest) -> str | None:
     return labels_of(manifest).get(names.ORGANIZATION) if key.kind == kinds.RESOURCE_QUOTA else key.namespace or None
 
 
-def _unenforced(run: Run) -> Iterator[Drift]:
+def _unenforced(change_set: ChangeSet) -> Iterator[Drift]:
     """HNC takes a moment over a change, so a quota that it lags with is looked at again."""
-    faults = {result.name: _own_faults(result) for result in run if result.entitlement and result.status.faults}
+    faults = {result.name: _own_faults(result) for result in change_set if result.entitlement and result.status.faults}
     lagging = [name for name, found in faults.items() if any(each.severity is Severity.LAGGING for each in found)]
-    for name, result in await_enforcement(run.fleet, run.cluster, lagging, CATCH_UP_SECONDS).items():
+    seen = await_hnc(
+        lambda names: plan(change_set.fleet, change_set.cluster, Mode.STATUS, names).results, lagging, CATCH_UP_SECONDS
+    )
+    for name, result in seen.items():
         faults[name] = _own_faults(result)
     for name, found in faults.items():
         in_rook = [each for each in found if each.key.kind == kinds.S3_USER]

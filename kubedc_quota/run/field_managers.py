@@ -56,7 +56,8 @@ def before_write(cluster: Cluster, key: ObjectKey, removals: Collection[tuple[st
                 ours = ours.setdefault(parent, {})
             ours[last] = {name: below for each in fields for name, below in each.items()}
         for each in entries:
-            each["manager"] = _SHELTERED * each["manager"].startswith(_TAKEN_OVER) + each["manager"]
+            if each["manager"].startswith(_TAKEN_OVER):
+                each["manager"] = _SHELTERED + each["manager"]
 
     _edit(cluster, key, arrange)
 
@@ -66,8 +67,9 @@ def after_write(cluster: Cluster, key: ObjectKey) -> None:
         for each in entries:
             each["manager"] = each["manager"].removeprefix(_SHELTERED)
 
-    hnc.await_status(cluster, key)
-    _edit(cluster, key, rename_back)
+    if (existing := cluster.get(key)) and is_unsettled(existing):
+        hnc.await_status(cluster, key)
+        _edit(cluster, key, rename_back)
 
 
 def _entries(manifest: Manifest) -> list[Manifest]:

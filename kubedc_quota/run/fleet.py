@@ -1,19 +1,20 @@
-"""Loads a stack's plans and organizations, from files or the cluster, and entitles those in its shard."""
+"""The one loader: a stack's plans and organizations, from files or the cluster, with those in its shard entitled."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from operator import attrgetter
+from typing import Self
 
-from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.client import MAX_CLOCK_SKEW, Cluster
 from kubedc_quota.cluster.queries import ORGANIZATIONS, catalogue_query, unless_hidden
 from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, listing
 from kubedc_quota.quota import names
 from kubedc_quota.quota.admission import admission_manifests
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, effective_state, entitle
-from kubedc_quota.quota.kinds import Manifest, dig
+from kubedc_quota.quota.kinds import Manifest, annotations_of, dig
 from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest, organization_manifests
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.settings import LIVE, Settings
@@ -38,6 +39,19 @@ class Fleet:
     """This shard's, by name."""
     catalogue_fault: str = ""
     """Set where the catalogue is invalid, and `source` is the last valid one. That serves only for payments."""
+    annotations: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """Of each Organization that was read."""
+    sources: "Sources | None" = None
+    """What it was made from, to make it again. None where it was given as arguments."""
+
+    @property
+    def published(self) -> str | None:
+        """The text of a live catalogue."""
+        return self.source.text if self.sources and self.settings.live_plans and not self.catalogue_fault else None
+
+    def is_timed_by(self, clock: datetime) -> bool:
+        """False where someone has set the clock, as with `--now`."""
+        return abs(self.now - clock) < MAX_CLOCK_SKEW
 
     @property
     def catalogue(self) -> Catalogue:
@@ -103,53 +117,106 @@ def connect(settings: Settings) -> Cluster:
     return Cluster.connect(settings.context, settings.cluster_id)
 
 
+@dataclass(frozen=True)
+class Sources:
+    """The catalogue and the organizations files. `watch` and the server keep it, and make a fleet of one when asked."""
+
+    stack: Stack
+    source: CatalogueSource
+    listed: Roster | None
+    """None with live annotations."""
+    catalogue_fault: str = ""
+    """As on `Fleet`."""
+
+    @classmethod
+    def read(cls, stack: Stack, source: CatalogueSource) -> Self:
+        settings = stack.settings
+        if settings.live_organizations:
+            return cls(stack, source, None)
+        return cls(stack, source, read_organizations(stack.root / settings.organizations, source.offers, settings))
+
+    def fleet(self, objects: Iterable[Manifest], now: datetime, only: Collection[str] | None = None) -> Fleet:
+        """`objects` are the cluster's Organizations. A fleet of `only` some has no warning about the files."""
+        settings, source, objects = self.stack.settings, self.source, list(objects)
+        if only is not None:
+            source = replace(source, warnings=())
+        if (listed := self.listed) is None:
+            roster = live_roster(objects, source.offers, settings)
+        else:
+            wanted = listed.organizations if only is None else only
+            entries = {name: listed.organizations[name] for name in wanted if name in listed.organizations}
+            roster = Roster(entries, places=listed.places, warnings=list(listed.warnings) if only is None else [])
+            compare_with_files(roster, objects if only is None else (), settings, now)
+            lend(roster, objects if settings.reads_grants else (), source.catalogue, settings, now)
+        own = (each for each in objects if each["metadata"].get("namespace") == each["metadata"]["name"])
+        return replace(
+            entitle_fleet(settings, source, roster, now),
+            catalogue_fault=self.catalogue_fault,
+            annotations={each["metadata"]["name"]: annotations_of(each) for each in own},
+            sources=self,
+        )
+
+
 def load_fleet(stack: Stack, now: datetime, cluster: Cluster | None = None, only: str = "") -> Fleet:
     """Without a `cluster`, it connects only if a source is live, and sees no live grant.
 
     With `only`, it reads no other organization's annotations.
     """
-    settings = stack.settings
-    if settings.reads_cluster:
-        cluster = cluster or connect(settings)
+    if stack.settings.reads_cluster:
+        cluster = cluster or connect(stack.settings)
     try:
         source = load_catalogue(stack, cluster)
     except InvalidInputError as error:
         raise InvalidInputError([*error.problems, *_organization_problems(stack, error)]) from None
-    return fleet_with(source, stack, now, cluster, only)
+    return Sources.read(stack, source).fleet(_organizations(stack.settings, cluster, only), now)
 
 
-def fleet_with(source: CatalogueSource, stack: Stack, now: datetime, cluster: Cluster | None, only: str = "") -> Fleet:
-    settings, query = stack.settings, replace(ORGANIZATIONS, namespace=only)
-    if cluster and settings.live_organizations:
-        return entitle_fleet(settings, source, live_roster(cluster.list(query), source.offers, settings), now)
-    roster = read_organizations(stack.root / settings.organizations, source.offers, settings)
-    objects = (cluster and unless_hidden(lambda: list(cluster.list(query)))) or []
-    compare_with_files(roster, objects, settings, now)
-    lend(roster, objects if settings.reads_grants else (), source.catalogue, settings, now)
-    return entitle_fleet(settings, source, roster, now)
+def reread(fleet: Fleet, cluster: Cluster, now: datetime, only: str = "") -> Fleet:
+    """With the live sources as they are now. The files are not read again."""
+    if (sources := fleet.sources) is None:
+        return entitle_fleet(fleet.settings, fleet.source, fleet.roster, now)
+    if fleet.published is not None:
+        sources = Sources.read(sources.stack, published_catalogue(cluster, fleet.settings))
+    return sources.fleet(_organizations(fleet.settings, cluster, only), now, [only] if only else None)
 
 
-def fleet_for_payments(stack: Stack, now: datetime, cluster: Cluster, error: InvalidInputError) -> Fleet | None:
-    """With a catalogue file that is invalid, from the one that was last published."""
-    if stack.settings.live_organizations and not stack.settings.live_plans:
+def fleet_for_payments(stack: Stack, now: datetime, cluster: Cluster, error: InvalidInputError) -> Fleet:
+    """With a catalogue file that is invalid, from the one that was last published. Failing that, it raises `error`."""
+    settings = stack.settings
+    if settings.live_organizations and not settings.live_plans:
         with suppress(InvalidInputError):
-            published = catalogue_in(next(cluster.list(catalogue_query(stack.settings)), None), stack.settings)
-            return replace(fleet_with(published, stack, now, cluster), catalogue_fault=str(error))
-    return None
+            sources = Sources(stack, published_catalogue(cluster, settings), None, catalogue_fault=str(error))
+            return sources.fleet(_organizations(settings, cluster), now)
+    raise error
+
+
+def _organizations(settings: Settings, cluster: Cluster | None, only: str = "") -> list[Manifest]:
+    if cluster is None:
+        return []
+    query = replace(ORGANIZATIONS, namespace=only)
+    if settings.live_organizations:
+        return list(cluster.list(query))
+    return unless_hidden(lambda: list(cluster.list(query))) or []
 
 
 def load_catalogue(stack: Stack, cluster: Cluster | None) -> CatalogueSource:
     settings = stack.settings
     if not settings.live_plans:
         return read_catalogue(stack.root / settings.plans, settings, [stack.root / each for each in settings.overlays])
-    return catalogue_in(next((cluster or connect(settings)).list(catalogue_query(settings)), None), settings)
+    return published_catalogue(cluster or connect(settings), settings)
+
+
+def published_catalogue(cluster: Cluster, settings: Settings) -> CatalogueSource:
+    return catalogue_in(next(cluster.list(catalogue_query(settings)), None), settings)
 
 
 def catalogue_in(live: Manifest | None, settings: Settings) -> CatalogueSource:
     place = str(catalogue_key(settings))
     if (text := dig(live, "data", names.CATALOGUE_KEY)) is None:
         fault = f"has no key {names.CATALOGUE_KEY}" if live else "does not exist"
-        raise InvalidInputError([Problem(place, 0, "", f"{fault}. Apply the catalogue, or set plans to a path.")])
+        raise InvalidInputError(
+            [Problem(place, 0, "", f"{fault}. Publish the catalogue with `pulumi up`, or apply it.")]
+        )
     return parse_catalogue(text, place, settings)
 
 

@@ -5,11 +5,11 @@ done to its own namespaces, or the payment provider to its annotations, must not
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
-from kubedc_quota.cluster.access import denied, deployer_permissions, identity, optional_permissions
+from kubedc_quota.cluster.access import denied, deployer_permissions, identity, workload_permissions
 from kubedc_quota.cluster.client import Cluster, ClusterError, Refusal, UnreachableError, concurrently
-from kubedc_quota.errors import RefusedError, listing
+from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.admission import exempt_groups, exempt_users
 from kubedc_quota.quota.kinds import ObjectKey
@@ -17,9 +17,10 @@ from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.reconcile.workloads import SCALED
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.field_managers import is_unsettled
-from kubedc_quota.run.run import SHARED, Run
 from kubedc_quota.run.writes import LAPSING, write_object
 
 MANY_WRITES = 50
@@ -30,27 +31,24 @@ _PROJECT_QUOTA_FIX = (
     "(docs/cluster.md), or remove `projects` from the organizations file"
 )
 
+Answers = dict[str, dict[ObjectKey, str]]
+"""By organization, what the API server said of each write that it refused."""
 
-def guard(
-    run: Run, actions: Collection[Action], *, tolerant: bool = False, read_only: bool = False, goes_on: bool = False
-) -> list[Obstacle]:
-    """Raises RefusedError, or returns the obstacles that fail the run once all else is done.
 
-    A `tolerant` run goes around every obstacle, as one from live annotations does. A `read_only` one asks nothing
-    that takes the right to write. One that `goes_on` after a failed write has less need to know of it beforehand.
-    """
-    faults = [] if read_only else _identity_faults(run.cluster, run.fleet.settings)
-    if not (read_only or faults):
-        try_writes(run, actions, goes_on=goes_on and not tolerant)
-    strict = not (tolerant or run.fleet.settings.live_organizations)
-    found = [(result, obstacle) for result in run for obstacle in result.obstacles if strict]
-    obstacles = [obstacle for _, obstacle in found]
+def refusals(change_set: ChangeSet) -> list[str]:
+    """Why nothing at all may be changed."""
+    if change_set.fleet.settings.live_organizations:
+        return []
+    found = [(result, obstacle) for result in change_set for obstacle in result.obstacles]
     in_the_files = (Cause.UNLISTED, Cause.BELOW_USAGE)
-    if any(obstacle.cause in in_the_files or not _is_deployed(result, run) for result, obstacle in found):
-        raise RefusedError([*describe(obstacles), *faults])
-    if faults:
-        raise RefusedError(faults)
-    return obstacles
+    if any(obstacle.cause in in_the_files or not _is_deployed(result, change_set) for result, obstacle in found):
+        return list(describe(obstacle for _, obstacle in found))
+    return []
+
+
+def failing_obstacles(change_set: ChangeSet) -> list[Obstacle]:
+    """They fail the run once all else is done. An organization that has lost its annotations keeps its quota."""
+    return [obstacle for result in change_set for obstacle in result.obstacles if obstacle.cause is not Cause.UNLISTED]
 
 
 def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Iterator[str]:
@@ -66,19 +64,19 @@ def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Itera
             yield f"{what}{f' ({outcome})' if meanwhile else ''}: {named}. {fix}."
 
 
-def _is_deployed(result: Reconciliation, run: Run) -> bool:
+def _is_deployed(result: Reconciliation, change_set: ChangeSet) -> bool:
+    settings, inventory = change_set.fleet.settings, change_set.inventory
     if result.name == SHARED:
         return False
-    owner = run.fleet.settings.owner
-    if result.name in run.inventory.namespaces.terminating:
+    if result.name in inventory.namespaces.terminating:
         return True
-    if result.name in result.live.missing and not run.fleet.settings.object_store.enabled:
+    if result.name in result.live.missing and not settings.object_store.enabled:
         # Only an S3 user would have outlived its namespace, so this may be a tenant's doing once any is deployed.
-        return bool(run.inventory.with_our_quota())
-    return any(is_ours(each, owner) for each in result.live.objects.values())
+        return bool(inventory.with_our_quota())
+    return any(is_ours(each, settings.owner) for each in result.live.objects.values())
 
 
-def _identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
+def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
     faults = []
     user = identity(cluster)
     if missing := denied(cluster, deployer_permissions(settings)):
@@ -92,78 +90,67 @@ def _identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
     return faults
 
 
-def missing_rights(cluster: Cluster, settings: Settings) -> list[str]:
-    """A warning, where the deployer lacks any."""
-    wanted = [each for found in optional_permissions(settings).values() for each in found]
-    if not (missing := denied(cluster, wanted)):
-        return []
-    return [
+def missing_rights(cluster: Cluster, settings: Settings) -> str:
+    if not (missing := denied(cluster, workload_permissions(settings))):
+        return ""
+    return (
         f"This identity may not {listing(map(str, missing), len(missing))}. So some of what a lapsed organization has "
         "is neither stopped nor blocked. Apply the current deploy/rbac.yaml."
-    ]
+    )
 
 
-def leave_out_forbidden(run: Run) -> None:
-    """It asks only about the kinds that the run would change."""
-    optional = optional_permissions(run.fleet.settings)
-    wanted = {change.key.kind for result in run for change in result.changes} & optional.keys()
-    missing = set(denied(run.cluster, (each for kind in wanted for each in optional[kind] if each.verb != "watch")))
-    forbidden = frozenset(kind for kind in wanted if missing.intersection(optional[kind]))
-    lives = {result.name: result.live for result in run if any(each.key.kind in forbidden for each in result.changes)}
-    for live in lives.values():
-        live.forbidden = forbidden
-    run.reconcile(lives, usage=False)
-
-
-def try_stops(run: Run) -> None:
+def try_stops(change_set: ChangeSet, results: Sequence[Reconciliation]) -> Answers:
     """Where a tenant's policy keeps a workload from being scaled down, evicting its pods is as good."""
 
-    def refusal(change: Change) -> str:
+    def refusal(key: ObjectKey) -> str:
         try:
-            run.cluster.patch(change.key, {"spec": {"replicas": 0}}, dry_run=True)
+            change_set.cluster.patch(key, {"spec": {"replicas": 0}}, dry_run=True)
         except ClusterError as error:
             return str(error) if error.refusal is Refusal.ADMISSION else ""
         return ""
 
-    evicts = run.fleet.settings.evict_when_canceled
-    stops = [
-        (result, each) for result in run for each in result.doing(Action.STOP) if evicts and each.key.kind in SCALED
-    ]
-    lives = {}
-    for (result, change), answer in zip(stops, concurrently(lambda each: refusal(each[1]), stops), strict=True):
+    if not change_set.fleet.settings.evict_when_canceled:
+        return {}
+    stops = {
+        each.key: result.name for result in results for each in result.doing(Action.STOP) if each.key.kind in SCALED
+    }
+    answers: Answers = defaultdict(dict)
+    for key, answer in zip(stops, concurrently(refusal, stops), strict=True):
         if answer:
-            lives[result.name] = result.live
-            result.live.unstoppable = {**result.live.unstoppable, change.key: answer}
-    run.reconcile(lives, usage=False)
+            answers[stops[key]][key] = answer
+    return dict(answers)
 
 
-def rewrites(result: Reconciliation) -> list[ObjectKey]:
+def to_write(result: Reconciliation) -> set[ObjectKey]:
+    """The objects that the provider must write, whatever its state holds."""
+    return {*(each.key for each in result.changes if each.action.is_the_providers), *_rewrites(result)}
+
+
+def _rewrites(result: Reconciliation) -> list[ObjectKey]:
     """Objects that the provider is made to write even if they are right.
 
     `Workloads` stops nothing unless it finds this run's time on the HRQ, and only a write's hooks settle managers.
     """
-    objects = result.live.objects
+    objects, refused = result.live.objects, result.restrictions.denied
     keys = [key for key in result.objects if key in objects and is_unsettled(objects[key])]
     keys += [hrq_key(result.name)] if result.doing(*LAPSING) else []
-    return [key for key in keys if key in result.objects and key not in result.kept and key not in result.live.denied]
+    return [key for key in keys if key in result.objects and key not in result.kept and key not in refused]
 
 
-def try_writes(run: Run, actions: Collection[Action], *, goes_on: bool = False) -> None:
-    """Make each write as a dry run, and leave out what is denied. No permission check shows a policy or a webhook."""
-    leave_out_forbidden(run)
-    try_stops(run)
+def try_writes(change_set: ChangeSet, results: Sequence[Reconciliation], *, continues_on_error: bool) -> Answers:
+    """Makes each write as a dry run. No permission check shows a policy or a webhook."""
     writes = {
         each.key: (result, each)
-        for result in run
+        for result in results
         for each in (
-            *(Change(Action.WRITE, key, None, result.objects[key]) for key in rewrites(result)),
-            *reversed(result.doing(*actions)),
+            *(Change(Action.WRITE, key, None, result.objects[key]) for key in _rewrites(result)),
+            *reversed(result.changes),
         )
         if each.action.is_on_our_object
     }
 
-    def answers(keys: Iterable[ObjectKey]) -> dict[ObjectKey, str]:
-        replies = concurrently(lambda key: (key, _denial(run.cluster, writes[key][1])), keys)
+    def denials_of(keys: Iterable[ObjectKey]) -> dict[ObjectKey, str]:
+        replies = concurrently(lambda key: (key, _denial(change_set.cluster, writes[key][1])), keys)
         return {key: answer for key, answer in replies if answer}
 
     def sort_of(key: ObjectKey) -> object:
@@ -171,18 +158,19 @@ def try_writes(run: Run, actions: Collection[Action], *, goes_on: bool = False) 
 
     def is_plain(result: Reconciliation) -> bool:
         """Whether its denial could hold up nobody else. That of a new organization refuses the whole run anyway."""
-        return not _is_deployed(result, run) or (goes_on and result.changes == result.doing(Action.WRITE))
+        only_writes = result.changes == result.doing(Action.WRITE)
+        return not _is_deployed(result, change_set) or (continues_on_error and only_writes)
 
     plain = [key for key, (result, _) in writes.items() if is_plain(result)]
-    if len(plain) > MANY_WRITES and not run.fleet.settings.live_organizations:
-        doubtful = set(map(sort_of, answers({sort_of(key): key for key in plain}.values())))
-        denials = answers(writes.keys() - {key for key in plain if sort_of(key) not in doubtful})
+    if len(plain) > MANY_WRITES and not change_set.fleet.settings.live_organizations:
+        doubtful = set(map(sort_of, denials_of({sort_of(key): key for key in plain}.values())))
+        denials = denials_of(writes.keys() - {key for key in plain if sort_of(key) not in doubtful})
     else:
-        denials = answers(writes)
+        denials = denials_of(writes)
+    answers: Answers = defaultdict(dict)
     for key, answer in denials.items():
-        live = writes[key][0].live
-        live.denied = {**live.denied, key: answer}
-    run.reconcile({result.name: result.live for result, _ in map(writes.__getitem__, denials)})
+        answers[writes[key][0].name][key] = answer
+    return dict(answers)
 
 
 def _denial(cluster: Cluster, change: Change) -> str | None:

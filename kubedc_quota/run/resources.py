@@ -1,11 +1,11 @@
 """How manifests appear in Pulumi's state. Types and names make up URNs, so none may ever change."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig
-from kubedc_quota.run.model import Destination
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotated, dig
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.shared import SHARED
 
 ORGANIZATION_TYPE = "kubedc-quota:index:OrganizationQuota"
 CATALOGUE_TYPE = "kubedc-quota:index:PlanCatalogue"
@@ -39,19 +39,20 @@ def resource_name(key: ObjectKey) -> str:
     return key.name if not key.namespace or key.name == names.CATALOGUE else f"{key.namespace}-{key.name}"
 
 
+def component_of(name: str, key: ObjectKey | None) -> tuple[str, str]:
+    """The type and name of the component that an organization's resources, or a shared object, are under."""
+    if name != SHARED:
+        return ORGANIZATION_TYPE, name
+    is_catalogue = key is not None and key.kind == kinds.CONFIG_MAP
+    return (CATALOGUE_TYPE, CATALOGUE_NAME) if is_catalogue else (ADMISSION_TYPE, ADMISSION_NAME)
+
+
 def workloads_name(organization: str) -> str:
     return f"{organization}-workloads"
 
 
-def resource_inputs(manifest: Manifest, destination: Destination) -> Manifest:
-    return annotated(manifest, APPLY_OPTIONS) if destination.on_cluster else manifest
-
-
-def annotated(manifest: Manifest, annotations: Mapping[str, object]) -> Manifest:
-    return {
-        **manifest,
-        "metadata": {**manifest["metadata"], "annotations": {**annotations_of(manifest), **annotations}},
-    }
+def resource_inputs(manifest: Manifest, settings: Settings) -> Manifest:
+    return manifest if settings.render_to else annotated(manifest, APPLY_OPTIONS)
 
 
 def stamps_of(manifest: Manifest | None) -> list[object]:
@@ -59,9 +60,9 @@ def stamps_of(manifest: Manifest | None) -> list[object]:
     return [dig(manifest, "metadata", "annotations", each) for each in STAMPS]
 
 
-def is_retained(key: ObjectKey, destination: Destination) -> bool:
+def is_retained(key: ObjectKey, settings: Settings) -> bool:
     """No HRQ means no limit, and Rook deletes a tenant's keys along with its user."""
-    return destination.on_cluster and (destination.retain or key.kind == kinds.S3_USER)
+    return not settings.render_to and (settings.retain or key.kind == kinds.S3_USER)
 
 
 def with_integers(value: Any) -> Any:

@@ -25,16 +25,20 @@ from kubedc_quota.quota.manifests import catalogue_key, project_quota_key
 from kubedc_quota.quota.objects import is_ours, quantities_at
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.summary import RevenueChange, revenue, trials_note
+from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import limits_in_force, state_in_force, subscription_in_force
+from kubedc_quota.reconcile.lapse import still_running
 from kubedc_quota.reconcile.result import Action, Reconciliation
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.reconcile.takeover import kept_limits
-from kubedc_quota.run.applied import Applied
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.plan import DRIFT_SHOWN
-from kubedc_quota.run.run import SHARED
+from kubedc_quota.run.guards import describe
+from kubedc_quota.run.result import Part
 from kubedc_quota.sources.catalogue import parse_catalogue
 
 _NAMES_SHOWN = 5
+_DRIFT_SHOWN = 100
 _HEADINGS = {
     Effect.STOPPED: "Stopped",
     Effect.SUSPENDED: "Suspended",
@@ -48,14 +52,25 @@ _HEADINGS = {
 }
 
 
-def summarize_run(fleet: Fleet, applied: Collection[Applied], *, preview: bool) -> Iterator[str]:
+def warnings_of(change_set: ChangeSet) -> list[str]:
+    """All that is known before anything is written."""
+    return [
+        *change_set.warnings,
+        *map(str, change_set.fleet.warnings),
+        *(text for result in change_set for text in (*result.warnings, *still_running(result))),
+        *describe((obstacle for result in change_set for obstacle in result.obstacles), meanwhile=True),
+        *(f"{result.name}: {each.text}" for result in change_set for each in result.status.having(Severity.NOTE)),
+    ]
+
+
+def summarize_run(fleet: Fleet, parts: Collection[Part], *, preview: bool) -> Iterator[str]:
     """Only what is made counts."""
-    organizations = [(each, each.in_force(fleet)) for each in applied if each.planned.name != SHARED]
+    organizations = [(each, each.in_force(fleet)) for each in parts if each.name != SHARED]
     changed = [(each, in_force) for each, in_force in organizations if each.made]
     effects, losses = defaultdict(list), {}
     for each, in_force in changed:
         before, after = _limits(each, in_force, fleet) if in_force else ({}, {})
-        effects[_effect(each, in_force, before, after) if in_force else Effect.OTHER].append(name := each.planned.name)
+        effects[_effect(each, in_force, before, after) if in_force else Effect.OTHER].append(name := each.name)
         losses[name] = [f"{key} {before.get(key, 'unlimited')} -> {after[key]}" for key in lowered(before, after)]
     if changed:
         verb = "changes" if len(changed) == 1 else "change"
@@ -64,34 +79,34 @@ def summarize_run(fleet: Fleet, applied: Collection[Applied], *, preview: bool) 
         yield f"  {_HEADINGS[effect]} ({len(effects[effect]):,}): {listing(effects[effect], _NAMES_SHOWN)}"
         for name in sorted(effects[effect])[:_NAMES_SHOWN] if effect in (Effect.LOSES, Effect.MIXED) else ():
             yield f"    {name}: {listing(losses[name], _NAMES_SHOWN)}"
-    if (replaced := _replaced_catalogue(fleet, applied)) or changed:
+    if (replaced := _replaced_catalogue(fleet, parts)) or changed:
         trials = trials_note(in_force for _, in_force in organizations if in_force)
         totals = revenue(in_force for _, in_force in organizations if in_force)
         yield _revenue(fleet, organizations if replaced else changed, replaced or fleet.catalogue, totals) + trials
-    yield from _objects(applied, fleet.settings, "To write" if preview else "Written")
-    yield from filter(None, [left_out(applied)])
+    yield from _objects(parts, fleet.settings, "To write" if preview else "Written")
+    yield from filter(None, [left_out(parts)])
 
 
-def left_out(applied: Collection[Applied]) -> str:
-    missed = [each.planned.name or "shared objects" for each in applied if each.left_out or each.overridden]
+def left_out(parts: Collection[Part]) -> str:
+    missed = [each.name or "shared objects" for each in parts if each.left_out or each.overridden]
     return (
         f"Left out or overridden by Pulumi, in whole or in part ({len(missed):,}): {listing(missed)}." if missed else ""
     )
 
 
-def notices(applied: Collection[Applied]) -> list[str]:
+def notices(parts: Collection[Part]) -> list[str]:
     """Each workload that is stopped or restored, and each quota that is lifted."""
     return [
-        f"{each.planned.name} ({entitlement.state}): {change}"
-        for each in applied
+        f"{each.name} ({entitlement.state}): {change}"
+        for each in parts
         for change in each.made
         if (entitlement := each.planned.entitlement) and not change.action.is_the_providers
     ]
 
 
-def _limits(applied: Applied, entitlement: Entitlement, fleet: Fleet) -> tuple[Limits, Limits]:
-    """Before and after. What is not written, such as a key that someone added or an S3 limit without Rook, stays."""
-    result, settings = applied.planned, fleet.settings
+def _limits(part: Part, entitlement: Entitlement, fleet: Fleet) -> tuple[Limits, Limits]:
+    """Before and after. What is not written, such as a kept limit or an S3 limit without Rook, stays."""
+    result, settings = part.planned, fleet.settings
     before, after = limits_in_force(result.name, result.live, settings), limits_of(entitlement)
     for project in entitlement.organization.projects:  # Also one that is only now taken over.
         quota = result.live.original(project_quota_key(names.project_namespace(result.name, project)))
@@ -112,21 +127,21 @@ def _was_deployed(result: Reconciliation, settings: Settings) -> bool:
     return any(is_ours(each, settings.owner) for each in map(result.live.original, result.objects) if each)
 
 
-def _effect(applied: Applied, entitlement: Entitlement, before: Limits, after: Limits) -> Effect:
-    result = applied.planned
-    if applied.doing(Action.STOP, Action.EVICT):
+def _effect(part: Part, entitlement: Entitlement, before: Limits, after: Limits) -> Effect:
+    result = part.planned
+    if part.doing(Action.STOP, Action.EVICT):
         return Effect.STOPPED
-    if applied.doing(Action.RESTORE) and entitlement.state.paying:
+    if part.doing(Action.RESTORE) and entitlement.state.paying:
         return Effect.RESTORED
     if (was := state_in_force(result.name, result.live)) is None:
         return effect_of(None, {}, entitlement.state, {}) if entitlement.hard else Effect.OTHER
     return effect_of(was, before, entitlement.state, after)
 
 
-def _replaced_catalogue(fleet: Fleet, applied: Collection[Applied]) -> Catalogue | None:
+def _replaced_catalogue(fleet: Fleet, parts: Collection[Part]) -> Catalogue | None:
     """The one that the cluster had, where this run replaces it."""
     key = catalogue_key(fleet.settings)
-    existing = next((change.existing for each in applied for change in each.made if change.key == key), None)
+    existing = next((change.existing for each in parts for change in each.made if change.key == key), None)
     if (text := dig(existing, "data", names.CATALOGUE_KEY)) in (None, fleet.source.text):
         return None
     try:
@@ -136,7 +151,7 @@ def _replaced_catalogue(fleet: Fleet, applied: Collection[Applied]) -> Catalogue
 
 
 def _revenue(
-    fleet: Fleet, changed: list[tuple[Applied, Entitlement | None]], deployed: Catalogue, now: list[Money]
+    fleet: Fleet, changed: list[tuple[Part, Entitlement | None]], deployed: Catalogue, now: list[Money]
 ) -> str:
     unpriced, change = 0, defaultdict[str, Decimal](Decimal)
     for result, entitlement in ((each.planned, in_force) for each, in_force in changed if in_force):
@@ -160,11 +175,13 @@ def _revenue(
     return f"Monthly revenue: {'; '.join(figures) or 'none'}{unknown}."
 
 
-def _objects(applied: Collection[Applied], settings: Settings, heading: str) -> Iterator[str]:
+def _objects(parts: Collection[Part], settings: Settings, heading: str) -> Iterator[str]:
     """Pulumi lists these too, but cannot tell a repair from a new plan."""
-    drifted, planned, taken = [], [], []
-    for each in applied:
+    drifted, planned, taken, removed = [], [], [], []
+    for each in parts:
         is_new = not _was_deployed(each.planned, settings)
+        for change in each.doing(Action.PRUNE):
+            removed += [f"{added.field} of {change.key}{change.by(added)}" for added in change.differences]
         for change in each.doing(Action.WRITE):
             editors = set(map(change.by, change.differences)) - {""}
             if change.existing and not is_ours(change.existing, settings.owner):
@@ -174,7 +191,9 @@ def _objects(applied: Collection[Applied], settings: Settings, heading: str) -> 
             else:
                 planned.append(str(change.key))
     if drifted:
-        yield f"Changed outside Pulumi, and put back: {listing(drifted, DRIFT_SHOWN)}."
+        yield f"Changed outside Pulumi, and put back: {listing(drifted, _DRIFT_SHOWN)}."
+    if removed:
+        yield f"Added outside Pulumi, and removed: {listing(removed, _DRIFT_SHOWN)}."
     if taken:
         yield f"Taken over, which Pulumi shows as created ({len(taken):,}): {listing(taken, _NAMES_SHOWN)}."
     if planned:

@@ -9,14 +9,13 @@ from kubedc_quota.quota.forecast import HORIZON_DAYS, is_due_soon, upcoming
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.reconcile.in_force import measured_usage
-from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.run import Run
+from kubedc_quota.run.change_set import ChangeSet
 
 _SHOWN = 5
 
 
-def summarize_upcoming(fleet: Fleet, used: Mapping[str, Mapping[str, Quantity]]) -> Iterator[str]:
-    """`used` has the organizations that a cluster was asked about."""
+def summarize_upcoming(change_set: ChangeSet) -> Iterator[str]:
+    fleet, used = change_set.fleet, _usage_of_those_due(change_set) if change_set.connection else {}
     changes = [
         change
         for name, entitlement in fleet.entitlements.items()
@@ -32,15 +31,18 @@ def summarize_upcoming(fleet: Fleet, used: Mapping[str, Mapping[str, Quantity]])
         yield from [f"  Then over quota ({len(over):,}): {listing(over, 2 * _SHOWN)}"] if over else []
 
 
-def usage_of_those_due(run: Run) -> dict[str, Mapping[str, Quantity]]:
-    fleet = run.fleet
+def _usage_of_those_due(change_set: ChangeSet) -> dict[str, Mapping[str, Quantity]]:
+    fleet = change_set.fleet
     due = {
-        name: each for name, each in fleet.entitlements.items() if name in run.results and is_due_soon(each, fleet.now)
+        name: each
+        for name, each in fleet.entitlements.items()
+        if name in change_set.results and is_due_soon(each, fleet.now)
     }
     # No quota counts these two, so they are read for those who were lent any.
     lent = [name for name, each in due.items() if each.derivations.keys() & {OBJECT_STORAGE, PUBLIC_IPS}]
-    namespaces = {name: run.inventory.namespaces.under(name) for name in lent}
-    footprints = read_footprints(run.cluster, fleet.settings, namespaces) if lent else {}
+    namespaces = {name: change_set.inventory.namespaces.under(name) for name in lent}
+    footprints = read_footprints(change_set.cluster, fleet.settings, namespaces) if lent else {}
     return {
-        name: {**footprints.get(name, Footprint()).used, **measured_usage(name, run.results[name].live)} for name in due
+        name: {**footprints.get(name, Footprint()).used, **measured_usage(name, change_set.results[name].live)}
+        for name in due
     }

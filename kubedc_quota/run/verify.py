@@ -1,131 +1,181 @@
-"""The end of a run. This alone decides whether it is green, for `pulumi up`, `quotactl apply` and the component."""
+"""The end of a run, and the one rule for green: it fails if a change was not made or a limit does not hold."""
 
 import time
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 
-from kubedc_quota.cluster.client import concurrently
+from kubedc_quota.cluster.client import ClusterError
+from kubedc_quota.cluster.queries import ORGANIZATIONS, listed
+from kubedc_quota.errors import QuotaError
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.manifests import hrq_key
-from kubedc_quota.reconcile.comparison import differences
-from kubedc_quota.reconcile.in_force import state_in_force
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.manifests import catalogue_key
+from kubedc_quota.reconcile.comparison import differences, removal_patch
 from kubedc_quota.reconcile.lapse import still_running
-from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.reconcile.status import Enforcement
-from kubedc_quota.run.applied import Applied
-from kubedc_quota.run.enforcement import (
-    CATCH_UP_SECONDS,
-    HNC_IS_DOWN,
-    await_enforcement,
-    hnc_is_down,
-    reasons,
-    status_text,
-)
-from kubedc_quota.run.guards import leave_out_forbidden
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, HNC_IS_DOWN, await_hnc, hnc_is_down, reasons, status_text
+from kubedc_quota.run.fleet import Fleet, reread
+from kubedc_quota.run.guards import describe, failing_obstacles
 from kubedc_quota.run.history import record_run
-from kubedc_quota.run.plan import Plan
-from kubedc_quota.run.rereading import overtaken
-from kubedc_quota.run.run import SHARED, reconcile_fleet
+from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.rereading import changed_since, version_of
+from kubedc_quota.run.result import Part, Result
+
+NOT_CHECKED = "not checked"
+
+_READ_ATTEMPTS = 3
+_POLL_SECONDS = 0.5
 
 
-@dataclass
-class Outcome:
-    applied: list[Applied]
-    status: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)
-    """With any of these the run is not green."""
-    unrecorded: list[str] = field(default_factory=list)
-    """Those of the warnings that are about the histories."""
-
-
-def verify(plan: Plan, applied: list[Applied], say: Callable[[str], object]) -> Outcome:
+def verify(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object]) -> Result:
     """It waits for HNC, and gives up after `awaitSeconds` with no progress. With 0 it does not look."""
-    settings, outcome, faults = plan.fleet.settings, Outcome(applied), list[str]()
-    if plan.historian:
-        outcome.unrecorded = record_run(plan.historian, plan.cluster, plan.fleet, applied)
-        outcome.warnings += outcome.unrecorded
-    changed = {each.planned.name for each in applied if each.written or each.made} - {SHARED}
-    seen = _look_again(plan, applied, changed, say) if settings.await_seconds else {}
-    enforced = []
-    for each in applied:
-        name, result = each.planned.name, seen.get(each.planned.name, each.planned)
+    warnings = record_run(change_set, parts)
+    failures = [*describe(failing_obstacles(change_set)), *change_set.failures]
+    for part in parts:
         # What the operator had Pulumi leave out is theirs to answer for. Where Pulumi failed, it has said so.
-        blamed = outcome.warnings if each.left_out else faults
-        for step in each.unmade or ():
-            (blamed if step["failed"] else outcome.warnings).append(f"{name}: {step['text']}")
-        if name == SHARED:
-            continue
-        new_user = any(key.kind == kinds.S3_USER for key in each.written)
+        blamed = warnings if part.left_out else failures
+        for step in part.skipped or ():
+            (blamed if step["failed"] else warnings).append(f"{part.name}: {step['text']}")
+        if part.was_late:
+            failures.append(f"{part.name} may have been given an older subscription, as {part.newer}. Run this again.")
+
+    for attempts_left in reversed(range(_READ_ATTEMPTS)):
+        try:
+            checked = _check(change_set, parts, say)
+            break
+        except QuotaError as error:
+            unchecked = {part.name: NOT_CHECKED for part in parts if part.name != SHARED}
+            checked = Result(parts, unchecked, failures=[f"What is in force could not be checked. {error}"])
+            if not (attempts_left and isinstance(error, ClusterError)):
+                break
+    return replace(checked, warnings=warnings + checked.warnings, failures=failures + checked.failures)
+
+
+def _check(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object]) -> Result:
+    settings, cluster = change_set.fleet.settings, change_set.cluster
+    result, newer = Result(parts), _changed_meanwhile(change_set, parts)
+    current = [part for part in parts if part.name != SHARED and part.name not in newer]
+    changed = {part.name for part in current if part.written or part.made}
+    seen = {}
+    if settings.await_seconds:
+        untouched = (part.planned for part in current if not (part.planned.changes or part.planned.left_alone))
+        doubtful = {*changed, *(each.name for each in untouched if reasons(each))}
+        patience = settings.await_seconds if changed else min(settings.await_seconds, CATCH_UP_SECONDS)
+        look = _looking(change_set.fleet, change_set, Mode.STATUS)
+        seen = await_hnc(look, doubtful, patience, repairs_with=cluster, say=say)
+
+    enforced = []
+    for part in current:
+        name, found = part.name, seen.get(part.name, part.planned)
         if name in changed and name not in seen:
-            outcome.status[name] = "not checked"
+            result.status[name] = NOT_CHECKED
             continue
-        outcome.status[name] = status_text(result, just_written=new_user)
-        if result.left_alone:
-            continue
-        overridden = {change.key for change in each.overridden if _cluster_would_take(plan, change)}
-        rest = replace(result, changes=[change for change in result.changes if change.key not in overridden])
-        if not (why := reasons(result, just_written=new_user)):
-            enforced += [name] if result.status.enforcement is Enforcement.ENFORCED else []
+        new_user = any(key.kind == kinds.S3_USER for key in part.written)
+        result.status[name] = status_text(found, just_written=new_user)
+        if found.left_alone or part.planned.left_alone:
+            result.status[name] = status_text(found if found.left_alone else part.planned)
+        elif not (why := reasons(found, just_written=new_user)):
+            enforced += [name] if found.status.enforcement is Enforcement.ENFORCED else []
         elif not settings.await_seconds:
-            outcome.warnings.append(f"{name} is {outcome.status[name]}")
+            result.warnings.append(f"{name} is {result.status[name]}")
         else:
-            blamed = blamed if reasons(rest, just_written=new_user) else outcome.warnings
-            blamed.append(f"The quota of {name} is not enforced: {why}")
-    if settings.await_seconds and enforced and hnc_is_down(plan.cluster, enforced[0]):
-        outcome.status |= dict.fromkeys(enforced, f"not enforced: {HNC_IS_DOWN}")
-        faults.insert(0, f"The quotas are not enforced: {HNC_IS_DOWN}")
-    # With live annotations, no organization's trouble fails the run. Lapsing one that has paid is the run's own.
-    (outcome.warnings if settings.live_organizations else outcome.failures).extend([*plan.failures, *faults])
-    outcome.failures += [*plan.held_back, *_paid_meanwhile(plan, applied)]
-    outcome.warnings += _not_ended(plan, applied) if settings.await_seconds else ()
-    return outcome
+            is_meant = part.left_out or _is_only_overridden(change_set, part, found, just_written=new_user)
+            (result.warnings if is_meant else result.failures).append(f"The quota of {name} is not enforced: {why}")
+    if settings.await_seconds and enforced and hnc_is_down(cluster, enforced[0]):
+        result.status.update(dict.fromkeys(enforced, f"not enforced: {HNC_IS_DOWN}"))
+        result.failures.insert(0, f"The quotas are not enforced: {HNC_IS_DOWN}")
+
+    _check_newer(change_set, [part for part in parts if part.name in newer], newer, result)
+    if settings.await_seconds:
+        result.warnings.extend(_not_ended(change_set, current))
+    return result
 
 
-def _look_again(
-    plan: Plan, applied: list[Applied], changed: Collection[str], say: Callable[[str], object]
-) -> dict[str, Reconciliation]:
-    untouched = (each.planned for each in applied if not (each.planned.changes or each.planned.left_alone))
-    seconds = plan.fleet.settings.await_seconds
-    patience = seconds if changed else min(seconds, CATCH_UP_SECONDS)
-    names = {*changed, *(result.name for result in untouched if reasons(result))}
-    return await_enforcement(plan.fleet, plan.cluster, names, patience, say)
+def _looking(
+    fleet: Fleet, change_set: ChangeSet, mode: Mode
+) -> Callable[[Collection[str]], Mapping[str, Reconciliation]]:
+    return lambda names: plan(fleet, change_set.cluster, mode, names).results
 
 
-def _cluster_would_take(plan: Plan, change: Change) -> bool:
-    """If not, it was a mutating webhook that changed the write, and not the program's own options."""
-    desired = change.desired or {}
-    written = plan.cluster.apply(change.key, desired, dry_run=True)
-    return all(each.desired is None for each in differences(change.key.kind, desired, written))
+def _changed_meanwhile(change_set: ChangeSet, parts: Iterable[Part]) -> dict[str, str]:
+    """By organization, what has changed since the plan. One list serves the whole fleet."""
+    fleet, cluster, settings = change_set.fleet, change_set.cluster, change_set.fleet.settings
+    current: dict[object, Manifest] = {}
+    if settings.live_organizations or settings.reads_grants:
+        organizations = listed(cluster, ORGANIZATIONS, lenient=not settings.live_organizations)
+        current |= {ObjectKey.of(each, kind): each for kind, each in organizations}
+    if fleet.published is not None and (catalogue := cluster.get(catalogue_key(settings))):
+        current[catalogue_key(settings)] = catalogue
+    found = {
+        part.name: part.newer
+        or changed_since(version_of(fleet, part.name, change_set.planned_at), part.name, settings, cluster, current)
+        for part in parts
+        if part.name != SHARED
+    }
+    return {name: reason for name, reason in found.items() if reason}
 
 
-def _paid_meanwhile(plan: Plan, applied: list[Applied]) -> Iterator[str]:
-    fleet = plan.fleet
+def _check_newer(change_set: ChangeSet, parts: list[Part], newer: Mapping[str, str], result: Result) -> None:
+    """A newer subscription is the next writer's to put in force, unless this run gave way to it with work undone."""
+    undone = {part.name for part in parts if part.gave_way}
+    owed: dict[str, Reconciliation] = {}
+    if undone:
+        now = change_set.fleet.now + (change_set.cluster.now() - change_set.planned_at)
+        look = _looking(reread(change_set.fleet, change_set.cluster, now), change_set, Mode.REPORT)
+        seconds = min(change_set.fleet.settings.await_seconds, CATCH_UP_SECONDS)  # For `watch`, if it runs.
+        owed = _poll(look, undone, seconds, lambda each: bool(_owed_to(each)))
+    for part in parts:
+        name, reason = part.name, newer[part.name]
+        result.status[name] = f"held: {reason}" if part.newer else NOT_CHECKED
+        if name in owed:
+            result.failures.append(f"{name} does not have what it is due now, as {reason}. Run this again.")
+        elif part.newer and not part.was_late:
+            result.warnings.append(f"{name} keeps what it has, as {reason}.")
 
-    def fault(name: str) -> str:
-        reason = overtaken(plan.cluster, name, fleet.stated(name), fleet.settings, fleet.now)
-        hrq = plan.cluster.get(hrq_key(name)) if reason else None
-        state = state_in_force(name, Live(objects={hrq_key(name): hrq} if hrq else {}))
-        return (
-            f"{name} has the quota of a {state} organization, but {reason}. Run this again."
-            if state and state.lapsed
-            else ""
-        )
 
-    lapsed = [each.planned.name for each in applied if not (each.planned.left_alone or each.left_out)]
-    return filter(None, concurrently(fault, filter(plan.is_lapsed_by_annotation, lapsed)))
+def _owed_to(result: Reconciliation) -> list[Change]:
+    return [each for each in result.changes if each.action not in (Action.WAKE, Action.TIDY)]
 
 
-def _not_ended(plan: Plan, applied: list[Applied]) -> list[str]:
+def _is_only_overridden(change_set: ChangeSet, part: Part, found: Reconciliation, *, just_written: bool) -> bool:
+    """Whether the program's own options changed the writes. Where a mutating webhook did, a dry run shows that too."""
+
+    def cluster_would_take(change: Change) -> bool:
+        desired, cluster = change.desired or {}, change_set.cluster
+        if change.action is Action.PRUNE:
+            written = cluster.patch(change.key, removal_patch(desired, change.differences), dry_run=True)
+            return all(each.desired is not None for each in differences(change.key.kind, desired, written))
+        written = cluster.apply(change.key, desired, dry_run=True)
+        return all(each.desired is None for each in differences(change.key.kind, desired, written))
+
+    overridden = {change.key for change in part.overridden if cluster_would_take(change)}
+    rest = replace(found, changes=[change for change in found.changes if change.key not in overridden])
+    return not reasons(rest, just_written=just_written)
+
+
+def _not_ended(change_set: ChangeSet, parts: list[Part]) -> list[str]:
     """A stop is only a request. An ordered StatefulSet, for one, keeps its pods while any of them is unready."""
-    stopped = {each.planned.name for each in applied if each.doing(Action.STOP, Action.EVICT)}
-    deadline = time.monotonic() + CATCH_UP_SECONDS
-    while stopped:
-        run = reconcile_fleet(plan.fleet, plan.cluster, stopped, lenient=True)
-        leave_out_forbidden(run)  # Or pods that it may not evict would count as about to end.
-        if time.monotonic() > deadline:
-            return [text for result in run for text in still_running(result, ending=True)]
-        if stopped := {result.name for result in run if still_running(result, ending=True)}:
-            time.sleep(0.5)
-    return []
+    stopped = {part.name for part in parts if part.doing(Action.STOP, Action.EVICT)}
+    look = _looking(change_set.fleet, change_set, Mode.REPORT)
+    running = _poll(look, stopped, CATCH_UP_SECONDS, lambda each: bool(still_running(each, ending=True)))
+    return [text for each in running.values() for text in still_running(each, ending=True)]
+
+
+def _poll(
+    look: Callable[[Collection[str]], Mapping[str, Reconciliation]],
+    names: Collection[str],
+    seconds: float,
+    is_pending: Callable[[Reconciliation], bool],
+) -> dict[str, Reconciliation]:
+    """Those that are still pending after this long."""
+    deadline, pending = time.monotonic() + seconds, dict[str, Reconciliation]()
+    while names:
+        names = pending = {name: each for name, each in look(names).items() if is_pending(each)}
+        if time.monotonic() >= deadline:
+            break
+        if pending:
+            time.sleep(_POLL_SECONDS)
+    return pending

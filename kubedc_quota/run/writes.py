@@ -3,84 +3,113 @@
 `watch` makes all of them here. In a Pulumi run, `Workloads` makes those that are not the provider's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypedDict
 
 from kubedc_quota.cluster import hnc
 from kubedc_quota.cluster.client import Cluster, concurrently
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import annotations_of, dig
+from kubedc_quota.quota.kinds import annotated, annotations_of, dig
 from kubedc_quota.quota.manifests import NO_NEW_DATA
+from kubedc_quota.quota.organization import State
+from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.comparison import removal_patch
-from kubedc_quota.reconcile.result import Action, Change
+from kubedc_quota.reconcile.findings import Severity
+from kubedc_quota.reconcile.in_force import state_in_force
+from kubedc_quota.reconcile.result import Action, Change, Reconciliation
 from kubedc_quota.reconcile.workloads import UnrestorableError
-from kubedc_quota.run.resources import APPLY_OPTIONS, STAMPS, annotated
+from kubedc_quota.run.enforcement import Look, await_hnc
+from kubedc_quota.run.rereading import Version, changed_since
+from kubedc_quota.run.resources import APPLY_OPTIONS, STAMPS
 from kubedc_quota.run.switching import evict, switch
 
-EVERYTHING = frozenset(Action)
-KEEPING_ADDITIONS = EVERYTHING - {Action.PRUNE}
-"""What plain `pulumi up` does."""
-LIFTING_NOTHING = EVERYTHING - {Action.REMOVE, Action.LIFT}
-"""What `drift --fix` does."""
-AFTER_THE_QUOTA = frozenset({Action.RESTORE, Action.WAKE, Action.EVICT})
-"""Too early, a pod is refused and its controller backs off, or an evicted pod comes back."""
 LAPSING = frozenset({Action.BLOCK, Action.STOP, Action.EVICT})
+QUOTA_PATIENCE_SECONDS = (5, 30)
+"""The least and the most that one organization's workloads wait for its quota, whatever `awaitSeconds` is."""
+
+_AFTER_THE_QUOTA = (Action.RESTORE, Action.WAKE, Action.EVICT)
+"""Too early, a pod is refused and its controller backs off, or an evicted pod comes back."""
+_READS_AGAIN = (*LAPSING, Action.RESTORE, Action.REMOVE, Action.LIFT)
 
 
-class Unmade(TypedDict):
-    """A change that was called off, or that failed."""
+class SkippedStep(TypedDict):
+    """A change that was called off, or that failed. It is an output of `Workloads`."""
 
     step: str
     text: str
     failed: bool
 
 
-def unmade(change: Change, reason: object, *, failed: bool) -> Unmade:
+def skipped(change: Change, reason: object, *, failed: bool) -> SkippedStep:
     text = f"{'could' if failed else 'did'} not {change}: {str(reason).rstrip('.')}."
-    return Unmade(step=change.step, text=text, failed=failed)
+    return SkippedStep(step=change.step, text=text, failed=failed)
 
 
 def carry_out(
-    cluster: Cluster, changes: Sequence[Change], overtaken: Callable[[], str], await_quota: Callable[[], bool]
-) -> list[Unmade]:
-    """One failure stops nothing else. `await_quota` returns whether the HRQ is in force."""
-    left: list[Unmade] = []
+    cluster: Cluster, settings: Settings, name: str, changes: Sequence[Change], version: Version, look: Look
+) -> list[SkippedStep]:
+    """Writes the objects, stops, waits for HNC, and restores. One failure holds up nothing that can do without it."""
+    left: list[SkippedStep] = []
 
-    def attempt(change: Change) -> bool:
+    def attempt(change: Change, *, reads_again: bool = False) -> bool:
         make = write_object if change.action.is_on_our_object else evict if change.action is Action.EVICT else switch
         try:
-            reason = overtaken() if change.action in (*LAPSING, Action.REMOVE, Action.LIFT) else ""
-            if reason or not make(cluster, change):
-                left.append(unmade(change, reason or "it is gone, or has changed since the plan", failed=False))
-            return not reason
+            is_asked = reads_again or change.action in _READS_AGAIN
+            if is_asked and (newer := changed_since(version, name, settings, cluster)):
+                left.append(skipped(change, newer, failed=False))
+                return False
+            if not make(cluster, change):
+                left.append(skipped(change, "it is gone, or has changed since the plan", failed=False))
         except (CannotRunError, UnrestorableError) as error:
-            left.append(unmade(change, error, failed=True))
+            left.append(skipped(change, error, failed=True))
             return False
+        return True
 
     def doing(*actions: Action) -> list[Change]:
         return [each for each in changes if each.action in actions]
 
-    def call_off(rest: Sequence[Change], reason: str) -> None:
-        left.extend(unmade(each, reason, failed=False) for each in rest)
-
-    objects = [each for each in changes if each.action.is_on_our_object]
+    objects, is_current = [each for each in changes if each.action.is_on_our_object], False
     for position, change in enumerate(objects, 1):
-        if not attempt(change) and change.action is Action.REMOVE and change.key.kind == kinds.HRQ:
+        was_made = attempt(change, reads_again=not is_current)
+        is_current |= was_made
+        if not was_made and change.action is Action.REMOVE and change.key.kind == kinds.HRQ:
             # Under an HRQ with no LimitRange, pods that set no resources are refused.
-            call_off(objects[position:], "its HRQ stays")
+            left += [skipped(each, "its HRQ stays", failed=False) for each in objects[position:]]
             break
     concurrently(attempt, doing(Action.STOP, Action.BLOCK))
-    in_force = bool(doing(*AFTER_THE_QUOTA)) and await_quota()
-    concurrently(attempt, doing(Action.RESTORE, Action.WAKE, *([Action.EVICT] if in_force else [])))
-    call_off([] if in_force else doing(Action.EVICT), "its quota is not in force yet")
-    copies = [each for each in doing(Action.TIDY) if each.key.kind == kinds.REPLICA_SET]
+
+    if waiting := doing(*_AFTER_THE_QUOTA):
+        least, most = QUOTA_PATIENCE_SECONDS
+        seen = await_hnc(look, [name], min(max(settings.await_seconds, least), most), repairs_with=cluster)
+        too_early = [(each, why) for each in waiting if (why := _too_early(each, seen.get(name)))]
+        newer = changed_since(version, name, settings, cluster) if too_early else ""
+        left += [skipped(each, newer or why, failed=not newer) for each, why in too_early]
+        held_up = {each.step for each, _ in too_early}
+        concurrently(attempt, [each for each in waiting if each.step not in held_up])
+
     concurrently(attempt, [each for each in doing(Action.TIDY) if each.key.kind != kinds.REPLICA_SET])
+    copies = [each for each in doing(Action.TIDY) if each.key.kind == kinds.REPLICA_SET]
     if any(each["failed"] for each in left):
-        call_off(copies, "its Deployment may still have our annotations, and would copy them again")
+        reason = "its Deployment may still have our annotations, and would copy them again"
+        left += [skipped(each, reason, failed=False) for each in copies]
     else:
         concurrently(attempt, copies)
     return sorted(left, key=lambda each: each["text"])
+
+
+def _too_early(change: Change, found: Reconciliation | None) -> str:
+    """Why this must wait. A project that HNC lags in holds up only its own workloads."""
+    if found is None:
+        return "its subscription is no longer the one that was planned"
+    state = state_in_force(found.name, found.live)
+    lagging = [each.key for each in found.status.having(Severity.LAGGING)]
+    if change.action is Action.EVICT:
+        return "" if state is State.CANCELED and not lagging else "its quota is not in force yet"
+    if state and state.lapsed:
+        return f"its HRQ is still that of a {state} organization"
+    is_behind = any(key.kind == kinds.RESOURCE_QUOTA and key.namespace == change.key.namespace for key in lagging)
+    return f"its new quota is not in force in {change.key.namespace} yet" if is_behind else ""
 
 
 def write_object(cluster: Cluster, change: Change, *, dry_run: bool = False) -> bool:

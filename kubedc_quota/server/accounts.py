@@ -12,12 +12,10 @@ from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization
 from kubedc_quota.reports.holds import with_hold_read
-from kubedc_quota.run.fleet import load_catalogue
+from kubedc_quota.run.fleet import Sources, load_catalogue
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.sources.annotations import read_annotations
-from kubedc_quota.sources.catalogue import CatalogueSource
 from kubedc_quota.sources.notes import Note, noted
-from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.sources.text import files_at
 
@@ -39,13 +37,6 @@ class Account:
         return self.organization.has_deal or bool(self.annotations.get(names.NEXT))
 
 
-@dataclass(frozen=True)
-class _Sources:
-    plans: CatalogueSource
-    declared: Mapping[str, Organization]
-    version: object
-
-
 class Accounts:
     """Safe to share between threads."""
 
@@ -53,7 +44,8 @@ class Accounts:
         self._stack, self._connect, self.now = stack, connect, now
         self.settings = stack.settings
         self._cluster: Cluster | None = None
-        self._sources = self._read(None)
+        self._version: object = None
+        self.reload()
 
     @property
     def cluster(self) -> Cluster:
@@ -66,7 +58,7 @@ class Accounts:
 
     @property
     def catalogue(self) -> Catalogue:
-        return self._sources.plans.catalogue
+        return self._sources.source.catalogue
 
     def get(self, name: str) -> Account:
         if account := self.find(name):
@@ -83,7 +75,7 @@ class Accounts:
 
     def annotated(self, name: str, annotations: Mapping[str, str]) -> Account:
         sources = self._sources
-        organization, faults = read_annotations(name, annotations, sources.plans.offers)
+        organization, faults = read_annotations(name, annotations, sources.source.offers)
         current = organization if faults else organization.as_of(self.now())
         return Account(current, None if faults else self._entitle(organization, sources), annotations)
 
@@ -93,29 +85,31 @@ class Accounts:
 
     def reload(self) -> None:
         """Raises where the sources are invalid or out of reach. The last good ones then stay."""
-        self._sources = self._read(self._sources)
+        source, version = load_catalogue(self._stack, self.cluster if self.settings.live_plans else None), None
+        if not self.settings.live_organizations:
+            stats = {
+                file: file.stat() for file in files_at(self._stack.root / self.settings.organizations) if file.exists()
+            }
+            version = (
+                source.offers,
+                {file: (each.st_ino, each.st_mtime_ns, each.st_size) for file, each in stats.items()},
+            )
+        is_unchanged = version is not None and version == self._version
+        self._sources: Sources = (
+            replace(self._sources, source=source) if is_unchanged else Sources.read(self._stack, source)
+        )
+        self._version = version
 
     def _as_stated(self, name: str) -> Account | None:
         sources = self._sources
-        if not self.settings.live_organizations:
-            declared = sources.declared.get(name)
+        if sources.listed is not None:
+            declared = sources.listed.organizations.get(name)
             return Account(declared.as_of(self.now()), self._entitle(declared, sources)) if declared else None
         found = None if self.settings.reserves(name) else self.cluster.get(organization_key(name))
         return None if found is None else self.annotated(name, annotations_of(found))
 
-    def _entitle(self, organization: Organization, sources: _Sources) -> Entitlement | None:
+    def _entitle(self, organization: Organization, sources: Sources) -> Entitlement | None:
         try:
-            return entitle(organization, sources.plans.catalogue, self.settings, self.now())
+            return entitle(organization, sources.source.catalogue, self.settings, self.now())
         except UnworkableError:
             return None
-
-    def _read(self, last: _Sources | None) -> _Sources:
-        plans = load_catalogue(self._stack, self.cluster if self.settings.live_plans else None)
-        if self.settings.live_organizations:
-            return _Sources(plans, {}, None)
-        path = self._stack.root / self.settings.organizations
-        stats = {file: file.stat() for file in files_at(path) if file.exists()}
-        version = (plans.offers, {file: (each.st_ino, each.st_mtime_ns, each.st_size) for file, each in stats.items()})
-        if last and last.version == version:
-            return _Sources(plans, last.declared, version)
-        return _Sources(plans, read_organizations(path, plans.offers, self.settings).organizations, version)

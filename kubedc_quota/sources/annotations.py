@@ -140,6 +140,11 @@ def _looks_like_quantity(key: str) -> bool:
     return key != "addonId" and (key.lower() in _QUANTITY_WORDS or bool(near_miss(key, ["quantity"], cutoff=0.7)))
 
 
+def subscription_annotations(annotations: Mapping[str, Any]) -> dict[str, Any]:
+    """All that decides an organization's limits."""
+    return {key: annotations[key] for key in _READ if key in annotations}
+
+
 def has_subscription(annotations: Mapping[str, Any]) -> bool:
     return names.SUBSCRIPTION in annotations or bool(annotations.get(names.HOLD))
 

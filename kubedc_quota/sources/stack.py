@@ -30,6 +30,8 @@ class Stack:
     """The name in Pulumi.yaml."""
     files: tuple[Path, ...] = ()
     """The project file and then the stack file, as far as they exist."""
+    overrides: tuple[str, ...] = ()
+    """Each KEY=VALUE that the command line has set."""
 
     @property
     def short_name(self) -> str:
@@ -58,7 +60,7 @@ def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) ->
         raise InvalidInputError(problems)
     values = from_files(project.name, project.document, document)
     settings = _settings(name, project.name, values, document, overrides)
-    return Stack(name, project.program_folder, settings, project.name, (project.file, file))
+    return Stack(name, project.program_folder, settings, project.name, (project.file, file), tuple(overrides))
 
 
 def stack_from_engine(name: str, root: Path, config: Mapping[str, str]) -> Stack:

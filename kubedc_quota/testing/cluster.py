@@ -73,6 +73,8 @@ class MemoryCluster(Cluster):
             result = self.objects.get(key, {})
             for path in owners.get((manager, "Apply"), set()) - applied - others:
                 result = merged(result, nested(path, None))
+                if path[0] == "spec" and len(path) > 2 and not dig(result, *path[:-1]):
+                    result = merged(result, nested(path[:-1], None))  # A map goes with its last key.
             return self._store(key, merged(result, body), (manager, "Apply"), set(applied), dry_run)
 
     def patch(self, key: ObjectKey, changes: Manifest, *, dry_run: bool = False, manager: str = US) -> Manifest:
@@ -101,6 +103,13 @@ class MemoryCluster(Cluster):
         """Someone else creates the object, or patches it."""
         with self._lock:
             return self._store(key, merged(self.objects.get(key, {}), body), (manager, "Update"), None, dry_run=False)
+
+    def take_over(self, key: ObjectKey, prefix: str) -> None:
+        """Gives our apply the fields of these managers, as Pulumi's provider does before it writes."""
+        with self._lock:
+            owners = self._owners.get(key, {})
+            for writer in [each for each in owners if each[0].startswith(prefix)]:
+                owners[US, "Apply"] = owners.get((US, "Apply"), set()) | owners.pop(writer)
 
     def at(self, key: ObjectKey, *path: str) -> Any:
         return dig(self.objects.get(key), *path)

@@ -1,10 +1,11 @@
 """Pulumi's mocks, with a state and the two providers. Like the engine, they act only on what differs from the state.
 
-They know `ignore_changes`, `replace_on_changes` and `--exclude`. They run no hook, transform or policy.
+They know `ignore_changes`, `replace_on_changes`, hooks and `--exclude`. They run no transform or policy.
 """
 
+import asyncio
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from typing import Any
 
 import pulumi
@@ -32,6 +33,11 @@ class Engine(mocks.MockMonitor):
         self._workloads = WorkloadsProvider()
         self.state: State = {}
         self.steps: dict[str, str] = {}
+        self._hooks: dict[str, Any] = {}
+
+    def register_resource_hook(self, hook: pulumi.ResourceHook) -> None:
+        """In place of the SDK's callback server."""
+        self._hooks[hook.name] = hook.callback
 
     def RegisterResource(self, request: Any) -> Any:  # noqa: N802
         urn, inputs = (
@@ -58,19 +64,27 @@ class Engine(mocks.MockMonitor):
         ):
             replaces = any(dig(inputs, *p) != dig(old_inputs, *p) for p in map(_steps_of, request.replaceOnChanges))
             self.steps[request.name] = step = "create" if not old_inputs else "replace" if replaces else "update"
-            outputs = inputs if self._preview else self._write(step, inputs, outputs, is_workloads)
+            outputs = inputs if self._preview else self._write(step, request, inputs, outputs)
         self.state[urn] = inputs, outputs
         return outputs
 
-    def _write(self, step: str, inputs: Manifest, outputs: Manifest, is_workloads: bool) -> Manifest:
-        if is_workloads:
+    def _write(self, step: str, request: Any, inputs: Manifest, outputs: Manifest) -> Manifest:
+        event = "update" if step == "update" else "create"
+        self._run_hooks(getattr(request.hooks, f"before_{event}"))
+        if request.type == WORKLOADS_TYPE:
             outputs = self._workloads.update("", outputs, inputs).outs or {}
         elif step == "update" and ObjectKey.of(inputs) not in self._cluster.objects:
             raise ClusterError(f"The provider cannot update {ObjectKey.of(inputs)}, which is gone.")
         else:
+            self._cluster.take_over(ObjectKey.of(inputs), "kubectl")
             outputs = self._cluster.apply(ObjectKey.of(inputs), inputs)
         self._cluster.settle()
+        self._run_hooks(getattr(request.hooks, f"after_{event}"))
         return outputs
+
+    def _run_hooks(self, names: Iterable[str]) -> None:
+        for name in names:
+            asyncio.run(self._hooks[name](None))
 
 
 class _NoMocks(pulumi.runtime.Mocks):

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextvars
-import gc
 import json
 import logging
 import runpy
@@ -12,7 +11,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import pulumi
@@ -82,9 +81,6 @@ class MockStack:
         with (
             tempfile.TemporaryDirectory() as folder,
             mock.patch.object(Cluster, "connect", return_value=self.cluster),
-            # The program ends its process to fail a run, and keeps the collector off until then.
-            mock.patch("atexit.register"),
-            mock.patch.object(gc, "disable"),
             suppress(SystemExit),
         ):
             settings = dict(self.settings)
@@ -99,18 +95,19 @@ class MockStack:
     async def _program(self, engine: Engine, settings: Mapping[str, object], log: "_Log", preview: bool) -> Any:
         runtime.reset_options()
         pulumi.runtime.set_mocks(engine.mocks, self._stack.project, self._stack.short_name, preview, log, engine)
+        runtime.SETTINGS.callbacks = cast("Any", engine)
         runtime.SETTINGS.root_directory = str(self._stack.project_folder)
         config = {key: each if isinstance(each, str) else json.dumps(each) for key, each in settings.items()}
         pulumi.runtime.set_all_config({f"{NAMESPACE}:{key}": value for key, value in config.items()})
         outputs: dict[str, Any] = {}
-        with mock.patch.object(pulumi, "export", outputs.__setitem__):
-            runpy.run_path(str(self._stack.root / "__main__.py"), run_name="__main__")
+        found: dict[str, Any] = {}
         try:
+            with mock.patch.object(pulumi, "export", outputs.__setitem__):
+                runpy.run_path(str(self._stack.root / "__main__.py"), run_name="__main__")
             found = {key: await pulumi.Output.from_input(value).future() for key, value in outputs.items()}
             await wait_for_rpcs()
         except pulumi.RunError as error:
             log.error(str(error))
-            return {}
         return found
 
 

@@ -1,8 +1,8 @@
-"""`quotactl watch`: write first, record afterwards.
+"""The threads of `quotactl watch`.
 
-The intake queues the organizations that an event is about. Workers reconcile them and write. Behind those, one thread
-sends Events and checks usage, one adds to the histories, and one has Pulumi record. All of it goes on only while this
-process holds the Lease.
+The event handler queues the organizations that an event is about, and workers plan and write each. Behind those, one
+thread sends Events and checks usage, one repairs what HNC has lost, one adds to the histories, and one measures S3.
+All of it goes on only while this process holds the Lease.
 """
 
 import threading
@@ -18,23 +18,23 @@ from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.cluster.mirror import MirroredCluster
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest
+from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.run.enforcement import HNC_IS_DOWN, hnc_is_down
-from kubedc_quota.run.run import FEW_ORGANIZATIONS
+from kubedc_quota.run.planner import FEW_ORGANIZATIONS
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.events import Events
-from kubedc_quota.watch.intake import Intake
+from kubedc_quota.watch.handler import EventHandler
 from kubedc_quota.watch.queue import WORKERS, Priority, WorkQueue
-from kubedc_quota.watch.recording import Recorder, require_live_sources, require_pulumi
 from kubedc_quota.watch.reports import Reports
-from kubedc_quota.watch.restraint import BRAKED
-from kubedc_quota.watch.sources import Sources
 from kubedc_quota.watch.storage import StorageMeter
 from kubedc_quota.watch.telemetry import Log, Metrics
-from kubedc_quota.watch.worker import Reconciler
+from kubedc_quota.watch.view import View
+from kubedc_quota.watch.worker import Worker
 
 POLL_SECONDS = 0.25
 HNC_PROBE_SECONDS = 30
-SHUTDOWN_SECONDS = 120
+HNC_REPAIR_SECONDS = 2
+SHUTDOWN_SECONDS = 20
 LAST_EVENTS_SECONDS = 5
 
 
@@ -45,20 +45,15 @@ class Controller:
         cluster: Cluster,
         clock: Callable[[], datetime],
         log: Log,
-        *,
-        record: bool = True,
     ) -> None:
         self._log, self._clock, self.metrics = log, clock, Metrics(self._quotas)
         self._queue, self._events = WorkQueue(), Events(cluster, log)
         self._reports = Reports(log, self.metrics, self._events)
-        self._intake = Intake(load_stack, cluster, self._queue, self._reports, clock)
-        stack, self._mirror = self._intake.stack, self._intake.mirror
-        if record:
-            require_pulumi(stack)
+        self._handler = EventHandler(load_stack, cluster, self._queue, self._reports, clock)
+        stack, self._mirror = self._handler.stack, self._handler.mirror
         self._cluster = MirroredCluster(cluster, self._mirror, self._objection)
         self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name or str(stack.settings.shard))
-        self._reconciler = Reconciler(self._cluster, self._queue, self._reports, clock, self._lease)
-        self._recorder = Recorder(self._lease, clock, self._reports) if record else None
+        self._worker = Worker(self._cluster, self._queue, self._reports, clock, self._lease)
         self._hnc_is_down = self._stopping = self._ended = False
         self._shutdown_by, self._workers_ended = float("inf"), threading.Event()
         self._bind_gauges()
@@ -67,34 +62,33 @@ class Controller:
         return self._lease.in_touch and isinstance(self._mirror.error, NotInstalledError | None)
 
     def stop(self) -> None:
-        """Safe in a signal handler. What was written is recorded first, if the backend allows."""
+        """Safe in a signal handler. What is queued is written first."""
         self._stopping = True
 
     def run(self) -> None:
         workers = [_thread(self._work) for _ in range(max(WORKERS.values()))]
         _thread(self._follow_up)
+        _thread(self._repair_lost_changes)
         _thread(self._measure_storage)
         with self._lease:
-            recording, chronicle = _thread(self._record), _thread(self._keep_history)
+            history = _thread(self._keep_history)
             while not self._stopping:
                 self._await_lease()
-                self._lead(until=lambda: self._stopping)
+                self._lead()
             self._shutdown_by = time.monotonic() + SHUTDOWN_SECONDS
-            self._lead(until=lambda: not recording.is_alive())
-            recording.join()
             self._await_workers()
             self._ended = True
             for worker in workers:
                 worker.join()
             self._workers_ended.set()
-            chronicle.join()
+            history.join()
             deadline = time.monotonic() + LAST_EVENTS_SECONDS
             self._events.send(self._mirror.organization, lambda: time.monotonic() < deadline and self._lease.leading)
         self._log("info", "stopped")
 
     def _await_lease(self) -> None:
         self._log("info", "waiting for the lease", lease=self._lease.key.name)
-        self._intake.start_over()
+        self._handler.start_over()
         reported = ""
         while not self._stopping and not self._lease.leading:
             if (trouble := self._lease.trouble) and trouble != reported:
@@ -103,83 +97,75 @@ class Controller:
         if self._lease.leading:
             self._log("info", "leading", lease=self._lease.key.name)
 
-    def _lead(self, until: Callable[[], bool]) -> None:
+    def _lead(self) -> None:
         was_stale, skew = False, ""
-        while self._lease.leading and not until():
-            if skew != (skew := self._cluster.clock_warning()) and skew:
+        while self._lease.leading and not self._stopping:
+            last_skew, skew = skew, self._cluster.clock_warning()
+            if skew and skew != last_skew:
                 self._log("warning", "finding", message=skew)
-            error = self._mirror.error if self._intake.sources else None
+            error = self._mirror.error if self._handler.view else None
             if error and error.status != HTTPStatus.GONE and not was_stale:
                 self._reports.failed("reading", error)
             was_stale = error is not None
-            self._intake.follow(self._recorder.check_cluster if self._recorder else require_live_sources)
-            self._intake.wait(POLL_SECONDS)
+            self._handler.follow()
+            self._handler.wait(POLL_SECONDS)
 
     def _objection(self) -> str:
         """Why nothing may be written just now."""
         if not self._lease.leading:
             return "another process may hold the Lease"
-        if self._mirror.error:
-            return "the view of the cluster is stale"
-        return "the stack is another cluster's" if self._recorder and self._recorder.wrong_cluster else ""
+        return "the view of the cluster is stale" if self._mirror.error else ""
 
-    def _sources(self) -> Sources | None:
+    def _view(self) -> View | None:
         """None while the workers must wait."""
-        return None if self._objection() or self._intake.is_behind else self._intake.sources
+        return None if self._objection() or self._handler.is_behind else self._handler.view
 
     def _work(self) -> None:
         while not self._ended:
-            if self._sources() is None:
+            if self._view() is None:
                 time.sleep(0.05)
             elif item := self._queue.get(POLL_SECONDS):
-                if (sources := self._sources()) is None:
+                if (view := self._view()) is None:
                     self._queue.put_back(item)
                     continue
                 try:
-                    self._queue.done(item, failed=not self._reconciler.reconcile(sources, item))
+                    self._queue.done(item, failed=not self._worker.take_turn(view, item))
                 except Exception as error:  # One organization's trouble is nobody else's.
                     self._reports.failed("writing", error, item.name)
                     self._queue.done(item, failed=True)
                 if not (
-                    self._queue.backlog or sources.catalogue_fault or self._reports.count(lambda each: each.failing)
+                    self._queue.backlog
+                    or view.sources.catalogue_fault
+                    or self._reports.count(lambda each: each.failing)
                 ):
                     self.metrics.last_success.set_to_current_time()
 
     def _await_workers(self) -> None:
-        while self._queue.backlog and self._sources() and time.monotonic() < self._shutdown_by:
+        while self._queue.backlog and self._view() and time.monotonic() < self._shutdown_by:
             time.sleep(0.05)
 
     def _is_busy(self) -> bool:
         return self._queue.backlog > FEW_ORGANIZATIONS
 
-    def _record(self) -> None:
-        if (recorder := self._recorder) is None:
-            return
-
-        def may_go_on() -> bool:
-            return self._lease.leading and not self._mirror.error and time.monotonic() < self._shutdown_by
-
-        while not self._stopping:
-            sources = self._intake.sources
-            if sources and not sources.catalogue_fault and may_go_on() and recorder.is_due(busy=self._is_busy()):
-                recorder.record(sources.stack, may_go_on)
-            else:
-                time.sleep(0.1)
-        self._await_workers()
-        if (sources := self._intake.sources) and may_go_on() and recorder.lag:
-            recorder.record(sources.stack, may_go_on)
-            time.sleep(1)  # For the mirror to see what the run wrote, which the workers may have to correct.
+    def _repair_lost_changes(self) -> None:
+        while not self._ended:
+            time.sleep(HNC_REPAIR_SECONDS)
+            try:
+                if (view := self._view()) and not self._is_busy():
+                    self._worker.repair_lost_changes(view)
+            except Exception as error:
+                self._reports.failed("checking", error)
 
     def _follow_up(self) -> None:
         """The work that no quota waits for. It gives way to bulk work."""
         probed = float("-inf")
         while not self._ended:
             time.sleep(POLL_SECONDS)
-            if self._sources() is None or self._is_busy():
+            if self._view() is None or self._is_busy():
                 continue
             try:
                 self._events.send(self._mirror.organization, lambda: not (self._is_busy() or self._objection()))
-                self._reports.check_usage(self._cluster)
+                self._reports.check_usage()
                 if time.monotonic() - probed > HNC_PROBE_SECONDS and (quotas := self._quotas()):
                     probed, was_down = time.monotonic(), self._hnc_is_down
                     self._hnc_is_down = hnc_is_down(self._cluster, quotas[0]["metadata"]["namespace"])
@@ -198,21 +184,21 @@ class Controller:
         while not is_last:
             is_last = self._workers_ended.wait(POLL_SECONDS)
             try:
-                self._reconciler.chronicle.write(may_go_on)
+                self._worker.history.write(may_go_on)
             except Exception as error:
                 self._reports.failed("history", error)
                 time.sleep(1)
 
     def _measure_storage(self) -> None:
-        meter = StorageMeter(self._cluster, self._reports, self._reconciler.look_closely)
+        meter = StorageMeter(self._cluster, self._reports, self._worker.look_closely)
         while not self._ended:
-            sources = self._intake.sources
-            if not (sources and self._lease.leading and sources.stack.settings.object_store.is_measured):
+            view = self._handler.view
+            if not (view and self._lease.leading and view.stack.settings.object_store.is_measured):
                 self.metrics.storage = {}
                 time.sleep(1)
                 continue
             try:
-                meter.measure(sources, self._clock())
+                meter.measure(view, self._clock())
             except Exception as error:
                 self._reports.failed("checking", error)
             time.sleep(CACHE_SECONDS + 1)
@@ -223,10 +209,8 @@ class Controller:
         metrics.leader.set_function(lambda: lease.leading)
         metrics.drift.set_function(lambda: lease.leading and reports.count(lambda each: each.drift))
         metrics.obstructed.set_function(lambda: lease.leading and reports.count(lambda each: bool(each.obstruction)))
-        metrics.braked.set_function(lambda: lease.leading and reports.count(lambda each: each.obstruction == BRAKED))
+        metrics.braked.set_function(lambda: lease.leading and reports.count(lambda each: each.freeze is Freeze.BRAKE))
         metrics.unenforced.set_function(lambda: lease.leading and self._count_unenforced())
-        if recorder := self._recorder:
-            metrics.recording_lag.set_function(lambda: lease.leading and recorder.lag)
         for priority in Priority:
             metrics.queue_depth.labels(priority.name.lower()).set_function(partial(self._depth, priority))
 
@@ -234,13 +218,13 @@ class Controller:
         return self._queue.depth(priority) if self._lease.leading else 0
 
     def _count_unenforced(self) -> int:
-        if sources := self._intake.sources:
-            self._reports.observe_changed(lambda name: self._reconciler.look(sources, name))
+        if view := self._handler.view:
+            self._reports.observe_changed(partial(self._worker.look, view))
         unenforced = self._reports.count(lambda each: not each.enforced)
         return max(unenforced, len(self._quotas())) if self._hnc_is_down else unenforced
 
     def _quotas(self) -> list[Manifest]:
-        shard = self._intake.stack.settings.shard
+        shard = self._handler.stack.settings.shard
         quotas = self._mirror.cached(Query(kinds.HRQ)) if self._lease.leading else []
         return [
             each

@@ -5,33 +5,34 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
-import orjson
-
-from kubedc_quota.cluster.client import Cluster, ClusterError
-from kubedc_quota.cluster.footprints import read_footprints
-from kubedc_quota.errors import CannotRunError, InvalidInputError, QuotaError, RefusedError, StackLockedError
-from kubedc_quota.quota.summary import describe
+from kubedc_quota.cluster.client import ClusterError
+from kubedc_quota.errors import CannotRunError, InvalidInputError, QuotaError, RefusedError
 from kubedc_quota.reconcile.lapse import still_running
+from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Change, Reconciliation
-from kubedc_quota.run.enforcement import reasons
-from kubedc_quota.run.guards import describe as describe_obstacles
-from kubedc_quota.run.run import SHARED, Run, changes_s3_limit, reconcile_one
+from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.enforcement import Look, reasons
+from kubedc_quota.run.guards import describe
+from kubedc_quota.run.members import reconcile_member
+from kubedc_quota.run.planner import with_usage
+from kubedc_quota.run.result import Part
 from kubedc_quota.watch.events import Events, events_of, obstruction
+from kubedc_quota.watch.restraint import ADVICE
 from kubedc_quota.watch.telemetry import Log, Metrics
 
-_REASONS = {InvalidInputError: "invalid", RefusedError: "refused", StackLockedError: "locked", ClusterError: "cluster"}
+_REASONS = {InvalidInputError: "invalid", RefusedError: "refused", ClusterError: "cluster"}
 
 
 @dataclass(frozen=True, slots=True)
-class Standing:
+class LastStatus:
     """One organization, as it was last seen."""
 
     drift: int = 0
     failing: bool = False
     obstruction: str = ""
     enforced: bool = True
-    recorded: int = 0
-    """A hash of what Pulumi's state should hold of it."""
+    freeze: Freeze | None = None
     warnings: frozenset[str] = frozenset()
     usage_warnings: frozenset[str] = frozenset()
 
@@ -39,22 +40,20 @@ class Standing:
 class Reports:
     def __init__(self, log: Log, metrics: Metrics, events: Events) -> None:
         self.log, self.metrics, self._events = log, metrics, events
-        self.on_news: Callable[[], None] = lambda: None
-        """Hears when there may be something new for Pulumi to record."""
         self.unobserved: set[str] = set()
         """Those whose status may have changed since their last turn."""
-        self._standings: dict[str, Standing] = {}
-        self._awaiting_usage: dict[str, Run] = {}
+        self._statuses: dict[str, LastStatus] = {}
+        self._awaiting_usage: dict[str, ChangeSet] = {}
         self._lock = threading.Lock()
 
     def __contains__(self, name: str) -> bool:
-        return name in self._standings
+        return name in self._statuses
 
     def names(self) -> list[str]:
-        return list(self._standings)
+        return list(self._statuses)
 
-    def count(self, measure: Callable[[Standing], int]) -> int:
-        return sum(map(measure, list(self._standings.values())))
+    def count(self, measure: Callable[[LastStatus], int]) -> int:
+        return sum(map(measure, list(self._statuses.values())))
 
     def failed(self, work: str, error: Exception, organization: str = "") -> None:
         reason = next((name for sort, name in _REASONS.items() if isinstance(error, sort)), "update")
@@ -69,68 +68,65 @@ class Reports:
         """Before its changes are written, which may hang."""
         self._update(result.name, drift=len(result.changes))
 
-    def tell(self, run: Run, left: Reconciliation, failures: list[str], since: float, *, ending: bool) -> None:
-        """`run` holds the organization as it was before its turn, and `left` as it is after.
-
-        While its pods are `ending`, it is too early to say which have not.
-        """
-        name = left.name
-        before, standing = run.results[name], self._standings.get(name, Standing())
-        undone = {(each.action, each.key) for each in (*left.changes, *left.blocked)}
-        if done := [each for each in before.changes if (each.action, each.key) not in undone]:
-            self._written(before, done, time.monotonic() - since)
+    def tell(
+        self,
+        change_set: ChangeSet,
+        part: Part,
+        left: Reconciliation,
+        failures: list[str],
+        since: float,
+        *,
+        ending: bool,
+    ) -> None:
+        """`left` is the organization after its turn. While its pods are `ending`, it is too early to name any."""
+        name, before, fleet = part.name, part.planned, change_set.fleet
+        if part.made:
+            self._written(before, part.made, time.monotonic() - since)
         for failure in failures:
             self.failed("writing", CannotRunError(failure), name)
 
-        why = "" if name == SHARED else obstruction(before, run.fleet.roster.unreadable.get(name))
-        if why and why != standing.obstruction:
+        why = "" if name == SHARED else obstruction(before, fleet.roster.unreadable.get(name))
+        if why and why != self._statuses.get(name, LastStatus()).obstruction:
             self._events.add(name, "Warning", "HeldBack", why)
-        outputs = before.entitlement and describe(before.entitlement)
-        recorded = hash(orjson.dumps([list(before.objects.values()), before.left_alone, outputs]))
-        found = [*map(str, run.fleet.warnings), *before.warnings, *describe_obstacles(before.obstacles, meanwhile=True)]
+        found = [*map(str, fleet.warnings), *before.warnings, *describe(before.obstacles, meanwhile=True)]
+        if (freeze := before.restrictions.freeze) in ADVICE:
+            found.append(f"{name or 'A shared object'} keeps what it has: {freeze}. {ADVICE[freeze]}")
         warnings = self._warn(name, [*found, *still_running(before, ending=False if ending else None)])
-        self._update(name, drift=len(left.changes), failing=bool(failures), obstruction=why, recorded=recorded)
-        self._update(name, warnings=warnings, enforced=name == SHARED or not reasons(left))
+        self._update(name, drift=len(before.changes) - len(part.made), failing=bool(failures), warnings=warnings)
+        self._update(name, obstruction=why, freeze=freeze, enforced=name == SHARED or not reasons(left))
         self.unobserved.add(name)  # HNC may have been quicker than this.
-        if recorded != standing.recorded:
-            self.on_news()
         if before.wants_footprint:
-            self._awaiting_usage[name] = run
+            self._awaiting_usage[name] = change_set
         elif name not in self._awaiting_usage:
             self._update(name, usage_warnings=frozenset())
 
-    def observe_changed(self, look: Callable[[str], Iterable[Reconciliation]]) -> None:
+    def observe_changed(self, look: Look) -> None:
         """A status is worked out only when it is asked for, so that a change in usage costs next to nothing."""
-        for name in list(self.unobserved):
-            self.unobserved.discard(name)
-            for result in look(name) if name != SHARED and name in self._standings else ():
-                self._update(name, enforced=not reasons(result))
+        names = set(self.unobserved)
+        self.unobserved -= names
+        for name, result in look([name for name in names if name != SHARED and name in self._statuses]).items():
+            self._update(name, enforced=not reasons(result))
 
-    def forget(self, name: str, run: Run) -> None:
+    def forget(self, name: str, change_set: ChangeSet) -> None:
         """For a name that the stack does not answer for, or no longer does."""
-        warnings = self._warn(name, map(str, run.fleet.warnings))
+        warnings = self._warn(name, map(str, change_set.fleet.warnings))
         with self._lock:
-            standing = self._standings.pop(name, None)
+            self._statuses.pop(name, None)
         if warnings:
             self._update(name, warnings=warnings)
-        if standing and standing.recorded:
-            self.on_news()
 
-    def check_usage(self, cluster: Cluster) -> None:
+    def check_usage(self) -> None:
         """Gives the warnings that take pods and claims to find, for all that have had a turn, from one read."""
-        runs = {name: self._awaiting_usage.pop(name) for name in list(self._awaiting_usage)}
-        if not runs:
+        turns = {name: self._awaiting_usage.pop(name) for name in list(self._awaiting_usage)}
+        if not turns:
             return
-        namespaces = {name: run.results[name].live.namespaces for name, run in runs.items()}
-        with_s3 = {name for name, run in runs.items() if changes_s3_limit(run.results[name])}
-        first = next(iter(runs.values()))
-        footprints = read_footprints(
-            cluster, first.fleet.settings, namespaces, with_s3, len(first.inventory.namespaces)
-        )
-        for name, run in runs.items():
-            result = reconcile_one(run.fleet, name, replace(run.results[name].live, footprint=footprints[name]))
-            if name in self._standings:
-                self._update(name, usage_warnings=self._warn(name, [*result.warnings, *still_running(result)]))
+        first, results = next(iter(turns.values())), [turn.results[name] for name, turn in turns.items()]
+        lives = with_usage(first.fleet, first.cluster, first.inventory, [(each, each.live) for each in results])
+        for each in results:
+            result = reconcile_member(turns[each.name].fleet, each.name, lives[each.name], each.restrictions)
+            if each.name in self._statuses:
+                warnings = self._warn(each.name, [*result.warnings, *still_running(result)])
+                self._update(each.name, usage_warnings=warnings)
 
     def _written(self, result: Reconciliation, done: list[Change], seconds: float) -> None:
         self.metrics.write_seconds.observe(seconds)
@@ -141,11 +137,11 @@ class Reports:
 
     def _warn(self, name: str, warnings: Iterable[str]) -> frozenset[str]:
         """Each is logged once, for as long as it lasts."""
-        found, standing = frozenset(warnings), self._standings.get(name, Standing())
-        for warning in sorted(found - standing.warnings - standing.usage_warnings):
+        found, last = frozenset(warnings), self._statuses.get(name, LastStatus())
+        for warning in sorted(found - last.warnings - last.usage_warnings):
             self.log("warning", "finding", message=warning)
         return found
 
     def _update(self, name: str, **fields: object) -> None:
         with self._lock:
-            self._standings[name] = replace(self._standings.get(name, Standing()), **fields)  # type: ignore[arg-type]
+            self._statuses[name] = replace(self._statuses.get(name, LastStatus()), **fields)  # type: ignore[arg-type]

@@ -3,7 +3,6 @@
 import json
 import threading
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,65 +11,59 @@ import orjson
 
 from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.disruptions import Brake
 from kubedc_quota.quota.limits import lowered
 from kubedc_quota.quota.objects import manager_of, quantities_at
+from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
-from kubedc_quota.run.brake import HELD, disruption_of
-from kubedc_quota.watch.sources import Sources
+from kubedc_quota.run.brake import disruption_of
+from kubedc_quota.watch.view import View
 
 WINDOW_SECONDS = 3600
 RETRY_SECONDS = 60
 REWRITES = 3
-"""This many of the same change to one object, each within a minute of the last, are a fight."""
+"""This many of the same change, each within a minute of the last, are a fight."""
 PAUSE_SECONDS = 600
 SHORT_PAUSE_SECONDS = 30
 """Where the other's limits are higher, since a tenant can write under our field manager's name."""
 
-BRAKED = f"{HELD}. If it is meant, add its name to the setting allowDisruptions"
-CONTESTED = (
-    "another stack with the same `owner` keeps undoing its changes, so this one pauses. "
-    "Let only one stack answer for it, or give both the same sources"
-)
+ADVICE = {
+    Freeze.BRAKE: "If it is meant, add its name to the setting allowDisruptions.",
+    Freeze.CONTESTED: "So this one pauses. Let only one stack answer for it, or give both the same sources.",
+}
 
 _NOTE = "billing.kube-dc.com/disruptions"
 
 
-class Hold(NamedTuple):
-    reason: str
-    seconds: float
-    """Until it is worth another look."""
-
-
-class Ledger:
+class DisruptionCount:
     """Who was disrupted in the last hour. It is on the Lease, so a restart or a successor goes on counting."""
 
     def __init__(self, lease: Lease, seconds: Callable[[], float]) -> None:
         self._lease, self._seconds, self._lock = lease, seconds, threading.Lock()
 
-    def hold(self, result: Reconciliation, sources: Sources) -> Hold | None:
+    def lets_through(self, result: Reconciliation, view: View) -> bool:
         """A disruption that it lets through is noted first."""
-        name, settings = result.name, sources.stack.settings
-        counts = result.changes and not settings.allows_disruption(name)
-        if not (settings.max_disruptions and counts and disruption_of(result, settings)):
-            return None
-        with sources.mirror.lock:
-            deployed = set(filter(settings.shard.includes, sources.mirror.inventory.with_our_quota()))
+        name, settings = result.name, view.stack.settings
+        counts = settings.max_disruptions and result.changes and not settings.allows_disruption(name)
+        if not (disruption := disruption_of(result, settings) if counts else None):
+            return True
+        with view.mirror.lock:
+            deployed = set(filter(settings.shard.includes, view.mirror.inventory.with_our_quota()))
         with self._lock:
             now = self._seconds()
             recent = {each: at for each, at in self._noted().items() if abs(now - at) < WINDOW_SECONDS}
             if name in recent:
-                return None
+                return True
             # Those that were made unlimited still count, or the limit would shrink as it is used.
-            if len(recent) >= settings.max_disruptions.of(len({*deployed, *recent, name})):
-                return Hold(BRAKED, RETRY_SECONDS)
+            if Brake(dict.fromkeys([*recent, name], disruption), len({*deployed, *recent, name}), settings).held:
+                return False
             noted = self._lease.notes.get(_NOTE)
             try:
                 self._lease.write_note(_NOTE, json.dumps(recent | {name: int(now)}, separators=(",", ":")))
             except Exception:
                 self._lease.notes[_NOTE] = noted
                 raise
-        return None
+        return True
 
     def _noted(self) -> dict[str, int]:
         with suppress(ValueError, TypeError, AttributeError):
@@ -78,33 +71,40 @@ class Ledger:
         return {}
 
 
-class _Fight(NamedTuple):
+class _Turn(NamedTuple):
+    """An organization's last turn in which all was made."""
+
     wanted: int
-    rewrites: Counter[ObjectKey]
-    """By object, since our own recording run may put back the older value of each, once."""
-    last: float
+    rewrites: int
+    last_rewrite: float
 
 
 class Fights:
     def __init__(self, seconds: Callable[[], float] = time.monotonic) -> None:
-        self._seconds, self._fights = seconds, dict[str, _Fight]()
+        self._seconds, self._turns = seconds, dict[str, _Turn]()
 
-    def hold(self, result: Reconciliation) -> Hold | None:
-        if not (contested := list(filter(_undoes_our_manager, result.changes))):
-            return None
-        fight, now = self._fights.get(result.name), self._seconds()
-        if fight is None or fight.wanted != _wanted(result) or max(fight.rewrites.values()) < REWRITES:
-            return None
+    def pause(self, result: Reconciliation) -> float:
+        """For how many more seconds its changes are held back."""
+        turn, contested = self._turns.get(result.name), list(filter(_undoes_our_manager, result.changes))
+        if not contested or turn is None or turn.wanted != _wanted(result) or turn.rewrites < REWRITES:
+            return 0
         pause = SHORT_PAUSE_SECONDS if any(map(_tightens, contested)) else PAUSE_SECONDS
-        return Hold(CONTESTED, left) if (left := fight.last + pause - now) > 0 else None
+        return max(turn.last_rewrite + pause - self._seconds(), 0)
+
+    def is_rewrite(self, result: Reconciliation) -> bool:
+        """Whether all that it does is put back what it had written, over a write under our own field manager."""
+        turn, changes = self._turns.get(result.name), [each for each in result.changes if each.action.is_on_our_object]
+        return bool(turn and changes and all(map(_undoes_our_manager, changes)) and turn.wanted == _wanted(result))
 
     def wrote(self, result: Reconciliation) -> None:
-        wanted, now, fight = _wanted(result), self._seconds(), self._fights.get(result.name)
-        if fight and fight.wanted != wanted:
-            del self._fights[result.name]
-        if undone := Counter({each.key for each in result.changes if _undoes_our_manager(each)}):
-            goes_on = fight and fight.wanted == wanted and now - fight.last < RETRY_SECONDS
-            self._fights[result.name] = _Fight(wanted, fight.rewrites + undone if fight and goes_on else undone, now)
+        if result.left_alone:
+            return
+        wanted, now, turn = _wanted(result), self._seconds(), self._turns.get(result.name)
+        if turn is None or turn.wanted != wanted:
+            turn = _Turn(wanted, 0, now)
+        if any(map(_undoes_our_manager, result.changes)):
+            turn = _Turn(wanted, turn.rewrites + 1 if now - turn.last_rewrite < RETRY_SECONDS else 1, now)
+        self._turns[result.name] = turn
 
 
 def _wanted(result: Reconciliation) -> int:

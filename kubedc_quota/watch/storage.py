@@ -9,8 +9,8 @@ from kubedc_quota.cluster.gateway import may_set_quotas
 from kubedc_quota.quota.manifests import s3_user_key
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.watch.reports import Reports
-from kubedc_quota.watch.sources import Sources
 from kubedc_quota.watch.triggers import is_lapsed
+from kubedc_quota.watch.view import View
 
 
 class StorageMeter:
@@ -18,10 +18,10 @@ class StorageMeter:
         self._cluster, self._reports, self._look_closely = cluster, reports, look_closely
         self._reported: set[str] = set()
 
-    def measure(self, sources: Sources, now: datetime) -> None:
-        settings, inventory = sources.stack.settings, sources.mirror.inventory
-        names = [name for name in sources.names() if name in sources]
-        with sources.mirror.lock:
+    def measure(self, view: View, now: datetime) -> None:
+        settings, inventory = view.stack.settings, view.mirror.inventory
+        names = [name for name in view.names() if name in view]
+        with view.mirror.lock:
             namespaces = {name: inventory.namespaces.under(name) for name in names}
         used, trouble = storage_or_trouble(self._cluster, settings, namespaces)
         # No watch tells when Rook or an administrator changes a bucket's quota.
@@ -37,7 +37,7 @@ class StorageMeter:
         }
         self._reports.metrics.storage = {name: (limits[name], used.get(name)) for name in names}
         over = [name for name, limit in limits.items() if limit is not None and name in used and used[name] > limit]
-        entitlements = sources.fleet_of(over, now).entitlements
+        entitlements = view.fleet_of(over, now).entitlements
         found = {"": trouble} | {name: over_storage(name, used[name], entitlements.get(name)) for name in over}
         for name, message in found.items():
             if message and name not in self._reported:

@@ -60,21 +60,14 @@ class Metrics(Collector):
         self.braked = gauge("braked_organizations", "Organizations whose disruption maxDisruptions holds back.")
         self.last_success = gauge("last_success_timestamp_seconds", "When the cluster was last known to be right.")
         self.unenforced = gauge("unenforced_organizations", "Organizations whose limits do not all hold.")
-        self.recording_lag = gauge("recording_lag_seconds", "Age of the oldest change that Pulumi has not recorded.")
         self.queue_depth = gauge("queue_depth", "Organizations that wait for a worker.", "priority")
         self.failures = Counter("kubedc_quota_failures", "Work that failed.", ["reason"], registry=registry)
-        for reason in ("invalid", "refused", "locked", "cluster", "update"):
+        for reason in ("invalid", "refused", "cluster", "update"):
             self.failures.labels(reason)  # Or `increase` would miss the first of each.
         self.write_seconds = Histogram(
             "kubedc_quota_event_to_write_seconds",
             "Time from an event until the changes that it calls for are written.",
             buckets=(0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300),
-            registry=registry,
-        )
-        self.apply_seconds = Histogram(
-            "kubedc_quota_apply_seconds",
-            "Time that a Pulumi run took to record a batch.",
-            buckets=(1, 2, 3, 5, 8, 13, 30, 60, 120, 300),
             registry=registry,
         )
 

@@ -8,7 +8,7 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
 from kubedc_quota.quota.manifests import catalogue_key, hrq_key
 from kubedc_quota.quota.objects import is_inherited
 from kubedc_quota.quota.organization import State
-from kubedc_quota.run.run import SHARED
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.watch.queue import Priority
 
 _PAYING = {state.value for state in State if state.paying}

@@ -16,7 +16,7 @@ from kubedc_quota.reconcile.result import Action
 from kubedc_quota.reconcile.workloads import MARKS, SWITCHES
 from kubedc_quota.reports.doctor.refusals import refusals_of
 from kubedc_quota.reports.drift import find_drift
-from kubedc_quota.run.run import reconcile_fleet, reconcile_inventory
+from kubedc_quota.run import planner
 from tests.memory.world import World
 from tests.reports.support import fleet_of
 
@@ -110,7 +110,10 @@ def test_an_odd_object_puts_nothing_else_in_doubt(odd, state):
     mirror.follow([*object_queries(fleet.settings), *index_queries(fleet.settings)])
     try:
         assert mirror.error is None
-        for run in (reconcile_fleet(fleet, cluster), reconcile_inventory(fleet, cluster, mirror.inventory)):
+        for run in (
+            planner.plan(fleet, cluster, planner.Mode.REPORT),
+            planner.plan(fleet, cluster, planner.Mode.REPORT, inventory=mirror.inventory),
+        ):
             stopped = [each.key for result in run for each in result.doing(Action.STOP) if each.key.name == "web"]
             assert stopped == (WEB if state == "canceled" else WEB[1:])
             assert any(each.key.kind == kinds.HRQ for each in run.results["evil"].doing(Action.WRITE))

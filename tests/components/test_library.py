@@ -13,7 +13,9 @@ CATALOGUE = load_catalogue(PLANS.parent)
 
 def declared(name="acme", **arguments):
     made = []
-    recorder = record(lambda: made.append(OrganizationQuota(name, **{"catalogue": CATALOGUE, **arguments})))
+    recorder = record(
+        lambda: made.append(OrganizationQuota(name, **{"catalogue": CATALOGUE, "enforce": False, **arguments}))
+    )
     return made[0], recorder
 
 
@@ -39,7 +41,7 @@ def test_settings_and_the_subscription_count():
 def test_every_object_has_the_callers_provider_and_an_s3_user_is_always_retained():
     def program():
         opts = pulumi.ResourceOptions(providers=[pulumi.ProviderResource("kubernetes", "mine")], retain_on_delete=False)
-        OrganizationQuota("acme", catalogue=CATALOGUE, plan="dev-pool", opts=opts)
+        OrganizationQuota("acme", catalogue=CATALOGUE, plan="dev-pool", enforce=False, opts=opts)
 
     found = objects(record(program))
     assert {each.provider for each in found.values()} == {f"{PREFIX}pulumi:providers:kubernetes::mine::mine"}
@@ -61,7 +63,7 @@ def test_every_object_has_the_callers_provider_and_an_s3_user_is_always_retained
         ({"plan": "dev-pool", "name": "Not A Name"}, r"Not A Name"),
         ({"plan": "dev-pool", "now": "noon"}, r"now: .*noon"),
         ({"plan": "dev-pool", "catalogue": "plans"}, r"catalogue: must come from load_catalogue"),
-        ({"plan": "dev-pool", "catalogue": None}, r"takes a catalogue and a plan"),
+        ({"plan": "dev-pool", "catalogue": None}, r"catalogue: must come from load_catalogue"),
     ],
 )
 def test_a_bad_argument_gives_a_message_that_names_it(arguments, message):

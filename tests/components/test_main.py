@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from kubedc_quota.cluster.client import ClusterError
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
@@ -191,7 +192,7 @@ def test_a_payment_later_still_stops_nothing_and_fails_the_run(canceled_by_annot
     pay_once(stack := canceled_by_annotation, monkeypatch, "writing")
     result = stack.up()
     assert (result.succeeded, has(stack, "acme")) == (False, ("500m", "0", 3))
-    assert "acme has the quota of a canceled organization, but it became active during the run." in result.log
+    assert "acme may have been given an older subscription, as it became active during the run." in result.log
     up(stack, None)
     assert has(stack, "acme") == ("4300m", "100", 3)
 
@@ -206,13 +207,91 @@ def test_a_quota_that_hnc_does_not_carry_is_not_green(stack, monkeypatch):
     )
 
 
+def test_from_live_annotations_a_denied_quota_fails_the_run_once_all_else_is_done(stack):
+    stack.settings["organizations"] = "cluster"
+    for name in FLEET:
+        annotate(stack, name, subscription="active")
+    stack.cluster.refuses = lambda key: key == hrq_key("acme")
+    assert stack.preview().succeeded
+    result = stack.up()
+    assert (result.succeeded, stack.hard("acme"), has(stack, "beta")[0]) == (False, {}, "4300m")
+    assert result.outputs["status"]["acme"] == "not enforced: it has no HRQ, so it is unlimited."
+
+
+def test_an_unreadable_annotation_only_warns_while_its_organization_keeps_its_quota(canceled_by_annotation):
+    annotate(stack := canceled_by_annotation, "acme", subscription="active", addons="[{")
+    assert "It keeps what it has" in up(stack, None).log
+
+
+@pytest.mark.parametrize("manager", ["kubectl-patch", "someone"])
+def test_plain_up_removes_added_keys_and_leaves_an_administrators_own(stack, manager):
+    up(stack)
+    theirs = {"opMask": ["read"], "keys": [{"accessKeyRef": {"name": "keys"}}]}
+    stack.cluster.put(USER, manager, spec={"capabilities": {"user": "*"}, **theirs})
+    stack.cluster.put(hrq_key("acme"), manager, spec={"hard": {"count/deployments.apps": "0"}})
+    assert "Added outside Pulumi, and removed: spec.capabilities of" in up(stack).log
+    assert "count/deployments.apps" not in stack.hard("acme")
+    assert stack.cluster.at(USER, "spec") == {"store": "my-store", "quotas": {"maxSize": "20Gi"}, **theirs}
+    assert stack.preview(FLEET).steps == {}
+
+
+def test_the_first_run_after_the_upgrade_keeps_and_names_the_keys_that_were_added_before_it(stack):
+    up(stack)
+    cluster, limit_range = stack.cluster, limit_range_key("acme")
+    for key in (hrq_key("acme"), USER):
+        cluster.put(key, metadata={"annotations": {names.ADDED_KEYS: None}})
+    cluster.put(hrq_key("acme"), spec={"hard": {"count/deployments.apps": "0"}})
+    cluster.put(USER, spec={"capabilities": {"user": "read"}, "quotas": {"maxObjects": 9}})
+    container, *others = cluster.at(limit_range, "spec", "limits")
+    cluster.put(limit_range, spec={"limits": [container | {"maxLimitRequestRatio": {"cpu": "8"}}, *others]})
+
+    def added():
+        spec, container = cluster.at(USER, "spec"), cluster.at(limit_range, "spec", "limits")[0]
+        found = (spec.get("capabilities"), spec["quotas"].get("maxObjects"), container.get("maxLimitRequestRatio"))
+        return (stack.hard("acme").get("count/deployments.apps"), *found)
+
+    log = up(stack).log
+    assert all(f"keeps {each}" in log for each in ("count/deployments.apps 0", "capabilities", "Container.maxLimit"))
+    cluster.put(hrq_key("acme"), spec={"hard": {"secrets": "1"}})
+    for entry in (CANCELED, {"plan": "pro-pool"}):
+        up(stack, {**FLEET, "acme": entry})
+    assert added() == ("0", {"user": "read"}, 9, {"cpu": "8"})
+    assert "secrets" not in stack.hard("acme")
+
+
+def test_one_error_of_the_api_server_during_verify_loses_no_result(stack, monkeypatch):
+    listing, errors = stack.cluster.list, [ClusterError("Cannot list (500).", 500)]
+
+    def failing_once(query):
+        if errors and stack.hard("beta"):
+            raise errors.pop()
+        return listing(query)
+
+    monkeypatch.setattr(stack.cluster, "list", failing_once)
+    assert (up(stack).outputs["status"], errors) == (dict.fromkeys(FLEET, "enforced, S3 user pending"), [])
+
+
+def test_a_lasting_error_during_verify_fails_the_run_and_still_tells_what_was_made(stack, monkeypatch):
+    listing = stack.cluster.list
+
+    def failing(query):
+        if stack.hard("beta") and stack.hard("acme"):
+            raise ClusterError("Cannot list (500).", 500)
+        return listing(query)
+
+    monkeypatch.setattr(stack.cluster, "list", failing)
+    result = stack.up(FLEET)
+    assert (result.succeeded, result.outputs["summary"]["byPlan"]) == (False, {"dev-pool": 2})
+    assert "New (2): acme, beta" in result.log
+
+
 OWN_PROGRAM = """
 import pathlib, pulumi
 from kubedc_quota import load_catalogue
 from kubedc_quota.components import OrganizationQuota
 
 catalogue = load_catalogue(pathlib.Path(__file__).with_name("plans"))
-acme = OrganizationQuota("acme", catalogue=catalogue, enforce=True, {})
+acme = OrganizationQuota("acme", catalogue=catalogue, {})
 pulumi.export("status", acme.status)
 """
 
@@ -231,3 +310,16 @@ def test_the_component_is_the_whole_unit_in_another_program(stack, project):
     found, said = deploy('plan="dev-pool"')
     assert (found[0], said.splitlines()[0]) == ("8300m", "OrganizationQuota acme is refused, and stays as it is.")
     assert deploy('subscription="none"') == ((None, None, 3), "unlimited")
+
+
+def test_with_only_a_plan_the_component_keeps_s3_keys_and_overwrites_nobodys_quota(stack, project):
+    def deploy(arguments):
+        (project / "__main__.py").write_text(OWN_PROGRAM.format(arguments))
+        return stack.up()
+
+    deploy('plan="dev-pool"')
+    stack.cluster.put(USER, "kubectl-patch", spec={"keys": [{"accessKeyRef": {"name": "keys"}}]})
+    assert deploy('plan="pro-pool"').succeeded
+    assert stack.cluster.at(USER, "spec", "keys") == [{"accessKeyRef": {"name": "keys"}}]
+    stack.cluster.put(hrq_key("acme"), metadata={"labels": {names.OWNER: "another"}})
+    assert (deploy('plan="scale-pool"').succeeded, has(stack, "acme")[0]) == (False, "8300m")

@@ -1,20 +1,18 @@
 """What `register` tells the engine."""
 
+import gc
+from dataclasses import replace
 from unittest import mock
 
 import pulumi
 import pytest
-from pulumi.runtime import resource, rpc
+from pulumi.runtime import resource, rpc, rpc_manager
 
-from components import register, stack
+from components import register, shortcuts
 from kubedc_quota.apply.state import urns_of
-from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.program import rollout_of
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY
 from kubedc_quota.run.fleet import load_fleet
-from kubedc_quota.run.model import Destination, Rollout
-from kubedc_quota.run.plan import make_plan, plan_to_render
-from kubedc_quota.run.writes import EVERYTHING
+from kubedc_quota.run.planner import Mode, plan_to_render
 from kubedc_quota.sources.stack import stack_from_project
 from tests.components.mocks import PREFIX, record
 from tests.memory.world import World
@@ -25,31 +23,28 @@ ORGANIZATION = "kubedc-quota:index:OrganizationQuota"
 AS_THE_SDK_HAS_THEM = {
     (module, name): getattr(getattr(module, name), "args", [getattr(module, name)])[0]
     for module, name in [
-        (pulumi.log, "debug"),
         (resource, "_get_stack_trace"),
         (resource, "create_urn"),
         (rpc, "serialize_property"),
         (rpc, "transfer_properties"),
         (rpc, "resolve_outputs"),
     ]
-}
+} | {(module, "log"): pulumi.log for module in (resource, rpc, rpc_manager)}
 
 
-def run(rollout):
-    with mock.patch.object(Cluster, "connect"):
-        return record(lambda: register(rollout), preview=True)
+def run(change_set):
+    return record(lambda: register(replace(change_set, outputs={})), preview=True)
 
 
 @pytest.fixture(scope="module")
 def rendered():
-    return rollout_of(plan_to_render(load_fleet(stack_from_project("dev", ROOT), NOW)))
+    return plan_to_render(load_fleet(stack_from_project("dev", ROOT), NOW))
 
 
 def planned(**settings):
     acme = {"plan": "pro-pool", "addons": {"turbo-x1": 1}, "projects": {"dev": quantities({"pods": "5"})}}
     settings |= {"protectQuotas": {"enabled": True, "deployers": ["deployer"]}, "eipWebhook": {"enabled": True}}
-    world = World("acme-corp", "acme-corp-dev acme-corp")
-    return rollout_of(make_plan(world.plan({"acme-corp": acme}, **settings), EVERYTHING))
+    return World("acme-corp", "acme-corp-dev acme-corp").plan({"acme-corp": acme}, mode=Mode.UP, **settings)
 
 
 @pytest.fixture(scope="module")
@@ -81,7 +76,7 @@ def test_every_urn_is_pinned(deployed):
 
 def test_apply_computes_the_same_urns_as_the_program(deployed):
     ours = {PREFIX + urn for urn in run(deployed).requests if urn.startswith("kubedc-quota:index")}
-    keys = [(name, key) for name, result in deployed.plan.results.items() for key in result.objects]
+    keys = [(name, key) for name, result in deployed.results.items() for key in result.objects]
     dev = stack_from_project("dev", ROOT)
     assert {urn for name, key in [*keys, ("acme-corp", None)] for urn in urns_of(dev, name, key)} == ours
 
@@ -100,6 +95,7 @@ def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, 
     ("first", "then"),
     [
         ("lifecycle", "cluster"),
+        ("billing-plans", "acme-corp-default-resource-limits"),
         ("acme-corp-default-resource-limits", "acme-corp-plan-quota"),
         ("acme-corp-plan-quota", "acme-corp-s3-user"),
         ("acme-corp-plan-quota", "acme-corp-eip-quota"),
@@ -122,16 +118,6 @@ def test_with_no_work_only_the_quotas_depend_on_anything(deployed):
     }
 
 
-def test_a_rollout_made_by_hand_is_registered_as_it_is(deployed):
-    requests = run(Rollout(Destination(), deployed.organizations, [], [], {})).requests.values()
-    assert sum(each.type.startswith("kubernetes:") for each in requests) == 5
-
-
-def test_the_outputs_of_a_rollout_stay_plain_values_for_a_program_that_reads_them(deployed):
-    run(deployed)
-    assert deployed.outputs["summary"]["revenue"] == {"EUR": "58.00"}
-
-
 def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", "/home/someone/.kube/config")
     recorder = run(deployed)
@@ -145,21 +131,41 @@ def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monk
     assert providers == {f"{PREFIX}pulumi:providers:kubernetes::cluster::cluster"}
 
 
-def test_the_shortcuts_change_nothing_that_the_engine_is_told(deployed, monkeypatch):
-    def told():
-        recorder = run(deployed)
-        for request in recorder.requests.values():
-            request.ClearField("stackTrace")
-            request.ClearField("sourcePosition")
-            request.dependencies.sort()
-        return recorder.requests, recorder.outputs
+def told(change_set):
+    recorder = run(change_set)
+    for request in recorder.requests.values():
+        request.ClearField("stackTrace")
+        request.ClearField("sourcePosition")
+        request.dependencies.sort()
+    return recorder.requests, recorder.outputs
 
-    with_shortcuts = told()
-    monkeypatch.setattr(stack, "take_shortcuts", lambda: None)
+
+def test_the_shortcuts_change_nothing_that_the_engine_is_told_and_an_untested_sdk_gets_none(deployed, monkeypatch):
+    with_shortcuts = told(deployed)
+    if int(shortcuts.version("pulumi").split(".")[1]) in shortcuts.TESTED_SDKS:
+        assert not any(getattr(*place) is original for place, original in AS_THE_SDK_HAS_THEM.items())
     for (module, name), original in AS_THE_SDK_HAS_THEM.items():
-        assert getattr(module, name) is not original
         monkeypatch.setattr(module, name, original)
-    assert told() == with_shortcuts
+    monkeypatch.setattr(shortcuts, "version", lambda _: "3.999.0")
+    assert told(deployed) == with_shortcuts
+    assert all(getattr(*place) is original for place, original in AS_THE_SDK_HAS_THEM.items())
+
+
+def test_the_callers_own_resources_keep_their_debug_lines_and_stack_traces_and_the_collector_runs(deployed):
+    class Thing(pulumi.CustomResource):
+        def __init__(self, name):
+            super().__init__("mine:index:Thing", name)
+
+    def program():
+        register(replace(deployed, outputs={}))
+        assert gc.isenabled()
+        Thing("theirs")
+
+    with mock.patch.object(pulumi.log, "debug") as debug:
+        recorder = record(program, preview=True)
+    assert any("theirs" in call.args[0] for call in debug.call_args_list)
+    assert recorder.named("theirs").stackTrace.frames
+    assert gc.isenabled()
 
 
 def test_the_component_registers_its_outputs(rendered):
@@ -171,6 +177,6 @@ def test_an_object_that_is_kept_as_it_is_does_not_freeze_another_of_its_name():
     (world := World()).deploy({}, protectQuotas={"enabled": True})
     world.put(BINDING_KEY, spec={"validationActions": ["Warn"]})
     world.refuses = lambda key: key == POLICY_KEY
-    changed = world.plan({}, protectQuotas={"enabled": True, "deployers": ["deployer"]})
-    requests = run(rollout_of(make_plan(changed, EVERYTHING, tolerant=True))).requests.values()
+    changed = world.plan({}, protectQuotas={"enabled": True, "deployers": ["deployer"]}, mode=Mode.WATCH_AGAIN)
+    requests = run(changed).requests.values()
     assert [each.type.rpartition(":")[2] for each in requests if "spec" in each.ignoreChanges] == [POLICY_KEY.kind.name]

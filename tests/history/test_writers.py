@@ -13,9 +13,9 @@ from kubedc_quota.history.historian import Historian
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reports.statement.charges import Month, statement_of
-from kubedc_quota.run.applied import Applied
+from kubedc_quota.run import planner
 from kubedc_quota.run.history import record_missed, record_run
-from kubedc_quota.run.run import reconcile_fleet
+from kubedc_quota.run.result import Part
 from kubedc_quota.run.writes import write_object
 from tests.memory.world import World
 from tests.reports.support import fleet_of
@@ -40,16 +40,17 @@ class Scene:
         """It can be killed or overtaken at each yield."""
         historian = Historian.open(self.world, settings_with())
         fleet = replace(fleet_of({"acme": self.entry}), now=self.now)
-        result = reconcile_fleet(fleet, self.world, {"acme"}).results["acme"]
+        change_set = replace(planner.plan(fleet, self.world, planner.Mode.REPORT, {"acme"}), historian=historian)
+        result = change_set.results["acme"]
         yield
-        record_missed(historian, self.world, fleet, [result])
+        record_missed(change_set)
         yield "about to write"
         for change in result.changes:
             write_object(self.world, change)
             written = {each.key: self.world.get(each.key) for each in result.changes}
             self.ever += [self.in_force()] if change.key == hrq_key("acme") else []
         yield
-        assert record_run(historian, self.world, fleet, [Applied(result, written if result.changes else {}, [])]) == []
+        assert record_run(change_set, [Part(result, written if result.changes else {}, [])]) == []
 
     def alone(self, steps=4):
         before = self.ever[-1:]

@@ -1,8 +1,10 @@
 """The cluster in memory, and the steps of a turn of `watch` against it."""
 
-from kubedc_quota.run.rereading import overtaken
-from kubedc_quota.run.run import reconcile_fleet
-from kubedc_quota.run.writes import EVERYTHING, carry_out
+from kubedc_quota.cluster.inventory import read_live
+from kubedc_quota.reconcile.result import Action, Reconciliation
+from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.rereading import Version, version_of
+from kubedc_quota.run.writes import carry_out
 from kubedc_quota.testing.hnc import TenantCluster
 from tests.reports.support import fleet_of
 
@@ -14,24 +16,23 @@ class World(TenantCluster):
         for each in ("kube-dc", "rook-ceph", *lineages):
             self.add_namespace(*each.split())
 
-    def plan(self, organizations, changes=None, **settings):
-        """It only reads. The arguments are those of `fleet_of`."""
-        return reconcile_fleet(fleet_of(organizations, changes, **settings), self)
+    def plan(self, organizations, changes=None, mode=Mode.REPORT, **settings):
+        """It only reads, and by default runs no guard. The other arguments are those of `fleet_of`."""
+        return plan(fleet_of(organizations, changes, **settings), self, mode)
 
-    def carry_out(self, run, actions=EVERYTHING, await_quota=lambda: True):
-        """Returns what was not made."""
-        fleet, left = run.fleet, []
-        for result in run:
+    def carry_out(self, change_set, actions=tuple(Action), await_quota=lambda: None):
+        """Returns what was not made. HNC is taken to have answered once `await_quota` has been called."""
+        fleet, left = change_set.fleet, []
 
-            def reread(name=result.name):
-                return fleet.settings.live_organizations and overtaken(
-                    self, name, fleet.stated(name), fleet.settings, fleet.now
-                )
+        def look(names):
+            await_quota()
+            return {name: Reconciliation(name, None, read_live(self, fleet.settings, name)) for name in names}
 
-            left += [
-                f"{result.name}: {each['text']}"
-                for each in carry_out(self, result.doing(*actions), reread, await_quota)
-            ]
+        for result in change_set:
+            name = result.name
+            version = version_of(fleet, name, change_set.planned_at) if fleet.sources else Version()
+            steps = carry_out(self, fleet.settings, name, result.doing(*actions), version, look)
+            left += [f"{name}: {each['text']}" for each in steps]
         return left
 
     def deploy(self, organizations, changes=None, **settings):

@@ -35,13 +35,13 @@ def test_an_added_key_is_patched_out_alone():
     assert removal_patch(desired, differences(kinds.HRQ, desired, existing)) == {"spec": {"hard": {"a.b/c": None}}}
 
 
-def test_other_peoples_labels_and_an_s3_users_keys_are_not_drift():
+def test_other_peoples_labels_and_an_s3_users_keys_and_op_mask_are_not_drift():
     desired = {"metadata": {"labels": {"ours": "1"}}, "spec": {"store": "s"}}
     existing = {
         "metadata": {"labels": {"ours": "1", "team": "x"}},
         "spec": {"store": "s", "keys": [{}], "opMask": ["read"]},
     }
-    assert found(kinds.S3_USER, desired, existing) == [("spec.opMask", None, ["read"])]
+    assert found(kinds.S3_USER, desired, existing) == []
 
 
 def test_a_default_that_was_changed_is_drift():

@@ -10,8 +10,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.run.run import reconcile_fleet
-from kubedc_quota.run.writes import EVERYTHING, KEEPING_ADDITIONS
+from kubedc_quota.run import planner
 from kubedc_quota.testing.cluster import nested
 from tests.memory.world import World
 from tests.reconcile.expected import BILLING, PAYING, RANGES, expected_limits, found_limits, keys_of, limit_range
@@ -101,17 +100,17 @@ class History(RuleBasedStateMachine):
     def hnc_catches_up_in(self, namespaces):
         self.world.settle(sorted(namespaces))
 
-    @rule(writes=st.integers(0, 12), actions=st.sampled_from([EVERYTHING, KEEPING_ADDITIONS]))
-    def killed_run(self, writes, actions):
-        self.run(actions, itertools.chain([False] * writes, itertools.repeat(True)))
+    @rule(writes=st.integers(0, 12))
+    def killed_run(self, writes):
+        self.run(itertools.chain([False] * writes, itertools.repeat(True)))
 
     @rule(refused=st.lists(st.booleans(), min_size=2, max_size=7))
     def run_with_failed_writes(self, refused):
-        self.run(EVERYTHING, itertools.cycle(refused))
+        self.run(itertools.cycle(refused))
 
     @rule()
     def whole_run(self):
-        assert self.run(EVERYTHING, itertools.repeat(False)) == []
+        assert self.run(itertools.repeat(False)) == []
         for name, entry in self.entries.items():
             assert found_limits(self.world, name) == expected_limits(*entry)
         for (name, key), chosen in self.chosen.items():
@@ -132,7 +131,7 @@ class History(RuleBasedStateMachine):
         self.world.objects = {
             key: each for key, each in everything.items() if not {other, f"{other}-dev"} & {key.namespace, key.name}
         }
-        alone = reconcile_fleet(run.fleet, self.world, {name}).results[name]
+        alone = planner.plan(run.fleet, self.world, planner.Mode.REPORT, {name}).results[name]
         self.world.objects = everything
         for part in ("changes", "obstacles", "status", "warnings", "objects"):
             assert getattr(alone, part) == getattr(run.results[name], part)
@@ -157,7 +156,7 @@ class History(RuleBasedStateMachine):
         }
         return self.world.plan(organizations, live=self.live)
 
-    def run(self, actions, refusals):
+    def run(self, refusals):
         run, world = self.plan(), self.world
         for name, (_, state, _, _) in self.entries.items():
             result = run.results[name]
@@ -166,7 +165,7 @@ class History(RuleBasedStateMachine):
             assert state == "none" or {each.key.name for each in result.doing(Action.REMOVE)} <= {"project-quota"}
         scaled = {item: world.at(item[1], "spec", "replicas") for item in self.chosen}
         world.refuses = lambda _: next(refusals)
-        failures = world.carry_out(run, actions)
+        failures = world.carry_out(run)
         for item, replicas in scaled.items():
             # A count that the tenant set above the saved one stays once the saved one is gone.
             if replicas and not self.is_stopped(item[1]):
@@ -185,6 +184,6 @@ class History(RuleBasedStateMachine):
 
 def test_any_history_ends_right_after_one_more_pass(monkeypatch):
     # With threads, which writes a killed run gets done would not follow from the seed.
-    for module in ("rollout.writes", "cluster.inventory", "cluster.footprints"):
+    for module in ("run.writes", "cluster.inventory", "cluster.footprints"):
         monkeypatch.setattr(f"kubedc_quota.{module}.concurrently", lambda work, items: list(map(work, items)))
     run_state_machine_as_test(History, settings=settings(max_examples=120, stateful_step_count=20))

@@ -10,9 +10,8 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key, project_quota_key
 from kubedc_quota.reconcile.result import Action
+from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import entitle_fleet
-from kubedc_quota.run.guards import try_stops
-from kubedc_quota.run.run import reconcile_fleet
 from kubedc_quota.sources.annotations import live_roster
 from kubedc_quota.sources.live_grants import lend
 from tests.memory.world import World
@@ -92,7 +91,7 @@ def test_a_stop_that_a_policy_refuses_is_a_warning_where_the_pods_are_evicted(wo
     db = world.add(kinds.STATEFUL_SET, "acme", "db", replicas=3)
     pod(world, "db-0", kinds.STATEFUL_SET, "db")
     world.refuses = lambda key: key == db
-    try_stops(run := world.plan(CANCELED, evictWhenCanceled=True))
+    run = world.plan(CANCELED, mode=planner.Mode.DRIFT, evictWhenCanceled=True)
     assert "StatefulSet acme/db keeps its replicas" in texts(run.results["acme"])
     assert world.carry_out(run) == []
     assert not any(key.kind == kinds.POD for key in world.objects)
@@ -124,7 +123,9 @@ def annotated(world, fault="", **annotations):
     fleet = fleet_of(PAYING)
     live = fleet.settings.model_copy(update={"organizations": "cluster"})
     roster = live_roster([world.get(organization_key("acme"))], fleet.source.offers, live)
-    return reconcile_fleet(replace(entitle_fleet(live, fleet.source, roster, NOW), catalogue_fault=fault), world)
+    return planner.plan(
+        replace(entitle_fleet(live, fleet.source, roster, NOW), catalogue_fault=fault), world, planner.Mode.REPORT
+    )
 
 
 def test_a_payer_whose_add_on_has_left_the_catalogue_gets_its_plan(world):

@@ -35,10 +35,10 @@ def test_limits_that_the_plan_does_not_name_outlast_the_move_and_a_suspension(wo
     for state, expected in (("active", ("2", 5)), ("active", ("2", 5)), ("suspended", ("0", -1)), ("active", ("2", 5))):
         assert limits(world.deploy(fleet(state))) == expected
     result = world.plan(fleet()).results["acme"]
-    assert (result.changes, f"keeps {GPU} 2 from before it was taken over" in result.warnings[0]) == ([], True)
+    assert (result.changes, f"keeps {GPU} 2, which it already had" in result.warnings[0]) == ([], True)
 
 
-def test_what_the_first_release_took_over_is_kept_too(world):
+def test_what_was_taken_over_with_no_note_is_kept_too(world):
     for key in (HRQ, USER):
         world.apply(key, {"metadata": {"labels": {names.OWNER: "kubedc-quota"}}})
     assert limits(world.deploy(fleet())) == ("2", 5)

@@ -6,8 +6,7 @@ from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.run.plan import make_plan
-from kubedc_quota.run.writes import EVERYTHING, LIFTING_NOTHING
+from kubedc_quota.run.planner import Mode
 from kubedc_quota.watch.restraint import PAUSE_SECONDS, SHORT_PAUSE_SECONDS, Fights
 from tests.memory.world import World
 
@@ -25,8 +24,8 @@ def world():
     return World(*NAMES, "payer").deploy(fleet(payer="canceled"))
 
 
-def plan(world, organizations, changes=None, actions=EVERYTHING, **settings):
-    return make_plan(world.plan(organizations, changes, **{"maxDisruptions": "20%", **settings}), actions)
+def plan(world, organizations, changes=None, **settings):
+    return world.plan(organizations, changes, Mode.UP, **{"maxDisruptions": "20%", **settings})
 
 
 def changing(found):
@@ -47,11 +46,11 @@ def test_none_of_too_many_is_made_but_a_payment_is(world, subscription, changes,
     world.settle()
     held = plan(world, fleet(subscription), changes)
     assert changing(held) == ["payer"]
-    assert held.warnings[:1] == held.held_back
-    assert all(each in held.held_back[0] for each in (words, "allows 10", "allowDisruptions", *NAMES))
+    assert held.warnings[:1] == held.failures
+    assert all(each in held.failures[0] for each in (words, "allows 10", "allowDisruptions", *NAMES))
 
     meant = plan(world, fleet(subscription), changes, allowDisruptions=["*"])
-    assert (changing(meant), meant.held_back) == ([*NAMES, "payer"], [])
+    assert (changing(meant), meant.failures) == ([*NAMES, "payer"], [])
 
 
 def test_those_that_are_named_go_through_and_do_not_count(world):
@@ -60,17 +59,17 @@ def test_those_that_are_named_go_through_and_do_not_count(world):
 
 
 def test_with_no_setting_it_only_warns(world):
-    found = make_plan(world.plan(fleet("canceled")), EVERYTHING)
-    assert (len(changing(found)), found.held_back) == (13, [])
+    found = world.plan(fleet("canceled"), mode=Mode.UP)
+    assert (len(changing(found)), found.failures) == (13, [])
     assert "Set maxDisruptions" in found.warnings[0]
 
 
 def test_a_small_cut_counts_only_below_usage(world):
     smaller = {"plans.dev-pool.requests.cpu": "3"}
-    assert plan(world, fleet(), smaller, maxDisruptions=0).held_back == []
+    assert plan(world, fleet(), smaller, maxDisruptions=0).failures == []
     world.used = {NAMES[3]: {"requests.cpu": "4"}}
     world.settle()
-    assert f"They are {NAMES[3]}." in plan(world, fleet(), smaller, maxDisruptions=0).held_back[0]
+    assert f"They are {NAMES[3]}." in plan(world, fleet(), smaller, maxDisruptions=0).failures[0]
     with pytest.raises(RefusedError, match="below its usage"):
         plan(world, fleet(), smaller, maxDisruptions=1)
 
@@ -81,10 +80,6 @@ def test_a_tenants_own_edits_cannot_set_it_off(world):
     assert changing(plan(world, fleet(payer="canceled"), maxDisruptions=0)) == [NAMES[0], "payer"]
     world.delete(hrq_key("payer"), manager="kubectl")
     assert changing(plan(world, fleet(payer="canceled"), maxDisruptions=0)) == [NAMES[0], "payer"]
-
-
-def test_a_run_that_lifts_nothing_counts_no_lift(world):
-    assert plan(world, fleet("none"), actions=LIFTING_NOTHING).held_back == []
 
 
 @pytest.mark.parametrize(
@@ -110,10 +105,9 @@ def test_watch_pauses_a_fight_and_only_briefly_where_the_other_gives_more(ours, 
     world, fights = World("acme"), Fights(lambda: 0)
     for turn in range(4):
         run = world.deploy({"acme": {"plan": theirs}}).plan({"acme": {"plan": ours}})
-        held = fights.hold(run.results["acme"])
-        assert (held and held.seconds) == (pause if turn == 3 else None)
+        assert fights.pause(run.results["acme"]) == (pause if turn == 3 else 0)
         fights.wrote(run.results["acme"])
-    assert fights.hold(world.plan({"acme": {"plan": ours, "subscription": "canceled"}}).results["acme"]) is None
+    assert fights.pause(world.plan({"acme": {"plan": ours, "subscription": "canceled"}}).results["acme"]) == 0
 
 
 def test_a_tenant_that_keeps_editing_is_no_fight():
@@ -121,19 +115,6 @@ def test_a_tenant_that_keeps_editing_is_no_fight():
     for _ in range(5):
         world.patch(hrq_key("acme"), {"spec": {"hard": {"pods": "999"}}}, manager="kubectl")
         run = world.plan({"acme": {"plan": "dev-pool"}})
-        assert fights.hold(run.results["acme"]) is None
+        assert fights.pause(run.results["acme"]) == 0
         fights.wrote(run.results["acme"])
         world.carry_out(run)
-
-
-def test_a_recording_run_that_puts_each_older_object_back_once_is_no_fight():
-    world, fights = World("acme").deploy({"acme": "dev-pool"}), Fights(lambda: 0)
-    older = world.plan({"acme": "dev-pool"}).results["acme"].objects
-    assert len(older) > 3
-    for key in (None, *older):
-        if key:
-            world.apply(key, older[key])
-        result = (run := world.plan({"acme": "pro-pool"})).results["acme"]
-        assert fights.hold(result) is None
-        assert world.carry_out(run) == []
-        fights.wrote(result)

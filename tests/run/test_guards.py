@@ -4,9 +4,9 @@ from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
-from kubedc_quota.run.guards import try_writes
-from kubedc_quota.run.plan import make_plan
-from kubedc_quota.run.writes import EVERYTHING
+from kubedc_quota.run.guards import describe, failing_obstacles
+from kubedc_quota.run.planner import Mode
+from kubedc_quota.run.summary import warnings_of
 from tests.memory.world import World
 from tests.reports.support import quantities
 
@@ -67,17 +67,12 @@ OBSTACLES = [
 ]
 
 
-def judge(run, **options):
+def judge(world, fleet, **settings):
     try:
-        plan = make_plan(run, EVERYTHING, **options)
+        change_set = world.plan(fleet, mode=Mode.UP, **settings)
     except RefusedError as error:
-        return {"refusals": list(error.reasons), "failures": [], "warnings": []}
-    return {"refusals": [], "failures": plan.failures, "warnings": plan.warnings}
-
-
-def planned(world, fleet, **settings):
-    try_writes(run := world.plan(fleet, **settings), EVERYTHING)
-    return run
+        return {"refusals": list(error.reasons), "failures": []}
+    return {"refusals": [], "failures": list(describe(failing_obstacles(change_set)))}
 
 
 @pytest.mark.parametrize(
@@ -88,16 +83,16 @@ def test_a_wrong_file_refuses_the_run_and_what_a_tenant_did_only_fails_it_at_the
     world, event, fleet, outcome, text
 ):
     event(world)
-    found = {name: texts for name, texts in judge(world.plan(fleet)).items() if texts}
+    found = {name: texts for name, texts in judge(world, fleet).items() if texts}
     assert {name: [each[: len(text)] for each in texts] for name, texts in found.items()} == {outcome: [text]}
 
 
-@pytest.mark.parametrize(("live", "tolerant"), [(True, False), (False, True)])
 @pytest.mark.parametrize(("event", "fleet", "outcome", "text"), OBSTACLES)
-def test_a_live_or_tolerant_run_only_warns_and_serves_the_others(world, event, fleet, outcome, text, live, tolerant):
+def test_a_live_run_is_never_refused_and_fails_last_unless_the_quota_is_kept(world, event, fleet, outcome, text):
     event(world)
-    refusals, failures, warnings = judge(run := world.plan(fleet, live=live), tolerant=tolerant).values()
-    assert (refusals, failures, [each[: len(text)] for each in warnings]) == ([], [], [text])
+    run = world.plan(fleet, mode=Mode.UP, live=True)
+    assert [each[: len(text)] for each in warnings_of(run)] == [text]
+    assert len(failing_obstacles(run)) == (0 if "no longer listed" in text else 1)
     assert world.carry_out(run) == []
     assert [world.at(hrq_key(name), "spec", "hard", "pods") for name in ("payer", "acme")] == ["100", "200"]
 
@@ -111,14 +106,11 @@ def test_an_organization_whose_limit_range_is_refused_still_gets_its_hrq(world):
 @pytest.mark.parametrize("namespace", ["new", "acme-dev"])
 def test_a_quota_that_a_backup_restored_elsewhere_only_warns(world, namespace):
     world.put(hrq_key(namespace), "velero", **world.objects[hrq_key("acme")])
-    assert judge(world.plan(FLEET)) == {
-        "refusals": [],
-        "failures": [],
-        "warnings": [
-            f"HierarchicalResourceQuota {namespace}/plan-quota is a copy of the quota of acme, "
-            "as a restored backup leaves. It is ignored; delete it."
-        ],
-    }
+    assert judge(world, FLEET) == {"refusals": [], "failures": []}
+    assert warnings_of(world.plan(FLEET)) == [
+        f"HierarchicalResourceQuota {namespace}/plan-quota is a copy of the quota of acme, "
+        "as a restored backup leaves. It is ignored; delete it."
+    ]
 
 
 @pytest.mark.parametrize("live", [False, True])
@@ -127,7 +119,7 @@ def test_our_labels_on_a_quota_in_a_project_do_not_make_it_an_organization(world
     labels = {names.OWNER: "kubedc-quota", names.ORGANIZATION: named}
     world.put(hrq_key("acme-dev"), metadata={"labels": labels}, spec={"hard": {"pods": "1"}})
     web = world.add(kinds.DEPLOYMENT, "acme-dev", "web", replicas=3)
-    run = planned(world, {**FLEET, "acme": {**ACME, "subscription": "canceled"}}, live=live)
+    run = world.plan({**FLEET, "acme": {**ACME, "subscription": "canceled"}}, mode=Mode.UP, live=live)
     assert sorted(run.results) == ["", "acme", "payer"]
     assert [each.key for each in run.results["acme"].changes if each.switch] == [web]
     assert "HierarchicalResourceQuota acme-dev/plan-quota is a copy" in run.results["acme"].warnings[0]
@@ -137,6 +129,6 @@ def test_in_a_large_run_the_one_write_that_would_be_denied_is_found_and_left_out
     fleet = dict.fromkeys((f"org-{number}" for number in range(30)), "dev-pool")
     world = World(*fleet).deploy(fleet)
     world.refuses = lambda key: key == hrq_key("org-7")
-    plan = make_plan(world.plan(dict.fromkeys(fleet, "pro-pool")), EVERYTHING)
+    plan = world.plan(dict.fromkeys(fleet, "pro-pool"), mode=Mode.UP)
     assert [each.key for result in plan.results.values() for each in result.blocked] == [hrq_key("org-7")]
-    assert "org-7 (a policy denied" in plan.failures[0]
+    assert "org-7 (a policy denied" in next(describe(failing_obstacles(plan)))

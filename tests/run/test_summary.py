@@ -2,9 +2,7 @@ import pytest
 
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key
 from kubedc_quota.run import summary as summaries
-from kubedc_quota.run.applied import as_planned
-from kubedc_quota.run.plan import make_plan
-from kubedc_quota.run.writes import KEEPING_ADDITIONS
+from kubedc_quota.run.result import as_planned
 from tests.memory.world import World
 
 FLEET = {"acme": "pro-pool", "bolt": "dev-pool"}
@@ -16,7 +14,7 @@ def acme(**fields):
 
 
 def summarize_run(run):
-    return summaries.summarize_run(run.fleet, as_planned(make_plan(run, KEEPING_ADDITIONS)), preview=True)
+    return summaries.summarize_run(run.fleet, as_planned(run), preview=True)
 
 
 def summary(world, fleet, changes=None):
@@ -74,14 +72,12 @@ def test_hand_edits_are_named_with_who_made_them():
     world = deployed()
     world.put(hrq_key("acme"), spec={"hard": {"pods": "999", "secrets": "1"}})
     world.delete(eip_quota_key("acme"))
-    assert summary(world, FLEET)[-2:] == [
+    assert summary(world, FLEET)[-3:] == [
         "Monthly revenue: 68.00 EUR, unchanged.",
         "Changed outside Pulumi, and put back: ConfigMap acme/eip-quota (deleted), "
         "HierarchicalResourceQuota acme/plan-quota (by kubectl).",
-    ]
-    assert make_plan(world.plan(FLEET), KEEPING_ADDITIONS).warnings == [
-        "Added outside Pulumi, and left: spec.hard.secrets of HierarchicalResourceQuota acme/plan-quota (by kubectl). "
-        "`quotactl drift --fix` removes them."
+        "Added outside Pulumi, and removed: spec.hard.secrets of HierarchicalResourceQuota acme/plan-quota "
+        "(by kubectl).",
     ]
 
 

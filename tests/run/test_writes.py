@@ -4,11 +4,11 @@ from kubedc_quota.cluster.queries import ORGANIZATIONS
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.manifests import hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.reconcile.result import Action
-from kubedc_quota.run.fleet import entitle_fleet
-from kubedc_quota.run.run import reconcile_fleet
-from kubedc_quota.sources.annotations import live_roster
+from kubedc_quota.run import planner
+from kubedc_quota.run.fleet import Sources
+from kubedc_quota.sources.stack import Stack
 from tests.memory.world import World
-from tests.support import NOW, catalogue_with, settings_with
+from tests.support import NOW, ROOT, catalogue_with, settings_with
 
 CANCELED = {"plan": "dev-pool", "subscription": "canceled"}
 LIVE = settings_with(organizations="cluster")
@@ -50,8 +50,8 @@ def annotate(world, plan="dev-pool", **values):
 
 def live_run(world, **settings):
     live = LIVE.model_validate({"organizations": "cluster", **settings}) if settings else LIVE
-    roster = live_roster(world.list(ORGANIZATIONS), (source := catalogue_with()).offers, live)
-    return reconcile_fleet(entitle_fleet(live, source, roster, NOW), world)
+    sources = Sources(Stack("test", ROOT, live), catalogue_with(), None)
+    return planner.plan(sources.fleet(world.list(ORGANIZATIONS), NOW), world, planner.Mode.REPORT)
 
 
 @pytest.mark.parametrize("plan", ["dev-pool", "retired"])
@@ -83,10 +83,11 @@ def test_an_organization_that_pays_during_the_run_is_not_stopped_and_the_run_say
     annotate(world, subscription="canceled")
     run = live_run(world)
     annotate(world, subscription="active")
-    assert world.carry_out(run) == [
+    assert (
         "acme: did not stop Deployment acme/web (replicas 3 -> 0): it became active during the run."
-    ]
-    assert world.at(web, "spec", "replicas") == 3
+        in world.carry_out(run)
+    )
+    assert (world.at(web, "spec", "replicas"), world.at(hrq_key("acme"))) == (3, None)
 
 
 @pytest.mark.parametrize("then", ["active", "suspended", "none"])

@@ -18,8 +18,9 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reports.holds import with_holds_read
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, load_fleet
-from kubedc_quota.run.run import Run, reconcile_fleet
+from kubedc_quota.run.planner import Mode, plan
 from kubedc_quota.sources.stack import Stack
 
 HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfigurations")
@@ -77,8 +78,8 @@ class Context:
         return Namespaces(self.cluster.list(ALL_NAMESPACES))
 
     @cached_property
-    def run(self) -> Run:
-        return reconcile_fleet(self.fleet, self.cluster, lenient=True)
+    def run(self) -> ChangeSet:
+        return plan(self.fleet, self.cluster, Mode.REPORT)
 
     @cached_property
     def quotas(self) -> dict[str, Manifest]:

@@ -8,7 +8,6 @@ from typing import Any
 from rich.console import RenderableType
 
 from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.cluster.inventory import read_inventory_of
 from kubedc_quota.errors import counted
 from kubedc_quota.quota.gauges import full_limits, readings
 from kubedc_quota.quota.manifests import hrq_key
@@ -20,7 +19,7 @@ from kubedc_quota.reports.terminal import lines, plain
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.guards import describe
-from kubedc_quota.run.run import Run, live_of
+from kubedc_quota.run.planner import Mode, plan
 
 _SHOWN = 6
 
@@ -54,9 +53,7 @@ class Diagnosis:
 
 def diagnose_organization(fleet: Fleet, cluster: Cluster, name: str) -> Diagnosis:
     """No request grows with the fleet."""
-    inventory = read_inventory_of(cluster, fleet.settings, {name: fleet.projects_of(name)}, lenient=True)
-    (run := Run(fleet, cluster, inventory)).reconcile({name: live_of(fleet, inventory, name)})
-    result = run.results[name]
+    result = plan(fleet, cluster, Mode.REPORT, [name]).results[name]
     notes = [f"Its limits are not what its subscription gives: {why}"] if (why := reasons(result)) else []
     if stopped := sum(bool(each.saved) for each in result.live.workloads):
         notes.append(f"{counted(stopped, 'workload')} stopped. They come back once it pays, and a run has seen that.")

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
-from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity, optional_permissions
+from kubedc_quota.cluster.access import Permission, denied, deployer_permissions, identity, workload_permissions
 from kubedc_quota.cluster.client import NotInstalledError, Query
 from kubedc_quota.cluster.inventory import Inventory
 from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
@@ -18,7 +18,7 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.result import Cause
-from kubedc_quota.reconcile.shared import orphans
+from kubedc_quota.reconcile.shared import SHARED, orphans
 from kubedc_quota.reports.doctor.context import (
     HNC_CONFIGURATION,
     CannotTellError,
@@ -29,7 +29,6 @@ from kubedc_quota.reports.doctor.context import (
 from kubedc_quota.reports.doctor.object_store import bucket_claims, bucket_owner, rook, s3_enforced, s3_use
 from kubedc_quota.run.enforcement import HNC_IS_DOWN, hnc_is_down
 from kubedc_quota.run.guards import describe
-from kubedc_quota.run.run import SHARED
 
 _READ_BY_REPORTS = (
     *(kinds.NAMESPACE, kinds.RESOURCE_QUOTA, kinds.POD, kinds.CLAIM, kinds.EIP, kinds.ORGANIZATION, kinds.WEBHOOK),
@@ -49,8 +48,7 @@ def permissions(context: Context) -> Iterator[Detail]:
     # With no write at all it is the reader, which is as it should be.
     if 0 < len(unwritable) < len(writes):
         yield Detail(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
-    optional = [each for found in optional_permissions(context.settings).values() for each in found]
-    optional = [each for each in optional if each.verb == "list" or not unwritable]
+    optional = [each for each in workload_permissions(context.settings) if each.verb == "list" or not unwritable]
     if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
         rights = listing(map(str, missing), len(missing))
         yield Detail(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)

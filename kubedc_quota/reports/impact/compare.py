@@ -27,7 +27,7 @@ from kubedc_quota.reports.fields import FieldChange, changed_fields, flatten
 from kubedc_quota.reports.holds import has_holds, with_holds_read
 from kubedc_quota.reports.impact.baseline import Baseline
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.run import reconcile_fleet
+from kubedc_quota.run.planner import Mode, plan
 
 
 class Group(NamedTuple):
@@ -217,7 +217,7 @@ def with_cluster(impact: Impact, cluster: Cluster) -> Impact:
 def _with_usage(impact: Impact, cluster: Cluster) -> Impact:
     """It asks what a run's guard asks, also where the quota is another writer's."""
     fleet = impact.fleet
-    run = reconcile_fleet(fleet, cluster, set(impact.tightened), quick=True, lenient=True)
+    run = plan(fleet, cluster, Mode.STATUS, set(impact.tightened))
     namespaces = {name: run.inventory.namespaces.under(name) for name in impact.tightened}
     footprints = read_footprints(cluster, fleet.settings, namespaces)
     return with_shortfalls(

@@ -11,7 +11,7 @@ from kubedc_quota.cluster.buckets import REPORT_SECONDS, RUN_SECONDS, storage_or
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.eips import count_public_eips, public_eips_in
 from kubedc_quota.cluster.footprints import read_footprints
-from kubedc_quota.cluster.inventory import Inventory, add_workloads, read_inventory, read_inventory_of
+from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of, with_workloads
 from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED, Entitlement, Money
@@ -145,7 +145,7 @@ def _usages(
     canceled = {name: namespaces[name] for name, each in entitlements.items() if _is_canceled(each)}
     footprints = read_footprints(cluster, settings, canceled, (), len(inventory.namespaces))
     lives = {name: inventory.live(name, (), entitlements) for name in entitlements}
-    add_workloads(cluster, inventory, [(lives[name], KINDS) for name in canceled])
+    lives |= with_workloads(cluster, inventory, {name: (lives[name], KINDS) for name in canceled})
     for name, entitlement in entitlements.items():
         live = replace(lives[name], footprint=footprints.get(name))
         status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]

@@ -11,26 +11,23 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries, unless_hidden
 from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, is_marked
-from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem
+from kubedc_quota.errors import CannotRunError, InvalidInputError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.manifests import catalogue_key
-from kubedc_quota.run.brake import apply_brake
-from kubedc_quota.run.guards import guard, missing_rights
-from kubedc_quota.run.run import FEW_ORGANIZATIONS, SHARED, Run, reconcile_inventory
-from kubedc_quota.run.writes import EVERYTHING
-from kubedc_quota.sources.annotations import compare_with_files
+from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.run.planner import FEW_ORGANIZATIONS, Mode, plan
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue, backoff
 from kubedc_quota.watch.reports import Reports
-from kubedc_quota.watch.sources import Sources, fingerprint
 from kubedc_quota.watch.triggers import concerned, is_lapsed, may_need_a_write, priority_of
+from kubedc_quota.watch.view import View, fingerprint
 
 RESYNC_SECONDS = 600
-"""How often every organization, and Pulumi's state, is looked at anyway."""
+"""How often every organization is looked at anyway."""
 
 
-class Intake:
+class EventHandler:
     def __init__(
         self,
         load_stack: Callable[[], Stack],
@@ -43,14 +40,15 @@ class Intake:
         self._reports, self._clock = reports, clock
         self.stack = load_stack()
         self.mirror = Mirror(cluster, self.stack.settings, self._notice)
-        self.sources: Sources | None = None
+        self.view: View | None = None
         """None while they are invalid or refused."""
         self._edits = self._edits_read = 0
         self._edited = threading.Event()
         self._files: object = None
         self._read_at = self._resync_at = 0.0
         self._failures = 0
-        self._warnings: set[Problem] = set()
+        self._warnings: set[str] = set()
+        self._of_the_guards: set[str] = set()
 
     @property
     def is_behind(self) -> bool:
@@ -58,95 +56,85 @@ class Intake:
         return self._edits != self._edits_read
 
     def start_over(self) -> None:
-        self.sources, self._read_at, self._files = None, 0.0, fingerprint(self.stack)
+        self.view, self._read_at, self._files = None, 0.0, fingerprint(self.stack)
 
     def wait(self, seconds: float) -> None:
         self._edited.wait(seconds)
         self._edited.clear()
 
-    def follow(self, check_stack: Callable[[Stack], None]) -> None:
-        """Reads the sources if that is due. `check_stack` raises to refuse new settings."""
+    def follow(self) -> None:
+        """Reads the sources if that is due."""
         if (files := fingerprint(self.stack)) != self._files:
             self._files, self._read_at = files, 0.0  # They are read once they have stopped changing.
         elif self.is_behind or time.monotonic() >= self._read_at:
             edits = self._edits
             try:
-                self._read(check_stack)
+                self._read()
                 self._read_at, self._failures = self._resync_at, 0
             except Exception as error:  # Whatever it was, the next try may go better.
-                self.sources, self._failures = self._for_payments(error), self._failures + 1
+                self.view, self._failures = self._for_payments(error), self._failures + 1
                 self._read_at = time.monotonic() + backoff(1 if self.mirror.error else self._failures + 1)
                 self._reports.failed("reading", error)
             self._edits_read = edits
 
-    def _for_payments(self, error: Exception) -> Sources | None:
+    def _for_payments(self, error: Exception) -> View | None:
         """An invalid catalogue must not keep stopped someone who pays."""
-        if isinstance(error, InvalidInputError) and self.sources and self.sources.roster is None:
-            return replace(self.sources, catalogue_fault=str(error))
+        if isinstance(error, InvalidInputError) and self.view and self.view.roster is None:
+            return replace(self.view, sources=replace(self.view.sources, catalogue_fault=str(error)))
         return None
 
-    def _read(self, check_stack: Callable[[Stack], None]) -> None:
-        before, since, stack = self.sources, time.monotonic(), self._load_stack()
+    def _read(self) -> None:
+        before, since, stack = self.view, time.monotonic(), self._load_stack()
         for setting in ("context", "cluster_id", "render_to", "platform_namespace"):
             if getattr(stack.settings, setting) != getattr(self.stack.settings, setting):
                 raise CannotRunError("The settings now name another cluster or namespace. Restart to follow them.")
         if before and before.stack.settings != stack.settings:
-            before = self.sources = None
+            before = self.view = None
         self.stack, self.mirror.inventory.settings = stack, stack.settings
         organizations = [ORGANIZATIONS] if stack.settings.live_organizations else []
         organizations += [replace(ORGANIZATIONS, optional=True)] if stack.settings.reads_grants else []
         self.mirror.follow([*object_queries(stack.settings), *index_queries(stack.settings), *organizations])
         if error := self.mirror.error:
             raise type(error)(str(error), error.status)
-        sources = Sources.read(stack, self.mirror)
+        view = View.read(stack, self.mirror)
+        if before is None or view.roster is not None:
+            self._guard(view)
         if before is None:
-            check_stack(stack)
-        if before is None or sources.roster is not None:
-            self._guard(sources)
-        if before is None:
-            for warning in missing_rights(self._cluster, stack.settings):
-                self._reports.log("warning", "finding", message=warning)
             collector.for_a_service()
-        self._warn(sources)
-        self.sources = sources
-        if before and not before.catalogue_fault and since < self._resync_at:
-            self._add(sources, sources.reached_since(before), since)
+        self._warn(map(str, view.sources.source.warnings))
+        self.view = view
+        if before and not before.sources.catalogue_fault and since < self._resync_at:
+            self._add(view, view.reached_since(before), since)
         else:
             with self.mirror.lock:
                 deployed = filter(stack.settings.shard.includes, self.mirror.inventory.with_our_quota())
-            self._add(sources, {*sources.names(), *deployed, *self._reports.names()} - {SHARED}, since)
+            self._add(view, {*view.names(), *deployed, *self._reports.names()} - {SHARED}, since)
             self._resync_at = since + RESYNC_SECONDS
-            self._reports.on_news()
         self._queue.add(SHARED, Priority.BULK, since)
 
-    def _guard(self, sources: Sources) -> None:
+    def _guard(self, view: View) -> None:
         """What is wrong with a file refuses all of it, as in any run. Annotations are judged one at a time."""
-        fleet = sources.fleet_of(sources.roster.organizations if sources.roster is not None else (), self._clock())
-        if sources.roster is None:
-            guard(Run(fleet, self._cluster, self.mirror.inventory), EVERYTHING)
-        else:
-            objects = unless_hidden(lambda: list(self._cluster.list(ORGANIZATIONS))) or ()
-            compare_with_files(fleet.roster, objects, fleet.settings, fleet.now)
-            sources.roster.warnings += fleet.disagreements
-            run = reconcile_inventory(fleet, self._cluster, self.mirror.snapshot())
-            apply_brake(run, EVERYTHING)  # Or a mass cut would refuse the file, and the payments in it.
-            guard(run, EVERYTHING)
+        is_live = view.roster is None
+        objects = [] if is_live else unless_hidden(lambda: list(self._cluster.list(ORGANIZATIONS))) or []
+        fleet = view.sources.fleet(objects, self._clock())
+        change_set = plan(fleet, self._cluster, Mode.UP, () if is_live else None, inventory=self.mirror.snapshot())
+        self._of_the_guards = {*change_set.failures, *map(str, [*fleet.roster.warnings, *fleet.disagreements])}
 
-    def _warn(self, sources: Sources) -> None:
-        warnings = {*sources.source.warnings, *(sources.roster.warnings if sources.roster is not None else ())}
+    def _warn(self, of_the_catalogue: Iterable[str]) -> None:
+        warnings = {*of_the_catalogue, *self._of_the_guards}
         for warning in sorted(warnings - self._warnings):
-            self._reports.log("warning", "finding", message=str(warning))
+            self._reports.log("warning", "finding", message=warning)
         self._warnings = warnings
 
-    def _add(self, sources: Sources, reached: Iterable[str], since: float) -> None:
+    def _add(self, view: View, reached: Iterable[str], since: float) -> None:
         names = sorted(reached)
         usual = Priority.SINGLE if len(names) <= FEW_ORGANIZATIONS else Priority.BULK
         for name in names:
-            self._queue.add(name, priority_of(name, sources.subscription(name), self.mirror.inventory, usual), since)
+            self._queue.add(name, priority_of(name, view.subscription(name), self.mirror.inventory, usual), since)
 
     def _notice(self, key: ObjectKey, before: Manifest | None, after: Manifest | None) -> None:
         """Called from the mirror's threads."""
-        settings, sources, inventory = self.stack.settings, self.sources, self.mirror.inventory
+        settings, view, inventory = self.stack.settings, self.view, self.mirror.inventory
         if key.kind in TENANT_KINDS and not (
             is_marked(before) or is_marked(after) or is_lapsed(key.namespace, inventory)
         ):
@@ -155,15 +143,15 @@ class Intake:
         if matters and settings.live_plans and key == catalogue_key(settings):
             self._edits += 1
             self._edited.set()
-        if sources is None:
+        if view is None:
             return  # Everyone is queued once there are sources.
         if matters and key.kind == kinds.NAMESPACE and key.name == settings.object_store.namespace:
-            self._add(sources, sources.names(), time.monotonic())
+            self._add(view, view.names(), time.monotonic())
         for name in concerned(key, before, after, inventory):
-            is_known = name in self._reports or name in sources or inventory.has_our_quota(name)
+            is_known = name in self._reports or name in view or inventory.has_our_quota(name)
             if name != SHARED and not (settings.shard.includes(name) and (is_known or key.kind == kinds.ORGANIZATION)):
                 continue
             if matters:
-                self._queue.add(name, priority_of(name, sources.subscription(name), inventory, Priority.SINGLE))
+                self._queue.add(name, priority_of(name, view.subscription(name), inventory, Priority.SINGLE))
             else:
                 self._reports.unobserved.add(name)

@@ -9,11 +9,12 @@ from dataclasses import replace
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.history.observation import GONE, Observation
-from kubedc_quota.reconcile.result import Reconciliation
+from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.history import observed
-from kubedc_quota.run.run import SHARED, Run
+from kubedc_quota.run.result import Part
+from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue
-from kubedc_quota.watch.sources import Sources
 from kubedc_quota.watch.telemetry import Log
 
 RETRY_SECONDS = 5
@@ -22,7 +23,7 @@ MAX_WAITING = 100
 BATCH = 200
 
 
-class Chronicle:
+class HistoryQueue:
     def __init__(self, cluster: Cluster, queue: WorkQueue, log: Log) -> None:
         self._cluster, self._queue, self._log = cluster, queue, log
         self._historian: Historian | None = None
@@ -31,28 +32,25 @@ class Chronicle:
         self._warned: set[str] = set()
         self._lock = threading.Lock()
 
-    def open(self, sources: Sources) -> None:
+    def open(self, stack: Stack) -> None:
         """Before a worker looks at an organization, as `Historian` requires."""
         with self._lock:
-            if not sources.stack.settings.history:
+            if not stack.settings.history:
                 self._historian = None
                 self._waiting.clear()
-            elif self._historian is None or self._historian.stack != sources.stack:
-                self._adopt(Historian.open(self._cluster, sources.stack.settings, sources.stack))
+            elif self._historian is None or self._historian.stack != stack:
+                self._adopt(Historian.open(self._cluster, stack.settings, stack))
 
-    def note(self, run: Run, name: str, left: Reconciliation | None) -> None:
-        """`left` is the organization after its turn, or None if it is gone."""
-        if (historian := self._historian) is None or name == SHARED:
-            return
-        if left is None:
-            if not (historian.is_paying(name) and run.fleet.settings.shard.includes(name)):
-                return
-            seen = Observation(name, run.fleet.now, GONE)
-        else:
-            result, undone = run.results[name], {each.step for each in (*left.changes, *left.blocked)}
-            made = [each for each in result.changes if each.action.is_on_our_object and each.step not in undone]
-            written = {each.key: found for each in made if (found := left.live.objects.get(each.key))}
-            seen = observed(run.fleet, result, made, written)
+    def note(self, fleet: Fleet, part: Part) -> None:
+        if self._historian and part.name != SHARED:
+            self._add(self._historian, observed(fleet, part))
+
+    def note_departure(self, fleet: Fleet, name: str) -> None:
+        if self._historian and self._historian.is_paying(name) and fleet.settings.shard.includes(name):
+            self._add(self._historian, Observation(name, fleet.now, GONE))
+
+    def _add(self, historian: Historian, seen: Observation) -> None:
+        name = seen.name
         with self._lock:
             if (waiting := self._waiting.get(name)) is None:
                 self._waiting |= {name: deque([seen])} if historian.has_news(seen) else {}

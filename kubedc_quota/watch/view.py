@@ -1,4 +1,4 @@
-"""The settings, catalogue and organizations that `watch` goes by, and the part of them that one organization needs."""
+"""What `watch` goes by: the sources as they were last read, and the Organizations as the mirror has them."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -6,43 +6,53 @@ from datetime import datetime
 from typing import Self
 
 from kubedc_quota.cluster.mirror import Mirror
-from kubedc_quota.errors import QuotaError
+from kubedc_quota.errors import CannotRunError, QuotaError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.settings import LIVE
-from kubedc_quota.run.fleet import Fleet, catalogue_in, entitle_fleet, load_catalogue
-from kubedc_quota.sources.annotations import has_subscription, live_roster
-from kubedc_quota.sources.catalogue import CatalogueSource
-from kubedc_quota.sources.live_grants import lend
-from kubedc_quota.sources.organizations import read_organizations
+from kubedc_quota.run.fleet import Fleet, Sources, catalogue_in, load_catalogue
+from kubedc_quota.sources.annotations import has_subscription
 from kubedc_quota.sources.roster import Roster
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.sources.text import files_at
 
 
+def as_watched(stack: Stack) -> Stack:
+    """With live annotations, `watch` follows the catalogue that `pulumi up` publishes, so the two cannot disagree."""
+    settings = stack.settings
+    if settings.live_organizations:
+        return replace(stack, settings=settings.model_copy(update={"plans": LIVE, "overlays": []}))
+    if not (settings.cluster_id or settings.render_to):
+        raise CannotRunError(
+            "With organizations in files, watch needs the setting clusterId, or it could stop another cluster's "
+            "tenants. Set it to what this prints: kubectl get namespace kube-system -o jsonpath='{.metadata.uid}'"
+        )
+    return stack
+
+
 @dataclass(frozen=True)
-class Sources:
-    stack: Stack
-    source: CatalogueSource
-    roster: Roster | None
-    """None with live annotations, which are read from the mirror as they are needed."""
+class View:
+    sources: Sources
     mirror: Mirror
-    catalogue_fault: str = ""
-    """As on `Fleet`."""
 
     @classmethod
     def read(cls, stack: Stack, mirror: Mirror) -> Self:
-        settings = stack.settings
-        if settings.live_plans:
-            source = catalogue_in(mirror.inventory.get(catalogue_key(settings)), settings)
+        if stack.settings.live_plans:
+            source = catalogue_in(mirror.inventory.get(catalogue_key(stack.settings)), stack.settings)
         else:
             source = load_catalogue(stack, None)
-        if settings.live_organizations:
-            return cls(stack, source, None, mirror)
-        roster = read_organizations(stack.root / settings.organizations, source.offers, settings)
-        return cls(stack, source, roster, mirror)
+        return cls(Sources.read(stack, source), mirror)
+
+    @property
+    def stack(self) -> Stack:
+        return self.sources.stack
+
+    @property
+    def roster(self) -> Roster | None:
+        """None with live annotations."""
+        return self.sources.listed
 
     def __contains__(self, name: object) -> bool:
         """Whether it has a subscription, in whichever shard."""
@@ -64,20 +74,12 @@ class Sources:
 
     def fleet_of(self, wanted: Collection[str], now: datetime) -> Fleet:
         """A fleet of only these, so that its cost does not grow with the others."""
-        settings = self.stack.settings
         objects = [each for name in wanted for each in self.mirror.organizations.get(name, {}).values()]
-        if self.roster is None:
-            roster = live_roster(objects, self.source.offers, settings)
-        else:
-            listed = self.roster.organizations
-            roster = Roster({name: listed[name] for name in wanted if name in listed}, places=self.roster.places)
-            lend(roster, objects, self.source.catalogue, settings, now)
-        fleet = entitle_fleet(settings, replace(self.source, warnings=()), roster, now)
-        return replace(fleet, catalogue_fault=self.catalogue_fault)
+        return self.sources.fleet(objects, now, wanted)
 
-    def reached_since(self, before: "Sources") -> list[str]:
+    def reached_since(self, before: "View") -> list[str]:
         """The organizations for which these sources may give anything else than `before` did, settings aside."""
-        products = _changed_products(before.source.catalogue, self.source.catalogue)
+        products = _changed_products(before.sources.source.catalogue, self.sources.source.catalogue)
 
         def is_reached(name: str) -> bool:
             if products is None:

@@ -1,6 +1,6 @@
-"""What became of the plan. Pulumi may leave a resource out or change it, and a later read may call a step off."""
+"""What became of a change set. Pulumi may leave a resource out or change it, and a later read may call a step off."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,21 +13,31 @@ from kubedc_quota.quota.summary import describe, summarize
 from kubedc_quota.reconcile.comparison import differences
 from kubedc_quota.reconcile.in_force import entitlement_in_force
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.plan import Plan
-from kubedc_quota.run.writes import Unmade
+from kubedc_quota.run.writes import SkippedStep
 
 
-@dataclass
-class Applied:
-    """Of one organization. It is filled in as the engine answers, and read once the engine is done."""
+@dataclass(frozen=True)
+class Part:
+    """One organization's part of a result. It alone says whether a change was made, for Pulumi and for `watch`."""
 
     planned: Reconciliation
-    written: dict[ObjectKey, Manifest] = field(default_factory=dict)
-    """Each object that the provider wrote in this run, as it came back."""
-    unmade: list[Unmade] | None = None
-    """What `Workloads` reported. None if it did not run."""
+    written: Mapping[ObjectKey, Manifest] = field(default_factory=dict)
+    """Each object that was written in this run, as it came back."""
+    skipped: list[SkippedStep] | None = None
+    """The changes that failed or were called off. None if Pulumi did not run `Workloads`."""
     price_left_out: bool = False
+    newer: str = ""
+    """What changed after the plan and before the last write. `planned` then has the objects as they stood."""
+    gave_way: bool = False
+    """Whether the plan had changes for it, which that may have called off."""
+    was_late: bool = False
+    """Whether a write may have come after that change, and undone a newer one."""
+
+    @property
+    def name(self) -> str:
+        return self.planned.name
 
     @cached_property
     def made(self) -> list[Change]:
@@ -39,7 +49,7 @@ class Applied:
         return [
             each
             for each in self.planned.changes
-            if (each.key not in self.written if each.action.is_the_providers else self.unmade is None)
+            if (each.key not in self.written if each.action.is_the_providers else self.skipped is None)
         ]
 
     @property
@@ -59,13 +69,15 @@ class Applied:
         if not any(each.action in (Action.WRITE, Action.REMOVE, Action.LIFT) for each in missed):
             return result.entitlement
         gone = {each.key for each in self.doing(Action.REMOVE, Action.LIFT)}
-        objects = {key: each for key, each in (result.live.objects | self.written).items() if key not in gone}
+        objects = {key: each for key, each in (result.live.objects | dict(self.written)).items() if key not in gone}
         live, organization = replace(result.live, objects=objects), result.entitlement.organization
         return entitlement_in_force(organization, live, fleet.catalogue, fleet.settings, fleet.now)
 
     def _was_made(self, change: Change) -> bool:
+        if change.step in self._skipped_steps:
+            return False
         if not change.action.is_the_providers:
-            return self.unmade is not None and change.step not in self._unmade_steps
+            return self.skipped is not None
         if (written := self.written.get(change.key)) is None:
             return False
         planned = {each.path for each in change.differences}
@@ -73,22 +85,33 @@ class Applied:
         return not any(each.desired is not None or each.path in planned for each in remaining)
 
     @cached_property
-    def _unmade_steps(self) -> set[str]:
-        return {each["step"] for each in self.unmade or ()}
+    def _skipped_steps(self) -> set[str]:
+        return {each["step"] for each in self.skipped or ()}
 
 
-def as_planned(plan: Plan) -> list[Applied]:
+@dataclass(frozen=True)
+class Result:
+    parts: list[Part]
+    status: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    """With any of these the run is not green."""
+
+
+def as_planned(change_set: ChangeSet) -> list[Part]:
     """As if every change were made."""
     return [
-        Applied(result, {each.key: each.desired for each in result.changes if each.desired}, [])
-        for result in plan.results.values()
+        Part(result, {each.key: each.desired for each in result.changes if each.desired}, []) for result in change_set
     ]
 
 
-def outputs_of(fleet: Fleet, applied: Collection[Applied]) -> dict[str, Any]:
-    """The stack's outputs `organizations` and `summary`: what is in force."""
-    in_force = [found for each in applied if (found := each.in_force(fleet))]
-    others = {each.planned.name: _as_it_stands(each.planned) for each in applied if each.planned.left_alone}
+def outputs_of(fleet: Fleet, parts: Collection[Part]) -> dict[str, Any]:
+    """The stack's outputs `organizations` and `summary`. An organization with no part has what it is entitled to."""
+    named = {part.name for part in parts}
+    in_force = [entitlement for name, entitlement in fleet.entitlements.items() if name not in named]
+    in_force += [found for part in parts if (found := part.in_force(fleet))]
+    in_force.sort(key=lambda entitlement: entitlement.name)
+    others = {part.name: _as_it_stands(part.planned) for part in parts if part.planned.left_alone}
     organizations = dict(sorted(({each.name: describe(each) for each in in_force} | others).items()))
     return {"organizations": organizations, "summary": {**summarize(in_force), "held": len(others)}}
 
@@ -97,4 +120,4 @@ def _as_it_stands(result: Reconciliation) -> dict[str, Any]:
     hrq = result.live.original(hrq_key(result.name))
     labels = labels_of(hrq) if hrq else {}
     terms = {"plan": labels.get(names.PLAN_ID), "state": labels.get(names.SUBSCRIPTION)}
-    return {**terms, "hard": dig(hrq, "spec", "hard") or {}, "held": result.left_alone}
+    return {**terms, "hard": dig(hrq, "spec", "hard") or {}, "held": str(result.left_alone)}

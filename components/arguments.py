@@ -1,0 +1,75 @@
+"""The component's arguments as a fleet of one organization, checked as an entry in a file is, and planned."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
+from typing import Any
+
+import pulumi
+
+from kubedc_quota.cluster.inventory import read_inventory_of
+from kubedc_quota.errors import InvalidInputError, Problem, RefusedError
+from kubedc_quota.history.historian import Historian
+from kubedc_quota.program import ProgramError, announce, as_program_error, mode_of_this_run, settings_from
+from kubedc_quota.quota import names
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.fields import parse_time
+from kubedc_quota.quota.settings import LIVE, Shard
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.fleet import Fleet, connect, entitle_fleet, reread
+from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.sources.catalogue import CatalogueSource
+from kubedc_quota.sources.document import Document
+from kubedc_quota.sources.organizations import read_listing
+
+_SOURCE = "OrganizationQuota"
+
+
+def fleet_of_one(
+    name: str, entry: Mapping[str, Any], catalogue: object, values: Mapping[str, object], now: datetime | str | None
+) -> Fleet:
+    with as_program_error():
+        if not isinstance(catalogue, Catalogue):
+            raise InvalidInputError([Problem(_SOURCE, 0, "catalogue", 'must come from load_catalogue("plans").')])
+        try:
+            moment = datetime.now(UTC) if now is None else parse_time(str(_plain(now)))
+        except ValueError as error:
+            raise InvalidInputError([Problem(_SOURCE, 0, "now", str(error))]) from None
+        # It publishes no catalogue, and its one entry is no annotation.
+        alone = {"plans": LIVE, "organizations": "none", "shard": Shard(), "render_to": "", "live_grants": False}
+        settings = settings_from(_SOURCE, _plain(values)).model_copy(update=alone)
+        plans = CatalogueSource(catalogue, "", ())
+        roster = read_listing(Document(_SOURCE, {"organizations": {name: _plain(entry)}}), plans.offers, settings)
+        return entitle_fleet(settings, plans, roster, moment)
+
+
+def plan_one(fleet: Fleet, *, may_be_new: bool, has_own_clock: bool) -> ChangeSet:
+    """With `may_be_new`, a namespace that is missing is one that the same program has yet to make."""
+    (name,) = fleet.entitlements
+    with as_program_error():
+        cluster, projects = connect(fleet.settings), fleet.projects_of(name)
+        if not has_own_clock:
+            fleet = reread(fleet, cluster, cluster.now())
+        historian = Historian.open(cluster, fleet.settings) if fleet.settings.history else None
+        inventory = read_inventory_of(cluster, fleet.settings, {name: projects})
+        needed = [name, *(names.project_namespace(name, each) for each in projects)]
+        coming = [each for each in needed if may_be_new and not inventory.namespaces.lineage(each)]
+        for namespace in coming:
+            inventory.namespaces.add({"metadata": {"name": namespace, "labels": {name + names.HNC_TREE_SUFFIX: "1"}}})
+        try:
+            change_set = plan(
+                fleet, cluster, Mode.READ_ONLY if coming else mode_of_this_run(), [name], inventory=inventory
+            )
+            announce(change_set)
+        except RefusedError as error:
+            headline = f"OrganizationQuota {name} is refused, and stays as it is."
+            raise ProgramError("\n- ".join([headline, *error.reasons])) from None
+        return replace(change_set, historian=historian)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pulumi.Output):
+        raise ProgramError("OrganizationQuota computes its limits at once, so it takes plain values and no Output.")
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return {str(key): _plain(each) for key, each in value.items()} if isinstance(value, Mapping) else value

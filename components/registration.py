@@ -1,0 +1,182 @@
+"""Registers one organization's objects and then its `Workloads`, and notes what the engine made of them."""
+
+import asyncio
+from collections.abc import Callable, Container, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import pulumi
+
+from kubedc_quota.errors import QuotaError
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, dig
+from kubedc_quota.reconcile.organization import leave_alone
+from kubedc_quota.reconcile.result import Reconciliation
+from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.run import field_managers
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.fleet import reread
+from kubedc_quota.run.guards import to_write
+from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.rereading import Version, changed_since, version_of
+from kubedc_quota.run.resources import STAMPS, resource_name, stamps_of, workloads_name
+from kubedc_quota.run.result import Part
+from kubedc_quota.run.work import work_of
+from kubedc_quota.run.writes import skipped
+
+from .objects import KubernetesObject, prerequisites
+from .workloads import Workloads
+
+T = TypeVar("T")
+
+THREADS = ThreadPoolExecutor(8)
+"""For our own requests. The SDK's threads may all be in registrations that wait for a hook."""
+
+_CHANGED_AT, _CREATED_AT = (f'metadata.annotations["{each}"]' for each in STAMPS)
+_WHOLE_OBJECT = ["metadata", "spec", "data", "webhooks"]
+_STAGES: tuple[Kind | None, ...] = (kinds.LIMIT_RANGE, kinds.HRQ, None)
+"""Each waits for the one before. The rest come after the HRQ, so that a policy which refuses that stops them too."""
+
+
+class Registration:
+    def __init__(
+        self, change_set: ChangeSet, parent: pulumi.Resource, name: str, at: object, only: Container[str] | None
+    ) -> None:
+        self._change_set, self._parent, self._name, self._at, self._only = change_set, parent, name, at, only
+        self._preview, self._settings = pulumi.runtime.is_dry_run(), change_set.fleet.settings
+        self._part = Part(change_set.results[name])
+        self._objects: list[KubernetesObject] = []
+        self._version = Version() if self._preview else version_of(change_set.fleet, name, change_set.planned_at)
+        self._is_behind = False
+        """Whether the objects, as they were read again, still lack the newer subscription."""
+
+    async def register(self, keys: Sequence[ObjectKey] | None) -> Part:
+        wrote = False
+        for stage in _STAGES:
+            if stage is not None or wrote:
+                await self._give_way_to_a_newer_change(wrote=wrote)
+            wanted = self._part.planned.objects if keys is None else keys
+            due_now = [key for key in wanted if (key.kind if key.kind in _STAGES else None) == stage]
+            wrote = await self._register_objects([key for key in due_now if self._registers(resource_name(key))])
+        if wrote:
+            await self._give_way_to_a_newer_change(wrote=True)
+        if self._name != SHARED and self._registers(workloads_name(self._name)) and await self._register_workloads():
+            await self._give_way_to_a_newer_change(
+                wrote=any(not each.action.is_the_providers for each in self._part.made)
+            )
+        return self._part
+
+    def _registers(self, resource: str) -> bool:
+        return self._only is None or resource in self._only
+
+    async def _give_way_to_a_newer_change(self, *, wrote: bool) -> None:
+        """The provider writes whatever differs from its state, so the objects are then registered as they now are."""
+        if not self._version:
+            return
+        # A resource that is not in the state is written even as it stands, and `watch` may have been quicker.
+        was_late = wrote and self._is_behind
+        try:
+            newer = await _in_thread(
+                lambda: changed_since(self._version, self._name, self._settings, self._change_set.cluster)
+            )
+            current = await _in_thread(self._read_again) if newer else None
+        except QuotaError as error:
+            newer, current = f"it could not be read again ({str(error).rstrip('.')})", None
+            self._version = Version()
+        self._part = replace(self._part, was_late=self._part.was_late or was_late or bool(newer and wrote))
+        if newer:
+            planned = self._change_set.results[self._name]
+            as_it_stands = leave_alone(
+                self._name, (current or planned).live, newer, self._settings, self._change_set.fleet.now
+            )
+            self._part = replace(self._part, planned=as_it_stands, newer=newer, gave_way=bool(planned.changes))
+
+    def _read_again(self) -> Reconciliation | None:
+        cluster, planned = self._change_set.cluster, self._change_set
+        now = planned.fleet.now + (cluster.now() - planned.planned_at)
+        current = plan(reread(planned.fleet, cluster, now, self._name), cluster, Mode.STATUS, [self._name])
+        result = current.results.get(self._name)
+        self._version = version_of(current.fleet, self._name, current.planned_at)
+        self._is_behind = result is not None and bool(result.changes)
+        return result
+
+    async def _register_objects(self, keys: Sequence[ObjectKey]) -> bool:
+        """Returns whether the provider may have changed any of them."""
+        result, due = self._part.planned, to_write(self._part.planned)
+        earlier = [each for each in self._objects if await each.succeeded()]
+        objects = [self._object(key, prerequisites(key, earlier), writes=key in due) for key in keys]
+        self._objects += objects
+        written, wrote = dict(self._part.written), False
+        for each in objects:
+            reply = await each.reply()
+            if each.key in due and any(map(self._is_now, stamps_of(reply))):
+                written[each.key] = reply
+            if self._version:
+                wrote |= _resource_version(reply) > _resource_version(result.live.original(each.key))
+        self._part = replace(self._part, written=written)
+        return wrote
+
+    def _object(self, key: ObjectKey, after: Sequence[pulumi.Resource], *, writes: bool) -> KubernetesObject:
+        """Pulumi compares with its state, which may be wrong. A new time in an annotation always differs from that."""
+        result, opts = self._part.planned, pulumi.ResourceOptions(parent=self._parent, depends_on=list(after) or None)
+        manifest, existing = result.objects[key], result.live.original(key)
+        if key in result.kept:
+            opts.ignore_changes = list(_WHOLE_OBJECT)
+        elif not writes:
+            opts.ignore_changes = [_CHANGED_AT, _CREATED_AT]
+        elif existing:
+            manifest, opts.ignore_changes = annotated(manifest, {names.CHANGED_AT: self._at}), [_CREATED_AT]
+        else:
+            # The provider cannot update what is gone. Unless it is retained, deleting it last would undo the creation.
+            manifest, opts.replace_on_changes = annotated(manifest, {names.CREATED_AT: self._at}), [_CREATED_AT]
+            opts.delete_before_replace = None if self._settings.retain else True
+        if existing:
+            opts.hooks = self._hooks(key, existing)
+        return KubernetesObject(manifest, self._settings, opts, reads_back=writes or bool(self._version))
+
+    def _hooks(self, key: ObjectKey, existing: Manifest) -> pulumi.ResourceHookBinding | None:
+        cluster = self._change_set.cluster
+        removals = field_managers.removals(each for each in self._part.planned.changes if each.key == key)
+        if not (removals or field_managers.has_kubectl_fields(existing) or field_managers.is_unsettled(existing)):
+            return None
+
+        def hook(when: str, step: Callable[[], None]) -> list[Any]:
+            async def run(_: pulumi.ResourceHookArgs) -> None:
+                await _in_thread(step)
+
+            return [pulumi.ResourceHook(f"{when}-{key.kind.name}-{resource_name(key)}", run)]
+
+        before = hook("before", lambda: field_managers.before_write(cluster, key, removals))
+        after = hook("after", lambda: field_managers.after_write(cluster, key))
+        return pulumi.ResourceHookBinding(
+            before_create=before, before_update=before, after_create=after, after_update=after
+        )
+
+    async def _register_workloads(self) -> bool:
+        """Returns whether it was given any step."""
+        changes = [each for each in self._part.planned.changes if not each.action.is_the_providers]
+        is_repriced = not self._part.newer and self._change_set.is_repriced(self._name)
+        work = work_of(self._change_set, self._name, changes, self._at) if changes or is_repriced else None
+        workloads = Workloads(
+            self._name, work, self._parent, [each for each in self._objects if await each.succeeded()]
+        )
+        done, left = dig(await workloads.reply(), "work"), None
+        if self._is_now(dig(done, "at")):
+            left = done.get("skipped", [])
+            left += [skipped(each, done["error"], failed=True) for each in changes if "error" in done]
+        self._part = replace(self._part, skipped=left, price_left_out=is_repriced and left is None)
+        return bool(changes)
+
+    def _is_now(self, stamp: object) -> bool:
+        """A program cannot see the engine's flags. But what the engine left out comes back with an older time."""
+        return isinstance(stamp, type(pulumi.UNKNOWN)) if self._preview else stamp == self._at
+
+
+async def _in_thread(work: Callable[[], T]) -> T:
+    return await asyncio.get_running_loop().run_in_executor(THREADS, work)
+
+
+def _resource_version(manifest: Manifest | None) -> int:
+    """What the provider did not write comes back from the state, with a version that is no newer than we read."""
+    return int(dig(manifest, "metadata", "resourceVersion") or 0)
