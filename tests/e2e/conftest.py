@@ -14,6 +14,8 @@ from kubedc_quota.cluster.client import Cluster, Query
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
 from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest
+from kubedc_quota.quota.settings import Settings
 from tests.e2e.faults import kill_session
 from tests.e2e.harness import Project
 from tests.e2e.serving import MANIFEST, Server
@@ -82,6 +84,13 @@ def start_watch(project, cluster, tmp_path):
     started = []
 
     def start(*flags, **options):
+        """It first does what the manual asks for: the catalogue is published, or the cluster is named."""
+        settings = Settings(organizations="none", owner=project.settings["owner"])
+        if project.settings["organizations"] != "cluster":
+            project.configure(clusterId=cluster.uid)
+        elif project.settings["plans"] != "cluster":
+            text = (project.folder / project.settings["plans"]).read_text()
+            cluster.apply(catalogue_key(settings), catalogue_manifest(text, settings))
         started.append(Watch(project, tmp_path / f"watch-{len(started)}.log", *flags, **options))
         return started[-1]
 

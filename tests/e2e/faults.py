@@ -36,7 +36,7 @@ def slow_hnc(cluster):
     by_hnc = "request.userInfo.username.contains('hnc-system')"
     with _intercepted(cluster, kinds.HRQ, by_hnc, timeoutSeconds=3, failurePolicy="Ignore") as webhook:
         webhook.listen()
-        yield
+        yield webhook
 
 
 @contextmanager

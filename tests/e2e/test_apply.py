@@ -139,3 +139,16 @@ def test_after_any_edits_a_full_preview_is_empty(project, cluster, tenant, seed)
     assert apply(project)["applied"] is False
     assert project.quotactl("drift").returncode == 0
     project.assert_settled("--refresh")
+
+
+def test_the_program_refuses_changes_other_than_those_that_were_shown(project, cluster, tenant):
+    acme = tenant("acme")
+    project.write_organizations({acme: "dev-pool"})
+    project.up()
+    project.write_organizations({acme: "pro-pool"})
+    main = project.folder / "__main__.py"
+    edit = "import pathlib\nfile = pathlib.Path('organizations.yaml')\n"
+    main.write_text(f"{edit}file.write_text(file.read_text().replace('pro-', 'scale-'))\n{main.read_text()}")
+    refused = project.quotactl("apply", "--yes")
+    assert (refused.returncode, hard_of(cluster, acme)["requests.cpu"]) == (2, "4300m")
+    assert refused.stderr.endswith("Things changed after the plan was shown, so nothing was applied. Run it again.\n")

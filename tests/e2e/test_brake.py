@@ -90,7 +90,7 @@ def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant,
 
     concurrently(lambda name: annotate(cluster, name, billing("dev-pool", "canceled")), fleet)
     eventually(lambda: watch.metric("braked_organizations") == 160, 240)
-    watch.stop()  # It has Pulumi record first, which must not do what was held back either.
+    watch.stop()
     stopped = canceled()
     assert len(stopped) == 40
 
@@ -121,13 +121,11 @@ def test_two_stacks_that_disagree_stop_fighting_and_say_so(project, cluster, ten
     acme = tenant("acme", [], billing("pro-pool"))
     project.write_organizations({acme: "dev-pool"})
     project.configure("rival", organizations="cluster")
-    project.create_stack("rival")
     watches = [start_watch(), start_watch("--stack", "rival")]
     try:
         eventually(lambda: any("another stack" in each["message"] for w in watches for each in w.events("finding")))
         for watch in watches:
-            watch.await_recording()
-        # At most a turn that creates, two rewrites of each of four objects, and one third rewrite.
-        assert max(len(watch.events("written", organization=acme)) for watch in watches) <= 1 + 2 * 4 + 1
+            watch.await_idle()
+        assert sum(len(watch.events("written", organization=acme)) for watch in watches) <= 12
     finally:
         cluster.delete(LEASE._replace(name="kubedc-quota-rival"))

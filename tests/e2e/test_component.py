@@ -1,4 +1,4 @@
-"""`OrganizationQuota(enforce=True)` in a program of someone else's."""
+"""`OrganizationQuota` in a program of someone else's."""
 
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.manifests import hrq_key
@@ -14,7 +14,7 @@ cluster = kubernetes.Provider("cluster", kubeconfig={kubeconfig!r}, enable_confi
 opts = pulumi.ResourceOptions(provider=cluster)
 namespace = kubernetes.core.v1.Namespace("ns", metadata={{"name": {name!r}}}, opts=opts)
 opts = pulumi.ResourceOptions(provider=cluster, depends_on=[namespace])
-quota = OrganizationQuota({name!r}, catalogue=load_catalogue("plans.yaml"), enforce=True, opts=opts, **{entry!r})
+quota = OrganizationQuota({name!r}, catalogue=load_catalogue("plans.yaml"), opts=opts, **{entry!r})
 pulumi.export("status", quota.status)
 """
 
@@ -65,3 +65,14 @@ def test_it_stops_nothing_in_a_cluster_that_its_provider_does_not_write_to(proje
         declare(project, acme, other.kubeconfig, plan="dev-pool", subscription="canceled", settings=settings)
         assert "does not have the HRQ that this run's provider wrote" in project.up(fails=True)
     assert cluster.get(web)["spec"]["replicas"] == 2
+
+
+def test_a_component_that_fails_raises_so_the_programs_own_exit_handlers_run(project, sandbox, cluster, prefix):
+    project.env["KUBECONFIG"] = str(sandbox.kubeconfig)
+    declare(project, f"{prefix}-acme", plan="dev-pool", settings={"awaitSeconds": 1})
+    main, trace = project.folder / "__main__.py", project.folder / "exited"
+    main.write_text(f"import atexit, pathlib\natexit.register(pathlib.Path('exited').touch)\n{main.read_text()}")
+    with sandbox.paused("kube-controller-manager"):
+        assert "is not enforced" in project.up(fails=True)
+    assert trace.exists()
+    assert project.outputs()["status"].startswith("not enforced")

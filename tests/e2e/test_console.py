@@ -22,7 +22,7 @@ BIG_POD = {"metadata": {"labels": {"app": "big"}}, "spec": pod_spec("3", "1Gi")}
 
 @pytest.fixture
 def sign_in(server, keycloak, browser, start_watch):
-    start_watch().await_recording()
+    start_watch().await_idle()
     server.start(KEYCLOAK_URL=keycloak.url)
     StripePages(server.stripe, server.url)
 

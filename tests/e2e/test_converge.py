@@ -66,20 +66,22 @@ def test_changed_values_and_deleted_objects_are_named_and_put_back(project, sand
     assert all(str(key) in preview for key in own)
     assert "update of resource" not in preview
     output = project.pulumi("up", "--yes")
-    assert f"Added outside Pulumi, and left: spec.hard.secrets of {hrq_key(edited)} (by kubectl-patch)" in output
+    assert f"Added outside Pulumi, and removed: spec.hard.secrets of {hrq_key(edited)} (by kubectl-patch)" in output
     cpu = {"dev-pool": "4300m", "pro-pool": "8300m"}[plan]
     assert [hard_of(cluster, name)["requests.cpu"] for name in (edited, emptied)] == [cpu, cpu]
-    assert hard_of(cluster, edited)["secrets"] == "5"
+    assert "secrets" not in hard_of(cluster, edited)
     assert all(map(cluster.get, [*own, eip_quota_key(edited)]))
     project.assert_settled()
 
 
 def test_a_slow_hnc_carries_the_repair_of_a_hand_edit(project, sandbox, cluster, tenant):
-    """The added key keeps kubectl a manager. Renaming it back must not make HNC's update of the status conflict."""
+    """The label keeps kubectl a manager. Renaming it back must not make HNC's update of the status conflict."""
     acme = tenant("acme")
     project.write_organizations({acme: "dev-pool"})
     project.up()
-    kubectl_patch(sandbox, hrq_key(acme), {"spec": {"hard": {"requests.cpu": "64", "secrets": "5"}}})
+    kubectl_patch(
+        sandbox, hrq_key(acme), {"metadata": {"labels": {"team": "red"}}, "spec": {"hard": {"requests.cpu": "64"}}}
+    )
     await_enforcement(cluster, acme)
 
     with slow_hnc(cluster):
@@ -88,13 +90,15 @@ def test_a_slow_hnc_carries_the_repair_of_a_hand_edit(project, sandbox, cluster,
 
 
 @pytest.mark.parametrize("command", ["up", "apply"])
-def test_what_kubectl_added_survives_a_change_of_plan(project, sandbox, cluster, tenant, command):
+def test_an_s3_users_keys_and_op_mask_survive_a_change_of_plan_and_its_capabilities_go(
+    project, sandbox, cluster, tenant, command
+):
     acme = tenant("acme")
     user = ObjectKey(kinds.S3_USER, "rook-ceph", acme)
     project.write_organizations({acme: "dev-pool"})
     project.up()
     keys = [{side: {"name": "keys", "key": side} for side in ("accessKeyRef", "secretKeyRef")}]
-    kubectl_patch(sandbox, user, {"spec": {"keys": keys}})
+    kubectl_patch(sandbox, user, {"spec": {"keys": keys, "opMask": ["read"], "capabilities": {"user": "*"}}})
     sandbox.kubectl("label", "hrq", "plan-quota", "-n", acme, "team=red")
 
     project.write_organizations({acme: "pro-pool"})
@@ -103,7 +107,7 @@ def test_what_kubectl_added_survives_a_change_of_plan(project, sandbox, cluster,
     else:
         assert project.quotactl("apply", "--yes").returncode == 0
     found = cluster.get(user)
-    assert (found["spec"]["keys"], found["spec"]["quotas"]) == (keys, {"maxSize": "100Gi"})
+    assert found["spec"] == {"store": "my-store", "keys": keys, "opMask": ["read"], "quotas": {"maxSize": "100Gi"}}
     assert "kubectl-patch" in [each["manager"] for each in found["metadata"]["managedFields"]]
     assert labels_of(cluster.get(hrq_key(acme)))["team"] == "red"
     project.assert_settled()

@@ -105,12 +105,11 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
 ):
     acme = tenant("acme", annotations={})
     project.configure(history=True)
-    watch = start_watch()
+    start_watch()
     server.start()
 
     def told(count):
         found = eventually(lambda: len(found := entries(project, acme)) >= count and found)
-        watch.await_recording()  # Or Pulumi may undo the next change for a moment, which the history would tell.
         return [(each["plan"], each["state"], each["who"]) for each in found[count - 1 :]]
 
     subscription = server.buy(acme, "dev-pool")

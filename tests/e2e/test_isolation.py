@@ -59,13 +59,13 @@ def test_a_projects_own_limit_range_costs_its_organization_only_the_limit_range(
     is_restored = stopped_payer(project, cluster, tenant)
     acme = tenant("acme", ["dev"], billing("dev-pool"))
     cluster.apply(limit_range_key(f"{acme}-dev"), {"spec": {"limits": [{"type": "Pod", "max": {"cpu": "9"}}]}})
-    output = project.up()
+    output = project.pulumi("up", "--yes", fails=True)
     assert f"a project has its own of that name (skipped): {acme} (LimitRange {acme}-dev/" in output
     assert (cpu_of(cluster, acme), is_restored()) == (["4300m"], True)
     assert cluster.get(eip_quota_key(acme))
     assert project.outputs()["status"][acme].startswith("not enforced: ")
     project.assert_settled()
-    assert project.quotactl("apply", "--yes").returncode == 0
+    assert project.quotactl("apply", "--yes").returncode == 1
 
     cluster.delete(limit_range_key(f"{acme}-dev"))
     project.up()
@@ -83,7 +83,7 @@ def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_mus
     annotate(cluster, denied, lambda _: billing("scale-pool"))
     cluster.patch(eip_quota_key(denied), {"data": {"limit": "2"}})
     with denying(cluster, kinds.CONFIG_MAP, denied):
-        output = project.up()
+        output = project.up(fails=True)
         project.assert_settled()
     for anchor in anchors:
         cluster.patch(anchor, {"metadata": {"finalizers": None}})
@@ -101,6 +101,21 @@ def test_a_webhook_that_passes_a_dry_run_and_then_fails_holds_up_nobody_else(pro
         project.up("--continue-on-error", fails=True)
     assert project.outputs()["organizations"][acme]["hard"]["requests.cpu"] == "8300m"
     assert (cpu_of(cluster, acme), is_restored()) == (["8300m"], True)
+
+
+def test_under_apply_one_failed_write_loses_no_other_result(project, cluster, tenant):
+    acme, gone = tenant("acme"), tenant("gone")
+    create_workload(cluster, kinds.DEPLOYMENT, gone, "web", replicas=2)
+    project.write_organizations({acme: "dev-pool", gone: "dev-pool"})
+    project.up()
+    project.write_organizations({acme: "pro-pool", gone: CANCELED})
+    with obstructed(cluster, kinds.LIMIT_RANGE, f"request.namespace == '{acme}'"):
+        applied = project.quotactl("apply", "--yes", "-o", "json")
+    told = json.loads(applied.stdout)
+    assert (applied.returncode, "failed calling webhook" in applied.stderr) == (2, True)
+    assert told["lifecycle"] == [f"{gone} (canceled): stop Deployment {gone}/web (replicas 2 -> 0)"]
+    written = {(each["kind"], each["namespace"]) for each in told["changes"]}
+    assert (kinds.HRQ.name, gone) in written and (kinds.LIMIT_RANGE.name, acme) not in written
 
 
 def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_only_warns(project, cluster, tenant):

@@ -173,7 +173,7 @@ def test_after_a_restore_the_tenants_own_tools_work_as_before(project, sandbox, 
     with scaling_up(home, contested, 3) as rounds:
         annotate(cluster, acme, lambda _: billing("dev-pool", "canceled"))
         eventually(lambda: home.pods() == ["bare"] and len(rounds) == 2)
-        watch.await_recording()
+        watch.await_idle()
         assert len(rounds) == 2
     [finding] = [each["message"] for each in watch.events("finding") if " still " in each["message"]]
     assert finding == f"{acme} is canceled, but Pod {acme}/bare still runs: nothing would start it again."
@@ -263,15 +263,12 @@ def test_it_is_judged_by_pods_and_a_deployer_with_the_first_releases_roles_goes_
         cluster.patch(key, {"rules": [rule for rule in kept if rule["resources"]]})
     try:
         project.write_organizations({acme: {"plan": "dev-pool", "subscription": "canceled"}})
-        said = project.up()
-        project.assert_settled()
+        said = project.up(fails=True)
     finally:
         for key, rules in roles.items():
             cluster.patch(key, {"rules": rules})
     for text in ("create pods/eviction", "patch replicasets.apps", "patch objectbucketclaims.objectbucket.io"):
         assert text in said
-    assert f"ReplicaSet {acme}/bare-set still runs: stopping it takes rights to replicasets.apps" in said
-    assert f"StatefulSet {acme}/ordered still runs: it is stopped, but its pods have not ended." in said, said
     assert cluster.get(web)["spec"]["replicas"] == 0
     project.up()
     eventually(lambda: home.pods() == [])

@@ -64,13 +64,15 @@ def test_a_bad_annotation_holds_up_only_its_own_organization(project, cluster, t
     project.assert_settled("--refresh")
 
 
-def test_a_downgrade_goes_ahead_and_anothers_quota_is_skipped_each_with_a_warning(project, cluster, tenant):
+def test_a_downgrade_goes_ahead_with_a_warning_and_anothers_quota_is_skipped_and_fails_the_run(
+    project, cluster, tenant
+):
     acme, theirs = (tenant(name, annotations=billing("pro-pool")) for name in ("acme", "theirs"))
     cluster.apply(
         hrq_key(theirs), {"metadata": {"labels": {names.AUTO_MANAGED: "true"}}, "spec": {"hard": {"pods": "7"}}}
     )
     project.configure(organizations="cluster")
-    assert "someone else's (skipped)" in project.up()
+    assert "someone else's (skipped)" in project.up(fails=True)
     assert hard_of(cluster, theirs) == {"pods": "7"}
     await_enforcement(cluster, acme)
     for _ in range(2):

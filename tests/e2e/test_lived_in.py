@@ -196,8 +196,7 @@ def test_a_payment_lands_while_the_catalogue_is_invalid(project, cluster, tenant
     project.configure(organizations="cluster")
     project.up()
     if writer == "watch":
-        project.configure(plans="cluster")
-        watch = start_watch("--no-record")
+        watch = start_watch()
         eventually(lambda: watch.metric("last_success_timestamp_seconds"))
         cluster.patch(catalogue_key(Settings(organizations="x")), {"data": {names.CATALOGUE_KEY: "plans: ["}})
         eventually(lambda: watch.events("pass failed", reason="invalid"))

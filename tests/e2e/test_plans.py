@@ -60,8 +60,8 @@ def test_watch_ends_a_grant_and_a_trial_by_the_clock_and_an_extra_key_spans_proj
     with pytest.raises(ClusterError, match=r"exceeded.*count/jobs\.batch"):
         create_workload(cluster, kinds.JOB, f"{acme}-prod", "second")
     assert "limits nothing by count/widgets.example.com" in project.quotactl("usage", acme).stdout
-    watch.await_recording()
     watch.stop()
+    project.up()
     project.assert_settled()
 
 

@@ -18,7 +18,7 @@ SECRET = "kept-out-of-logs"
 
 def test_a_payment_whose_event_is_lost_counts_before_the_grace_ends(project, cluster, tenant, server, start_watch):
     acme, stripe = tenant("acme", annotations={}), server.stripe
-    start_watch().await_recording()
+    start_watch().await_idle()
     server.start(BILLING_SYNC_SECONDS="0")
     subscription = server.buy(acme, "dev-pool")
     cpu_becomes(cluster, acme, "4300m")
@@ -54,7 +54,7 @@ def test_a_payment_whose_event_is_lost_counts_before_the_grace_ends(project, clu
 def test_each_action_of_the_whmcs_module_reaches_its_quota(project, cluster, tenant, server, start_watch, php):
     acme = tenant("acme", annotations={})
     project.write_plans({"addons.turbo-x1.providers": {"whmcs": {"configurableOptionName": "Turbo"}}})
-    start_watch().await_recording()
+    start_watch().await_idle()
     server.start(BILLING_PROVIDER="whmcs", WHMCS_WEBHOOK_SECRET=SECRET)
     assert ("curl" in subprocess.run([*php, "-m"], capture_output=True, text=True).stdout) == (php == ["php"])
 

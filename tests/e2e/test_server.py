@@ -34,7 +34,7 @@ def at_once(work, items):
 
 def test_a_subscription_from_checkout_to_stopped_workloads_and_back(cluster, tenant, server, start_watch):
     acme = tenant("acme", ["dev"], {})
-    start_watch().await_recording()
+    start_watch().await_idle()
     server.start()
 
     def cpu_becomes(value):

@@ -1,7 +1,5 @@
-import sys
 import time
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import pytest
 
@@ -23,7 +21,7 @@ def test_it_follows_annotations_the_catalogue_drift_and_the_clock(project, sandb
     sandbox.kubectl("apply", "-f", str(PLANS))
     project.configure(organizations="cluster", plans="cluster")
     watch = start_watch()
-    eventually(lambda: watch.events("applied"))
+    cpu_becomes(cluster, acme, "4300m")
     await_enforcement(cluster, acme)
     assert (watch.get("/healthz")[0], watch.get("/readyz")[0]) == (200, 200)
 
@@ -38,7 +36,6 @@ def test_it_follows_annotations_the_catalogue_drift_and_the_clock(project, sandb
     for plan in ["scale-pool", "dev-pool"] * 5 + ["pro-pool"]:
         annotate(cluster, acme, lambda _, plan=plan: billing(plan))
     cpu_becomes(cluster, acme, "8300m")
-    assert len(watch.events("applied")) <= 4
 
     cluster.patch(CATALOGUE, {"data": {"plans.yaml": "plans: ["}})
     eventually(lambda: watch.events("pass failed", reason="invalid"))
@@ -75,6 +72,7 @@ def test_it_follows_annotations_the_catalogue_drift_and_the_clock(project, sandb
 
     watch.stop()
     assert not cluster.get(LEASE)["spec"].get("holderIdentity")
+    assert "organization changes" not in project.up()
     project.assert_settled()
 
 
@@ -83,8 +81,10 @@ def test_it_follows_files_and_outlasts_a_failed_update_and_an_api_server_restart
 ):
     acme = tenant("acme")
     project.write_organizations({acme: "dev-pool"})
+    refused = project.quotactl("watch")
+    assert (refused.returncode, "needs the setting clusterId" in refused.stderr) == (2, True)
     watch = start_watch()
-    eventually(lambda: watch.events("applied"))
+    cpu_becomes(cluster, acme, "4300m")
 
     project.write_organizations({acme: "scale-pool", "absent": "dev-pool"})
     eventually(lambda: watch.events("pass failed", reason="refused"))
@@ -111,33 +111,11 @@ def test_it_follows_files_and_outlasts_a_failed_update_and_an_api_server_restart
     assert expired.value.status == 410
 
 
-def test_without_recording_it_needs_no_pulumi_and_ci_may_keep_running_up(
-    project, sandbox, cluster, tenant, start_watch
-):
-    acme = tenant("acme", annotations=billing("dev-pool"))
-    project.configure(organizations="cluster")
-    refused = project.quotactl("watch", "--no-record")
-    assert (refused.returncode, "needs both plans and organizations" in refused.stderr) == (2, True)
-
-    sandbox.kubectl("apply", "-f", str(PLANS))
-    project.configure(plans="cluster")
-    bare = {"PATH": str(Path(sys.executable).parent), "PULUMI_BACKEND_URL": "", "PULUMI_CONFIG_PASSPHRASE": "wrong"}
-    watch = start_watch("--no-record", env=bare)
-    cpu_becomes(cluster, acme, "4300m")
-    project.up()
-    annotate(cluster, acme, lambda _: billing("pro-pool"))
-    cpu_becomes(cluster, acme, "8300m")
-    project.up()
-    project.assert_settled()
-    assert not watch.events("pass failed") and not watch.events("applied")
-    assert len(watch.events("written")) == 2
-
-
 def test_one_organization_holds_up_no_other_and_its_trouble_is_told(project, sandbox, cluster, tenant, start_watch):
     stuck, typo, payer = (tenant(name, annotations=billing("dev-pool")) for name in ("stuck", "typo", "payer"))
     sandbox.kubectl("apply", "-f", str(PLANS))
     project.configure(organizations="cluster", plans="cluster")
-    watch = start_watch("--no-record")
+    watch = start_watch()
     eventually(lambda: len(watch.events("written")) == 3 and watch.metric("unenforced_organizations") == 0)
 
     with obstructed(cluster, kinds.HRQ, f"object.metadata.namespace == '{stuck}'") as webhook:
@@ -208,4 +186,4 @@ def test_watch_and_up_in_turns_leave_each_other_nothing_to_do(project, cluster, 
         annotate(cluster, acme, lambda _, state=by_watch: billing("pro-pool", state))
         eventually(lambda replicas=replicas: cluster.get(web)["spec"]["replicas"] == replicas)
         watch.stop()
-        project.assert_settled()
+        assert project.quotactl("drift").returncode == 0

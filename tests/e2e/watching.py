@@ -13,8 +13,6 @@ LEASE = ObjectKey(kinds.LEASE, "kube-dc", "kubedc-quota-test")
 
 class Watch:
     def __init__(self, project, log, *flags, env=None):
-        if "--no-record" not in flags:
-            project.create_stack()
         self.log = log
         with log.open("w") as file:
             command = ["quotactl", "watch", "--stack", "test", "--port", "0", *flags]
@@ -36,8 +34,10 @@ class Watch:
         lines = self.get("/metrics")[1].splitlines()
         return next((float(line.split()[-1]) for line in lines if line.startswith(f"kubedc_quota_{name} ")), None)
 
-    def await_recording(self):
-        eventually(lambda: self.events("applied") and self.metric("recording_lag_seconds") == 0)
+    def await_idle(self):
+        """Until it has had a turn for everyone, and nobody waits for another."""
+        depths = [f'queue_depth{{priority="{each}"}}' for each in ("payment", "single", "bulk")]
+        eventually(lambda: self.metric("last_success_timestamp_seconds") and not any(map(self.metric, depths)))
 
     def stop(self):
         self.process.terminate()
