@@ -73,8 +73,8 @@ def _statement(bench: Bench) -> float:
 
 
 def _changes(bench: Bench) -> list[float]:
-    with watching(bench, STACK, "--no-record") as watcher:
-        watcher.await_recording()
+    with watching(bench, STACK) as watcher:
+        watcher.await_first_pass()
         times = []
         for name in bench.paying[:20]:
             time.sleep(0.5)

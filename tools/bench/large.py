@@ -1,4 +1,4 @@
-"""`watch --no-record` on 5,000 organizations. It has no targets, and runs only when it is named."""
+"""`watch` on 5,000 organizations. It has no targets, and runs only when it is named."""
 
 import time
 from itertools import islice
@@ -7,9 +7,9 @@ from statistics import median
 from kubedc_quota.quota import names
 from tools import say
 from tools.bench.measure import memory_of
-from tools.bench.project import Bench
+from tools.bench.project import LIVE_STACK, Bench
 from tools.bench.results import Result
-from tools.bench.watch import STACK, edit_catalogue
+from tools.bench.watch import edit_catalogue
 from tools.bench.watcher import change_plan, time_to_hrq, watching
 from tools.sandbox.control_plane import Sandbox
 
@@ -24,17 +24,20 @@ def run(size: int = 5000) -> list[Result]:
     with Sandbox() as sandbox:
         say(f"Creating {size} tenants.")
         bench = Bench(sandbox, size)
-        bench.go_live(STACK)
+        # No `up` publishes it here: this fleet is too large for one stack.
+        bench.publish_catalogue(str)
+        bench.go_live()
+        bench.await_namespaces()
         started = time.perf_counter()
-        with watching(bench, STACK, "--no-record") as watcher:
-            watcher.await_recording()
+        with watching(bench, LIVE_STACK) as watcher:
+            watcher.await_first_pass()
             note("every object written, from nothing", time.perf_counter() - started)
             bench.settle()
             note("every quota enforced", time.perf_counter() - started)
             note("peak memory of that process", watcher.megabytes(), "MB")
         started = time.perf_counter()
-        with watching(bench, STACK, "--no-record") as watcher:
-            watcher.await_recording()
+        with watching(bench, LIVE_STACK) as watcher:
+            watcher.await_first_pass()
             note("a restart, until all are checked", time.perf_counter() - started)
             note("one annotation to its HRQ", median(change_plan(bench, name) for name in islice(bench.fleet, 15)))
             time_to_hrq(bench, payer := bench.on_plan("dev-pool")[-1], names.SUBSCRIPTION, "suspended")

@@ -5,7 +5,7 @@ from statistics import median
 from tools import say
 from tools.bench.project import STACK, Bench
 from tools.bench.results import Result
-from tools.bench.watcher import watching
+from tools.bench.work import deploy_live
 from tools.sandbox.control_plane import Sandbox
 
 SMALL, LARGE = 100, 1000
@@ -29,10 +29,8 @@ def run() -> list[Result]:
 def _measure_at(size: int) -> list[float]:
     with Sandbox() as sandbox:
         say(f"Creating {size} tenants.")
-        (bench := Bench(sandbox, size)).go_live("live")
-        with watching(bench, "live", "--no-record") as watcher:
-            watcher.await_recording()
-        bench.settle()
+        bench = Bench(sandbox, size)
+        deploy_live(bench)
         return measure(bench)
 
 

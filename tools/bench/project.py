@@ -14,7 +14,6 @@ from kubedc_quota.apply.tuning import FAST_SETTINGS
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, dig, labels_of
-from kubedc_quota.quota.settings import Shard
 from tools import ToolError
 from tools.bench.lived_in import move_in, state_of
 from tools.bench.measure import Measurement, measure
@@ -24,7 +23,7 @@ from tools.sandbox.tenants import create_tenant
 
 PLANS = ("dev-pool", "pro-pool", "scale-pool")
 STACK = "bench"
-SHARD_SIZE = 100
+LIVE_STACK = "live"
 
 _environment_lock = Lock()
 
@@ -56,7 +55,6 @@ class Bench:
         """Without `code`, it measures this checkout."""
         code = code or checkout(sandbox.folder)
         self.quotactl = (str(code.virtualenv / "bin" / "python"), "-m", "kubedc_quota.cli")
-        self.first_shard = Shard(1, max(1, size // SHARD_SIZE))
         self._lived_in = lived_in
         self.fleet, self.folder = fleet_of(size), sandbox.folder / "project"
         with _environment_lock, mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
@@ -149,11 +147,9 @@ class Bench:
     def on_plan(self, plan: str) -> list[str]:
         return [name for name in self.paying if self.fleet[name] == plan]
 
-    def go_live(self, stack: str) -> None:
-        """Adds a stack that reads both sources from the cluster."""
-        self.publish_catalogue(str)
-        self.add_stack(stack, organizations="cluster", plans="cluster")
-        self.await_namespaces()
+    def go_live(self) -> None:
+        """Adds a stack that reads both sources from the cluster. The catalogue must have been published."""
+        self.add_stack(LIVE_STACK, organizations="cluster", plans="cluster")
 
     def publish_catalogue(self, edit: Callable[[str], str]) -> None:
         catalogue = yaml.load(edit((self.folder / "plans" / "billing-plans.yaml").read_text()), yaml.CSafeLoader)

@@ -1,63 +1,70 @@
-"""Today's code against the last release, at 1,000 organizations.
+"""Today's code against the last release.
 
-Each has a control plane of its own with the same tenants, so each finds the same objects and a first run is really
-the first. They take turns, and only one works at a time.
+Each has a control plane of its own with the same tenants. On a shared one, only one first run would be a first run,
+and each version would rewrite the other's objects. They take turns, and only one works at a time.
 """
 
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from itertools import cycle
 from statistics import median
 
 from tools import say
-from tools.bench import watch, work
+from tools.bench import latency, work
 from tools.bench.measure import Measurement, stolen_seconds
-from tools.bench.project import Bench, wait_until
+from tools.bench.project import LIVE_STACK, Bench
 from tools.bench.results import Result
 from tools.bench.versions import release
-from tools.bench.watcher import watching
+from tools.bench.watcher import change_plan, watching
 from tools.sandbox.control_plane import Sandbox
 
-RELEASE = "ee5def5"
-# For `apply`, the state has one more resource for each organization.
-AT_MOST = {work.PLAIN_THIRD: 1.0} | dict.fromkeys((work.NOTHING, work.ONE, work.THIRD), 1.25)
+RELEASE = "323d444"
+AT_MOST = 1.1
+# The stricter peer: no Pulumi run competes with its writes.
+RELEASE_WATCH_FLAGS = ("--no-record",)
 
 
-def run(size: int = 1000) -> list[Result]:
-    with tempfile.TemporaryDirectory(prefix="kubedc-release-") as scratch:
-        released = release(RELEASE, Path(scratch))
-        with Sandbox() as ours, Sandbox() as theirs:
+def run(size: int, turns: int, *, with_latency: bool) -> list[Result]:
+    with Sandbox() as ours:
+        with release(RELEASE) as released, Sandbox() as theirs:
             say(f"Creating {size} tenants, twice.")
             with ThreadPoolExecutor() as pool:
-                benches = list(pool.map(Bench, (ours, theirs), (size, size), (None, released)))
-            results = list(_rows(benches))
-            benches[0].go_live(watch.STACK)
-            return [*results, watch.drift_against_floor(benches[0], "empty", at_most=4.5)]
+                today, peer = pool.map(Bench, (ours, theirs), (size, size), (None, released))
+            results = [*_pulumi_rows((today, peer), turns), _watch_row(today, peer, turns)]
+        return results + (latency.measure(today, turns) if with_latency else [])
 
 
-def _rows(benches: Sequence[Bench]) -> Iterator[Result]:
+def _pulumi_rows(benches: Sequence[Bench], turns: int) -> Iterator[Result]:
+    """The shorter the work, the more noise weighs on it, and the more turns it gets."""
     for bench in benches:
         bench.await_namespaces()
     yield from _first_runs(benches)
-    yield _in_turns(work.NOTHING, work.apply, benches, 9)
-    yield _in_turns(work.ONE, work.change_one, benches, 3)
-    yield _in_turns(work.THIRD, work.change_a_third, benches, 2, settle=True)
-    yield _in_turns(work.PLAIN_THIRD, partial(work.change_a_third, run=work.up), benches, 2, settle=True)
-    yield _in_turns(work.PREVIEW, work.preview, benches, 4)
-    yield _in_turns(work.DRIFT, work.drift, benches, 9)
-    with ExitStack() as stack:
-        watchers = {}
-        for bench in benches:
-            bench.add_stack("watched", organizations="cluster", shard=str(bench.first_shard))
-            watchers[bench] = stack.enter_context(watching(bench, "watched"))
-            wait_until(partial(watchers[bench].events, "applied"))
+    yield _in_turns(work.NOTHING, work.apply, benches, 6 * turns)
+    yield _in_turns(work.ONE, work.change_one, benches, 3 * turns)
+    yield _in_turns(work.THIRD, work.change_a_third, benches, turns, settle=True)
+    yield _in_turns(work.PLAIN_THIRD, partial(work.change_a_third, run=work.up), benches, turns, settle=True)
+    yield _in_turns(work.PREVIEW, work.preview, benches, 2 * turns)
+    yield _in_turns(work.DRIFT, work.drift, benches, 6 * turns)
+
+
+def _watch_row(today: Bench, peer: Bench, turns: int) -> Result:
+    for bench in (today, peer):
+        bench.go_live()
+    organizations = {bench: cycle(bench.paying) for bench in (today, peer)}
+
+    def change(bench: Bench) -> Measurement:
+        time.sleep(0.25)  # For HNC to finish with the change before.
+        return Measurement(change_plan(bench, next(organizations[bench])), 0)
+
+    with watching(today, LIVE_STACK) as ours, watching(peer, LIVE_STACK, *RELEASE_WATCH_FLAGS) as theirs:
+        for watcher in (ours, theirs):
+            watcher.await_first_pass()
+        for bench in (today, peer):
             bench.settle()
-        yield _in_turns(work.WATCHED, lambda bench: watchers[bench].change_and_record(), benches, 9)
+        return _in_turns(work.WATCHED, change, (today, peer), 30 * turns)
 
 
 def _first_runs(benches: Sequence[Bench]) -> Iterator[Result]:
@@ -90,7 +97,7 @@ def _in_turns(
 
 def _compared(name: str, today: Sequence[float], released: Sequence[float]) -> Result:
     say(f"{name}: {(detail := f'{_seconds(today)} against {_seconds(released)}')}")
-    return Result(name, median(today) / median(released), f"x {RELEASE}", at_most=AT_MOST.get(name, 1.1), detail=detail)
+    return Result(name, median(today) / median(released), f"x {RELEASE}", at_most=AT_MOST, detail=detail)
 
 
 def _seconds(times: Sequence[float]) -> str:

@@ -1,4 +1,4 @@
-"""What a benchmark returns: every module here has `run() -> list[Result]`."""
+"""What a benchmark returns: each has a function `run` that gives a list of these."""
 
 from dataclasses import dataclass
 

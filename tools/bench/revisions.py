@@ -8,7 +8,7 @@ from tools import say
 from tools.bench import work
 from tools.bench.lived_in import add_deployment, add_revisions
 from tools.bench.measure import median
-from tools.bench.project import Bench
+from tools.bench.project import LIVE_STACK, Bench
 from tools.bench.results import Result
 from tools.bench.watcher import watching
 from tools.sandbox.control_plane import Sandbox
@@ -24,7 +24,7 @@ def run() -> list[Result]:
         deployments = concurrently(partial(add_deployment, bench.cluster), bench.fleet)
         bench.await_namespaces()
         work.up(bench)
-        bench.add_stack("live", organizations="cluster", plans="cluster")
+        bench.go_live()
         without = _measure(bench)
         say(f"Creating {SIZE * EACH:,} ReplicaSets.")
         concurrently(lambda each: add_revisions(bench.cluster, each, EACH), deployments)
@@ -47,6 +47,6 @@ def _measure(bench: Bench) -> dict[str, float]:
     time.sleep(5)
     found = {work.DRIFT: median([work.drift(bench) for _ in range(7)]).seconds}
     found[work.PREVIEW] = median([work.preview(bench) for _ in range(3)]).seconds
-    with watching(bench, "live", "--no-record") as watcher:
-        watcher.await_recording()
+    with watching(bench, LIVE_STACK) as watcher:
+        watcher.await_first_pass()
         return found | {MEMORY: watcher.megabytes()}

@@ -1,9 +1,12 @@
-"""A version of the program to measure: this checkout, or a release out of git."""
+"""A version of the program to measure: this checkout, or a release in a git worktree."""
 
 import compileall
 import subprocess
 import sysconfig
+import tempfile
 import venv
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,14 +23,32 @@ def checkout(folder: Path) -> Code:
     return Code(ROOT, _install(ROOT, folder))
 
 
-def release(commit: str, folder: Path) -> Code:
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        raise ToolError(f"Cannot export {commit}: {archive.stderr.decode().strip()}. Use a clone with its history.")
-    source = folder / "source"
-    source.mkdir()
-    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=source, check=True)
-    return Code(source, _install(source, folder))
+@contextmanager
+def release(commit: str) -> Iterator[Code]:
+    with tempfile.TemporaryDirectory(prefix="kubedc-release-") as scratch:
+        source = Path(scratch, "source")
+        added = _worktree("add", "--detach", str(source), commit)
+        if added.returncode:
+            raise ToolError(f"Cannot check out {commit}: {added.stderr.strip()}. Use a clone with its history.")
+        try:
+            code = Code(source, _install(source, Path(scratch)))
+            _check_imports(commit, code)
+            yield code
+        finally:
+            _worktree("remove", "--force", str(source))
+
+
+def _worktree(*arguments: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run(["git", "worktree", *arguments], cwd=ROOT, capture_output=True, text=True)
+
+
+def _check_imports(commit: str, code: Code) -> None:
+    """It runs on today's dependencies. Better to learn that it cannot before the tenants are made."""
+    command = [str(code.virtualenv / "bin" / "python"), "-c", "import components, kubedc_quota.cli.main"]
+    result = subprocess.run(command, cwd=code.source, capture_output=True, text=True)
+    if result.returncode:
+        advice = "Install the versions in its requirements.txt, and run the benchmark again."
+        raise ToolError(f"{result.stderr[-1000:]}\n{commit} does not run on the packages in .venv. {advice}")
 
 
 def _install(source: Path, folder: Path) -> Path:

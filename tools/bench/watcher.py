@@ -12,7 +12,7 @@ from urllib.request import urlopen
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from tools import ToolError
-from tools.bench.measure import Measurement, memory_of
+from tools.bench.measure import memory_of
 from tools.bench.project import Bench, hrq_key, wait_until
 
 
@@ -21,7 +21,10 @@ class Watcher:
         self._bench, self.process = bench, process
 
     def events(self, event: str) -> list[dict[str, Any]]:
-        entries = [json.loads(line) for line in (self._bench.folder / "watch.log").read_text().split("\n")[:-1]]
+        log = (self._bench.folder / "watch.log").read_text()
+        if self.process.poll() is not None:
+            raise ToolError(f"{log[-3000:]}\nwatch ended with {self.process.returncode}.")
+        entries = [json.loads(line) for line in log.split("\n")[:-1] if line.startswith("{")]
         if errors := [each for each in entries if each["level"] == "error"]:
             raise ToolError(f"watch failed: {errors[0]}")
         return [each for each in entries if each["event"] == event]
@@ -32,29 +35,18 @@ class Watcher:
             lines = reply.read().decode().splitlines()
         return next(float(line.split()[-1]) for line in lines if line.startswith(f"kubedc_quota_{name} "))
 
-    def await_recording(self) -> None:
-        wait_until(
-            lambda: self.metric("last_success_timestamp_seconds") and not self.metric("recording_lag_seconds"), 2
-        )
+    def await_first_pass(self) -> None:
+        """Until it has looked at every organization, and written what differed."""
+        wait_until(lambda: self.metric("last_success_timestamp_seconds"), 0.5)
 
     def megabytes(self, field: str = "VmHWM") -> float:
         return memory_of(self.process.pid, field)
 
-    def change_and_record(self) -> Measurement:
-        """For a watcher of the first shard."""
-        runs = len(self.events("applied"))
-        seconds = change_plan(self._bench, next(filter(self._bench.first_shard.includes, self._bench.fleet)))
-        wait_until(lambda: len(self.events("applied")) > runs, 0.2)
-        return Measurement(seconds, self.megabytes())
-
 
 @contextmanager
 def watching(bench: Bench, stack: str, *flags: str) -> Iterator[Watcher]:
-    command, environment = (
-        [*bench.quotactl, "watch", f"--stack={stack}", "--port=0", *flags],
-        {**os.environ, **bench.env},
-    )
-    del environment["PULUMI_PARALLEL"]  # It has its own figure.
+    command = [*bench.quotactl, "watch", f"--stack={stack}", "--port=0", *flags]
+    environment = {**os.environ, **bench.env}
     with (
         (bench.folder / "watch.log").open("w") as log,
         subprocess.Popen(command, cwd=bench.folder, env=environment, stderr=log) as process,

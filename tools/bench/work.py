@@ -1,10 +1,12 @@
-"""The pieces of work that both `fleet` and `release` time."""
+"""The pieces of work that several benchmarks time or prepare with."""
 
 import re
 from collections.abc import Callable
 
+from kubedc_quota.quota import names
 from tools.bench.measure import Measurement
 from tools.bench.project import STACK, Bench
+from tools.bench.watcher import annotate
 
 FIRST = "first `pulumi up`"
 NOTHING = "`apply` with nothing to do"
@@ -13,7 +15,7 @@ THIRD = "a plan edit that reaches a third, `apply`"
 PLAIN_THIRD = "a plan edit that reaches a third, plain `pulumi up`"
 PREVIEW = "full `pulumi preview`"
 DRIFT = "`drift`"
-WATCHED = "one annotation to its HRQ under `watch`, shards of 100"
+WATCHED = "one annotation to its HRQ under `watch`"
 
 PULUMI_FLAGS = ("--non-interactive", f"--stack={STACK}", "--suppress-outputs", "--suppress-progress")
 
@@ -22,12 +24,22 @@ def up(bench: Bench) -> Measurement:
     return bench.run("pulumi", "up", *PULUMI_FLAGS, "--yes", "--skip-preview")
 
 
+def deploy_live(bench: Bench) -> None:
+    """`up` publishes the catalogue and writes every quota, so `watch` starts with nothing to do."""
+    bench.await_namespaces()
+    up(bench)
+    bench.go_live()
+    bench.settle()
+
+
 def apply(bench: Bench) -> Measurement:
     return bench.run(*bench.quotactl, "apply", "--yes", f"--stack={STACK}")
 
 
 def change_one(bench: Bench) -> Measurement:
-    bench.next_plan(next(iter(bench.fleet)))
+    name = next(iter(bench.fleet))
+    # Its annotation follows the file, so that a live stack can take the fleet over as it is.
+    annotate(bench, name, {names.PLAN_ID: bench.next_plan(name)})
     bench.write_fleet()
     return apply(bench)
 
