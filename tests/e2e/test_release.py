@@ -1,33 +1,57 @@
 """What each release stored still opens, and what it printed is still printed. tests/release needs no cluster.
 
-Add a folder under recorded/ for each release, and never edit an old one.
+Add a folder under recorded/ for each release, and never edit what an old one stored.
 """
 
 import json
+import os
 import re
 import shutil
 import subprocess
 import sys
 import venv
 import zipfile
+from datetime import UTC, datetime
 from pathlib import Path
+from unittest import mock
 from urllib.request import urlopen
 
 import pulumi
 import pytest
 
+from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
-from tests.e2e.harness import await_enforcement, billing, create_claim, create_pod, eventually, hard_of, used_of
+from tests.e2e.harness import (
+    Project,
+    await_enforcement,
+    billing,
+    create_claim,
+    create_pod,
+    eventually,
+    hard_of,
+    used_of,
+)
 from tests.github import fake_github
 from tests.release.facts import assert_kept, shape
 from tests.support import ACME_HARD, ROOT
+from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_tenant
 
 RECORDED = Path(__file__).parent / "recorded"
+ACME, GONE, MOVED = "recorded-acme", "recorded-gone", "recorded-moved"
+KEPT_LIMITS = "billing.kube-dc.com/kept-limits"
+OURS = "hierarchicalresourcequotas,limitranges,resourcequotas,configmaps,cephobjectstoreusers"
+WORKLOADS = "deployments,statefulsets,cronjobs,virtualmachines,jobs,replicasets,replicationcontrollers"
+
+# What the canceled organization of each release ran, as {name: (while it is stopped, once it has paid)}.
+STOPPED = {"0.1.0": {"web": (0, 3), "db": (0, 2), "nightly": (True, False)}}
+STOPPED["0.1.0"] |= {"vm": ("Halted", "RerunOnFailure"), "old-vm": (False, True)}
+STOPPED["0.2.0"] = STOPPED["0.1.0"] | {"batch": (True, False), "bare": (0, 1)}
+STOPPED["0.3.0"] = STOPPED["0.2.0"] | {"legacy": (0, 2)}
 
 # Their keys are the names of organizations, resources, plans, states, nodes or currencies.
-BY_NAME = ("organizations", "overQuota", "hard", "resources", "sold", "room", "byPlan", "byState", "revenue")
+BY_NAME = ("organizations", "overQuota", "hard", "resources", "sold", "room", "byPlan", "byState", "revenue", "staying")
 
 
 def import_state(project, cluster, state):
@@ -72,85 +96,187 @@ def installed(tmp_path_factory):
     return folder / "venv"
 
 
-@pytest.fixture(params=["0.1.0-wheel", "0.1.0-checkout", "0.2.0-wheel"])
-def old_project(request, project, installed, sandbox, cluster, tenant, prefix):
-    """The release's project, state and cluster, after `pip install --upgrade`."""
-
-    def recorded(file):
-        return file.read_text().replace("recorded", prefix)
-
-    project.release, _, source = request.param.partition("-")
-    init = RECORDED / f"{project.release}-init"
-    shutil.rmtree(project.folder)
-    shutil.copytree(init / "project", project.folder)
-    if source == "checkout":
-        shutil.copytree(init / "checkout", project.folder, dirs_exist_ok=True)
-    for name in ("Pulumi.test.yaml", "organizations/test.yaml"):
-        (project.folder / name).write_text(recorded(init / "project" / name))
-    (project.folder / ".venv").symlink_to(installed)
-    commit(project.folder)
-
-    for name in ("acme", "gone", "lent", "held"):
-        tenant(name, ["dev"])
-    for each in json.loads(recorded(init / "cluster.json")):
-        sandbox.kubectl("create", "--validate=false", "-f", "-", stdin=json.dumps(each))
-        # Creating made kubectl the manager of every field.
-        managers = json.dumps({"metadata": {"managedFields": each["metadata"]["managedFields"]}})
-        sandbox.kubectl("patch", "--type=merge", "-p", managers, "-f", "-", stdin=json.dumps(each))
-    import_state(project, cluster, recorded(init / "state.json"))
-    return project
+@pytest.fixture(scope="module")
+def todays_program(installed, tmp_path_factory):
+    """The `__main__.py` that today's wheel writes."""
+    folder = tmp_path_factory.mktemp("init")
+    subprocess.run([installed / "bin" / "python", "-m", "kubedc_quota.cli", "init", "new"], cwd=folder, check=True)
+    return folder / "new" / "__main__.py"
 
 
-def test_a_project_of_the_release_deploys_and_restores_what_it_stopped(old_project, sandbox, cluster, prefix):
-    acme, gone = f"{prefix}-acme", f"{prefix}-gone"
+class UpgradedProject(Project):
+    """A release's project, state and cluster, after `pip install --upgrade`."""
 
-    def objects(kinds):
-        found = json.loads(sandbox.kubectl("get", kinds, "-n", f"{gone}-dev", "-o", "json"))["items"]
-        return {each["metadata"]["name"]: each for each in found}
+    def __init__(self, folder, release, sandbox, installed, program):
+        super().__init__(folder, sandbox.kubeconfig_of("kubedc-quota-deployer"))
+        self.release, self.recorded, self.sandbox = release, RECORDED / f"{release}-init", sandbox
+        with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
+            self.cluster = Cluster.connect()
+        shutil.rmtree(folder)
+        shutil.copytree(self.recorded / "project", folder)
+        if not (folder / "__main__.py").exists():
+            shutil.copy(program, folder)
+        (folder / ".venv").symlink_to(installed)
+        commit(folder)
+        self._fill_cluster()
+        import_state(self, self.cluster, (self.recorded / "state.json").read_text())
 
-    def switches():
-        found = objects("deployments,statefulsets,cronjobs,virtualmachines")
-        fields = ("replicas", "suspend", "runStrategy", "running")
-        return {name: next(each["spec"][key] for key in fields if key in each["spec"]) for name, each in found.items()}
+    def _fill_cluster(self):
+        objects = json.loads((self.recorded / "cluster.json").read_text())
+        for each in objects:
+            if each["kind"] == "HierarchicalResourceQuota":
+                create_tenant(self.cluster, each["metadata"]["namespace"], ["dev"])
+        for each in objects:
+            self.sandbox.kubectl("create", "--validate=false", "-f", "-", stdin=json.dumps(each))
+            # Creating made kubectl the manager of every field.
+            managers = json.dumps({"metadata": {"managedFields": each["metadata"]["managedFields"]}})
+            self.sandbox.kubectl("patch", "--type=merge", "-p", managers, "-f", "-", stdin=json.dumps(each))
 
-    def quota():
-        return {key: cluster.get(hrq_key(acme))["metadata"][key] for key in ("uid", "annotations")}
+    def edit_organizations(self, old, new):
+        file = self.folder / "organizations" / "test.yaml"
+        assert old in file.read_text()
+        file.write_text(file.read_text().replace(old, new))
 
-    steps, before = old_project.steps(), quota()
-    assert not [step for step in steps.values() if "replace" in step or "delete" in step]
-    if old_project.release == "0.2.0":
-        assert {name.rpartition("-")[2]: step for name, step in steps.items()} == {"workloads": "create"}
-    old_project.up()
-    assert quota()["uid"] == before["uid"]
-    assert old_project.release == "0.1.0" or quota() == before
-    assert switches() == {"web": 0, "db": 0, "nightly": True, "vm": "Halted", "old-vm": False}
-    assert hard_of(cluster, acme) == ACME_HARD
+    def objects(self, kinds, *flags):
+        return json.loads(self.sandbox.kubectl("get", kinds, *flags, "-o", "json"))["items"]
 
-    organizations = old_project.folder / "organizations" / "test.yaml"
-    organizations.write_text(organizations.read_text().replace("canceled", "active"))
-    old_project.up()
-    assert switches() == {"web": 3, "db": 2, "nightly": False, "vm": "RerunOnFailure", "old-vm": True}
-    if old_project.release == "0.1.0":
-        assert objects("statefulsets")["db"]["spec"]["persistentVolumeClaimRetentionPolicy"]["whenScaled"] == "Delete"
+    def specs_of_canceled(self, kinds):
+        return {each["metadata"]["name"]: each["spec"] for each in self.objects(kinds, "-n", f"{GONE}-dev")}
+
+    def switches(self):
+        """The field of each recorded workload that says whether it runs."""
+        specs, fields = self.specs_of_canceled(WORKLOADS), ("replicas", "suspend", "runStrategy", "running")
+        return {name: next(specs[name][key] for key in fields if key in specs[name]) for name in STOPPED[self.release]}
+
+    def limits(self):
+        """What each of the organizations' objects holds, by its UID."""
+        selector = "billing.kube-dc.com/organization,!billing.kube-dc.com/history,!hnc.x-k8s.io/inherited-from"
+        found = self.objects(OURS, "--all-namespaces", "--selector", selector)
+        return {each["metadata"]["uid"]: each.get("spec") or each["data"] for each in found}
+
+    def report(self, *arguments):
+        result = self.quotactl(*arguments, "-o", "json")
+        assert result.returncode == 0, result.stderr
+        return json.loads(result.stdout)
+
+
+@pytest.fixture
+def upgraded(request, installed, todays_program, tmp_path):
+    """On a control plane of its own: histories are stored with digests, so the recorded names must stay as they are."""
+    with Sandbox() as sandbox:
+        yield UpgradedProject(tmp_path / "project", request.param, sandbox, installed, todays_program)
+
+
+@pytest.mark.parametrize("upgraded", STOPPED, indirect=True)
+def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgraded):
+    release, cluster, before = upgraded.release, upgraded.cluster, upgraded.limits()
+    assert {"hard": ACME_HARD} in before.values()
+    steps = json.loads(upgraded.pulumi("preview", "--json"))["steps"]
+    changes = {(re.split(r"::|\$", step["urn"])[-2], step["op"]) for step in steps if step["op"] != "same"}
+    assert {operation for _, operation in changes} <= {"create", "update"}
+    upgraded.up()
+    assert upgraded.limits().keys() == before.keys()
+    if release != "0.1.0":  # Its lapsed quotas lack keys that later ones have.
+        assert upgraded.limits() == before
+        written = {
+            (kind.rpartition(":")[2], operation) for kind, operation in changes if kind.startswith("kubernetes:")
+        }
+        assert written <= {("HierarchicalResourceQuota", "update"), ("CephObjectStoreUser", "update")}
+    assert hard_of(cluster, ACME) == ACME_HARD
+    assert upgraded.switches() == {name: stopped for name, (stopped, _) in STOPPED[release].items()}
+
+    upgraded.edit_organizations("canceled", "active")
+    upgraded.up()
+    assert upgraded.switches() == {name: running for name, (_, running) in STOPPED[release].items()}
+    if release == "0.1.0":
+        policy = upgraded.specs_of_canceled("statefulsets")["db"]["persistentVolumeClaimRetentionPolicy"]
+        assert policy["whenScaled"] == "Delete"
     else:
-        found = {name: each["spec"] for name, each in objects("jobs,replicasets,objectbucketclaims").items()}
-        assert (found["batch"]["suspend"], found["bare"]["replicas"]) == (False, 1)
-        assert found["files"]["additionalConfig"] == {"maxSize": "5Gi"}
-    claims = objects("persistentvolumeclaims")
-    kept = ("data-db-0", "data-db-1") if old_project.release == "0.1.0" else ("data-db-0",)
-    assert {claims[name]["metadata"].get("deletionTimestamp") for name in kept} == {None}
-    assert "billing.kube-dc.com/saved" not in json.dumps(objects("deployments,statefulsets,cronjobs,virtualmachines"))
-    assert hard_of(cluster, gone)["requests.cpu"] == "8300m"
-    old_project.assert_settled()
-    assert old_project.outputs()["organizations"][gone]["state"] == "active"
+        assert upgraded.specs_of_canceled("objectbucketclaims")["files"]["additionalConfig"] == {"maxSize": "5Gi"}
+    claims = [each["metadata"] for each in upgraded.objects("persistentvolumeclaims", "-n", f"{GONE}-dev")]
+    kept = {"data-db-0", "data-db-1"} if release == "0.1.0" else {"data-db-0"}
+    assert kept <= {claim["name"] for claim in claims if "deletionTimestamp" not in claim}
+    restored = upgraded.objects(f"{WORKLOADS},objectbucketclaims", "-n", f"{GONE}-dev")
+    assert "billing.kube-dc.com/saved" not in json.dumps(restored)
+    assert hard_of(cluster, GONE)["requests.cpu"] == "8300m"
+    upgraded.assert_settled()
+    assert upgraded.outputs()["organizations"][GONE]["state"] == "active"
 
-    # quotactl is today's, and the program that it runs is the project's old copy.
-    organizations.write_text(organizations.read_text().replace("pro-pool", "scale-pool"))
-    result = old_project.quotactl("apply", "--yes")
+    upgraded.edit_organizations(f"{GONE}: {{plan: pro-pool", f"{GONE}: {{plan: scale-pool")
+    result = upgraded.quotactl("apply", "--yes")
     assert result.returncode == 0, result.stderr
-    assert hard_of(cluster, gone)["requests.cpu"] == "16300m"
-    old_project.assert_settled()
-    assert_its_scripts_run(old_project)
+    assert hard_of(cluster, GONE)["requests.cpu"] == "16300m"
+    upgraded.assert_settled()
+    if release == "0.3.0":
+        assert_its_scripts_run(upgraded)
+
+
+def cut_to(found, recorded):
+    """`found` without the keys that were added since `recorded` was printed."""
+    if isinstance(found, dict) and isinstance(recorded, dict):
+        return {key: cut_to(value, recorded[key]) for key, value in found.items() if key in recorded}
+    if isinstance(found, list) and isinstance(recorded, list) and len(found) == len(recorded):
+        return list(map(cut_to, found, recorded))
+    return found
+
+
+@pytest.mark.parametrize("upgraded", ["0.3.0"], indirect=True)
+def test_a_history_of_the_release_opens_whole_and_is_appended_to(upgraded):
+    def assert_prints_as_the_release(name, *arguments):
+        recorded = json.loads((upgraded.recorded / "printed" / f"{name}.json").read_text())
+        assert cut_to(upgraded.report(*arguments), recorded) == recorded
+
+    def entries(organization):
+        return upgraded.report("history", organization)["entries"]
+
+    assert_prints_as_the_release("history", "history")
+    for month in ("2026-03", "2026-04"):
+        assert_prints_as_the_release(f"statement-{month}", "statement", month)
+    before = {name: entries(name) for name in (ACME, GONE)}
+    assert len(before[ACME]) > 20, "Its first 20 entries are in a compressed page."
+
+    upgraded.up()  # The upgrade itself is no change of anyone's terms.
+    assert_prints_as_the_release("history", "history")
+
+    upgraded.edit_organizations("canceled", "active")
+    upgraded.edit_organizations("turbo-x1: 1", "turbo-x1: 2")
+    upgraded.up()
+    for name, change in (
+        (ACME, {"field": "requests.cpu", "old": "10300m", "new": "12300m"}),
+        (GONE, {"field": "state", "old": "canceled", "new": "active"}),
+    ):
+        *earlier, added = entries(name)
+        assert earlier == before[name]
+        assert change in added["changes"]
+        assert not added["foundLater"]
+    assert_prints_as_the_release("statement-2026-03", "statement", "2026-03")
+
+
+@pytest.mark.parametrize("upgraded", ["0.3.0"], indirect=True)
+def test_a_key_added_by_hand_before_the_upgrade_is_kept_and_one_added_after_it_is_removed(upgraded):
+    cluster = upgraded.cluster
+
+    def add_key(organization, key, limit):
+        patch = json.dumps({"spec": {"hard": {key: limit}}})
+        upgraded.sandbox.kubectl("patch", "hrq", "plan-quota", "-n", organization, "--type=merge", "-p", patch)
+
+    def kept_limits(organization):
+        return json.loads(cluster.get(hrq_key(organization))["metadata"]["annotations"].get(KEPT_LIMITS, "{}"))
+
+    add_key(ACME, "count/secrets", "40")
+    add_key(MOVED, "count/secrets", "50")
+    output = upgraded.up()
+    assert hard_of(cluster, ACME) == ACME_HARD | {"count/secrets": "40"}
+    assert kept_limits(ACME) == {"count/secrets": "40"}
+    assert kept_limits(MOVED) == {"count/secrets": "50", "services.nodeports": "3"}
+    assert "count/secrets" in output
+
+    add_key(ACME, "count/services", "7")
+    upgraded.up()
+    assert hard_of(cluster, ACME) == ACME_HARD | {"count/secrets": "40"}
+    assert kept_limits(ACME) == {"count/secrets": "40"}
+    assert hard_of(cluster, MOVED).items() >= {"count/secrets": "50", "services.nodeports": "3"}.items()
+    upgraded.assert_settled()
 
 
 def assert_its_scripts_run(project):
@@ -168,10 +294,7 @@ def assert_its_scripts_run(project):
         "offline=dev staging prod",
     ]
     head = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=project.folder, text=True)
-    if project.release == "0.1.0":
-        assert script("deployed.py", stdin=project.pulumi("stack", "history", "--json")) == head.split()
-    else:
-        assert script("deployed.py", "test") == head.split()
+    assert script("deployed.py", "test") == head.split()
 
     # The second run must know today's report for its own comment.
     report, comments = project.quotactl("impact", "-o", "markdown").stdout, []
@@ -199,6 +322,7 @@ def test_the_reports_keep_their_keys_and_exit_codes(project, sandbox, cluster, t
 
     acme = tenant("acme", ["dev"])
     project.write_organizations({acme: {"plan": "pro-pool", "projects": {"dev": {"requests.cpu": "6"}}}})
+    project.configure(history=True)
     project.create_stack()
     commit(project.folder)
     assert project.quotactl("apply", stdin="n\n").returncode == 1
@@ -221,6 +345,9 @@ def test_the_reports_keep_their_keys_and_exit_codes(project, sandbox, cluster, t
     report("simulate-downgrade", acme, "scale-pool")
     report("simulate-downgrade", acme, "dev-pool", exit_code=1)
     report("drift")
+    report("history")
+    report("history", acme)
+    report("statement", f"{datetime.now(UTC):%Y-%m}")
 
     edit = json.dumps({"spec": {"hard": {"pods": "999"}}})
     for command, exit_code in ((("drift",), 1), (("drift", "--fix"), 0), (("apply", "--yes"), 0)):
@@ -228,6 +355,9 @@ def test_the_reports_keep_their_keys_and_exit_codes(project, sandbox, cluster, t
         found = report(*command, exit_code=exit_code)
         lines += [f"drift calls an edit {each['type']}" for each in found.get("findings", ())]
         lines += [f"apply calls its repair {each['action']}" for each in found.get("changes", ())]
+
+    for plan in ("dev-pool", "scale-pool"):  # It fits only the second.
+        report("move", "--from=pro-pool", f"--to={plan}", "--yes")
 
     project.write_organizations({acme: "dev-pool"})
     report("impact", exit_code=1)

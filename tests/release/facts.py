@@ -1,11 +1,14 @@
 """The public surface as lines of text, compared with the lines that each release gave.
 
-A recorded line that is gone is a breaking change. A new line is not. To record a release, run these tests on its code
-with RECORD_RELEASE set to a new folder under recorded/. 0.1.0 is 3f3be54, and 0.2.0 is ee5def5.
+A recorded line that is gone is a breaking change, and fails unless breaks.py lists it. A new line is not. To record a
+release, run these tests and tests/e2e/test_release.py on its code, with RECORD_RELEASE set to a new folder under
+recorded/. 0.1.0 is 3f3be54, 0.2.0 is ee5def5, and 0.3.0 is 323d444.
 """
 
 import os
 from pathlib import Path
+
+from tests.release.breaks import WITHDRAWN
 
 RECORDED = Path(__file__).parent / "recorded"
 
@@ -18,7 +21,8 @@ def assert_kept(topic, lines):
         Path(folder, f"{topic}.txt").write_text("".join(f"{line}\n" for line in sorted(lines)))
         return
     for release in sorted(RECORDED.iterdir()):
-        gone = [line for line in (release / f"{topic}.txt").read_text().splitlines() if line not in lines]
+        recorded = (release / f"{topic}.txt").read_text().splitlines()
+        gone = [line for line in recorded if line not in lines and not line.startswith(WITHDRAWN.get(topic, ()))]
         assert not gone, "\n".join([f"Users rely on these, from recorded/{release.name}/{topic}.txt:", *gone])
 
 

@@ -9,13 +9,24 @@ import pytest
 from tests.release.facts import assert_kept, shape
 from tests.support import as_yaml, plans_data, quotactl
 
-COMMANDS = "apply capacity doctor drift explain impact init render serve simulate-downgrade usage validate watch"
+COMMANDS = (
+    "apply capacity doctor drift explain history impact import init move render serve simulate-downgrade statement"
+    " usage validate watch"
+)
 NOW = ("--now", "2026-03-05T12:00:00Z")
+EXPLAINED = ("acme", "deal", "late", "staff", "trial")
 BY_NAME = ("hard", "revenue")
 ORGANIZATIONS = {
     "acme": {"plan": "pro-pool", "addons": {"turbo-x1": 1}, "projects": {"dev": {"pods": 5}}},
     "late": {"plan": "dev-pool", "subscription": "suspended", "suspendedAt": "2026-03-01T09:00:00Z"},
     "on-hold": {"plan": "dev-pool", "subscription": "suspended"},
+    "deal": {
+        "plan": "pro-pool",
+        "price": 39,
+        "overrides": {"requests.cpu": 20},
+        "next": {"at": "2028-01-01", "price": None},
+        "labels": {"customer": "C-1042"},
+    },
     "gone": {"plan": "dev-pool"},
     "paused": {"plan": "dev-pool"},
     "staff": {"subscription": "none"},
@@ -82,7 +93,7 @@ def test_the_json_keeps_its_keys(project, tmp_path):
             *keys("validate", *NOW),
             *keys("validate", "--organizations", "wrong.yaml", exit_code=1),
             *keys("render", *NOW),
-            *(line for name in ("acme", "late", "staff", "trial") for line in keys("explain", name, *NOW)),
+            *(line for name in EXPLAINED for line in keys("explain", name, *NOW)),
             *keys("impact", *NOW),
         ],
     )
@@ -105,6 +116,9 @@ def test_the_json_keeps_its_keys(project, tmp_path):
         ("drift", 2),  # The dev stack has no cluster.
         ("doctor", 2),
         ("usage", 2),
+        ("history", 2),
+        ("import", 2),
+        ("statement March", 1),
     ],
 )
 def test_0_is_clean_1_is_findings_and_2_is_could_not_run(project, arguments, exit_code):

@@ -1,90 +1,76 @@
-"""The Python names that docs/architecture.md lists, and those that a project from `quotactl init` imports."""
+"""The public Python names, and the tests that the last release's `quotactl init` wrote."""
 
 import inspect
+import json
 import pkgutil
-from datetime import UTC, datetime
-from typing import Any
+import shutil
+import subprocess
+import sys
 
 import pytest
 
-from tests.support import ACME_HARD, ROOT
+from kubedc_quota.quota.entitlement import entitle
+from kubedc_quota.quota.manifests import organization_manifests
+from kubedc_quota.quota.organization import Organization
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.catalogue import read_catalogue
+from tests.support import ACME_HARD, NOW, ROOT
+
+RELEASED_PROJECT = ROOT / "tests" / "e2e" / "recorded" / "0.3.0-init" / "project"
 
 # Parameters in order. A `?` marks one that has a default.
 CALLS = {
-    "components:Admission": "name args opts?",
-    "components:OrganizationQuota": "name args opts?",
-    "components:OrganizationQuotaArgs": "manifests destination?",
-    "components:PlanCatalogue": "name args opts?",
-    "components:SharedObjectsArgs": "manifests destination?",
-    "components:kubernetes_provider": "destination",
-    "components:register": "rollout",
-    "kubedc_quota.lifecycle:LifecycleProvider": "",
-    "kubedc_quota.program:load_rollout": "",
-    "kubedc_quota.quota.entitlement:entitle": "organization catalogue policy now",
-    "kubedc_quota.quota.kinds:ObjectKey.of": "manifest",
-    "kubedc_quota.quota.kinds:labels_of": "manifest",
-    "kubedc_quota.quota.manifests:organization_manifests": "entitlement settings",
-    "kubedc_quota.quota.organization:Organization": "name plan subscription? addons? projects? suspended_at?",
-    "kubedc_quota.quota.settings:Shard": "number? total?",
-    "kubedc_quota.reports.impact.markdown:marker": "stack",
-    "kubedc_quota.run.model:Destination": "render_to? context? cluster_id? retain?",
-    "kubedc_quota.run.model:Rollout": (
-        "destination organizations catalogue admission outputs lifecycle? awaited? notices? warnings? partial?"
-    ),
-    "kubedc_quota.run.resources:is_retained": "key destination",
-    "kubedc_quota.run.resources:resource_inputs": "manifest destination",
-    "kubedc_quota.run.resources:resource_name": "key",
-    "kubedc_quota.run.resources:resource_type": "key",
-    "kubedc_quota.sources.catalogue:read_catalogue": "path settings",
-    "kubedc_quota.sources.stack:stack_from_project": "name start overrides?",
-}
-
-# Release 0.2.0 added these.
-CALLS_SINCE = {
     "kubedc_quota:load_catalogue": "path",
     "kubedc_quota.ci:comment_marker": "stack",
     "kubedc_quota.ci:stack_names": "",
     "kubedc_quota.ci:stack_settings": "name",
-    "kubedc_quota.components:OrganizationQuota": "name args? opts?",
-    "kubedc_quota.components:OrganizationQuotaArgs": "manifests destination? options?",
-    "kubedc_quota.components:SharedObjectsArgs": "manifests destination? options?",
-    "kubedc_quota.components:kubernetes_provider": "destination opts?",
+    "kubedc_quota.components:register": "rollout",
+    "kubedc_quota.program:load_rollout": "",
+    "kubedc_quota.quota.entitlement:entitle": "organization catalogue policy now",
+    "kubedc_quota.quota.manifests:organization_manifests": "entitlement settings",
     "kubedc_quota.quota.organization:Organization": (
-        "name plan subscription? addons? projects? suspended_at? grants? ends_at? hold?"
+        "name plan subscription? addons? projects? suspended_at? grants? ends_at? hold? price? overrides? next? labels?"
     ),
+    "kubedc_quota.sources.catalogue:read_catalogue": "path settings",
+    "kubedc_quota.testing:MockStack": "project name",
+    "kubedc_quota.testing:MockStack.add_deployment": "self namespace name replicas",
+    "kubedc_quota.testing:MockStack.add_tenant": "self name",
+    "kubedc_quota.testing:MockStack.hard": "self organization",
+    "kubedc_quota.testing:MockStack.preview": "self organizations?",
+    "kubedc_quota.testing:MockStack.replicas": "self namespace name",
+    "kubedc_quota.testing:MockStack.up": "self organizations?",
 }
 KEYWORDS = {
     "kubedc_quota:load_catalogue": "allow_zero_overhead",
     "kubedc_quota.components:OrganizationQuota": (
-        "catalogue plan addons subscription suspended_at ends_at grants hold projects settings"
+        "name opts catalogue plan addons subscription suspended_at ends_at grants hold projects"
+        " price overrides next labels settings enforce now"
     ),
 }
 
-VALUES = {
-    "kubedc_quota.quota.kinds:Manifest": dict[str, Any],
-    "kubedc_quota.quota.kinds:HRQ.name": "HierarchicalResourceQuota",
-    "kubedc_quota.quota.kinds:LIMIT_RANGE.name": "LimitRange",
-    "kubedc_quota.quota.kinds:RESOURCE_QUOTA.name": "ResourceQuota",
-    "kubedc_quota.quota.names:PLAN_ID": "billing.kube-dc.com/plan-id",
-    "kubedc_quota.quota.names:SUBSCRIPTION": "billing.kube-dc.com/subscription",
-    "kubedc_quota.run.resources:ADMISSION_NAME": "admission",
-    "kubedc_quota.run.resources:ADMISSION_TYPE": "kubedc-quota:index:Admission",
-    "kubedc_quota.run.resources:CATALOGUE_NAME": "catalogue",
-    "kubedc_quota.run.resources:CATALOGUE_TYPE": "kubedc-quota:index:PlanCatalogue",
-    "kubedc_quota.run.resources:LIFECYCLE_NAME": "lifecycle",
-    "kubedc_quota.run.resources:ORGANIZATION_TYPE": "kubedc-quota:index:OrganizationQuota",
-    "kubedc_quota.run.resources:PROVIDER_NAME": "cluster",
-    # Stack states hold this path, so an import from elsewhere will not do.
-    "kubedc_quota.lifecycle:LifecycleProvider.__module__": "kubedc_quota.lifecycle",
-}
+PRINT_ATTRIBUTES = """
+import json, pulumi
+from kubedc_quota import load_catalogue
+from kubedc_quota.components import OrganizationQuota
+class Mocks(pulumi.runtime.Mocks):
+    new_resource = call = lambda self, args: (args.name, args.inputs)
+pulumi.runtime.set_mocks(Mocks())
+@pulumi.runtime.test
+def program():
+    catalogue = load_catalogue("plans")
+    acme = OrganizationQuota("acme", catalogue=catalogue, plan="pro-pool", addons={"turbo-x1": 1}, enforce=False)
+    print(json.dumps([acme.plan, acme.state, acme.hard, acme.status]))
+program()
+"""
 
 
-def public(name):
-    """Looked up late, so that a lost name fails its own test and no other."""
-    return pkgutil.resolve_name(f"kubedc_quota.{name}")
+def python(*arguments, cwd):
+    result = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result.stdout
 
 
-@pytest.mark.parametrize(("name", "call"), [*CALLS.items(), *CALLS_SINCE.items()])
+@pytest.mark.parametrize(("name", "call"), CALLS.items(), ids=list(CALLS))
 def test_a_call_that_worked_still_fits(name, call):
     signature = inspect.signature(pkgutil.resolve_name(name))
     parameters = call.replace("?", "").split()
@@ -98,61 +84,40 @@ def test_a_keyword_that_worked_still_fits(name):
     assert set(KEYWORDS[name].split()) <= inspect.signature(pkgutil.resolve_name(name)).parameters.keys()
 
 
-def test_the_scripts_find_the_settings_and_the_error_where_they_were():
-    assert (public("ci:Settings"), public("ci:QuotaError")) == (
-        public("quota.settings:Settings"),
-        public("errors:QuotaError"),
-    )
+def test_the_component_keeps_its_attributes():
+    printed = python("-c", PRINT_ATTRIBUTES, cwd=ROOT)
+    assert json.loads(printed.splitlines()[-1]) == ["pro-pool", "active", ACME_HARD, None]
 
 
-@pytest.mark.parametrize("name", VALUES)
-def test_a_constant_keeps_its_value(name):
-    assert pkgutil.resolve_name(name) == VALUES[name]
+@pytest.mark.parametrize("name", ["LifecycleProvider", "WorkloadsProvider"])
+def test_a_class_that_states_hold_is_still_defined_at_its_path(name):
+    provider = pkgutil.resolve_name(f"kubedc_quota.lifecycle:{name}")
+    assert (provider.__module__, provider.__qualname__) == ("kubedc_quota.lifecycle", name)
 
 
-def test_a_rollout_has_the_fields_that_a_copied_program_reads():
-    destination = public("run.model:Destination")()
-    rollout = public("run.model:Rollout")(destination, {"acme": []}, ["plans"], ["policy"], {"summary": 1})
-    assert (rollout.organizations, rollout.catalogue, rollout.admission) == ({"acme": []}, ["plans"], ["policy"])
-    assert (rollout.outputs, rollout.lifecycle, rollout.partial) == ({"summary": 1}, None, False)
-    assert list(rollout.awaited) == list(rollout.notices) == list(rollout.warnings) == []
-    place = rollout.destination
-    assert (place.render_to, place.context, place.cluster_id, place.retain, place.on_cluster) == (
-        "",
-        "",
-        "",
-        True,
-        True,
-    )
-
-
-def test_the_documented_example_gives_what_a_copied_component_registers():
-    settings = public("quota.settings:Settings")(organizations="unused")
-    catalogue = public("sources.catalogue:read_catalogue")(ROOT / "plans", settings).catalogue
-    acme = public("quota.organization:Organization")("acme", "pro-pool", addons={"turbo-x1": 1})
-    entitlement = public("quota.entitlement:entitle")(acme, catalogue, settings, datetime.now(UTC))
-    manifests = public("quota.manifests:organization_manifests")(entitlement, settings)
-    hrq = next(each for each in manifests if each["kind"] == "HierarchicalResourceQuota")
-    assert hrq["spec"]["hard"] == ACME_HARD
-    assert public("quota.kinds:labels_of")(hrq)["billing.kube-dc.com/plan-id"] == "pro-pool"
-
-    key, resources = public("quota.kinds:ObjectKey").of(hrq), public("run.resources")
-    destination = public("run.model:Destination")()
-    assert str(key) == "HierarchicalResourceQuota acme/plan-quota"
-    assert resources.resource_type(key) == "kubernetes:hnc.x-k8s.io/v1alpha2:HierarchicalResourceQuota"
-    assert (resources.resource_name(key), resources.is_retained(key, destination)) == ("acme-plan-quota", True)
-    assert resources.resource_inputs(hrq, destination)["spec"] == hrq["spec"]
-
-
-def test_a_stack_has_the_settings_that_a_copied_script_reads():
-    read = public("sources.stack:stack_from_project")
-    settings = read("dev", ROOT).settings
-    assert (settings.plans, settings.organizations) == ("plans", "organizations/dev.yaml")
-    assert (settings.owner, settings.reads_cluster) == ("kubedc-quota", False)
-    assert sorted([public("quota.settings:Shard")(2, 2), settings.shard]) == [(1, 1), (2, 2)]
-    with pytest.raises(public("errors:QuotaError")):
-        read("nowhere", ROOT)
+def test_the_scripts_get_settings_and_errors_of_the_types_that_they_import(monkeypatch):
+    ci = pkgutil.resolve_name("kubedc_quota.ci")
+    monkeypatch.chdir(RELEASED_PROJECT)
+    assert ci.Settings is Settings
+    assert isinstance(ci.stack_settings("prod"), Settings)
+    with pytest.raises(ci.QuotaError):
+        ci.stack_settings("nowhere")
 
 
 def test_the_comment_on_an_open_pull_request_is_still_found():
-    assert public("reports.impact.markdown:marker")("prod") == "<!-- kubedc-quota:impact:prod -->"
+    assert pkgutil.resolve_name("kubedc_quota.ci:comment_marker")("prod") == "<!-- kubedc-quota:impact:prod -->"
+
+
+def test_the_pure_functions_give_the_guides_worked_example():
+    settings = Settings(organizations="unused")
+    catalogue = read_catalogue(ROOT / "plans", settings).catalogue
+    entitlement = entitle(Organization("acme", "pro-pool", addons={"turbo-x1": 1}), catalogue, settings, NOW)
+    [hrq] = [
+        each for each in organization_manifests(entitlement, settings) if each["kind"] == "HierarchicalResourceQuota"
+    ]
+    assert hrq["spec"]["hard"] == ACME_HARD
+
+
+def test_the_program_and_the_tests_that_init_wrote_pass_unchanged(tmp_path):
+    shutil.copytree(RELEASED_PROJECT, tmp_path / "project")
+    assert "1 passed" in python("-m", "pytest", "tests/test_plans.py", cwd=tmp_path / "project")

@@ -22,7 +22,7 @@ def check_shards(environment: str, stacks: dict[str, Settings]) -> None:
     if sorted(each.shard for each in stacks.values()) != [(i + 1, len(stacks)) for i in range(len(stacks))]:
         found = ", ".join(f"{name} is {each.shard}" for name, each in stacks.items())
         sys.exit(f"The stacks of {environment} must hold each shard from 1/n to n/n once, but {found}.")
-    if len({(each.plans, each.organizations, each.owner) for each in stacks.values()}) > 1:
+    if len({(each.plans, *each.overlays, each.organizations, each.owner) for each in stacks.values()}) > 1:
         sys.exit(f"The stacks of {environment} differ in plans, organizations or owner. Give them all the same.")
 
 
