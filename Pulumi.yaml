@@ -36,7 +36,7 @@ config:
     default: ""
   clusterId:
     type: string
-    description: The UID of the kube-system namespace. Any other cluster is refused.
+    description: The UID of the kube-system namespace. Any other cluster is refused. With organizations in files, watch needs it.
     default: ""
   platformNamespace:
     type: string
