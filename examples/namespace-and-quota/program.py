@@ -17,7 +17,6 @@ acme = OrganizationQuota(
     catalogue=load_catalogue("../../plans"),
     plan="pro-pool",
     addons={"turbo-x1": 1},
-    enforce=True,
     opts=pulumi.ResourceOptions(provider=cluster, depends_on=[namespace]),
 )
 
