@@ -9,10 +9,10 @@ export TOOLCHAIN KUBERNETES CEPH
 override CMD := $(value CMD)
 export CMD
 
-.PHONY: help up preview pulumi test lint e2e sandbox demo console bench oldest schemas FORCE
+.PHONY: help up preview pulumi test lint e2e sandbox demo console bench simulate oldest newest installed schemas FORCE
 
 help:
-	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 10
+	@sed -n 's/^\([a-z0-9]*\):.*## /\1\t/p' Makefile | expand -t 11
 
 up: .venv/.runtime ## Deploy STACK. dev renders to rendered/dev, with no cluster
 	@$(BIN)/python -m tools.stack $(STACK) up
@@ -51,8 +51,17 @@ console: .venv/.dev ## The tenants' billing page, with example tenants and stand
 bench: .venv/.dev ## The benchmarks; ARGS names the ones to run
 	@$(ISOLATED) python -m tools.bench $(ARGS)
 
+simulate: .venv/.dev ## The simulation, for as long as asked: ARGS='--sequences 10000'
+	$(BIN)/python -m tests.simulation $(ARGS)
+
 oldest: .venv/.dev ## The unit tests, on the lowest version of each dependency that pyproject.toml allows
-	$(BIN)/python -m tools.oldest
+	$(BIN)/python -m tools.ranges oldest $(ARGS)
+
+newest: .venv/.dev ## The unit tests, on the newest version of each dependency that pyproject.toml allows
+	$(BIN)/python -m tools.ranges newest $(ARGS)
+
+installed: .venv/.dev ## The wheel, installed with no pins: `quotactl init`, and `pulumi up` on a real control plane
+	$(BIN)/python -m tools.installed $(ARGS)
 
 schemas: .venv/.runtime ## Write schemas/ from the models
 	$(BIN)/python -m tools.schemas

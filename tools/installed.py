@@ -1,0 +1,30 @@
+"""`make installed`: builds the wheel, installs it with no pins, and deploys with it on the control plane."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tools import ROOT, ToolError
+from tools.toolchain.virtualenv import new_virtualenv
+
+VARIABLE = "KUBEDC_INSTALLED"
+"""Names the new virtualenv to the tests."""
+
+
+def main(for_pytest: list[str]) -> int:
+    with tempfile.TemporaryDirectory() as scratch:
+        dist, virtualenv = Path(scratch, "dist"), Path(scratch, "venv")
+        if subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", dist], cwd=ROOT).returncode:
+            raise ToolError("Cannot build the wheel. Fix the above, and run it again.")
+        [wheel] = dist.iterdir()
+        new_virtualenv(virtualenv, str(wheel))
+        test = [sys.executable, "-m", "tools.sandbox", "--bare", "pytest", "tests/e2e/test_unpinned.py", *for_pytest]
+        # An official Pulumi would download the provider that pip's choice names, and the sandbox has no network.
+        environment = {**os.environ, VARIABLE: str(virtualenv), "TOOLCHAIN": "go"}
+        return subprocess.run(test, cwd=ROOT, env=environment).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

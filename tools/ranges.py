@@ -1,0 +1,45 @@
+"""`make oldest` and `make newest`: the unit tests, with each dependency at one end of its range in pyproject.toml."""
+
+import re
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+from tools import ROOT, ToolError
+from tools.toolchain.virtualenv import new_virtualenv
+
+_TEST_TOOLS = ["httpx", "httpx2", "hypothesis", "jsonschema", "pytest", "pytest-xdist", "boto3"]
+# It reads the options from `--help`, which older versions of Typer lay out differently.
+_NEEDS_PINNED_TYPER = "tests/release/test_commands.py::test_every_command_keeps_its_arguments_options_and_defaults"
+
+
+def declared_ranges() -> list[str]:
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    return [*project["dependencies"], *project["optional-dependencies"]["server"]]
+
+
+def lowest(requirement: str) -> str:
+    if not (match := re.fullmatch(r"([^<>=]+)>=([^,]+)(,<.*)?", requirement)):
+        raise ToolError(f"pyproject.toml: {requirement} has no lowest version to test. Write it like name>=1.2,<2.")
+    return f"{match[1]}=={match[2]}"
+
+
+def main(arguments: list[str]) -> int:
+    match arguments:
+        case ["oldest", *for_pytest]:
+            requirements = [lowest(requirement) for requirement in declared_ranges()]
+            for_pytest += ["--deselect", _NEEDS_PINNED_TYPER]
+        case ["newest", *for_pytest]:
+            requirements = declared_ranges()
+        case _:
+            raise ToolError("Usage: python -m tools.ranges oldest|newest [arguments for pytest]")
+    with tempfile.TemporaryDirectory() as folder:
+        python = new_virtualenv(Path(folder), "--editable", str(ROOT), *requirements, *_TEST_TOOLS)
+        test = [str(python), "-m", "pytest", "--ignore", "tests/e2e", "-q", "-n", "2", *for_pytest]
+        return subprocess.run(test, cwd=ROOT).returncode
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
