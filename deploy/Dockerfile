@@ -1,24 +1,23 @@
-# The image for `quotactl watch` and `quotactl serve`, with this project's plans and stack files in it:
+# The image for `quotactl watch` and `quotactl serve`, with this project's stack files and plans in it. Neither runs Pulumi.
 #   docker build -f deploy/Dockerfile -t kubedc-quota .
-FROM pulumi/pulumi-base:3.260.0 AS pulumi
-
 FROM python:3.11-slim
-# git, for a requirements.txt that names a commit. Pulumi needs a user with a name, for its locks.
+# git, for a requirements.txt that names a commit.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends git \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home --uid 10001 quota \
     && install -d -o quota /project
-COPY --from=pulumi /pulumi/bin/pulumi /pulumi/bin/*python* /usr/local/bin/
 
 USER 10001
 WORKDIR /project
-ENV PATH=/project/.venv/bin:$PATH PULUMI_SKIP_UPDATE_CHECK=true
-# Only what the program needs, since the folder may hold keys. Add any other folder that your stack files name.
+ENV PATH=/project/.venv/bin:$PATH
+# Only what is needed, since the folder may hold keys. Add any other folder that your stack files name.
 COPY --chown=quota Pulumi*.yaml __main__.py requirements.txt ./
 COPY --chown=quota plans plans
 COPY --chown=quota organization[s] organizations
-# A checkout also has the package's source, which a project from `quotactl init` installs instead.
+# Brackets make a source optional. A project from `quotactl init` has the wheel, unless it names a commit.
+COPY --chown=quota vendo[r] vendor
+# A checkout has the package's source instead, and the files that pyproject.toml puts into the wheel.
 COPY --chown=quota pyproject.tom[l] README.m[d] LICENS[E] ./
 COPY --chown=quota kubedc_quot[a] kubedc_quota
 COPY --chown=quota component[s] components
@@ -30,10 +29,6 @@ COPY --chown=quota .githu[b] .github
 # The second install adds the extra to the package that the first one installed.
 RUN python -m venv .venv \
     && .venv/bin/pip install --no-cache-dir -r requirements.txt \
-    && .venv/bin/pip install --no-cache-dir "kubedc-quota[server]" \
-    && pulumi plugin install resource kubernetes \
-        "$(.venv/bin/python -c 'from importlib.metadata import version; print(version("pulumi-kubernetes"))')"
-# With a file in place of its folder, Pulumi keeps no trace log, which is half of its CPU time.
-RUN rm -rf ~/.pulumi/logs && touch ~/.pulumi/logs
+    && .venv/bin/pip install --no-cache-dir "kubedc-quota[server]"
 
 ENTRYPOINT ["quotactl"]

@@ -1,6 +1,8 @@
 # `quotactl watch` for one stack, on top of rbac.yaml. For shards, run one such Deployment for each shard's stack.
-# The Secret holds PULUMI_BACKEND_URL, PULUMI_CONFIG_PASSPHRASE and the backend's credentials.
-# With --no-record among the args, leave out the Secret; 512Mi is then enough for 1,000 organizations.
+# It runs beside CI's `pulumi up`, which keeps the state, so it needs none of the backend's secrets.
+# Its settings come from the image's Pulumi.yaml and stack file: build a new image when they change.
+# With `organizations: cluster` it follows the catalogue that `up` publishes, so a new plan needs no new image.
+# With organizations in files it reads those and the plans from the image, and needs the setting clusterId.
 apiVersion: apps/v1
 kind: Deployment
 metadata: {name: kubedc-quota-watch-prod, namespace: kube-dc}
@@ -14,8 +16,6 @@ spec:
       labels: {app.kubernetes.io/name: kubedc-quota-watch, app.kubernetes.io/instance: prod}
     spec:
       serviceAccountName: kubedc-quota-deployer
-      # On SIGTERM it has Pulumi record what it has written, for up to two minutes.
-      terminationGracePeriodSeconds: 300
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}
@@ -24,8 +24,6 @@ spec:
           image: kubedc-quota:latest
           # A pod has no kubeconfig, and so no context; clusterId still pins the cluster.
           args: [watch, --stack=prod, --set=context=, --host=0.0.0.0, --port=9464]
-          envFrom:
-            - secretRef: {name: kubedc-quota-backend}
           ports:
             - {name: metrics, containerPort: 9464}
           livenessProbe:
@@ -36,10 +34,11 @@ spec:
             httpGet: {path: /readyz, port: metrics}
             timeoutSeconds: 5
           resources:
-            requests: {cpu: 500m, memory: 1Gi}
+            requests: {cpu: 500m, memory: 512Mi}
             limits: {memory: 4Gi}
           securityContext:
             allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
 ---
 # Stamping suspended-at and canceled. Kube-DC's policy allows that to service accounts in kube-dc.
