@@ -111,16 +111,6 @@ groups:
             The 95th percentile is {{ $value | humanizeDuration }}. Check the latency of the API server and of HNC's
             webhook, whether the pod is short of CPU, and the log for writes that fail and are tried again.
 
-      - alert: KubedcQuotaRecordingLagging
-        expr: max by (job) (kubedc_quota_recording_lag_seconds) > 600
-        for: 5m
-        labels: {severity: warning}
-        annotations:
-          summary: Pulumi's state of {{ $labels.job }} is {{ $value | humanizeDuration }} behind.
-          description: >-
-            A slow backend delays no quota, but previews and stack outputs are out of date. Look for "pass failed"
-            with the work "recording" in the log. Check the backend, its credentials, and who holds the stack's lock.
-
       # It is normal to use every load balancer or GPU of a plan, so those are left out. So are suspended and canceled
       # organizations, which are known by being allowed no Deployment.
       - alert: KubedcQuotaOrganizationNearLimit

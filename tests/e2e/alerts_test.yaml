@@ -18,13 +18,11 @@ tests:
       - &b_unenforced {series: 'kubedc_quota_unenforced_organizations{job="prod", instance="b"}', values: 0x60}
       - {series: 'kubedc_quota_held_organizations{job="prod", instance="a"}', values: 0x9 1x4 0x45}
       - &b_held {series: 'kubedc_quota_held_organizations{job="prod", instance="b"}', values: 0x60}
-      - {series: 'kubedc_quota_recording_lag_seconds{job="prod", instance="a"}', values: 0x9 0+60x8 0x41}
-      - &b_lag {series: 'kubedc_quota_recording_lag_seconds{job="prod", instance="b"}', values: 0x60}
       - {series: 'kubedc_quota_queue_depth{job="prod", instance="a", priority="bulk"}', values: 0x9 333 100 0x48}
       # What was left in its queue when it lost the Lease.
       - &b_queue {series: 'kubedc_quota_queue_depth{job="prod", instance="b", priority="bulk"}', values: 40x60}
       - {series: 'kubedc_quota_failures_total{job="prod", instance="a", reason="invalid"}', values: 0x9 4 6x49}
-      - {series: 'kubedc_quota_failures_total{job="prod", instance="a", reason="locked"}', values: 0+1x60}
+      - {series: 'kubedc_quota_failures_total{job="prod", instance="a", reason="cluster"}', values: 0+1x60}
       # One catalogue edit, whose writes take between 10 and 30 s.
       - {series: 'kubedc_quota_event_to_write_seconds_bucket{job="prod", instance="a", le="10.0"}', values: 0+1x60}
       - {series: 'kubedc_quota_event_to_write_seconds_bucket{job="prod", instance="a", le="30.0"}', values: 0+1x9 343+1x50}
@@ -174,18 +172,6 @@ tests:
       - expr: *firing
         eval_time: 16m
         exp_samples: [{labels: '{alertname="KubedcQuotaSlowWrites", severity="warning", job="prod"}', value: 1}]
-
-  - name: the backend is down
-    interval: 1m
-    input_series:
-      - *a_leads
-      - *b_stands_by
-      - *b_lag
-      - {series: 'kubedc_quota_recording_lag_seconds{job="prod", instance="a"}', values: 0+60x60}
-    promql_expr_test:
-      - expr: *firing
-        eval_time: 16m
-        exp_samples: [{labels: '{alertname="KubedcQuotaRecordingLagging", severity="warning", job="prod"}', value: 1}]
 
   - name: an organization stays near its limit through a takeover, in which both replicas report it for a while
     interval: 1m
