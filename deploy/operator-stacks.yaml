@@ -24,6 +24,12 @@ spec:
   continueResyncOnCommitMatch: true
   resyncFrequencySeconds: 900
   retryMaxBackoffDurationSeconds: 900
+  # Otherwise one organization's failed write ends the run for all of them.
+  updateTemplate:
+    spec: {continueOnError: true}
+  # The operator's default is the latest Pulumi, which would change with no commit.
+  workspaceTemplate:
+    spec: {image: "pulumi/pulumi:3.260.0-nonroot"}
   envRefs:
     PULUMI_CONFIG_PASSPHRASE: {type: Secret, secret: {name: kubedc-quota-backend, key: PULUMI_CONFIG_PASSPHRASE}}
     PULUMI_PARALLEL_DIFF: {type: Literal, literal: {value: "true"}}
@@ -44,6 +50,10 @@ spec:
   continueResyncOnCommitMatch: true
   resyncFrequencySeconds: 900
   retryMaxBackoffDurationSeconds: 900
+  updateTemplate:
+    spec: {continueOnError: true}
+  workspaceTemplate:
+    spec: {image: "pulumi/pulumi:3.260.0-nonroot"}
   envRefs:
     PULUMI_CONFIG_PASSPHRASE: {type: Secret, secret: {name: kubedc-quota-backend, key: PULUMI_CONFIG_PASSPHRASE}}
     PULUMI_PARALLEL_DIFF: {type: Literal, literal: {value: "true"}}

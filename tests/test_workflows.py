@@ -6,12 +6,14 @@ import re
 import runpy
 import shutil
 import subprocess
+import sys
 
 import pytest
+import yaml
 
 from kubedc_quota.apply.tuning import FAST_SETTINGS
 from tests.github import BOT, SETUP, WORKFLOWS, fake_github
-from tests.support import ROOT, as_yaml
+from tests.support import ROOT, as_yaml, quotactl
 
 JOBS = {f"{name}.{job_id}": job for name, workflow in WORKFLOWS.items() for job_id, job in workflow["jobs"].items()}
 MARKER = "<!-- kubedc-quota:impact:prod -->"
@@ -50,6 +52,34 @@ def test_a_stack_has_one_writer_and_no_shard_cancels_another():
         assert "--refresh" not in str(job)
         assert "--continue-on-error" in str(job)
         assert job["strategy"]["fail-fast"] is False
+
+
+def test_under_the_operator_too_a_failed_write_holds_up_nobody_else_and_pulumi_is_pinned():
+    documents = yaml.safe_load_all((ROOT / "deploy" / "operator-stacks.yaml").read_text())
+    stacks = [document["spec"] for document in documents if document["kind"] == "Stack"]
+    assert [stack["updateTemplate"] for stack in stacks] == [{"spec": {"continueOnError": True}}] * 2
+    assert [stack["workspaceTemplate"]["spec"]["image"] for stack in stacks] == ["pulumi/pulumi:3.260.0-nonroot"] * 2
+
+
+def test_every_job_takes_one_exact_pulumi_from_its_commit():
+    steps = [step for job in (*JOBS.values(), SETUP) for step in job["steps"]]
+    inputs = [step["with"] for step in steps if step.get("uses", "").startswith("pulumi/actions")]
+    assert inputs == [{"pulumi-version-file": ".github/pulumi-version"}] * 2
+    assert re.fullmatch(r"\d+\.\d+\.\d+\n", (ROOT / ".github" / "pulumi-version").read_text())
+
+
+def test_the_schedule_finds_the_deployed_commit_with_no_package_installed():
+    result = subprocess.run([sys.executable, "-I", "-S", ROOT / ".github/scripts/deployed.py"], capture_output=True)
+    assert result.stderr.startswith(b"deployed.py STACK: prints the commit")
+
+
+def test_a_new_project_pins_every_package_that_its_jobs_install(tmp_path):
+    assert quotactl("init", tmp_path / "new").returncode == 0
+    _, *pins = (tmp_path / "new" / "requirements.txt").read_text().splitlines()
+    assert all(re.fullmatch(r"[a-z0-9.-]+==\S+", pin) for pin in pins)
+    names = {pin.partition("==")[0] for pin in pins}
+    assert {"pulumi", "pulumi-kubernetes", "pydantic", "pydantic-core", "grpcio", "protobuf", "mdurl"} <= names
+    assert not {"pytest", "fastapi", "kubedc-quota"} & names
 
 
 def test_prod_waits_for_staging_and_for_an_approval():

@@ -1,4 +1,5 @@
 # Every hour: `up`, which ends grace periods and repairs drift, and then `drift`, for what `up` leaves.
+# Keep it on beside `quotactl watch`, which never updates the stack's state or outputs.
 name: Reconcile
 
 on:
@@ -57,20 +58,23 @@ jobs:
         with:
           fetch-depth: 0
           persist-credentials: false
-      - uses: ./.github/actions/setup
+      # The head of main may still be waiting for its approval, so none of its requirements are installed.
+      # This CLI only reads the stack's history.
+      - uses: pulumi/actions@v7
         with:
-          kubeconfig: ${{ secrets.KUBECONFIG }}
-      # The head of main may still be waiting for its approval.
+          pulumi-version-file: .github/pulumi-version
       - name: Check out what was last deployed
         env:
           PULUMI_BACKEND_URL: ${{ vars.PULUMI_BACKEND_URL }}
           PULUMI_ACCESS_TOKEN: ${{ secrets.PULUMI_ACCESS_TOKEN }}
           PULUMI_CONFIG_PASSPHRASE: ${{ secrets.PULUMI_CONFIG_PASSPHRASE }}
         run: |
-          commit=$(python .github/scripts/deployed.py "$STACK")
+          commit=$(python3 .github/scripts/deployed.py "$STACK")
           git checkout --quiet --detach "$commit"
-      - name: Install its requirements
-        run: python -m pip install --quiet -r requirements.txt
+      # The deployed commit's own action, and so its Python, its Pulumi and its requirements.
+      - uses: ./.github/actions/setup
+        with:
+          kubeconfig: ${{ secrets.KUBECONFIG }}
       - name: Up
         id: up
         env:

@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import io
 import json
+import re
 import shlex
 import sys
 import tomllib
@@ -29,7 +30,7 @@ _README = """\
 
 `plans/` holds the catalogue, and `organizations/` says who is on which plan in each stack.
 `quotactl validate` checks both. The `dev` stack needs no cluster and renders to `rendered/dev`. It needs Python 3.11
-and Pulumi 3.220, or later ones:
+and Pulumi 3.260, or later ones:
 
 ```sh
 {commands}
@@ -107,8 +108,26 @@ def _requirements() -> dict[str, bytes]:
         files[requirement.removeprefix("./")] = _wheel_of(
             distribution, editable=bool(dig(origin, "dir_info", "editable"))
         )
-    pins = [f"{name}=={importlib.metadata.version(name)}" for name in ("pulumi", "pulumi-kubernetes")]
-    return {**files, "requirements.txt": "\n".join([requirement, *pins, ""]).encode()}
+    return {**files, "requirements.txt": "\n".join([requirement, *_pins(distribution), ""]).encode()}
+
+
+def _pins(distribution: importlib.metadata.Distribution) -> list[str]:
+    """Everything that it needs, as installed here. CI installs on each run, and must get what was approved."""
+    versions: dict[str, str] = {}
+    waiting = list(distribution.requires or ())
+    while waiting:
+        requirement = waiting.pop()
+        if re.search(r"\bextra\s*==", requirement):
+            continue
+        try:
+            dependency = importlib.metadata.distribution(re.split(r"[^\w.-]", requirement)[0])
+        except importlib.metadata.PackageNotFoundError:  # Only another platform or Python needs it.
+            continue
+        name = dependency.name.lower().replace("_", "-")
+        if name not in versions:
+            versions[name] = dependency.version
+            waiting += dependency.requires or ()
+    return [f"{name}=={version}" for name, version in sorted(versions.items())]
 
 
 def _wheel_of(distribution: importlib.metadata.Distribution, *, editable: bool) -> bytes:

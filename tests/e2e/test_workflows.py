@@ -1,13 +1,18 @@
 """Runs the workflows' own shell steps in a project that `quotactl init` wrote. GitHub's runner is not involved."""
 
+import json
 import os
 import re
 import subprocess
 import sys
+import zipfile
+
+import yaml
 
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.harness import SALT, STACK, Project, await_enforcement, hard_of
-from tests.github import SETUP, WORKFLOWS, fake_github
+from tests.e2e.installing import borrowed_dependencies
+from tests.github import WORKFLOWS, fake_github
 from tests.reports.support import commit, git
 from tests.support import ROOT, as_yaml, quotactl
 from tools.sandbox.tenants import create_tenant
@@ -21,6 +26,12 @@ def check(_):
 
 pulumi.export("checked", pulumi.ComponentResource("test:index:Check", "check").urn.apply(check))
 """
+WHAT_RUNS = """
+import importlib.util, os, pathlib
+
+library = "unapproved" if importlib.util.find_spec("kubedc_quota.unapproved") else "approved"
+pathlib.Path("ran.txt").write_text(f"library: {library}, GOGC: {os.environ['GOGC']}")
+"""
 
 
 def test_actionlint_accepts_the_workflows():
@@ -29,19 +40,30 @@ def test_actionlint_accepts_the_workflows():
     assert (len(files), result.returncode, result.stdout) == (3, 0, "")
 
 
-def run_job(folder, name, context, variables, fails=False):
-    """`context` holds the value of each expression. Steps that install from the network are left out."""
+def shell_steps(folder, job):
+    """Like GitHub's runner, it reads an action of the repository's own only when its step is reached."""
+    for step in job["steps"]:
+        if step.get("uses", "").startswith("./"):
+            action = yaml.safe_load((folder / step["uses"] / "action.yml").read_text())
+            yield from shell_steps(folder, action["runs"])
+        elif "run" in step:
+            yield step
+
+
+def run_job(folder, name, context, variables, fails=False, installs=False):
+    """`context` holds the value of each expression. Without `installs`, the job uses the tests' own virtualenv."""
+    assert not (installs and (folder / ".venv").exists()), "The job would clear the virtualenv that `init` linked."
     workflow, job_id = name.split(".")
     job = WORKFLOWS[workflow]["jobs"][job_id]
-    files = {each: folder.parent / each for each in ("GITHUB_ENV", "GITHUB_OUTPUT", "GITHUB_STEP_SUMMARY")}
+    files = {f"GITHUB_{each}": folder.parent / each for each in ("ENV", "OUTPUT", "PATH", "STEP_SUMMARY")}
     for file in files.values():
         file.write_text("")
 
     def assignments(name):
         return dict(line.split("=", 1) for line in files[name].read_text().splitlines())
 
-    for step in [SETUP["steps"][-1], *job["steps"]]:
-        if "run" not in step or "pip install" in step["run"]:
+    for step in shell_steps(folder, job):
+        if "pip install" in step["run"] and not installs:
             continue
         known = {
             **context,
@@ -59,6 +81,7 @@ def run_job(folder, name, context, variables, fails=False):
             **assignments("GITHUB_ENV"),
             **declared,
         }
+        environment["PATH"] = os.pathsep.join([*files["GITHUB_PATH"].read_text().splitlines(), environment["PATH"]])
         command = ["bash", "-eo", "pipefail", "-c", step["run"]]
         result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
         if result.returncode and fails:
@@ -133,6 +156,32 @@ def test_a_change_is_reviewed_and_the_schedule_does_not_carry_it_past_its_approv
     run("reconcile.reconcile", deployer)
     assert git(folder, "rev-parse", "HEAD") == deployed
     assert hard_of(cluster, "acme-corp")["requests.cpu"] == "16300m"
+
+
+def test_the_schedule_runs_the_approved_library_though_main_has_another_of_the_same_version(tmp_path):
+    folder, scripts = tmp_path / "billing", tmp_path / "bin"
+    assert quotactl("init", folder).returncode == 0
+    (folder / ".venv").unlink()
+    (folder / "__main__.py").write_text(WHAT_RUNS)
+    approved = commit(folder)
+
+    [wheel] = (folder / "vendor").iterdir()
+    with zipfile.ZipFile(wheel, "a") as files:
+        files.writestr("kubedc_quota/unapproved.py", "")
+    action = folder / ".github" / "actions" / "setup" / "action.yml"
+    action.write_text(action.read_text().replace("GOGC=400", "GOGC=1"))
+    commit(folder)
+
+    history = json.dumps([{"kind": "update", "result": "succeeded", "environment": {"git.head": approved}}])
+    scripts.mkdir()
+    (scripts / "pulumi").write_text(f"#!/bin/sh\n[ $1 = up ] && exec .venv/bin/python __main__.py\necho '{history}'")
+    (scripts / "pulumi").chmod(0o755)
+    variables = {"PATH": f"{scripts}:{os.environ['PATH']}", **borrowed_dependencies(tmp_path / "borrowed")}
+    unset = ("inputs.kubeconfig", "vars.PULUMI_BACKEND_URL", "secrets.PULUMI_ACCESS_TOKEN")
+    context = dict.fromkeys([*unset, "secrets.PULUMI_CONFIG_PASSPHRASE"], "") | {"matrix.stack": "prod"}
+    # It ends at `drift`, since there is no cluster.
+    run_job(folder, "reconcile.reconcile", context, variables, fails=True, installs=True)
+    assert (folder / "ran.txt").read_text() == "library: approved, GOGC: 400"
 
 
 def test_pulumis_history_tells_a_refused_run_from_one_that_failed_after_its_work(tmp_path):

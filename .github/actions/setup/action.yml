@@ -11,11 +11,11 @@ runs:
   steps:
     - uses: actions/setup-python@v6
       with:
-        python-version: "3.12"
-    # With no command, this only installs the CLI.
+        python-version: "3.11"
+    # With no command, this only installs the CLI. The version is exact, so that it changes only with a commit.
     - uses: pulumi/actions@v7
       with:
-        pulumi-version: ^3.260.0
+        pulumi-version-file: .github/pulumi-version
     - name: Install the program
       shell: bash
       run: |
