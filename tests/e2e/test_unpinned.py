@@ -46,10 +46,12 @@ def project(project, initialized):
     """The usual one, with the program that `init` wrote in place of the checkout's."""
     shutil.rmtree(project.folder / "components")
     for name in ("__main__.py", "Pulumi.yaml", ".venv"):
-        (initialized / name).replace(project.folder / name)
+        (project.folder / name).unlink()
+        shutil.copy(initialized / name, project.folder, follow_symlinks=False)
     return project
 
 
+@pytest.mark.usefixtures("project")  # It deletes the shared objects afterwards.
 def test_plain_pulumi_up_enforces_a_quota_from_a_fresh_install(initialized, cluster, deployer, tmp_path):
     """The commands of "Set up a stack" in docs/cluster.md, on the files as `init` wrote them."""
     (state := tmp_path / "state").mkdir()
