@@ -1,6 +1,6 @@
 name: kubedc-quota
 description: Kube-DC billing plans as enforced Kubernetes quotas
-requiredPulumiVersion: ">=3.220.0"
+requiredPulumiVersion: ">=3.260.0"
 runtime:
   name: python
   options:
