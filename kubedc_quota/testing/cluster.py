@@ -34,24 +34,22 @@ class MemoryCluster(Cluster):
 
     def get(self, key: ObjectKey) -> Manifest | None:
         with self._lock:
-            if key not in self.objects:
-                return None
-            found = copy.deepcopy(self.objects[key])
-            found["metadata"]["managedFields"] = [
-                {"manager": manager, "operation": operation, "fieldsV1": _fields(paths)}
-                for (manager, operation), paths in self._owners[key].items()
-                if paths
-            ]
-            return found
+            return copy.deepcopy(self._shown(key)) if key in self.objects else None
+
+    def _shown(self, key: ObjectKey) -> Manifest:
+        entries = [
+            {"manager": manager, "operation": operation, "fieldsV1": _fields(paths)}
+            for (manager, operation), paths in self._owners[key].items()
+            if paths
+        ]
+        return self.objects[key] | {"metadata": self.objects[key]["metadata"] | {"managedFields": entries}}
 
     def list(self, query: Query) -> Iterator[Manifest]:
         return itertools.islice(self._matching(query), query.at_most or None)
 
     def _matching(self, query: Query) -> Iterator[Manifest]:
         for key, each in [*self.objects.items()]:
-            named = key.kind == query.kind and query.namespace in ("", key.namespace) and query.name in ("", key.name)
-            labelled = named and all(_selects(term, labels_of(each)) for term in query.labels.split(",") if term)
-            if labelled and (found := self.get(key)):
+            if matches(query, key, each) and (found := self.get(key)):
                 yield query.trim(found) if query.trim else found
 
     def create(self, kind: Kind, body: Manifest, *, dry_run: bool = False) -> Manifest:
@@ -137,6 +135,11 @@ class MemoryCluster(Cluster):
         return self.get(key) or {}
 
 
+def matches(query: Query, key: ObjectKey, manifest: Manifest) -> bool:
+    named = key.kind == query.kind and query.namespace in ("", key.namespace) and query.name in ("", key.name)
+    return named and all(_selects(term, labels_of(manifest)) for term in query.labels.split(",") if term)
+
+
 def _selects(term: str, labels: dict[str, str]) -> bool:
     key, _, value = term.lstrip("!").partition("=")
     return labels.get(key) == value if value else (key in labels) != term.startswith("!")
@@ -155,10 +158,18 @@ def nested(path: FieldPath, value: object) -> Any:
     return {path[0]: nested(path[1:], value)} if path else value
 
 
-def _leaves(value: object, path: FieldPath = ()) -> dict[FieldPath, object]:
-    if not isinstance(value, dict):
-        return {} if path in _UNOWNED else {path: value}
-    return {leaf: found for key, each in value.items() for leaf, found in _leaves(each, (*path, key)).items()}
+def _leaves(manifest: Manifest) -> dict[FieldPath, object]:
+    leaves: dict[FieldPath, object] = {}
+    maps: list[tuple[FieldPath, Manifest]] = [((), manifest)]
+    for path, values in maps:
+        for key, value in values.items():
+            if isinstance(value, dict):
+                maps.append(((*path, key), value))
+            else:
+                leaves[*path, key] = value
+    for path in _UNOWNED:
+        leaves.pop(path, None)
+    return leaves
 
 
 def _fields(paths: set[FieldPath]) -> Manifest:

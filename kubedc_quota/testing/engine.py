@@ -73,14 +73,18 @@ class Engine(mocks.MockMonitor):
         self._run_hooks(getattr(request.hooks, f"before_{event}"))
         if request.type == WORKLOADS_TYPE:
             outputs = self._workloads.update("", outputs, inputs).outs or {}
-        elif step == "update" and ObjectKey.of(inputs) not in self._cluster.objects:
-            raise ClusterError(f"The provider cannot update {ObjectKey.of(inputs)}, which is gone.")
         else:
-            self._cluster.take_over(ObjectKey.of(inputs), "kubectl")
-            outputs = self._cluster.apply(ObjectKey.of(inputs), inputs)
+            outputs = self._apply(inputs, is_update=step == "update")
         self._cluster.settle()
         self._run_hooks(getattr(request.hooks, f"after_{event}"))
         return outputs
+
+    def _apply(self, inputs: Manifest, *, is_update: bool) -> Manifest:
+        key = ObjectKey.of(inputs)
+        if is_update and key not in self._cluster.objects:
+            raise ClusterError(f"The provider cannot update {key}, which is gone.")
+        self._cluster.take_over(key, "kubectl")
+        return self._cluster.apply(key, inputs)
 
     def _run_hooks(self, names: Iterable[str]) -> None:
         for name in names:
