@@ -68,7 +68,8 @@ def plan_stack(
     stack: Stack, cluster: Cluster, mode: Mode, now: datetime | None = None, only: Collection[str] | None = None
 ) -> ChangeSet:
     """Loads the sources while the API server prepares its lists, so the two may be a moment apart."""
-    settings, now = stack.settings, now or cluster.now()
+    settings, planned_at = stack.settings, cluster.now()
+    now = now or planned_at
     historian = Historian.open(cluster, settings, stack) if settings.history and mode in _AS_PULUMI else None
     with ThreadPoolExecutor(1) as pool:
         listing = None if _are_few(only) else pool.submit(read_inventory, cluster, settings)
@@ -80,7 +81,8 @@ def plan_stack(
         change_set = plan(fleet, cluster, mode, only, inventory=listing.result() if listing else None)
     if invalid and not any(result.changes for result in change_set):
         raise invalid
-    return spare(replace(change_set, historian=historian))
+    # Were it read after loading, a slow load would pass for a clock that someone has set.
+    return spare(replace(change_set, historian=historian, planned_at=planned_at))
 
 
 def plan(
