@@ -1,0 +1,194 @@
+"""The steps that Hypothesis chooses from."""
+
+import sys
+import time
+import traceback
+from functools import partial
+
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+
+from kubedc_quota.quota import kinds
+from tests.simulation.runtime import simulated
+from tests.simulation.world import NAMES, World, keys_of
+from tests.simulation.writers import AROUND_THE_WRITES, AT_A_WRITE, Interruption, fail, kill
+
+STEPS = 8
+
+ORGANIZATIONS = st.sampled_from(NAMES)
+SOURCES = st.sampled_from(["annotations", "annotations", "annotations", "all live", "files"])
+STARTS = st.sampled_from([("active", "canceled"), ("canceled", "trialing"), ("suspended", "none")])
+CHANGES = [
+    {"state": "active"},
+    {"state": "canceled"},
+    {"plan": "large"},
+    {"state": "active", "plan": "large"},
+    {"state": "suspended"},
+    {"state": "none"},
+    {"state": "trialing"},
+    {"state": "past_due"},
+    {"plan": "small"},
+    {"turbos": 1},
+    {"turbos": 0},
+]
+HAND_EDITS = [
+    ("hrq", "spec hard pods", "9999"),
+    ("hrq", "spec hard requests.cpu", None),
+    ("hrq", "spec hard secrets", "3"),
+    ("hrq", "spec hard count/deployments.apps", "0"),
+    ("hrq", "spec hard", None),
+    ("hrq", "metadata labels billing.kube-dc.com/subscription", "canceled"),
+    ("hrq", "metadata labels billing.kube-dc.com/plan-id", None),
+    ("range", "spec limits", [{"type": "Container", "max": {"cpu": "64"}}]),
+    ("ips", "data limit", "50"),
+    ("ips", "data more", "1"),
+    ("s3", "spec quotas maxSize", "1Pi"),
+    ("s3", "spec quotas maxObjects", 7),
+    ("s3", "spec quotas", None),
+]
+OBJECTS = st.sampled_from(["hrq", "range", "s3", "ips"])
+LAGS = {
+    "nothing": (),
+    "organizations": (kinds.ORGANIZATION,),
+    "objects": (kinds.HRQ, kinds.LIMIT_RANGE, kinds.S3_USER, kinds.CONFIG_MAP, kinds.DEPLOYMENT),
+}
+
+NEWS = st.sampled_from([*CHANGES, "the clock", "the catalogue"])
+"""What can change an organization's limits."""
+WATCH_THEN = st.sampled_from(["nothing", "nothing", None, "organizations", "objects"])
+"""What `watch` lags in as it takes its turns, or None where it takes none."""
+MOMENTS = st.sampled_from([*AROUND_THE_WRITES, *AT_A_WRITE, "planned", "before any", "after any"])
+RACES = st.lists(st.tuples(MOMENTS, NEWS, WATCH_THEN), min_size=1, max_size=2)
+
+
+class Simulation(RuleBasedStateMachine):
+    world = None
+
+    @initialize(source=SOURCES, states=STARTS, history=st.booleans(), start=st.sampled_from(["up", "watch", "new"]))
+    def begin(self, source, states, history, start):
+        """With `watch`, the objects are there and the state does not have them."""
+        self.world = (World if start == "new" else World.deployed)(source, states, history=history)
+        if start == "watch":
+            self.world.lose_state()
+
+    @rule(name=ORGANIZATIONS, news=NEWS, watch_lags_in=WATCH_THEN)
+    def news(self, name, news, watch_lags_in):
+        self._happen(name, news, watch_lags_in)
+
+    @rule(name=ORGANIZATIONS, edits=st.lists(st.sampled_from(HAND_EDITS), max_size=2), deleted=st.none() | OBJECTS)
+    def edit_by_hand(self, name, edits, deleted):
+        for edit in edits:
+            self.world.edit(name, *edit)
+        if deleted:
+            self.world.delete(name, deleted)
+
+    @rule(name=ORGANIZATIONS, replicas=st.sampled_from([5, 0, 2]), sets_keys=st.booleans())
+    def tenant(self, name, replicas, sets_keys):
+        self.world.scale(name, replicas)
+        if sets_keys:
+            self.world.set_s3_keys(name)
+
+    @rule(lost=st.sampled_from(["state", "watch"]))
+    def lose(self, lost):
+        self.world.lose_state() if lost == "state" else self.world.kill_watch()
+
+    @rule(name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES)
+    def up_in_a_race(self, name, first, races):
+        self._happen(name, first, None)
+        self.world.up(*(self._race(name, *race) for race in races))
+
+    @rule(
+        name=ORGANIZATIONS,
+        first=NEWS,
+        moment=MOMENTS,
+        trouble=st.sampled_from(["killed", "killed with no checkpoint", "error"]) | OBJECTS,
+    )
+    def up_in_trouble(self, name, first, moment, trouble):
+        """An object as the trouble is one whose writes a policy denies."""
+        self._happen(name, first, None)
+        interruptions = self._trouble(name, moment, trouble)
+        self.world.up(*interruptions, keeps_state=trouble != "killed with no checkpoint")
+        self.world.server.refuses = lambda _: False
+
+    @precondition(lambda self: self.world.published_edition())
+    @rule(
+        name=ORGANIZATIONS,
+        first=NEWS,
+        moment=st.sampled_from(AT_A_WRITE),
+        trouble=st.sampled_from(["killed", "error", "hrq", *CHANGES]),
+        then_up=st.booleans(),
+    )
+    def watch_in_trouble(self, name, first, moment, trouble, then_up):
+        """A change as the trouble overtakes its turn, and with `then_up` a whole run does too."""
+
+        def overtake():
+            if self.world.source != "files":
+                self.world.change(name, **trouble)
+            if then_up:
+                self.world.up()
+
+        self._happen(name, first, None)
+        is_change = isinstance(trouble, dict)
+        interruptions = [Interruption(moment, name, overtake)] if is_change else self._trouble(name, moment, trouble)
+        self.world.let_watch_work(*interruptions)
+        self.world.server.refuses = lambda _: False
+
+    def teardown(self):
+        """Whatever came before, a run that nothing disturbs is green. So the invariants cannot hold by all failing."""
+        if self.world and sys.exception() is None:
+            run = self.world.up()
+            assert run.is_green, run.log.errors
+
+    def _happen(self, name, news, watch_lags_in):
+        if news == "the clock":
+            self.world.wait(hours=100)
+        elif news == "the catalogue":
+            self.world.edit_catalogue(3 - self.world.edition)
+        elif news:
+            self.world.change(name, **news)
+        if watch_lags_in:
+            self.world.let_watch_work(deaf_to=LAGS[watch_lags_in])
+
+    def _race(self, name, moment, news, watch_lags_in):
+        """A run has its own checkout, so no file changes under it."""
+        source = self.world.source
+        is_in_a_file = source != "all live" if news == "the catalogue" else source == "files"
+        return Interruption(
+            moment, name, partial(self._happen, name, "the clock" if is_in_a_file else news, watch_lags_in)
+        )
+
+    def _trouble(self, name, moment, trouble):
+        if trouble in keys_of(name):
+            self.world.server.refuses = keys_of(name)[trouble].__eq__
+            return []
+        if trouble == "error":
+            return [Interruption(moment if moment in AT_A_WRITE else "before any", name, fail)]
+        return [Interruption(moment, name, kill)]
+
+
+def simulate(sequences, from_seed, *, shrinks=True):
+    """It raises for the first sequence that breaks an invariant, with the steps as the error's notes."""
+    options = settings(
+        max_examples=sequences,
+        stateful_step_count=STEPS,
+        phases=[Phase.generate, *([Phase.shrink] if shrinks else [])],
+        derandomize=False,
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    with simulated():
+        run_state_machine_as_test(seed(from_seed)(lambda: Simulation()), settings=options)
+
+
+def run_batch(sequences, seed):
+    """Returns its CPU seconds, and the failure if there is one."""
+    began, failure = time.process_time(), ""
+    try:
+        simulate(sequences, seed)
+    except Exception:
+        again = f"python -m tests.simulation --sequences {sequences} --seed {seed}"
+        failure = f"{traceback.format_exc()}\nTo see this again: {again}"
+    return time.process_time() - began, failure

@@ -1,0 +1,58 @@
+"""What each organization is due. It imports none of our rules, and its figures are written out."""
+
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+PAYING = ("active", "trialing", "past_due")
+GRACE = timedelta(days=7)
+
+KEYS = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage")
+BY_PLAN_AND_TURBOS = {
+    ("small", 0): "4300m 8576Mi 12900m 25728Mi 60Gi",
+    ("small", 1): "6300m 12672Mi 18900m 38016Mi 80Gi",
+    ("large", 0): "8300m 24960Mi 16600m 49920Mi 160Gi",
+    ("large", 1): "10300m 29056Mi 20600m 58112Mi 180Gi",
+}
+# Pods, S3, public IPs and a container's most CPU.
+BY_PLAN_AND_EDITION = {
+    ("small", 1): "100 20Gi 1 2",
+    ("small", 2): "120 20Gi 1 2",
+    ("large", 1): "200 100Gi 3 4",
+    ("large", 2): "150 80Gi 2 6",
+}
+COUNTED = "deployments.apps statefulsets.apps daemonsets.apps cronjobs.batch"
+COUNTED += " virtualmachines.kubevirt.io objectbucketclaims.objectbucket.io"
+LAPSED = dict(zip(KEYS, ("500m", "1Gi", "500m", "1Gi", "0"), strict=True))
+LAPSED |= {"services.loadbalancers": "0", "count/jobs.batch": "10"} | {f"count/{kind}": "0" for kind in COUNTED.split()}
+
+
+class Subscription(NamedTuple):
+    state: str = "active"
+    plan: str = "small"
+    turbos: int = 0
+    lapses_at: datetime | None = None
+    """When the trial ends, or the suspension began."""
+
+
+def state_at(subscription, now):
+    if subscription.lapses_at is None or now < subscription.lapses_at:
+        return subscription.state
+    return "suspended" if now < subscription.lapses_at + GRACE else "canceled"
+
+
+def limits(subscription, edition, now):
+    """By object. None is no limit."""
+    state, plan = state_at(subscription, now), subscription.plan
+    if state == "none":
+        return {"range": None, "hrq": None, "s3": None, "ips": None}
+    pods, s3, ips, cpu = BY_PLAN_AND_EDITION[plan, edition].split()
+    if state in PAYING:
+        hard = dict(zip(KEYS, BY_PLAN_AND_TURBOS[plan, subscription.turbos].split(), strict=True))
+        hard |= {"pods": pods, "services.loadbalancers": "5"}
+        return {"range": {"cpu": cpu, "memory": "4Gi"}, "hrq": hard, "s3": {"maxSize": s3}, "ips": {"limit": ips}}
+    return {
+        "range": {"cpu": cpu, "memory": "4Gi"},
+        "hrq": LAPSED | {"pods": "0" if state == "canceled" else "10"},
+        "s3": {"maxSize": "0", "maxObjects": 0, "maxBuckets": -1},
+        "ips": {"limit": "0"},
+    }

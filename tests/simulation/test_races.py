@@ -1,0 +1,149 @@
+"""Single sequences on the simulation's harness. Its invariants are checked in each of them too."""
+
+import pytest
+
+from tests.simulation.runtime import simulated
+from tests.simulation.world import World
+from tests.simulation.writers import Interruption
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _simulated():
+    with simulated():
+        yield
+
+
+def meanwhile(world, *changes, at="planned", watch=True):
+    """acme makes these changes, and `watch` acts on each."""
+
+    def happen():
+        for change in changes:
+            world.change("acme", **change)
+            if watch:
+                world.let_watch_work()
+
+    return Interruption(at, "acme", happen)
+
+
+def pods_and_replicas(world):
+    return world.found("acme", "hrq")["pods"], world.found("acme", "web")
+
+
+def history(world):
+    return [f"{entry.subscription['plan']} {entry.state}" for entry in world.history("acme")]
+
+
+def pods_written(world, monkeypatch):
+    """Each value that acme's HRQ gets from now on, as `kubectl get hrq -w` shows them."""
+    seen = []
+
+    def note(write):
+        if (write.name, write.target) == ("acme", "hrq"):
+            seen.append(write.after["pods"])
+
+    monkeypatch.setattr(world.invariants[0], "after_write", note)
+    return seen
+
+
+def test_a_canceled_organization_that_is_not_in_the_state_and_pays_keeps_what_it_paid_for(monkeypatch):
+    world = World.deployed(states=("canceled", "active"), history=True)
+    world.lose_state()
+    written = pods_written(world, monkeypatch)
+
+    run = world.up(meanwhile(world, {"state": "active"}))
+
+    assert run.is_green
+    assert (written, pods_and_replicas(world)) == (["100"], ("100", 3))
+    assert history(world) == ["small canceled", "small active"]
+
+
+@pytest.mark.parametrize("has_state", [True, False])
+@pytest.mark.parametrize(
+    ("start", "planned", "newer", "pods", "replicas", "entries"),
+    [
+        pytest.param("active", {"turbos": 1}, [{"plan": "large"}], ["200"], 3, ["large active"], id="an upgrade"),
+        pytest.param(
+            "active", {"plan": "large"}, [{"state": "canceled"}], ["0"], 0, ["large canceled"], id="a cancellation"
+        ),
+        pytest.param("canceled", {"state": "active"}, [{"state": "canceled"}], [], 0, [], id="canceled again"),
+        pytest.param(
+            "active",
+            {},
+            [{"turbos": 1}, {"plan": "large"}],
+            ["100", "200"],
+            3,
+            ["small active", "large active"],
+            id="two quick upgrades",
+        ),
+    ],
+)
+def test_the_newer_subscription_stands_and_the_older_never_enters_the_history(
+    monkeypatch, has_state, start, planned, newer, pods, replicas, entries
+):
+    world = World.deployed(states=(start, "active"), history=True)
+    if not has_state:
+        world.lose_state()
+    world.change("acme", **planned)
+    written = pods_written(world, monkeypatch)
+
+    run = world.up(meanwhile(world, *newer))
+    world.let_watch_work()
+
+    assert run.is_green
+    assert (written, world.found("acme", "web")) == (pods, replicas)
+    assert history(world) == [f"small {start}", *entries]
+
+
+@pytest.mark.parametrize("moment", ["before range", "before hrq", "before s3", "before ips"])
+@pytest.mark.parametrize("next_writer", ["watch", "a restarted watch", "up"])
+def test_a_late_write_fails_the_run_is_repaired_and_never_enters_the_history(request, moment, next_writer):
+    if moment == "before hrq" and next_writer != "watch":
+        reason = "Only the watch that made the newer write can tell a late write from one that a killed run left."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    world = World.deployed(history=True)
+    world.change("acme", plan="large")
+
+    run = world.up(meanwhile(world, {"state": "canceled", "plan": "small"}, at=moment))
+
+    assert "acme may have been given an older subscription" in run.log.errors[0]
+    assert (recorded := history(world))[-1] == "small canceled"
+
+    if next_writer != "watch":
+        world.kill_watch()
+    assert (world.up() if next_writer == "up" else world.let_watch_work()).is_green
+    assert pods_and_replicas(world) == ("0", 0)
+    assert set(history(world)[len(recorded) :]) <= {"small canceled"}
+
+
+def test_a_run_that_gives_way_fails_unless_another_writer_puts_the_newer_subscription_in_force():
+    world = World.deployed()
+    world.change("acme", state="canceled")
+
+    run = world.up(meanwhile(world, {"state": "active", "plan": "large"}, watch=False))
+
+    assert "acme does not have what it is due now, as it became active during the run" in run.log.errors[0]
+    assert pods_and_replicas(world) == ("100", 3)
+
+
+def test_a_trial_that_ends_during_a_slow_plan_is_not_undone():
+    world = World.deployed("files", ("trialing", "active"))
+    world.change("acme", plan="large")
+
+    def end_the_trial():
+        world.wait(hours=121)
+        world.let_watch_work()
+
+    assert world.up(Interruption("organizations read", "acme", end_the_trial)).is_green
+    assert pods_and_replicas(world) == ("10", 3)
+
+
+def test_the_gauge_counts_an_organization_that_the_brake_holds_and_that_has_another_obstacle():
+    world = World.deployed(maxDisruptions="0")
+    world.edit("acme", "ips", "metadata labels", None)  # It is then someone else's.
+    world.change("acme", state="canceled")
+
+    watch = world.let_watch_work()
+
+    assert any("someone else's" in fields.get("message", "") for _, _, fields in watch.lines)
+    assert watch.metrics.braked.collect()[0].samples[0].value == 1
+    assert pods_and_replicas(world) == ("100", 3)

@@ -1,0 +1,42 @@
+"""The simulation passes, and each invariant fails once the code that upholds it is taken out."""
+
+import pytest
+
+from kubedc_quota.reconcile import objects
+from kubedc_quota.reconcile.result import Action
+from tests.simulation.invariants import BrokenError, LimitsAreTheModels, NothingGoesBack, NothingIsLost, PayersRun
+from tests.simulation.machine import simulate
+
+
+def test_the_invariants_hold():
+    simulate(150, from_seed=0)
+
+
+def assert_that_it_breaks(invariant, monkeypatch, match):
+    monkeypatch.setattr("tests.simulation.world.INVARIANTS", [invariant])
+    with pytest.raises(BrokenError, match=match):
+        simulate(400, from_seed=0, shrinks=False)
+
+
+def test_it_notices_when_an_added_key_stays(monkeypatch):
+    def without_pruning(*arguments, changes_to=objects.changes_to):
+        return [change for change in changes_to(*arguments) if change.action is not Action.PRUNE]
+
+    monkeypatch.setattr(objects, "changes_to", without_pruning)
+    assert_that_it_breaks(LimitsAreTheModels, monkeypatch, "Invariant 1: .* and is due")
+
+
+def test_it_notices_when_a_restore_ignores_the_saved_count(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.reconcile.workloads.parse_count", lambda _: 1)
+    assert_that_it_breaks(PayersRun, monkeypatch, "Invariant 2: .* ran 3 replicas")
+
+
+def test_it_notices_when_the_second_read_is_taken_out(monkeypatch):
+    for module in ("components.registration", "kubedc_quota.run.writes"):
+        monkeypatch.setattr(f"{module}.changed_since", lambda *_: "")
+    assert_that_it_breaks(NothingGoesBack, monkeypatch, "Invariant 3: .* went back")
+
+
+def test_it_notices_when_the_provider_takes_over_an_s3_users_keys(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.run.field_managers.has_kubectl_fields", lambda _: False)
+    assert_that_it_breaks(NothingIsLost, monkeypatch, "Invariant 4: .* lost its S3 keys")

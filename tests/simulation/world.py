@@ -1,0 +1,281 @@
+"""Two organizations, what can happen to them, and the writers. It tells the invariants of all that happens."""
+
+import json
+import os
+import pickle
+from contextlib import contextmanager
+from datetime import timedelta
+from functools import cache
+
+from kubedc_quota.history.store import Store
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.stack import Stack
+from kubedc_quota.testing.cluster import nested
+from tests.simulation import model
+from tests.simulation.catalogue import EDITIONS
+from tests.simulation.cluster import Server
+from tests.simulation.invariants import INVARIANTS, Due, Write
+from tests.simulation.runtime import Runtime
+from tests.simulation.writers import Up, Watch
+
+NAMES = ("acme", "acme-corp")
+"""One is the start of the other."""
+SOURCES = {
+    "annotations": {"organizations": "cluster", "plans": "plans.yaml"},
+    "all live": {"organizations": "cluster", "plans": "cluster"},
+    "files": {"organizations": "organizations.yaml", "plans": "plans.yaml"},
+}
+BILLING = "billing.kube-dc.com/"
+CATALOGUE = ObjectKey(kinds.CONFIG_MAP, "kube-dc", "billing-plans")
+TRIAL = timedelta(days=5)
+
+
+@cache
+def keys_of(name):
+    return {
+        "range": ObjectKey(kinds.LIMIT_RANGE, name, "default-resource-limits"),
+        "hrq": ObjectKey(kinds.HRQ, name, "plan-quota"),
+        "s3": ObjectKey(kinds.S3_USER, "rook-ceph", name),
+        "ips": ObjectKey(kinds.CONFIG_MAP, name, "eip-quota"),
+        "web": ObjectKey(kinds.DEPLOYMENT, f"{name}-dev", "web"),
+        "db": ObjectKey(kinds.STATEFUL_SET, f"{name}-dev", "db"),
+        "volume": ObjectKey(kinds.CLAIM, f"{name}-dev", "data-db-0"),
+    }
+
+
+class World:
+    def __init__(self, source="annotations", states=("active", "active"), **settings):
+        """Nothing is deployed yet. `settings` are the stack's."""
+        Runtime.world = self
+        self.source, self.server, self.state, self.watch = source, Server(), {}, None
+        self.settings = Settings.model_validate({**SOURCES[source], "clusterId": self.server.uid, **settings})
+        self.places = {key: (name, target) for name in NAMES for target, key in keys_of(name).items()}
+        self.subscriptions = {name: model.Subscription("none") for name in NAMES}
+        self.edition = self.edition_in_force = 1
+        self.timelines = {name: [] for name in NAMES}
+        """All that each has been due, oldest first."""
+        self.revisions = dict.fromkeys(NAMES, 0)
+        """It rises with each change to what an organization is planned from, even one that changes no limit."""
+        self.replicas, self.stopped = dict.fromkeys(NAMES, 3), set()
+        """What each tenant runs of `web`, and those whose `web` a writer has stopped."""
+        self.s3_keys, self.broken, self._at_work = {}, [], []
+        self.invariants = [invariant(self) for invariant in INVARIANTS]
+
+        for namespace in ("kube-dc", "rook-ceph"):
+            self.server.add_namespace(namespace)
+        for name, state in zip(NAMES, states, strict=True):
+            self._add_tenant(name)
+            self.change(name, state=state)
+        self.edit_catalogue(1)
+
+    @classmethod
+    def deployed(cls, source="annotations", states=("active", "active"), **settings):
+        """After a first `up`, which is run once for all worlds that start alike."""
+        if (start := (source, states, repr(settings))) not in Runtime.snapshots:
+            world = cls(source, states, **settings)
+            assert (run := world.up()).is_green, run.log.errors
+            Runtime.snapshots[start] = pickle.dumps(world)
+        Runtime.world = world = pickle.loads(Runtime.snapshots[start])
+        world._write_files()
+        return world
+
+    def _add_tenant(self, name):
+        self.server.add_namespace(name)
+        self.server.add_namespace(project := f"{name}-dev", name)
+        self.server.add(kinds.ORGANIZATION, name, name)
+        self.server.add(kinds.DEPLOYMENT, project, "web", replicas=self.replicas[name])
+        policy = {"whenScaled": "Delete"}
+        db = self.server.add(kinds.STATEFUL_SET, project, "db", replicas=1, persistentVolumeClaimRetentionPolicy=policy)
+        self.server.put(db, status={"replicas": 1})
+        self.server.add(kinds.CLAIM, project, "data-db-0", resources={"requests": {"storage": "1Gi"}})
+
+    @property
+    def stack(self):
+        return Stack("simulation", Runtime.folder, self.settings)
+
+    # What customers, operators and the clock do.
+
+    def change(self, name, **terms):
+        """A purchase, a payment or a lapse. As the billing server does, it sets and clears the dates."""
+        subscription = self.subscriptions[name]._replace(**terms)
+        if "state" in terms:
+            now = self.server.server_time().replace(microsecond=0)
+            dates = {"suspended": now, "trialing": now + TRIAL}
+            subscription = subscription._replace(lapses_at=dates.get(subscription.state))
+        self.subscriptions[name] = subscription
+        self.revisions[name] += 1
+        if self.source == "files":
+            self._write_files()
+        else:
+            self.server.put(ObjectKey(kinds.ORGANIZATION, name, name), metadata=_annotated(subscription))
+        self._note_what_is_due()
+
+    def edit_catalogue(self, edition):
+        """With live annotations, a file comes into force when `up` publishes it."""
+        self.edition = edition
+        self._write_files()
+        if self.source == "all live":
+            self.server.put(CATALOGUE, data={"plans.yaml": EDITIONS[edition]})
+        if self.source != "annotations":
+            self._put_in_force(edition)
+
+    def wait(self, hours):
+        self.server.seconds += hours * 3600
+        self._note_what_is_due()
+
+    def scale(self, name, replicas):
+        """A tenant's tools may start what was stopped. The count that was saved then stands."""
+        if name not in self.stopped:
+            self.replicas[name] = replicas
+        self.server.put(keys_of(name)["web"], spec={"replicas": 1 if name in self.stopped else replicas})
+
+    def edit(self, name, target, path, value):
+        if (key := keys_of(name)[target]) in self.server.objects:
+            self.server.put(key, **nested(path.split(), json.loads(json.dumps(value))))
+
+    def delete(self, name, target):
+        self.server.delete(keys_of(name)[target], manager="kubectl")
+        if target == "s3":
+            self.s3_keys.pop(name, None)
+
+    def set_s3_keys(self, name):
+        if (key := keys_of(name)["s3"]) in self.server.objects:
+            self.s3_keys[name] = [{"accessKeyRef": {"name": f"{name}-keys", "key": "id"}}]
+            self.server.put(key, spec={"keys": self.s3_keys[name]})
+
+    def lose_state(self):
+        self.state = {}
+
+    # The writers.
+
+    def up(self, *interruptions, keeps_state=True):
+        """Without `keeps_state`, a run that is killed has saved no checkpoint."""
+        run = Up(self, interruptions)
+        with self._working(run):
+            state = run.run()
+        if keeps_state or not run.is_killed:
+            self.state = state
+        self._check(run, is_green=run.is_green)
+        return run
+
+    def let_watch_work(self, *interruptions, deaf_to=(), records=True):
+        """It is started if it is not running."""
+        self.watch = watch = self.watch or Watch(self)
+        with self._working(watch):
+            watch.work(interruptions, deaf_to, records=records)
+        if watch.is_killed:
+            self.watch = None
+        self._check(watch, is_green=watch.is_green and not deaf_to)
+        return watch
+
+    def kill_watch(self):
+        self.watch = None
+
+    def sleep(self, seconds):
+        self.wait(seconds / 3600)
+        self.server.settle()
+        self._at_work[-1].idle()
+
+    @contextmanager
+    def observing(self, writer, key):
+        """Around each write of ours."""
+        name, target = self.places.get(key, (None, None))
+        before, existed = name and self.found(name, target), key in self.server.objects
+        yield
+        if key == CATALOGUE and self.source == "annotations":
+            self._put_in_force(self.published_edition())
+        if name and ((after := self.found(name, target)) != before or existed != (key in self.server.objects)):
+            for invariant in self.invariants:
+                invariant.after_write(Write(writer, name, target, before, after))
+            if target == "web":
+                (self.stopped.discard if after else self.stopped.add)(name)
+
+    @contextmanager
+    def _working(self, writer):
+        self.wait(1 / 3600)  # No two runs have the same time.
+        self.server.settle()
+        writer.began = {name: len(timeline) - 1 for name, timeline in self.timelines.items()}
+        self._at_work.append(writer)
+        try:
+            yield
+        finally:
+            self._at_work.pop()
+        self.server.settle()
+
+    def _check(self, writer, *, is_green):
+        for invariant in self.invariants:
+            invariant.after_any_run()
+            if is_green:
+                invariant.after_green_run(writer)
+        if self.broken and not self._at_work:
+            raise self.broken[0]
+
+    # What is there.
+
+    def found(self, name, target):
+        """An object's limits in the model's form, or a workload's replicas."""
+        key = keys_of(name)[target]
+        if target == "range":
+            containers = [item for item in self.server.at(key, "spec", "limits") or () if item["type"] == "Container"]
+            return containers[0].get("max") if containers else None
+        paths = {"hrq": "spec hard", "s3": "spec quotas", "ips": "data", "volume": "spec"}
+        if target in paths:
+            return self.server.at(key, *paths[target].split()) or None
+        return self.server.at(key, "spec", "replicas")
+
+    def has(self, name, target):
+        return keys_of(name)[target] in self.server.objects
+
+    def spec(self, name, target):
+        return self.server.at(keys_of(name)[target], "spec")
+
+    def published_edition(self):
+        text = self.server.at(CATALOGUE, "data", "plans.yaml")
+        return next((edition for edition in EDITIONS if EDITIONS[edition] == text), None)
+
+    def history(self, name):
+        return Store(self.server, self.settings).latest(name)
+
+    def _put_in_force(self, edition):
+        self.edition_in_force = edition
+        self.revisions = {name: revision + 1 for name, revision in self.revisions.items()}
+        self._note_what_is_due()
+
+    def _note_what_is_due(self):
+        now = self.server.server_time()
+        for name, subscription in self.subscriptions.items():
+            due = Due(model.state_at(subscription, now), model.limits(subscription, self.edition_in_force, now))
+            if [due] != self.timelines[name][-1:]:
+                self.timelines[name].append(due)
+                self.revisions[name] += 1
+
+    def _write_files(self):
+        texts = {"plans.yaml": EDITIONS[self.edition]}
+        if self.source == "files":
+            entries = {name: _entry(subscription) for name, subscription in self.subscriptions.items()}
+            texts["organizations.yaml"] = json.dumps({"organizations": entries})
+        self.server.seconds += 0.001
+        for name, text in texts.items():
+            (file := Runtime.folder / name).write_text(text)
+            os.utime(file, (self.server.seconds,) * 2)  # The file system's own clock may not have moved.
+
+
+def _dates(subscription, suspended_at, ends_at):
+    date = subscription.lapses_at and subscription.lapses_at.isoformat()
+    return {suspended_at: None, ends_at: None} | {ends_at if subscription.state == "trialing" else suspended_at: date}
+
+
+def _annotated(subscription):
+    addons = json.dumps([{"addonId": "turbo", "quantity": subscription.turbos}]) if subscription.turbos else None
+    values = {"subscription": subscription.state, "plan-id": subscription.plan, "addons": addons}
+    values |= _dates(subscription, "suspended-at", "ends-at")
+    return {"annotations": {BILLING + key: value for key, value in values.items()}}
+
+
+def _entry(subscription):
+    addons = {"turbo": subscription.turbos} if subscription.turbos else None
+    values = {"subscription": subscription.state, "plan": subscription.plan, "addons": addons}
+    values |= _dates(subscription, "suspendedAt", "endsAt")
+    return {key: value for key, value in values.items() if value}
