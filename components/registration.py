@@ -49,7 +49,7 @@ class Registration:
         self._objects: list[KubernetesObject] = []
         self._version = Version() if self._preview else version_of(change_set.fleet, name, change_set.planned_at)
         self._is_behind = False
-        """Whether the objects, as they were read again, still lack the newer subscription."""
+        """Whether the objects, as they were last read, may lack a newer subscription."""
 
     async def register(self, keys: Sequence[ObjectKey] | None) -> Part:
         wrote = False
@@ -83,7 +83,7 @@ class Registration:
             current = await _in_thread(self._read_again) if newer else None
         except QuotaError as error:
             newer, current = f"it could not be read again ({str(error).rstrip('.')})", None
-            self._version = Version()
+            self._is_behind = True
         self._part = replace(self._part, was_late=self._part.was_late or was_late or bool(newer and wrote))
         if newer:
             planned = self._change_set.results[self._name]
