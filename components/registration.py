@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -105,7 +106,9 @@ class Registration:
         """Returns whether the provider may have changed any of them."""
         result, due = self._part.planned, to_write(self._part.planned)
         earlier = [each for each in self._objects if await each.succeeded()]
-        objects = [self._object(key, prerequisites(key, earlier), writes=key in due) for key in keys]
+        users = [key for key in keys if key.kind == kinds.S3_USER and key in due and result.live.original(key)]
+        latest = {key: await self._latest(key) for key in users}
+        objects = [self._object(key, prerequisites(key, earlier), latest.get(key), writes=key in due) for key in keys]
         self._objects += objects
         written, wrote = dict(self._part.written), False
         for each in objects:
@@ -117,7 +120,15 @@ class Registration:
         self._part = replace(self._part, written=written)
         return wrote
 
-    def _object(self, key: ObjectKey, after: Sequence[pulumi.Resource], *, writes: bool) -> KubernetesObject:
+    async def _latest(self, user: ObjectKey) -> Manifest | None:
+        """kubectl may have given it keys since the plan, which the provider erases unless a hook shelters them."""
+        with suppress(QuotaError):
+            return None if self._preview else await _in_thread(lambda: self._change_set.cluster.get(user))
+        return None
+
+    def _object(
+        self, key: ObjectKey, after: Sequence[pulumi.Resource], latest: Manifest | None, *, writes: bool
+    ) -> KubernetesObject:
         """Pulumi compares with its state, which may be wrong. A new time in an annotation always differs from that."""
         result, opts = self._part.planned, pulumi.ResourceOptions(parent=self._parent, depends_on=list(after) or None)
         manifest, existing = result.objects[key], result.live.original(key)
@@ -132,7 +143,7 @@ class Registration:
             manifest, opts.replace_on_changes = annotated(manifest, {names.CREATED_AT: self._at}), [_CREATED_AT]
             opts.delete_before_replace = None if self._settings.retain else True
         if existing:
-            opts.hooks = self._hooks(key, existing)
+            opts.hooks = self._hooks(key, latest or existing)
         return KubernetesObject(manifest, self._settings, opts, reads_back=writes or bool(self._version))
 
     def _hooks(self, key: ObjectKey, existing: Manifest) -> pulumi.ResourceHookBinding | None:
