@@ -110,8 +110,12 @@ class Connection(Cluster):
     def __init__(self, writer):
         super().__init__(writer)
         self._server, self.uid = writer.world.server, writer.world.server.uid
-        for read in ("get", "pages", "watch", "server_time"):
+        for read in ("pages", "watch", "server_time"):
             setattr(self, read, getattr(self._server, read))
+
+    def get(self, key):
+        self.transport.reading(key)
+        return self._server.get(key)
 
     def list(self, query):
         return self.transport.listing(query, lambda: [*self._server.list(query)])

@@ -88,7 +88,8 @@ class LimitsAreTheModels(Invariant):
 class PayersRun(Invariant):
     """Only a canceled organization is stopped. One that pays again gets back exactly what ran, by the next green run.
 
-    The one exception is a payment that comes between the read before a stop and that stop itself.
+    A canceled one is stopped by then too, unless it changed or scaled during `up`.
+    A payer is stopped only if its payment comes between the read before a stop and that stop itself.
     """
 
     number = 2
@@ -110,7 +111,7 @@ class PayersRun(Invariant):
             states, found = {due.state for due in self.possibly_in_force(writer, name)}, self.world.found(name, "web")
             if states <= {*PAYING, "none"}:
                 self.require(found == ran, f"{name} ran {ran} replicas and is not lapsed, but has {found}")
-            elif states == {"canceled"}:
+            elif states == {"canceled"} and not (isinstance(writer, Up) and name in writer.overtaken):
                 # What its tenant keeps starting is left to the quota, which gives it no pod.
                 restarted = name in self.world.stopped and found == 1
                 self.require(found == 0 or restarted, f"{name} is canceled, and has {found} replicas")
@@ -142,6 +143,7 @@ class NothingIsLost(Invariant):
     """No writer loses an S3 user, a key or a volume, in any run. Only `none` takes a limit away.
 
     The exception is a purchase that comes between the read before such a removal and the removal itself.
+    Keys are set only between runs: the provider erases any that kubectl sets after a run's last read of that S3 user.
     """
 
     number = 4

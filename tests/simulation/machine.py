@@ -54,12 +54,13 @@ LAGS = {
     "objects": (kinds.HRQ, kinds.LIMIT_RANGE, kinds.S3_USER, kinds.CONFIG_MAP, kinds.DEPLOYMENT),
 }
 
-NEWS = st.sampled_from([*CHANGES, "the clock", "the catalogue"])
+_NEWS = [*CHANGES, "the clock", "the catalogue"]
+NEWS = st.sampled_from(_NEWS)
 """What can change an organization's limits."""
 WATCH_THEN = st.sampled_from(["nothing", "nothing", None, "organizations", "objects"])
 """What `watch` lags in as it takes its turns, or None where it takes none."""
 MOMENTS = st.sampled_from([*AROUND_THE_WRITES, *AT_A_WRITE, "planned", "before any", "after any"])
-RACES = st.lists(st.tuples(MOMENTS, NEWS, WATCH_THEN), min_size=1, max_size=2)
+RACES = st.lists(st.tuples(MOMENTS, st.sampled_from([*_NEWS, "scaling"]), WATCH_THEN), min_size=1, max_size=2)
 
 
 class Simulation(RuleBasedStateMachine):
@@ -93,10 +94,12 @@ class Simulation(RuleBasedStateMachine):
     def lose(self, lost):
         self.world.lose_state() if lost == "state" else self.world.kill_watch()
 
-    @rule(name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES)
-    def up_in_a_race(self, name, first, races):
+    @rule(name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES, failing_reads=st.sampled_from([0, 0, 0, 1, 9]))
+    def up_in_a_race(self, name, first, races, failing_reads):
+        """The reads fail from the first race on."""
         self._happen(name, first, None)
-        self.world.up(*(self._race(name, *race) for race in races))
+        outage = Interruption(races[0][0], name, partial(self.world.fail_reads, failing_reads))
+        self.world.up(*(self._race(name, *race) for race in races), outage)
 
     @rule(
         name=ORGANIZATIONS,
@@ -145,6 +148,8 @@ class Simulation(RuleBasedStateMachine):
             self.world.wait(hours=100)
         elif news == "the catalogue":
             self.world.edit_catalogue(3 - self.world.edition)
+        elif news == "scaling":
+            self.world.scale(name, 4)
         elif news:
             self.world.change(name, **news)
         if watch_lags_in:
@@ -153,7 +158,7 @@ class Simulation(RuleBasedStateMachine):
     def _race(self, name, moment, news, watch_lags_in):
         """A run has its own checkout, so no file changes under it."""
         source = self.world.source
-        is_in_a_file = source != "all live" if news == "the catalogue" else source == "files"
+        is_in_a_file = source != "all live" if news == "the catalogue" else source == "files" and news != "scaling"
         return Interruption(
             moment, name, partial(self._happen, name, "the clock" if is_in_a_file else news, watch_lags_in)
         )

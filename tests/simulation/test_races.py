@@ -147,3 +147,29 @@ def test_the_gauge_counts_an_organization_that_the_brake_holds_and_that_has_anot
     assert any("someone else's" in fields.get("message", "") for _, _, fields in watch.lines)
     assert watch.metrics.braked.collect()[0].samples[0].value == 1
     assert pods_and_replicas(world) == ("100", 3)
+
+
+@pytest.mark.parametrize("failing_reads", [1, 9])
+def test_a_run_fails_if_it_writes_what_it_could_not_read_again(failing_reads):
+    world = World.deployed(states=("canceled", "active"))
+    world.lose_state()
+    outage = Interruption("planned", "acme", lambda: world.fail_reads(failing_reads))
+
+    run = world.up(meanwhile(world, {"state": "active", "plan": "large"}), outage)
+
+    assert "acme may have been given an older subscription" in run.log.errors[0]
+
+
+def test_a_failed_second_read_does_not_fail_a_run_that_writes_nothing():
+    world = World.deployed()
+
+    assert world.up(Interruption("planned", "acme", lambda: world.fail_reads(9))).is_green
+
+
+def test_s3_keys_that_are_set_after_the_plan_outlive_an_upgrade():
+    world = World.deployed()
+    world.change("acme", plan="large")
+
+    assert world.up(Interruption("planned", "acme", lambda: world.set_s3_keys("acme"))).is_green
+    assert world.spec("acme", "s3")["keys"] == [{"accessKeyRef": {"name": "acme-keys", "key": "id"}}]
+    assert world.found("acme", "s3") == {"maxSize": "100Gi"}

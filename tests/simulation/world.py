@@ -127,6 +127,7 @@ class World:
 
     def scale(self, name, replicas):
         """A tenant's tools may start what was stopped. The count that was saved then stands."""
+        self.revisions[name] += 1
         if name not in self.stopped:
             self.replicas[name] = replicas
         self.server.put(keys_of(name)["web"], spec={"replicas": 1 if name in self.stopped else replicas})
@@ -144,6 +145,10 @@ class World:
         if (key := keys_of(name)["s3"]) in self.server.objects:
             self.s3_keys[name] = [{"accessKeyRef": {"name": f"{name}-keys", "key": "id"}}]
             self.server.put(key, spec={"keys": self.s3_keys[name]})
+
+    def fail_reads(self, count):
+        """Of the writer that is at work."""
+        self._at_work[-1].failing_reads = count
 
     def lose_state(self):
         self.state = {}

@@ -57,6 +57,8 @@ def fail():
 class Writer:
     def __init__(self, world):
         self.world, self.interruptions, self.is_killed = world, [], False
+        self.failing_reads = 0
+        """How many of its next reads of one Organization fail."""
         self.overtaken = set()
         """The organizations that changed during this run, or this turn."""
         self.just_overtaken = set()
@@ -92,6 +94,11 @@ class Writer:
         with self.world.observing(self, key):
             yield
         self.reach("after any", f"after {target}", name=name)
+
+    def reading(self, key):
+        if self.failing_reads and key.kind == kinds.ORGANIZATION:
+            self.failing_reads -= 1
+            fail()
 
     def listing(self, _query, read):
         return iter(read())
