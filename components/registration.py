@@ -81,16 +81,16 @@ class Registration:
             newer = await _in_thread(
                 lambda: changed_since(self._version, self._name, self._settings, self._change_set.cluster)
             )
-            current = await _in_thread(self._read_again) if newer else None
         except QuotaError as error:
-            newer, current = f"it could not be read again ({str(error).rstrip('.')})", None
-            self._is_behind = True
+            newer = f"it could not be read again ({str(error).rstrip('.')})"
+        try:
+            current = await _in_thread(self._read_again) if newer else None
+        except QuotaError:
+            current, self._is_behind = None, True
         self._part = replace(self._part, was_late=self._part.was_late or was_late or bool(newer and wrote))
         if newer:
-            planned = self._change_set.results[self._name]
-            as_it_stands = leave_alone(
-                self._name, (current or planned).live, newer, self._settings, self._change_set.fleet.now
-            )
+            planned, live = self._change_set.results[self._name], (current or self._part.planned).live
+            as_it_stands = leave_alone(self._name, live, newer, self._settings, self._change_set.fleet.now)
             self._part = replace(self._part, planned=as_it_stands, newer=newer, gave_way=bool(planned.changes))
 
     def _read_again(self) -> Reconciliation | None:

@@ -118,6 +118,7 @@ class Connection(Cluster):
         return self._server.get(key)
 
     def list(self, query):
+        self.transport.reading(query)
         return self.transport.listing(query, lambda: [*self._server.list(query)])
 
     def create(self, kind, body, *, dry_run=False):

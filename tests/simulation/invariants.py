@@ -121,7 +121,7 @@ class NothingGoesBack(Invariant):
     """No write takes an organization back to an older subscription, or an older catalogue, in a green run.
 
     A write goes back if the limits that it replaces were due more recently than those that it sets. That may happen
-    only to an organization that changed during that very run, or that turn of `watch`.
+    only to an organization that changed, or could not be read, during that very run or that turn of `watch`.
     """
 
     number = 3

@@ -94,7 +94,9 @@ class Simulation(RuleBasedStateMachine):
     def lose(self, lost):
         self.world.lose_state() if lost == "state" else self.world.kill_watch()
 
-    @rule(name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES, failing_reads=st.sampled_from([0, 0, 0, 1, 9]))
+    @rule(
+        name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES, failing_reads=st.sampled_from([0, 0, 0, 0, 1, 2, 20])
+    )
     def up_in_a_race(self, name, first, races, failing_reads):
         """The reads fail from the first race on."""
         self._happen(name, first, None)

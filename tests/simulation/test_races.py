@@ -149,11 +149,19 @@ def test_the_gauge_counts_an_organization_that_the_brake_holds_and_that_has_anot
     assert pods_and_replicas(world) == ("100", 3)
 
 
-@pytest.mark.parametrize("failing_reads", [1, 9])
-def test_a_run_fails_if_it_writes_what_it_could_not_read_again(failing_reads):
+def test_one_failed_read_does_not_undo_a_payment():
     world = World.deployed(states=("canceled", "active"))
     world.lose_state()
-    outage = Interruption("planned", "acme", lambda: world.fail_reads(failing_reads))
+    outage = Interruption("planned", "acme", lambda: world.fail_reads(1))
+
+    assert world.up(meanwhile(world, {"state": "active", "plan": "large"}), outage).is_green
+    assert pods_and_replicas(world) == ("200", 3)
+
+
+def test_a_run_fails_if_it_writes_what_it_could_not_read_again():
+    world = World.deployed(states=("canceled", "active"))
+    world.lose_state()
+    outage = Interruption("planned", "acme", lambda: world.fail_reads(20))
 
     run = world.up(meanwhile(world, {"state": "active", "plan": "large"}), outage)
 
@@ -163,7 +171,7 @@ def test_a_run_fails_if_it_writes_what_it_could_not_read_again(failing_reads):
 def test_a_failed_second_read_does_not_fail_a_run_that_writes_nothing():
     world = World.deployed()
 
-    assert world.up(Interruption("planned", "acme", lambda: world.fail_reads(9))).is_green
+    assert world.up(Interruption("planned", "acme", lambda: world.fail_reads(20))).is_green
 
 
 def test_s3_keys_that_are_set_after_the_plan_outlive_an_upgrade():

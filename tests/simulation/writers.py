@@ -60,7 +60,7 @@ class Writer:
         self.failing_reads = 0
         """How many of its next reads of one Organization fail."""
         self.overtaken = set()
-        """The organizations that changed during this run, or this turn."""
+        """The organizations that changed, or could not be read, during this run or this turn."""
         self.just_overtaken = set()
         """Those that changed between the last read and the write that is being made."""
 
@@ -96,8 +96,10 @@ class Writer:
         self.reach("after any", f"after {target}", name=name)
 
     def reading(self, key):
-        if self.failing_reads and key.kind == kinds.ORGANIZATION:
+        """`key` may be a query."""
+        if self.failing_reads and key.kind == kinds.ORGANIZATION and key.namespace:
             self.failing_reads -= 1
+            self.overtaken.add(key.namespace)
             fail()
 
     def listing(self, _query, read):
