@@ -136,13 +136,15 @@ class NothingGoesBack(Invariant):
         ]
         if None not in last_due and last_due[0] < last_due[1]:
             text = f"the {target} of {name} went back from {write.before} to {write.after}"
-            self.only_if_late(write, write.writer.overtaken, text, lambda due: due.limits[target] == write.after)
+            self.only_if_late(
+                write, write.writer.overtaken | write.writer.unread, text, lambda due: due.limits[target] == write.after
+            )
 
 
 class NothingIsLost(Invariant):
     """No writer loses an S3 user, a key or a volume, in any run. Only `none` takes a limit away.
 
-    The exception is a purchase that comes between the read before such a removal and the removal itself.
+    The exception is a purchase that comes between the read before a write and that write, or when that read fails.
     Keys are set only between runs: the provider erases any that kubectl sets after a run's last read of that S3 user.
     """
 
@@ -159,7 +161,8 @@ class NothingIsLost(Invariant):
             always = {"hrq": {"pods", "requests.cpu"}, "s3": {"maxSize"}, "ips": {"limit"}, "range": {"cpu"}}[target]
             if lost := (always & {*(write.before or ())}) - {*(write.after or ())}:
                 text = f"the {target} of {name} lost {sorted(lost)} while {due.state}"
-                self.only_if_late(write, write.writer.just_overtaken, text, lambda later: later.state == "none")
+                unseen = write.writer.just_overtaken | write.writer.unread
+                self.only_if_late(write, unseen, text, lambda later: later.state == "none")
 
     def after_any_run(self):
         for name, keys in self.world.s3_keys.items():

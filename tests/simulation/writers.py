@@ -60,7 +60,9 @@ class Writer:
         self.failing_reads = 0
         """How many of its next reads of one Organization fail."""
         self.overtaken = set()
-        """The organizations that changed, or could not be read, during this run or this turn."""
+        """The organizations that changed during this run, or this turn."""
+        self.unread = set()
+        """Those that it could not read again. The provider writes what its state lacks all the same."""
         self.just_overtaken = set()
         """Those that changed between the last read and the write that is being made."""
 
@@ -99,7 +101,7 @@ class Writer:
         """`key` may be a query."""
         if self.failing_reads and key.kind == kinds.ORGANIZATION and key.namespace:
             self.failing_reads -= 1
-            self.overtaken.add(key.namespace)
+            self.unread.add(key.namespace)
             fail()
 
     def listing(self, _query, read):
