@@ -7,7 +7,7 @@ from functools import partial
 
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
 from kubedc_quota.quota import kinds
 from tests.simulation.runtime import simulated
@@ -116,7 +116,6 @@ class Simulation(RuleBasedStateMachine):
         self.world.up(*interruptions, keeps_state=trouble != "killed with no checkpoint")
         self.world.server.refuses = lambda _: False
 
-    @precondition(lambda self: self.world.published_edition())
     @rule(
         name=ORGANIZATIONS,
         first=NEWS,
