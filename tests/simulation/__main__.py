@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import sys
 import time
-from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 from tests.simulation.machine import run_batch
 
@@ -23,6 +23,12 @@ def batches(options):
             return
         yield min(left, BATCH), seed
         left -= BATCH
+
+
+def in_a_new_process(sequences, seed):
+    """A process gets slower with each batch that it runs."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(run_batch, sequences, seed).result()
 
 
 def positive(sort):
@@ -44,10 +50,10 @@ def main():
     # The order of a set of names must follow from the seed too, and only a new process takes this up.
     os.environ |= {"PYTHONHASHSEED": "0", "KUBECONFIG": os.devnull}
     waiting, running, passed, seconds = batches(options), {}, 0, 0.0
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+    with ThreadPoolExecutor(options.jobs) as pool:
         while True:
             for batch in itertools.islice(waiting, options.jobs - len(running)):
-                running[pool.submit(run_batch, *batch)] = batch
+                running[pool.submit(in_a_new_process, *batch)] = batch
             if not running:
                 return 0
             for future in wait(running, return_when=FIRST_COMPLETED).done:
