@@ -25,25 +25,25 @@ from .shortcuts import shortcuts
 from .workloads import Lifecycle
 
 
-def register(change_set: ChangeSet) -> None:
-    """On a cluster it also exports `status`, and has `change_set.outputs` tell what the run leaves in force."""
+def register(rollout: ChangeSet) -> None:
+    """On a cluster it also exports `status`, and has `rollout.outputs` tell what the run leaves in force."""
     request = take_request(pulumi.get_stack())
     only = set(request["resources"]) if request and request["resources"] is not None else None
     with shortcuts():
-        if change_set.connection is None:
-            _render(change_set, only)
+        if rollout.connection is None:
+            _render(rollout, only)
             return
-        execution = Execution(asyncio.sleep(0, change_set), report_fleet, only)
-        after = asyncio.ensure_future(_after(Lifecycle(change_set))) if only is None else None
-        provider = kubernetes_provider(change_set, pulumi.ResourceOptions(depends_on=after))
-        for component, name, keys in _components(change_set, provider, only):
+        execution = Execution(asyncio.sleep(0, rollout), report_fleet, only)
+        after = asyncio.ensure_future(_after(Lifecycle(rollout))) if only is None else None
+        provider = kubernetes_provider(rollout, pulumi.ResourceOptions(depends_on=after))
+        for component, name, keys in _components(rollout, provider, only):
             execution.add(component, name, keys)
 
     unplanned = request["status"] if request else {}
     pulumi.export("status", execution.output(lambda result: dict(sorted((unplanned | result.status).items()))))
-    in_force = cache(lambda: outputs_of(change_set.fleet, execution.result.result().parts))
-    change_set.outputs["organizations"] = execution.output(lambda _: in_force()["organizations"])
-    change_set.outputs["summary"] = execution.output(lambda _: in_force()["summary"])
+    in_force = cache(lambda: outputs_of(rollout.fleet, execution.result.result().parts))
+    rollout.outputs["organizations"] = execution.output(lambda _: in_force()["organizations"])
+    rollout.outputs["summary"] = execution.output(lambda _: in_force()["summary"])
 
 
 def _components(

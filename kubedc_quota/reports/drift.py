@@ -163,7 +163,7 @@ def _unwanted(change_set: ChangeSet) -> Iterator[Drift]:
         if key.kind == kinds.S3_USER and unsubscribed and dig(existing, "spec", "quotas", "maxSize") is None:
             continue
         if key in due:
-            advice = "The next `pulumi up` lifts it."
+            advice = ""
         elif key.kind == kinds.S3_USER:
             advice = "It holds the tenant's keys. List the organization, or delete the user by hand."
         elif organization and not entitlement and labels_of(existing).get(names.ORGANIZATION) == organization:

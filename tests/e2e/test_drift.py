@@ -5,7 +5,7 @@ import pytest
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
-from tests.e2e.harness import await_enforcement, create_pod, create_workload, eventually, hard_of, used_of
+from tests.e2e.harness import STACK, await_enforcement, create_pod, create_workload, eventually, hard_of, used_of
 from tools.sandbox.control_plane import Sandbox
 
 
@@ -97,7 +97,7 @@ def test_every_kind_of_drift_is_found_named_and_mended(project, sandbox, cluster
 
 
 @pytest.mark.parametrize("retain", [True, False])
-def test_fix_only_reports_what_nobody_wants(project, sandbox, cluster, tenant, drift, retain):
+def test_fix_lifts_only_a_quota_that_is_listed_with_no_subscription(project, sandbox, cluster, tenant, drift, retain):
     kept, dropped, freed = (tenant(name) for name in ("kept", "dropped", "freed"))
     project.configure(retain=retain)
     project.write_organizations(dict.fromkeys([kept, dropped, freed], "dev-pool"))
@@ -105,11 +105,18 @@ def test_fix_only_reports_what_nobody_wants(project, sandbox, cluster, tenant, d
     project.write_organizations({kept: "dev-pool", freed: {"subscription": "none"}})
     tamper(sandbox, hrq_key(kept), {"spec": {"hard": {"pods": "999"}}})
 
-    remaining = drift("--fix", env={})
-    assert {each[0] for each in remaining} == {"unwanted"}
-    assert {each[2] for each in remaining} == {dropped, freed, "rook-ceph"}
-    assert [hard_of(cluster, name)["pods"] for name in (kept, dropped, freed)] == ["100", "100", "100"]
-    assert cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", freed))["spec"]["quotas"] == {"maxSize": "20Gi"}
+    findings = json.loads(project.quotactl("drift", "-o", "json").stdout)["findings"]
+    fixable = {(each["organization"], each["type"], each["fixable"]) for each in findings}
+    assert fixable == {(kept, "changed", True), (dropped, "unwanted", False), (freed, "unwanted", True)}
+    refused = project.quotactl("drift", "--fix")
+    assert refused.returncode
+    assert f"no longer listed or has lost its annotations: {dropped}" in refused.stderr
+    assert [hard_of(cluster, name)["pods"] for name in (kept, dropped, freed)] == ["999", "100", "100"]
+
+    project.write_organizations({kept: "dev-pool", dropped: "dev-pool", freed: {"subscription": "none"}})
+    assert drift("--fix", env={}) == set()
+    assert [(hard_of(cluster, name) or {}).get("pods") for name in (kept, dropped, freed)] == ["100", "100", None]
+    assert "maxSize" not in (cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", freed))["spec"].get("quotas") or {})
 
 
 def test_beside_kube_dcs_controller_only_the_limits_are_compared(project, cluster, tenant, drift):
@@ -120,7 +127,9 @@ def test_beside_kube_dcs_controller_only_the_limits_are_compared(project, cluste
         cluster.apply(ObjectKey.of(manifest), manifest)
     assert drift() == set()
     project.write_organizations({acme: {"plan": "dev-pool", "addons": {"turbo-x1": 1}}})
-    assert {each[1] for each in drift("--fix")} == {"HierarchicalResourceQuota"}
+    assert {each[1] for each in drift()} == {"HierarchicalResourceQuota"}
+    project.create_stack(STACK)
+    assert project.quotactl("drift", "--fix").returncode
     assert hard_of(cluster, acme)["requests.cpu"] == "4300m"
 
 

@@ -1,6 +1,7 @@
 """No organization holds up another."""
 
 import json
+import re
 from contextlib import contextmanager
 
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
-from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
+from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, project_quota_key
 from tests.e2e.faults import obstructed, refusal
 from tests.e2e.harness import billing, create_workload, eventually, hard_of
 from tools.sandbox.tenants import create_namespace
@@ -79,12 +80,17 @@ def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_mus
     for anchor in anchors:
         cluster.patch(anchor, {"metadata": {"finalizers": ["example.com/slow"]}})
         cluster.delete(ObjectKey(kinds.NAMESPACE, "", anchor.name))
+    # Kubernetes empties them meanwhile, which would make the later preview differ from the run.
+    ours = [key_of(name) for name in (leaving, lost) for key_of in (hrq_key, limit_range_key, eip_quota_key)]
+    eventually(lambda: not any(map(cluster.get, ours)))
     annotate(cluster, leaving, lambda _: billing("dev-pool", "canceled"))
     annotate(cluster, denied, lambda _: billing("scale-pool"))
     cluster.patch(eip_quota_key(denied), {"data": {"limit": "2"}})
     with denying(cluster, kinds.CONFIG_MAP, denied):
         output = project.up(fails=True)
-        project.assert_settled()
+        # Pulumi drops nothing from its state in a run that fails.
+        steps = re.findall(r"^ *[-+~]+ +\w+:\S+ \S+ (\S+)", project.preview(), re.MULTILINE)
+        assert set(steps) == {"delete[retain]"}
     for anchor in anchors:
         cluster.patch(anchor, {"metadata": {"finalizers": None}})
     assert f"{denied} (Cannot patch ConfigMap {denied}/eip-quota" in output
@@ -131,6 +137,7 @@ def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_onl
     assert f"{hrq_key(backup)} is a copy of the quota of {acme}" in project.preview("--expect-no-changes")
 
     cluster.delete(ObjectKey(kinds.NAMESPACE, "", f"{acme}-dev"))
+    eventually(lambda: cluster.get(project_quota_key(f"{acme}-dev")) is None)
     project.write_organizations({acme: with_project, payer: "dev-pool"})
     missing = f"The namespace is missing, or being deleted: {acme}-dev"
     assert missing in project.preview(fails=True)
@@ -139,7 +146,8 @@ def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_onl
     assert (cpu_of(cluster, payer), cluster.get(web)["spec"]["replicas"]) == (["4300m"], 2)
     assert project.outputs()["organizations"][payer]["state"] == "active"
     applied = project.quotactl("apply", "--yes")
-    assert (applied.returncode, applied.stdout, missing in applied.stderr) == (1, "Nothing to do.\n", True)
+    assert (applied.returncode, missing in applied.stderr) == (1, True)
+    assert applied.stdout == f"1 to forget.\n  forget {project_quota_key(f'{acme}-dev')}\n"
 
 
 @pytest.mark.parametrize("depth", [0, 60, 1100], ids=["no manager", "deep", "very deep"])

@@ -181,7 +181,8 @@ def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgra
         written = {
             (kind.rpartition(":")[2], operation) for kind, operation in changes if kind.startswith("kubernetes:")
         }
-        assert written <= {("HierarchicalResourceQuota", "update"), ("CephObjectStoreUser", "update")}
+        marked = ("HierarchicalResourceQuota", "ResourceQuota", "CephObjectStoreUser")
+        assert written <= {(kind, "update") for kind in marked}
     assert hard_of(cluster, ACME) == ACME_HARD
     assert upgraded.switches() == {name: stopped for name, (stopped, _) in STOPPED[release].items()}
 

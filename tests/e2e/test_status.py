@@ -61,7 +61,7 @@ def test_with_the_quota_controller_paused_nothing_is_called_enforced(project, sa
         project.configure(awaitSeconds=0)
         assert f"{acme} is not enforced" in project.up()
         project.configure(awaitSeconds=3, organizations="cluster")
-        assert f"warning: The quota of {acme} is not enforced" in project.up()
+        assert f"- The quota of {acme} is not enforced" in project.up(fails=True)
     project.configure(awaitSeconds=60, organizations="organizations.yaml")
     eventually(lambda: cluster.get(hnc_quota_key(f"{acme}-dev")).get("status"))
     project.up()
