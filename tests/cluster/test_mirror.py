@@ -1,4 +1,5 @@
 import queue
+from typing import ClassVar
 
 import pytest
 
@@ -23,7 +24,10 @@ def page(version, *items, **metadata):
 class Watched:
     """A mirror whose watch gets the events that the test sends."""
 
+    running: ClassVar[list] = []
+
     def __init__(self, *replies):
+        self.running.append(self)
         self._events, self._heard = queue.Queue(), queue.Queue()
         self.stream = 200, iter(self._events.get, None)
         self.script = Script(*replies, self.stream)
@@ -40,6 +44,14 @@ class Watched:
     def versions(self):
         found = self.mirror.inventory.objects()
         return {key.namespace: int(each["metadata"]["resourceVersion"]) for key, each in found}
+
+
+@pytest.fixture(autouse=True)
+def _retired():
+    """A thread that went on retrying would move the simulation's clock in a later test."""
+    yield
+    while Watched.running:
+        Watched.running.pop().mirror.follow([])
 
 
 def test_the_echo_of_our_own_write_and_all_before_it_are_no_news():
