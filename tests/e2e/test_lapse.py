@@ -227,7 +227,7 @@ def test_a_suspension_admits_nothing_new_and_payment_ends_a_controllers_back_off
     assert home.traces_of_ours() == []
 
 
-def test_it_is_judged_by_pods_and_a_deployer_with_the_first_releases_roles_goes_on(project, sandbox, cluster, tenant):
+def test_it_is_judged_by_pods_and_a_deployer_that_lacks_rights_does_all_else(project, sandbox, cluster, tenant):
     acme = tenant("acme")
     home = Tenant(sandbox, cluster, acme)
     project.configure(evictWhenCanceled=True)
