@@ -10,6 +10,8 @@ PROJECT_QUOTA = "project-quota"
 PROTECTION_POLICY = "kubedc-quota-protection"
 EIP_WEBHOOK = "kubedc-quota-eip"
 FIELD_MANAGER = "kubedc-quota"
+WRITERS = "kubedc-quota-writers"
+"""The ConfigMap in the platform's namespace that all writers share: the brake's count, and whose cluster it is."""
 
 BILLING = "billing.kube-dc.com/"
 

@@ -14,7 +14,7 @@ LIVE = "cluster"
 """The value of `plans` or `organizations` that reads them from the cluster."""
 
 MAX_GRACE_DAYS = 3650
-LEAST_BY_PERCENTAGE = 10
+LEAST_BY_PERCENTAGE = 5
 """In a small fleet, a percentage would hold back an ordinary day's cancellations."""
 
 # Canceling one of these would stop the cluster's own workloads, and Rook would hand over its own gateway users.
@@ -143,7 +143,7 @@ class ObjectStore(Model):
 
 
 class Protection(Model):
-    enabled: Flag = False
+    enabled: Flag = True
     deployers: list[Text] = Field(default_factory=list)
     """Users who may write quotas, beside the service account in deploy/rbac.yaml."""
     exempt_groups: list[Text] = Field(default_factory=lambda: ["system:masters"])
@@ -177,14 +177,15 @@ class Settings(Policy):
     retain: Flag = True
     await_seconds: Count = 60
     """How long a run waits for HNC without progress. With 0 it neither waits nor fails on a bad status."""
-    evict_when_canceled: Flag = False
+    evict_when_canceled: Flag = True
     """Evict a canceled organization's pods, where their controller will make them again."""
     allow_below_usage: list[Text] = Field(default_factory=list)
     live_grants: Flag = False
     """With organizations in files, also count an Organization's `grants` annotation, where it has an `until`."""
-    history: Flag = False
+    history: Flag = True
     """Keep each organization's history, in the platform's namespace."""
-    max_disruptions: Annotated[Allowance, PlainValidator(_allowance), PlainSerializer(str)] | None = None
+    max_disruptions: Annotated[Allowance, PlainValidator(_allowance), PlainSerializer(str)] = Allowance(20, True)
+    """How many organizations all writers together may disrupt in an hour. 100% turns the brake off."""
     allow_disruptions: list[Text] = Field(default_factory=list)
     take_over: list[Text] = Field(default_factory=list)
     shard: Annotated[Shard, PlainValidator(_shard)] = Shard()
