@@ -111,7 +111,9 @@ def _plan_as_asked(request: ProgramRequest) -> ChangeSet:
 
 
 def mode_of_this_run() -> Mode:
-    return Mode.READ_ONLY if pulumi.runtime.is_dry_run() and _is_set(READ_ONLY_VARIABLE) else Mode.UP
+    if not pulumi.runtime.is_dry_run():
+        return Mode.UP
+    return Mode.READ_ONLY if _is_set(READ_ONLY_VARIABLE) else Mode.PREVIEW
 
 
 def announce(change_set: ChangeSet) -> None:

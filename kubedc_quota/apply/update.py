@@ -81,6 +81,10 @@ def _needs_a_look(change_set: ChangeSet, result: Reconciliation) -> bool:
         return True
     if result.name == SHARED:
         return bool(departed(change_set))
+    if result.entitlement and (result.entitlement.notes or result.entitlement.organization.hold):
+        return True  # Its outputs depend on what its HRQ remembers.
+    if change_set.brake and result.name in change_set.brake.answers_for:
+        return True
     historian = change_set.historian
     return bool(reasons(result)) or (
         historian is not None and historian.has_news(observed(change_set.fleet, Part(result)))

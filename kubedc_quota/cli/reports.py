@@ -30,7 +30,7 @@ def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> 
     """Show how each of an organization's numbers came about, its state, and when its grace ends."""
     from kubedc_quota.reports import explain_text, terminal
     from kubedc_quota.reports.explain import explanation
-    from kubedc_quota.reports.holds import with_hold_read
+    from kubedc_quota.reports.in_force import read_in_force
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.run.fleet import connect, load_fleet
 
@@ -39,7 +39,7 @@ def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> 
     fleet = load_fleet(stack, inputs.now(), cluster)
     entitlement = _readable(fleet, organization)
     if cluster:
-        entitlement = with_hold_read(entitlement, cluster)
+        entitlement = read_in_force(entitlement, cluster, fleet.catalogue, fleet.settings, fleet.now)
     warn(f"{organization} {text}" for text in entitlement.warnings)
     if output is Format.JSON:
         print_json(explanation(entitlement, fleet))
@@ -90,7 +90,7 @@ def usage(
     from kubedc_quota.cluster.queries import unless_hidden
     from kubedc_quota.reports import terminal
     from kubedc_quota.reports.capacity import assess_capacity
-    from kubedc_quota.reports.holds import with_holds_read
+    from kubedc_quota.reports.in_force import read_fleet_in_force
     from kubedc_quota.reports.subjects import everyone, find, labelled, unsharded
     from kubedc_quota.reports.usage import page, rows, text
     from kubedc_quota.reports.usage.gauges import fleet_usage, organization_usage, with_forecast
@@ -102,7 +102,7 @@ def usage(
         raise CannotRunError("--selector chooses among the fleet. Leave out either it or ORG.")
     labels, stack = selected_labels(selector), unsharded(inputs.stack())
     cluster = connect(stack.settings)
-    whole = with_holds_read(load_fleet(stack, inputs.now(), cluster), cluster)
+    whole = read_fleet_in_force(load_fleet(stack, inputs.now(), cluster), cluster)
     fleet = labelled(whole, labels)
     warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
@@ -140,7 +140,7 @@ def simulate_downgrade(
     from kubedc_quota.quota.entitlement import UnworkableError, on_plan
     from kubedc_quota.quota.spelling import unknown
     from kubedc_quota.reports import downgrade, terminal
-    from kubedc_quota.reports.holds import with_hold_read
+    from kubedc_quota.reports.in_force import read_in_force
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.reports.usage import text
     from kubedc_quota.run.fleet import connect, load_fleet
@@ -148,7 +148,7 @@ def simulate_downgrade(
     stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
     fleet = load_fleet(stack, inputs.now(), cluster)
-    current = with_hold_read(_readable(fleet, organization), cluster)
+    current = read_in_force(_readable(fleet, organization), cluster, fleet.catalogue, fleet.settings, fleet.now)
     if plan not in fleet.catalogue.plans:
         raise CannotRunError(unknown("plan", plan, fleet.catalogue.plans))
     try:

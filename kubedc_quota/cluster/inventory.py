@@ -13,6 +13,7 @@ from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.namespaces import Namespaces, namespaces_under
 from kubedc_quota.cluster.queries import PLAN_QUOTAS, PROJECTS, listed, object_queries, unless_hidden
 from kubedc_quota.cluster.workloads import TENANT_KINDS, WorkloadIndex, read_index, read_workloads
+from kubedc_quota.cluster.writers import writers_key
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hnc_quota_key, hrq_key, limit_range_key, s3_user_key
@@ -32,7 +33,7 @@ class Inventory:
         self.settings, self.workloads = settings, workloads
         self.namespaces = Namespaces()
         self._objects: defaultdict[str, dict[ObjectKey, Manifest]] = defaultdict(dict)
-        self.sees_every_hrq = True
+        self.sees_every_hrq = self.is_whole = True
         for kind, manifest in found:
             self.add(kind, manifest)
 
@@ -68,7 +69,7 @@ class Inventory:
         return named in (name, None) if is_root else named == name and not self.namespaces.is_project(name)
 
     def with_our_quota(self) -> list[str]:
-        return list(filter(self.has_our_quota, self._objects))
+        return list(filter(self.has_our_quota, list(self._objects)))
 
     def owner(self, namespace: str, known: Container[str]) -> str | None:
         """Where one organization sits under another, its namespaces are its own, also if it is in another shard."""
@@ -175,6 +176,7 @@ def read_inventory_of(
     """Only these organizations, each given with its listed projects. No request grows with the fleet."""
     first = [each for name in organizations for each in (namespaces_under(name), replace(PROJECTS, namespace=name))]
     inventory = Inventory(settings, _read_all(partial(listed, cluster, query) for query in first))
+    inventory.is_whole = False
     inventory.workloads = WorkloadIndex(is_complete=False, lenient=lenient) if workloads else None
     inventory.namespaces.add({"metadata": {"name": settings.object_store.namespace}})
     needed = [
@@ -192,7 +194,7 @@ def read_inventory_of(
         inventory.sees_every_hrq = False  # The billing API's role names the one HRQ that it may read.
         return listed(cluster, replace(PLAN_QUOTAS, namespace=namespace))
 
-    reads: list[Callable[[], Found]] = []
+    reads: list[Callable[[], Found]] = [partial(_got, cluster, writers_key(settings), optional=True)] if workloads else []
     for name in organizations:
         reads.append(partial(_got, cluster, eip_quota_key(name)))
         if settings.object_store.enabled:

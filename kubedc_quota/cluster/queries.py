@@ -49,6 +49,7 @@ def object_queries(settings: Settings) -> list[Query]:
         Query(kinds.LIMIT_RANGE, trim=_without_history),
         Query(kinds.CONFIG_MAP, name=names.EIP_QUOTA, labels=_ORIGINALS),
         catalogue_query(settings),
+        Query(kinds.CONFIG_MAP, settings.platform_namespace, names.WRITERS, optional=True),
         PROJECTS,
     ]
     if settings.object_store.enabled:

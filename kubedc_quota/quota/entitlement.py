@@ -80,6 +80,12 @@ class Entitlement:
     """Each time still to come at which the clock alone may change it, in order."""
     scheduled: Next | None = None
     """The `next` that has come into force, and is part of `organization`."""
+    stated: Organization | None = None
+    """Its entry, where `organization` is not just that."""
+    spent: frozenset[str] = frozenset()
+    """The dates that do not act again, and the fields that a past `next` no longer replaces."""
+    notes: Mapping[str, str] = field(default_factory=dict)
+    """What its HRQ is to remember of its dates."""
 
     @property
     def name(self) -> str:
@@ -98,7 +104,7 @@ class Entitlement:
 def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, now: datetime) -> Entitlement:
     """Its plan and add-ons must be in the catalogue. Only a lapsed subscription, or none, may lack a plan."""
     scheduled = organization.next if organization.next and organization.next.at <= now else None
-    organization = organization.as_of(now)
+    stated, organization = organization if scheduled else None, organization.as_of(now)
     overrides, (state, grace_ends) = organization.overrides, effective_state(organization, policy, now)
     if state is State.NONE:
         return Entitlement(organization, state)
@@ -151,6 +157,7 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
         grants=grants,
         changes_at=changes_at,
         scheduled=scheduled,
+        stated=stated,
     )
 
 

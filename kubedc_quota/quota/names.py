@@ -55,6 +55,14 @@ KEPT_LIMITS = BILLING + "kept-limits"
 ADDED_KEYS = BILLING + "added-keys"
 """Says that a key which someone adds is removed. An object without it keeps those that it has."""
 
+# Annotations on an HRQ, for what no entry says.
+SPENT_DATES = BILLING + "spent-dates"
+SUSPENDED_SINCE = BILLING + "suspended-since"
+FORMER_S3_USER = BILLING + "former-s3-user"
+"""The S3 user of this name is an earlier customer's."""
+EXACT_NOTES = (KEPT_LIMITS, SPENT_DATES, SUSPENDED_SINCE, FORMER_S3_USER)
+"""The notes that are drift when they are missing too."""
+
 # Annotations on our objects. A new time in one makes Pulumi's provider write the object, whatever its state holds.
 CHANGED_AT = BILLING + "changed-at"
 CREATED_AT = BILLING + "created-at"

@@ -73,6 +73,8 @@ class Organization:
     overrides: Overrides = field(default_factory=dict)
     next: "Next | None" = None
     labels: Mapping[str, str] = field(default_factory=dict)
+    idle_dates: Mapping[str, datetime] = field(default_factory=dict, repr=False)
+    """By field, the dates in its annotations that its state has no use for."""
 
     @property
     def has_deal(self) -> bool:

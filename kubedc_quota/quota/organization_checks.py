@@ -13,14 +13,12 @@ from kubedc_quota.quota.settings import Policy
 
 def date_warnings(organization: Organization, now: datetime) -> Iterator[str]:
     state, suspended_at = organization.subscription, organization.suspended_at
-    if state is State.SUSPENDED and suspended_at is None:
-        yield "is suspended with no start time, so its grace period never ends. Set suspendedAt (or suspended-at)."
-    elif state is State.SUSPENDED and suspended_at and suspended_at > now + timedelta(hours=1):
+    if state is State.SUSPENDED and suspended_at and suspended_at > now + timedelta(hours=1):
         yield f"is suspended already, though its start time {format_time(suspended_at)} is still to come."
     elif state is State.SUSPENDED and suspended_at and suspended_at.year < 2000:
         yield f"counts as canceled, as its suspension began on {suspended_at.date()}. That looks like an empty date."
     elif state.paying and suspended_at:
-        yield f"is {state}, so its suspendedAt does nothing, and would cut its next grace period short. Remove it."
+        yield f"is {state}, so its suspendedAt does nothing. Remove it."
     if organization.ends_at and state.paying and not state.can_end:
         yield f"is {state}, so its end date does nothing. Set the subscription to canceling, or remove the date."
 

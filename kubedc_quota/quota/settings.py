@@ -51,10 +51,14 @@ def _shard(value: object) -> Shard:
 
 
 class Allowance(NamedTuple):
-    """How many disruptions a run may make."""
+    """How many disruptions an hour may have."""
 
     amount: int
     is_percentage: bool = False
+
+    @property
+    def is_unlimited(self) -> bool:
+        return self.is_percentage and self.amount == 100
 
     def of(self, subscribed: int) -> int:
         return max(subscribed * self.amount // 100, LEAST_BY_PERCENTAGE) if self.is_percentage else self.amount

@@ -47,9 +47,9 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
     addons, noted = wanted.get(names.ADDONS), annotations.get(names.ADDONS)
     if kind == kinds.HRQ and noted not in (None, addons):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
-    keeps, kept = wanted.get(names.KEPT_LIMITS), annotations.get(names.KEPT_LIMITS)
-    if keeps != kept:
-        yield Difference(("metadata", "annotations", names.KEPT_LIMITS), keeps, kept)
+    for note in names.EXACT_NOTES:
+        if wanted.get(note) != annotations.get(note):
+            yield Difference(("metadata", "annotations", note), wanted.get(note), annotations.get(note))
     if kind == kinds.LIMIT_RANGE:
         for annotation, value in annotations.items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):

@@ -9,7 +9,7 @@ from typing import Any
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan, under_hold
+from kubedc_quota.quota.entitlement import ZERO, Entitlement, on_plan
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
 from kubedc_quota.quota.limits import (
@@ -45,6 +45,7 @@ def with_terms_noted(hrq: Manifest, entitlement: Entitlement) -> Manifest:
         names.GRANTS: [grant.terms() for grant in entitlement.grants if entitlement.state.paying],
     }
     notes = {note: json.dumps(entries, separators=(",", ":")) for note, entries in terms.items() if entries}
+    notes |= entitlement.notes
     return {**hrq, "metadata": {**hrq["metadata"], "annotations": notes}} if notes else hrq
 
 
@@ -53,13 +54,6 @@ def state_in_force(name: str, live: Live) -> State | None:
     if (hrq := live.original(hrq_key(name))) is None:
         return None
     return next((state for state in State if state == labels_of(hrq).get(names.SUBSCRIPTION)), State.ACTIVE)
-
-
-def with_hold_applied(entitlement: Entitlement, live: Live) -> Entitlement:
-    """An organization with a hold stays canceled once its HRQ is, whatever it pays."""
-    if not entitlement.organization.hold:
-        return entitlement
-    return under_hold(entitlement, state_in_force(entitlement.name, live))
 
 
 def is_state_tampered(name: str, live: Live, settings: Settings) -> bool:

@@ -7,7 +7,8 @@ from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotated, annotations_of, dig, labels_of
 from kubedc_quota.quota.manifests import (
     eip_quota_key,
     hrq_key,
@@ -20,11 +21,13 @@ from kubedc_quota.quota.objects import DOUBT, is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
-from kubedc_quota.reconcile.in_force import plan_in_force, with_hold_applied, with_terms_noted
+from kubedc_quota.reconcile.in_force import plan_in_force, with_terms_noted
 from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
-from kubedc_quota.reconcile.objects import keep, want
-from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Restrictions
+from kubedc_quota.reconcile.dates import as_in_force
+from kubedc_quota.reconcile.newcomers import has_anothers_s3_user
+from kubedc_quota.reconcile.objects import changes_to, keep, want
+from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Freeze, Restrictions
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 from kubedc_quota.reconcile.status import status_of
 from kubedc_quota.reconcile.takeover import kept_limits, with_limits_kept
@@ -43,20 +46,11 @@ def reconcile(
 ) -> Reconciliation:
     """It believes only `live`, so doing its changes twice, or only half of them, does no harm."""
     name = entitlement.name
-    entitlement = with_hold_applied(entitlement, live)
+    entitlement = as_in_force(entitlement, live, catalogue, settings, now)
     status = status_of(name, entitlement, live, settings, now)
     result = Reconciliation(name, entitlement, live, status=status, restrictions=restrictions)
-    result.warnings += [*_restored_copies(name, live, settings), *_in_doubt(live)]
-    if not entitlement.plan and entitlement.hard:
-        keep(result, [limit_range_key(name)], settings)  # An unknown plan has no LimitRange of its own.
-    for desired in _desired(entitlement, live, settings):
-        want(result, desired, settings)
-        if kept := kept_limits(desired):
-            limits = listing(f"{key} {value}" for key, value in kept.items())
-            result.warnings.append(
-                f"{ObjectKey.of(desired)} keeps {limits}, which it already had and its plan does not name. "
-                "Put that in the plan or, to lift it, delete the key from the object."
-            )
+    result.warnings += [*_restored_copies(name, live, settings), *_in_doubt(live), *_about_its_dates(entitlement, live)]
+    _want_objects(result, entitlement, settings)
 
     hrq = live.original(hrq_key(name))
     if hrq and not is_ours(hrq, settings.owner) and not settings.takes_over(name):
@@ -81,7 +75,47 @@ def reconcile(
     _lift(result, entitlement, settings)
     follow_state(result, entitlement.state, settings)
     result.changes.sort(key=lambda change: _ORDER[change.action])
-    return _left_alone(result, freeze, settings) if freeze else result
+    return _frozen(result, freeze, settings) if freeze else result
+
+
+def _want_objects(result: Reconciliation, entitlement: Entitlement, settings: Settings) -> None:
+    name, is_newcomer = result.name, has_anothers_s3_user(result.name, result.live, settings)
+    if not entitlement.plan and entitlement.hard:
+        keep(result, [limit_range_key(name)], settings)  # An unknown plan has no LimitRange of its own.
+    for desired in _desired(entitlement, result.live, settings):
+        key = ObjectKey.of(desired)
+        if is_newcomer and key.kind == kinds.S3_USER:
+            keep(result, [key], settings)
+            if entitlement.state.paying:
+                result.obstacles.append(Obstacle(Cause.FORMER_CUSTOMER, name))
+                result.blocked += changes_to(key, desired, result.live.original(key))
+            continue
+        is_noted = is_newcomer and key.kind == kinds.HRQ
+        want(result, annotated(desired, {names.FORMER_S3_USER: "true"}) if is_noted else desired, settings)
+        if kept := kept_limits(desired):
+            limits = listing(f"{limit} {value}" for limit, value in kept.items())
+            result.warnings.append(
+                f"{key} keeps {limits}, which it already had and its plan does not name. "
+                "Put that in the plan or, to lift it, delete the key from the object."
+            )
+
+
+def _frozen(result: Reconciliation, freeze: Freeze, settings: Settings) -> Reconciliation:
+    _left_alone(result, freeze, settings)
+    for had in result.restrictions.had:
+        if any(changes_to(key := ObjectKey.of(had), had, result.live.original(key))):
+            result.kept.discard(key)
+            want(result, had, settings)
+    return result
+
+
+def _about_its_dates(entitlement: Entitlement, live: Live) -> Iterator[str]:
+    name, since, hrq = entitlement.name, entitlement.notes.get(names.SUSPENDED_SINCE), live.original(hrq_key(entitlement.name))
+    if since and entitlement.grace_ends and not (hrq and annotations_of(hrq).get(names.SUSPENDED_SINCE) == since):
+        stops = format_time(entitlement.grace_ends)
+        yield f"{name} is suspended with no start time of its own, so its grace starts now. It is stopped at {stops}."
+    if "ends_at" in entitlement.spent and entitlement.organization.subscription.can_end:
+        yield f"{name} is {entitlement.state}, and its end date had passed while it paid, so it runs on. Give it a new one."
 
 
 def has_left(result: Reconciliation) -> bool:
@@ -167,7 +201,7 @@ def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) 
         if (existing := live.original(key)) and (is_ours(existing, settings.owner) or settings.takes_over(name)):
             if key.kind != kinds.S3_USER:
                 _unless_denied(result, Change(Action.REMOVE, key, existing))
-            elif dig(existing, "spec", "quotas", "maxSize") is not None:
+            elif dig(existing, "spec", "quotas", "maxSize") is not None and not has_anothers_s3_user(name, live, settings):
                 _unless_denied(result, Change(Action.LIFT, key, existing))
     for key in () if settings.live_organizations else map(project_quota_key, sorted(live.namespaces)):
         existing = None if key in result.objects else live.original(key)

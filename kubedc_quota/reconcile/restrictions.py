@@ -1,10 +1,10 @@
 """What the guards have found out about one organization, and `reconcile` must go around."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
 
 
 class Freeze(StrEnum):
@@ -22,6 +22,8 @@ class Restrictions:
     unstoppable: Mapping[ObjectKey, str] = field(default_factory=dict)
     """The same, for each stop that an admission policy refused."""
     freeze: Freeze | None = None
+    had: Sequence[Manifest] = ()
+    """Its objects from when the brake began to hold it. Drift from those is repaired."""
 
 
 UNRESTRICTED = Restrictions()

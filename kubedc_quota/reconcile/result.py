@@ -110,6 +110,11 @@ class Cause(Enum):
         "Stop the other writer, then add the name to the setting takeOver",
         "skipped",
     )
+    FORMER_CUSTOMER = (
+        "The S3 user of that name is an earlier customer's, so it stays blocked",
+        "Delete that user and its buckets. If this is the same customer, add the name to the setting takeOver",
+        "it has no S3",
+    )
     CONFLICT = (
         "HNC refuses the plan's LimitRange while a project has its own of that name",
         "Rename or delete the project's",

@@ -9,6 +9,7 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.inventory import Inventory
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.history.historian import Historian
+from kubedc_quota.quota.brake import Brake
 from kubedc_quota.reconcile.result import Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.fleet import Fleet
@@ -31,6 +32,7 @@ class ChangeSet:
 
     It must not fail the preview, because `up` would then abort before it restores paying customers.
     """
+    brake: Brake | None = None
     checksum: str = ""
     """Of the changes, as they were before any write was tried."""
     historian: Historian | None = None

@@ -1,7 +1,8 @@
-"""The one planner. Every command, `watch` and the component ask it what to do. It writes nothing.
+"""The one planner. Every command, `watch` and the component ask it what to do.
 
 It reads the cluster, reconciles each organization, reads more for those whose result depends on workloads or usage,
 and runs the guards once. An organization that they restrict is then reconciled again, with those restrictions.
+It changes no quota. Its one write is a writer's claim on the brake's count, which must come before the disruptions.
 """
 
 import hashlib
@@ -13,14 +14,14 @@ from enum import Enum, auto
 
 import orjson
 
-from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.inventory import Inventory, read_inventory, read_inventory_of, with_workloads
 from kubedc_quota.collector import spare
 from kubedc_quota.errors import InvalidInputError, RefusedError
 from kubedc_quota.history.historian import Historian
-from kubedc_quota.quota import kinds
-from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import ObjectKey, annotated
 from kubedc_quota.quota.manifests import organization_manifests
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.in_force import plan_in_force, state_in_force
@@ -30,7 +31,11 @@ from kubedc_quota.reconcile.restrictions import Freeze, Restrictions
 from kubedc_quota.reconcile.result import Action, Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run import guards
-from kubedc_quota.run.brake import brake_of
+from kubedc_quota.run.brake import brake_of, note_after, objects_it_had
+from kubedc_quota.run.confirmations import another_stack, identity_of, is_same_stack, offers, with_tokens_redeemed
+from kubedc_quota.cluster.writers import WritersNote, note_in, update_note, writers_key
+from kubedc_quota.quota.brake import Brake
+from kubedc_quota.reconcile.dates import as_in_force
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, fleet_for_payments, load_fleet
 from kubedc_quota.run.members import lives_of, reconcile_member
@@ -42,7 +47,9 @@ FEW_ORGANIZATIONS = 8
 
 class Mode(Enum):
     UP = auto()
-    """`pulumi preview` and `up`: every guard."""
+    """`pulumi up`: every guard."""
+    PREVIEW = auto()
+    """The same, and it notes nothing for the brake."""
     APPLY = auto()
     """The program as `quotactl apply` starts it. It goes on after a failed write, so it tries fewer beforehand."""
     READ_ONLY = auto()
@@ -59,8 +66,9 @@ class Mode(Enum):
     """Like REPORT, and reads neither workloads nor pods."""
 
 
-_AS_PULUMI = (Mode.UP, Mode.APPLY, Mode.READ_ONLY)
+_AS_PULUMI = (Mode.UP, Mode.PREVIEW, Mode.APPLY, Mode.READ_ONLY)
 _WATCHING = (Mode.WATCH, Mode.WATCH_AGAIN)
+_WRITERS = (Mode.UP, Mode.APPLY, *_WATCHING)
 _UNGUARDED = (Mode.REPORT, Mode.STATUS)
 
 
@@ -93,22 +101,28 @@ def plan(
     *,
     inventory: Inventory | None = None,
     lives: Mapping[str, Live] | None = None,
-    restrain: Callable[[Reconciliation], Freeze | None] | None = None,
+    is_contested: Callable[[Reconciliation], bool] = lambda _: False,
 ) -> ChangeSet:
     """For the whole fleet, or for `only` these. Raises RefusedError where a guard refuses the run.
 
-    `watch` has the `inventory` already, and takes the `lives` from it under a lock. It meets disruptions one at a
-    time, so it gives `restrain` in place of the brake.
+    `watch` has the `inventory` already, and takes the `lives` from it under a lock. It also tells which organizations
+    another stack contests.
     """
     planned_at = cluster.now()
     inventory = inventory or _read_inventory(fleet, cluster, mode, only)
     lives = lives_of(fleet, inventory, only) if lives is None else lives
+    fleet = _as_in_force(fleet, lives)
     results = {name: reconcile_member(fleet, name, live) for name, live in lives.items()}
     if mode is not Mode.STATUS:
         fuller = _read_further(fleet, cluster, inventory, mode, results)
         results |= {name: reconcile_member(fleet, name, live) for name, live in fuller.items()}
     unguarded = ChangeSet(fleet, results, inventory, planned_at, cluster)
-    return unguarded if mode in _UNGUARDED else _guard(unguarded, mode, restrain)
+    if mode in _UNGUARDED:
+        return unguarded
+    if (settings := with_tokens_redeemed(fleet.settings, unguarded)) is not fleet.settings:
+        confirmed = replace(fleet, settings=settings)
+        return plan(confirmed, cluster, mode, only, inventory=inventory, lives=lives, is_contested=is_contested)
+    return _guard(unguarded, mode, only, {result.name for result in unguarded if is_contested(result)})
 
 
 def plan_to_render(fleet: Fleet) -> ChangeSet:
@@ -121,46 +135,83 @@ def plan_to_render(fleet: Fleet) -> ChangeSet:
     return ChangeSet(fleet, results, Inventory(fleet.settings), fleet.now)
 
 
-def _guard(unguarded: ChangeSet, mode: Mode, restrain: Callable[[Reconciliation], Freeze | None] | None) -> ChangeSet:
-    """The one place that says which guards run."""
-    fleet, cluster, settings = unguarded.fleet, unguarded.cluster, unguarded.fleet.settings
-    warnings, failures = list[str](), list[str]()
-    if restrain:
-        freezes = {result.name: freeze for result in unguarded if (freeze := restrain(result))}
-    else:
-        brake = brake_of(unguarded)
-        freezes = dict.fromkeys(brake.held, Freeze.BRAKE)
-        warnings += filter(None, [str(brake), fleet.catalogue_fault, cluster.clock_warning()])
-        failures += filter(None, [str(brake) if brake.held else "", fleet.catalogue_fault])
-    free = [result for result in unguarded if result.name not in freezes]
+def _as_in_force(fleet: Fleet, lives: Mapping[str, Live]) -> Fleet:
+    entitlements = {
+        name: as_in_force(entitlement, lives[name], fleet.catalogue, fleet.settings, fleet.now) if name in lives else entitlement
+        for name, entitlement in fleet.entitlements.items()
+    }
+    return replace(fleet, entitlements=entitlements)
 
-    writes = mode in (Mode.UP, Mode.APPLY)
-    refusals = guards.identity_faults(cluster, settings) if writes else []
-    if writes and (missing := guards.missing_rights(cluster, settings)):
-        warnings.append(missing)
-        failures.append(missing)
+
+def _guard(unguarded: ChangeSet, mode: Mode, only: Collection[str] | None, contested: Collection[str]) -> ChangeSet:
+    """The one place that says which guards run."""
+    cluster, settings = unguarded.cluster, unguarded.fleet.settings
+    note = note_in(unguarded.inventory.get(writers_key(settings)), settings)
+    if (intruding := another_stack(unguarded, note.stack)) and mode is not Mode.DRIFT:
+        raise RefusedError([intruding])
+    brake = brake_of(unguarded, note, only)
+    free = [result for result in unguarded if result.name not in contested and result.name not in brake.held]
+
+    tries_writes = mode in (Mode.UP, Mode.PREVIEW, Mode.APPLY)
+    refusals = guards.identity_faults(cluster, settings) if tries_writes else []
+    failures = list(filter(None, [guards.missing_rights(cluster, settings) if tries_writes else ""]))
     denied, unstoppable = {}, {}
     if mode is not Mode.READ_ONLY and not refusals:
         unstoppable = guards.try_stops(unguarded, free)
-        if writes or mode is Mode.WATCH_AGAIN:
+        if tries_writes or mode is Mode.WATCH_AGAIN:
             denied = guards.try_writes(unguarded, free, continues_on_error=mode is Mode.APPLY)
 
-    results = dict(unguarded.results)
-    for name in {*freezes, *denied, *unstoppable}:
-        restrictions = Restrictions(denied.get(name, {}), unstoppable.get(name, {}), freezes.get(name))
-        results[name] = reconcile_member(fleet, name, results[name].live, restrictions)
-    checksum = _checksum(free) if mode in (Mode.APPLY, Mode.READ_ONLY) else ""
-    change_set = replace(unguarded, results=results, warnings=warnings, failures=failures, checksum=checksum)
+    def restricted(note: WritersNote, brake: Brake) -> ChangeSet:
+        freezes = dict.fromkeys(contested, Freeze.CONTESTED) | dict.fromkeys(brake.held, Freeze.BRAKE)
+        # A disruption that is meant needs no second confirmation.
+        meant = [name for name in brake.found if name in brake.confirmed or name in note.tally.allowed]
+        allowing = settings.model_copy(update={"allow_below_usage": [*settings.allow_below_usage, *meant]})
+        fleet, results = replace(unguarded.fleet, settings=allowing) if meant else unguarded.fleet, dict(unguarded.results)
+        for name in {*freezes, *denied, *unstoppable, *meant}:
+            had = list(objects_it_had(note, name, settings)) if name in brake.held else []
+            restrictions = Restrictions(denied.get(name, {}), unstoppable.get(name, {}), freezes.get(name), had)
+            results[name] = reconcile_member(fleet, name, results[name].live, restrictions)
+        return replace(unguarded, fleet=fleet, results=results, brake=brake)
+
+    change_set = restricted(note, brake)
     if mode in _AS_PULUMI and (refusals := [*guards.refusals(change_set), *refusals]):
-        raise RefusedError(refusals)
-    return change_set
+        raise RefusedError([*refusals, *offers(change_set)])
+    if mode in _WRITERS:
+        try:
+            noted, verdict = _claim(unguarded, mode, only, note, brake)
+            change_set = change_set if verdict is brake else restricted(noted, verdict)
+        except ClusterError as error:
+            if mode in _WATCHING:
+                raise
+            failures.append(f"The brake judged this run alone, since the count that all writers share is out of reach. {error}")
+    failures += filter(None, [str(change_set.brake), unguarded.fleet.catalogue_fault])
+    warnings = list(filter(None, [intruding, *failures, cluster.clock_warning(), *offers(change_set)]))
+    checksum = _checksum(free) if mode in (Mode.APPLY, Mode.READ_ONLY) else ""
+    return replace(change_set, warnings=warnings, failures=failures, checksum=checksum)
+
+
+def _claim(
+    unguarded: ChangeSet, mode: Mode, only: Collection[str] | None, note: WritersNote, brake: Brake
+) -> tuple[WritersNote, Brake]:
+    """Notes the run's disruptions, and whose cluster this is. Another writer may have noted its own since the plan."""
+    ours, verdicts = identity_of(unguarded.fleet), [(note, brake)]
+
+    def decide(current: WritersNote) -> WritersNote:
+        verdicts.append((current, brake if current == note else brake_of(unguarded, current, only)))
+        is_claimed = mode not in _WATCHING and ours and (ours["name"] == current.stack.get("name") or not is_same_stack(ours, current.stack))
+        return replace(note_after(unguarded, current, verdicts[-1][1]), stack=ours if is_claimed else current.stack)
+
+    # `watch` may not have seen yet what it noted a moment ago, so it asks the cluster about every disruption.
+    if decide(note) != note or (brake.found and mode in _WATCHING):
+        update_note(unguarded.cluster, unguarded.fleet.settings, decide)
+    return verdicts[-1]
 
 
 def _checksum(results: Iterable[Reconciliation]) -> str:
-    """Without the changes that follow from how a tenant's pods are doing at the moment."""
+    """Without the changes that follow from how a tenant's pods are doing at the moment, and without the time."""
     passing = (Action.WAKE, Action.TIDY, Action.EVICT)
     changes = [
-        (change.as_json(), change.desired)
+        (change.as_json(), change.desired and annotated(change.desired, {names.SUSPENDED_SINCE: None}))
         for each in results
         for change in each.changes
         if change.action not in passing
@@ -195,7 +246,11 @@ def _read_further(
     def needs_usage_now(result: Reconciliation) -> bool:
         """With live annotations a downgrade can only warn. So `watch` checks it afterwards, and no limit waits."""
         is_canceled = result.entitlement is not None and result.entitlement.state is State.CANCELED
-        can_wait = mode in _WATCHING and fleet.settings.live_organizations and not is_canceled
+        # No quota has measured the usage of a limit that is new, and the brake must know it.
+        hrq_changes = (change for change in result.changes if change.key.kind == kinds.HRQ)
+        is_paying = result.entitlement is not None and result.entitlement.state.paying
+        is_new_limit = is_paying and any(each.existing is None and each.path[0] == "spec" for change in hrq_changes for each in change.differences)
+        can_wait = mode in _WATCHING and fleet.settings.live_organizations and not (is_canceled or is_new_limit)
         return result.wants_footprint and not can_wait
 
     asking = {name: lives.get(name, each.live) for name, each in results.items() if needs_usage_now(each)}

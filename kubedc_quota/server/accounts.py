@@ -11,7 +11,8 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import Organization
-from kubedc_quota.reports.holds import with_hold_read
+from kubedc_quota.reconcile.dates import depends_on_the_past
+from kubedc_quota.reports.in_force import read_in_force
 from kubedc_quota.run.fleet import Sources, load_catalogue
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.sources.annotations import read_annotations
@@ -69,8 +70,9 @@ class Accounts:
 
     def find(self, name: str) -> Account | None:
         account = self._as_stated(name)
-        if account and account.entitlement and account.organization.hold:
-            return replace(account, entitlement=with_hold_read(account.entitlement, self.cluster))
+        if account and account.entitlement and depends_on_the_past(account.entitlement):
+            entitlement = read_in_force(account.entitlement, self.cluster, self.catalogue, self.settings, self.now())
+            return replace(account, organization=entitlement.organization, entitlement=entitlement)
         return account
 
     def annotated(self, name: str, annotations: Mapping[str, str]) -> Account:

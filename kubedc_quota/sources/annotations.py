@@ -178,9 +178,20 @@ def read_annotations(
     price, move = read(names.PRICE, parse_price, None), read(names.NEXT, parse_next, None)
     overrides: Overrides = read(names.OVERRIDES, parse_agreed, {})
     faults += [(names.NEXT, message) for _, message in unknown_next(move, offers)]
-    return Organization(
-        name, plan, state, addons, {}, suspended_at, grants, ends_at, hold, price, overrides, move
-    ), faults
+    idle = _idle_dates(annotations, state)
+    return Organization(name, plan, state, addons, {}, suspended_at, grants, ends_at, hold, price, overrides, move, idle_dates=idle), faults
+
+
+def _idle_dates(annotations: Mapping[str, Any], state: State) -> dict[str, datetime]:
+    dates = {}
+    for field, key, parse, is_used in (
+        ("suspended_at", names.SUSPENDED_AT, parse_time, state is State.SUSPENDED),
+        ("ends_at", names.ENDS_AT, parse_end, state.can_end),
+    ):
+        if annotations.get(key) and not is_used:
+            with suppress(ValueError):
+                dates[field] = parse(annotations[key])
+    return dates
 
 
 def annotation_doubts(annotations: Mapping[str, Any]) -> Iterator[tuple[str, str]]:

@@ -17,7 +17,7 @@ from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.findings import Severity
-from kubedc_quota.reports.holds import with_holds_read
+from kubedc_quota.reports.in_force import read_fleet_in_force
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, load_fleet
 from kubedc_quota.run.planner import Mode, plan
@@ -62,7 +62,7 @@ class Context:
 
     @cached_property
     def fleet(self) -> Fleet:
-        return with_holds_read(load_fleet(self.stack, self.now, self.cluster), self.cluster)
+        return read_fleet_in_force(load_fleet(self.stack, self.now, self.cluster), self.cluster)
 
     @cached_property
     def limited(self) -> dict[str, Entitlement]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.quota.catalogue import Catalogue
-from kubedc_quota.quota.disruptions import Brake
+from kubedc_quota.quota.brake import Brake
 from kubedc_quota.quota.entitlement import Entitlement, Money, under_hold
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.fit import Shortfall
@@ -24,7 +24,8 @@ from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfal
 from kubedc_quota.reconcile.in_force import known_usage
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.fields import FieldChange, changed_fields, flatten
-from kubedc_quota.reports.holds import has_holds, with_holds_read
+from kubedc_quota.reconcile.dates import depends_on_the_past
+from kubedc_quota.reports.in_force import read_fleet_in_force
 from kubedc_quota.reports.impact.baseline import Baseline
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.planner import Mode, plan
@@ -113,7 +114,7 @@ class Impact:
 
     @property
     def needs_cluster(self) -> bool:
-        return bool(self.tightened) or has_holds(self.changed_entitlements)
+        return bool(self.tightened) or any(map(depends_on_the_past, self.changed_entitlements))
 
     @property
     def on_retired_plans(self) -> list[str]:
@@ -208,9 +209,9 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
 
 def with_cluster(impact: Impact, cluster: Cluster) -> Impact:
     """Adds what only the cluster knows: whom a hold keeps canceled, and who no longer fits."""
-    if has_holds(impact.changed_entitlements):
-        then = impact.baseline.fleet and with_holds_read(impact.baseline.fleet, cluster)
-        impact = compare(impact.stack, replace(impact.baseline, fleet=then), with_holds_read(impact.fleet, cluster))
+    if any(map(depends_on_the_past, impact.changed_entitlements)):
+        then = impact.baseline.fleet and read_fleet_in_force(impact.baseline.fleet, cluster)
+        impact = compare(impact.stack, replace(impact.baseline, fleet=then), read_fleet_in_force(impact.fleet, cluster))
     return _with_usage(impact, cluster) if impact.tightened else impact
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 from urllib.parse import quote
 
 from kubedc_quota.errors import printable
-from kubedc_quota.quota.disruptions import Brake
+from kubedc_quota.quota.brake import Brake
 from kubedc_quota.quota.limits import Effect
 from kubedc_quota.reports.fields import FieldChange
 from kubedc_quota.reports.impact.compare import Group, Impact

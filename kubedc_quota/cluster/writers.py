@@ -1,0 +1,81 @@
+"""The ConfigMap that all writers share. For each `owner` it says whose cluster this is, and has the brake's tally."""
+
+import threading
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import orjson
+
+from kubedc_quota.cluster.client import Cluster, ConflictError
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.brake import HeldChange, Tally
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.quota.settings import Settings
+
+_ATTEMPTS = 10
+_MAX_DISTINCT_LIMITS = 300
+"""A ConfigMap holds 1 MiB. Most organizations have the same few sets of limits."""
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class WritersNote:
+    stack: Mapping[str, Any] = field(default_factory=dict)
+    """The stack that deployed here."""
+    tally: Tally = field(default_factory=Tally)
+    had: Mapping[str, list[Manifest]] = field(default_factory=dict)
+    """The objects of each organization that the brake holds, without their names, as they were when it began to."""
+
+
+def writers_key(settings: Settings) -> ObjectKey:
+    return ObjectKey(kinds.CONFIG_MAP, settings.platform_namespace, names.WRITERS)
+
+
+def note_in(stored: Manifest | None, settings: Settings) -> WritersNote:
+    try:
+        return _parsed(dig(stored, "data", settings.owner) or "{}")
+    except (ValueError, TypeError, LookupError, AttributeError):
+        raise CannotRunError(
+            f"The key {settings.owner} of {writers_key(settings)} is damaged, so it is not known what the brake holds. "
+            "Remove that key, which releases the brake."
+        ) from None
+
+
+def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersNote], WritersNote]) -> None:
+    """`decide` is asked again if another writer is quicker."""
+    key = writers_key(settings)
+    with _ONE_AT_A_TIME:
+        for attempts_left in reversed(range(_ATTEMPTS)):
+            before = note_in(stored := cluster.get(key), settings)
+            if (after := decide(before)) == before:
+                return
+            data = {settings.owner: _text(after)}
+            try:
+                if stored is None:
+                    cluster.create(key.kind, {"metadata": {"name": key.name, "namespace": key.namespace}, "data": data})
+                else:
+                    cluster.patch(key, {"metadata": {"resourceVersion": stored["metadata"]["resourceVersion"]}, "data": data})
+                return
+            except ConflictError:
+                if not attempts_left:
+                    raise
+
+
+@lru_cache(maxsize=2)
+def _parsed(text: str) -> WritersNote:
+    found = orjson.loads(text)
+    held = {name: HeldChange(*each) for name, each in found.get("held", {}).items()}
+    tally = Tally(found.get("recent", {}), found.get("allowed", {}), held, found.get("tokens", {}), tuple(found.get("spent", ())))
+    had = {name: objects for names_, objects in found.get("had", ()) for name in names_}
+    return WritersNote(found.get("stack", {}), tally, had)
+
+
+def _text(note: WritersNote) -> str:
+    alike: dict[bytes, tuple[list[str], list[Manifest]]] = {}
+    for name, objects in note.had.items():
+        alike.setdefault(orjson.dumps(objects), ([], objects))[0].append(name)
+    had = sorted(alike.values(), key=lambda each: -len(each[0]))[:_MAX_DISTINCT_LIMITS]
+    return orjson.dumps({"stack": note.stack, **vars(note.tally), "had": had}, default=list).decode()

@@ -1,0 +1,34 @@
+"""Reads what an organization's HRQ remembers of holds and dates, for the readers that do not call `reconcile`."""
+
+from dataclasses import replace
+from datetime import datetime
+
+from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.queries import PLAN_QUOTAS, unless_hidden
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.dates import as_in_force, depends_on_the_past
+from kubedc_quota.reconcile.live import Live
+from kubedc_quota.run.fleet import Fleet
+
+
+def read_in_force(
+    entitlement: Entitlement, cluster: Cluster, catalogue: Catalogue, settings: Settings, now: datetime
+) -> Entitlement:
+    """Most organizations cost no request."""
+    if not depends_on_the_past(entitlement):
+        return entitlement
+    hrq = unless_hidden(lambda: cluster.get(hrq_key(entitlement.name)))
+    return as_in_force(entitlement, Live(objects={hrq_key(entitlement.name): hrq} if hrq else {}), catalogue, settings, now)
+
+
+def read_fleet_in_force(fleet: Fleet, cluster: Cluster) -> Fleet:
+    """The same for a fleet, with one list."""
+    if not any(map(depends_on_the_past, fleet.entitlements.values())):
+        return fleet
+    hrqs = unless_hidden(lambda: list(cluster.list(PLAN_QUOTAS))) or []
+    live = Live(objects={ObjectKey.of(hrq, PLAN_QUOTAS.kind): hrq for hrq in hrqs})
+    return replace(fleet, entitlements={name: as_in_force(each, live, fleet.catalogue, fleet.settings, fleet.now) for name, each in fleet.entitlements.items()})

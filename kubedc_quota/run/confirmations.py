@@ -1,0 +1,73 @@
+"""What an operator must confirm beside a disruption: another stack's cluster, a takeover, and a limit below usage."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from kubedc_quota.quota.brake import confirmation, digest_of_change, token_for
+from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.result import Cause, Reconciliation
+from kubedc_quota.run.change_set import ChangeSet
+from kubedc_quota.run.fleet import Fleet
+
+_SETTINGS = {Cause.FOREIGN: ("take_over", "takeOver"), Cause.BELOW_USAGE: ("allow_below_usage", "allowBelowUsage")}
+
+
+def with_tokens_redeemed(settings: Settings, results: Iterable[Reconciliation]) -> Settings:
+    """A token stands for the names that it was offered for, as long as exactly those are in the way."""
+    results = list(results)
+    for cause, (setting, _) in _SETTINGS.items():
+        given = getattr(settings, setting)
+        blocked = _blocked_by(cause, results) if given else {}
+        if blocked and token_for(cause.name, blocked) in given and not blocked.keys() <= set(given):
+            return settings.model_copy(update={setting: [*given, *blocked]})
+    return settings
+
+
+def offers(results: Iterable[Reconciliation]) -> Iterator[str]:
+    """For one organization its name will do."""
+    results = list(results)
+    for cause, (_, setting) in _SETTINGS.items():
+        if len(blocked := _blocked_by(cause, results)) > 1:
+            yield f"To add just these {len(blocked):,} to {setting}: {confirmation(setting, token_for(cause.name, blocked))}"
+
+
+def _blocked_by(cause: Cause, results: Iterable[Reconciliation]) -> dict[str, object]:
+    """Each name, with what tells this change from a later one."""
+    blocked: dict[str, object] = {}
+    for result in (each for each in results if any(obstacle.cause is cause for obstacle in each.obstacles)):
+        uids = sorted(str(dig(change.existing, "metadata", "uid")) for change in result.blocked if change.existing)
+        if not result.name:
+            blocked |= {change.key.name: uids for change in result.blocked}
+        elif cause is Cause.FOREIGN or result.entitlement is None:
+            blocked[result.name] = uids
+        else:
+            blocked[result.name] = digest_of_change(result.entitlement)
+    return blocked
+
+
+def identity_of(fleet: Fleet) -> dict[str, Any]:
+    """Empty where there is no stack, as for the component."""
+    if not (fleet.sources and (name := fleet.sources.stack.short_name)):
+        return {}
+    return {"name": name, "organizations": fleet.settings.organizations, "sharded": fleet.settings.shard.total > 1}
+
+
+def another_stack(change_set: ChangeSet, deployed: Mapping[str, Any]) -> str:
+    """Why this stack may write nothing here. Shards have names of their own, and are known by their organizations."""
+    settings, ours = change_set.fleet.settings, identity_of(change_set.fleet)
+    if not (ours and deployed) or is_same_stack(ours, deployed) or settings.takes_over(deployed["name"]):
+        return ""
+    listed = [result.name for result in change_set.organizations]
+    if listed and all(map(settings.takes_over, listed)):
+        return ""
+    return (
+        f"The stack {deployed['name']} deployed this cluster's quotas, and this is {ours['name']}. Check KUBECONFIG "
+        f"and the setting context. To share the cluster, set another owner. To replace that stack, add "
+        f"{deployed['name']} to the setting takeOver."
+    )
+
+
+def is_same_stack(ours: Mapping[str, Any], deployed: Mapping[str, Any]) -> bool:
+    is_sharded = ours["sharded"] or deployed.get("sharded")
+    return ours["name"] == deployed.get("name") or bool(is_sharded and ours["organizations"] == deployed.get("organizations"))
