@@ -17,7 +17,8 @@ from kubedc_quota.quota.fields import parse_time
 from kubedc_quota.quota.settings import LIVE, Shard
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, connect, entitle_fleet, reread
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.sources.catalogue import CatalogueSource
 from kubedc_quota.sources.document import Document
 from kubedc_quota.sources.organizations import read_listing

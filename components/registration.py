@@ -11,7 +11,7 @@ import pulumi
 
 from kubedc_quota.errors import QuotaError
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, dig
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, annotations_of, dig
 from kubedc_quota.reconcile.organization import leave_alone
 from kubedc_quota.reconcile.result import Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
@@ -19,7 +19,8 @@ from kubedc_quota.run import field_managers
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import reread
 from kubedc_quota.run.guards import to_write
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import Version, changed_since, version_of
 from kubedc_quota.run.resources import STAMPS, resource_name, stamps_of, workloads_name
 from kubedc_quota.run.result import Part
@@ -132,6 +133,9 @@ class Registration:
         """Pulumi compares with its state, which may be wrong. A new time in an annotation always differs from that."""
         result, opts = self._part.planned, pulumi.ResourceOptions(parent=self._parent, depends_on=list(after) or None)
         manifest, existing = result.objects[key], result.live.original(key)
+        since = annotations_of(manifest).get(names.SUSPENDED_SINCE)
+        if self._preview and since and since != (existing and annotations_of(existing).get(names.SUSPENDED_SINCE)):
+            manifest = annotated(manifest, {names.SUSPENDED_SINCE: self._at})  # A saved plan cannot know it.
         if key in result.kept:
             opts.ignore_changes = list(_WHOLE_OBJECT)
         elif not writes:

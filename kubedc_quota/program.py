@@ -19,7 +19,8 @@ from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import connect, load_fleet
 from kubedc_quota.run.guards import describe, failing_obstacles
-from kubedc_quota.run.planner import Mode, plan_stack, plan_to_render
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan_stack, plan_to_render
 from kubedc_quota.run.result import Result, as_planned, outputs_of
 from kubedc_quota.run.summary import notices, summarize_run, warnings_of
 from kubedc_quota.run.upcoming import summarize_upcoming

@@ -18,7 +18,8 @@ from kubedc_quota.cluster.gateway import forget_buckets
 from kubedc_quota.errors import NotEnforcedError, QuotaError, RefusedError, counted, printable
 from kubedc_quota.reconcile.result import Change
 from kubedc_quota.run.fleet import connect, load_fleet
-from kubedc_quota.run.planner import Mode, plan_stack, plan_to_render
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan_stack, plan_to_render
 from kubedc_quota.run.rendering import stale_files, write_files
 from kubedc_quota.run.result import as_planned
 from kubedc_quota.run.summary import notices

@@ -27,7 +27,8 @@ def drift(
     from kubedc_quota.reports.drift_text import drift_lines
     from kubedc_quota.run.fleet import connect
     from kubedc_quota.run.guards import describe
-    from kubedc_quota.run.planner import Mode, plan_stack
+    from kubedc_quota.run.mode import Mode
+    from kubedc_quota.run.planner import plan_stack
 
     stack = inputs.stack()
     cluster = connect(stack.settings)
@@ -88,7 +89,10 @@ def apply(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> Non
         confirm(plan if output is Format.JSON else "")
         # The program checks the changes too, but only those of the organizations that were named.
         shown, applier = applier.update, Applier(inputs.stack(), inputs.given_time())
-        if (shown.change_set.checksum, shown.targets) != (applier.update.change_set.checksum, applier.update.targets) or (shown.change_set.connection is None and shown.steps != applier.update.steps):
+        if (shown.change_set.checksum, shown.targets) != (
+            applier.update.change_set.checksum,
+            applier.update.targets,
+        ) or (shown.change_set.connection is None and shown.steps != applier.update.steps):
             raise CannotRunError("Things changed while you were asked, so nothing was applied. Run it again.")
     reply = applier.carry_out()
     if output is Format.JSON:

@@ -194,7 +194,9 @@ def read_inventory_of(
         inventory.sees_every_hrq = False  # The billing API's role names the one HRQ that it may read.
         return listed(cluster, replace(PLAN_QUOTAS, namespace=namespace))
 
-    reads: list[Callable[[], Found]] = [partial(_got, cluster, writers_key(settings), optional=True)] if workloads else []
+    reads: list[Callable[[], Found]] = (
+        [partial(_got, cluster, writers_key(settings), optional=True)] if workloads else []
+    )
     for name in organizations:
         reads.append(partial(_got, cluster, eip_quota_key(name)))
         if settings.object_store.enabled:

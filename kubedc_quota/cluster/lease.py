@@ -11,7 +11,7 @@ from typing import Self
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
+from kubedc_quota.quota.kinds import ObjectKey
 
 DURATION_SECONDS = 15
 RENEW_SECONDS = 2
@@ -29,8 +29,6 @@ class Lease:
         self.key = ObjectKey(
             kinds.LEASE, namespace, f"kubedc-quota-{re.sub('[^a-z0-9]', '-', stack.lower())}".rstrip("-")
         )
-        self.notes: dict[str, str | None] = {}
-        """The annotations that a holder leaves for its successor."""
         self.trouble = ""
         self._cluster = cluster.within(REQUEST_SECONDS)
         self._identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
@@ -48,7 +46,7 @@ class Lease:
         self._thread.join(DURATION_SECONDS)
         if self.leading:
             with suppress(ClusterError):  # Then it simply expires.
-                self._write_as_holder({"spec": {"holderIdentity": None}})
+                self._give_up()
 
     @property
     def leading(self) -> bool:
@@ -59,18 +57,12 @@ class Lease:
     def in_touch(self) -> bool:
         return not self.trouble and (self.leading or bool(self._seen[0]))
 
-    def write_note(self, key: str, note: str | None) -> None:
-        self.notes[key] = note  # Even if the write fails, this process knows it.
-        self._write_as_holder({"metadata": {"annotations": {key: note}}})
-
-    def _write_as_holder(self, changes: Manifest) -> None:
+    def _give_up(self) -> None:
         with self._writing:
-            lease = self._cluster.get(self.key)
-            if lease is None or lease["spec"].get("holderIdentity") != self._identity:
-                self._renewed_at = None
-                raise ConflictError(f"{self.key} has passed to another process.")
-            metadata = {**changes.get("metadata", {}), "resourceVersion": lease["metadata"]["resourceVersion"]}
-            self._cluster.patch(self.key, {**changes, "metadata": metadata})
+            self._renewed_at = None
+            if (lease := self._cluster.get(self.key)) and lease["spec"].get("holderIdentity") == self._identity:
+                metadata = {"resourceVersion": lease["metadata"]["resourceVersion"]}
+                self._cluster.patch(self.key, {"metadata": metadata, "spec": {"holderIdentity": None}})
 
     def _keep(self) -> None:
         while not self._closed.is_set():
@@ -100,6 +92,5 @@ class Lease:
             if holder and asked_at - self._seen[1] < lease["spec"].get("leaseDurationSeconds", DURATION_SECONDS):
                 return
             spec |= {"acquireTime": stamp, "leaseTransitions": lease["spec"].get("leaseTransitions", 0) + 1}
-            self.notes = dict(annotations_of(lease))
         self._cluster.patch(self.key, {"metadata": {"resourceVersion": version}, "spec": spec})
         self._renewed_at = asked_at

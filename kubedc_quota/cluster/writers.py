@@ -57,7 +57,9 @@ def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersN
                 if stored is None:
                     cluster.create(key.kind, {"metadata": {"name": key.name, "namespace": key.namespace}, "data": data})
                 else:
-                    cluster.patch(key, {"metadata": {"resourceVersion": stored["metadata"]["resourceVersion"]}, "data": data})
+                    cluster.patch(
+                        key, {"metadata": {"resourceVersion": stored["metadata"]["resourceVersion"]}, "data": data}
+                    )
                 return
             except ConflictError:
                 if not attempts_left:
@@ -68,7 +70,8 @@ def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersN
 def _parsed(text: str) -> WritersNote:
     found = orjson.loads(text)
     held = {name: HeldChange(*each) for name, each in found.get("held", {}).items()}
-    tally = Tally(found.get("recent", {}), found.get("allowed", {}), held, found.get("tokens", {}), tuple(found.get("spent", ())))
+    maps = {part: dict(found.get(part, {})) for part in ("recent", "allowed", "confirmed", "tokens")}
+    tally = Tally(**maps, held=held, spent=tuple(found.get("spent", ())))
     had = {name: objects for names_, objects in found.get("had", ()) for name in names_}
     return WritersNote(found.get("stack", {}), tally, had)
 

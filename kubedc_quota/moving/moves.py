@@ -23,6 +23,7 @@ from kubedc_quota.reconcile.downgrades import judge_fit
 from kubedc_quota.reconcile.in_force import state_in_force
 from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import Fleet
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.annotations import annotations_for, folded, read_annotations
 from kubedc_quota.sources.organizations import parse_organizations
 from kubedc_quota.sources.text import display_name
@@ -142,7 +143,7 @@ class Move:
 
     def _misfits(self, cluster: Cluster, targets: Mapping[str, Entitlement]) -> dict[str, str]:
         fleet, found = self._fleet, {}
-        run = planner.plan(fleet, cluster, planner.Mode.STATUS, targets.keys())
+        run = planner.plan(fleet, cluster, Mode.STATUS, targets.keys())
         lives = {name: run.results[name].live for name in targets if state_in_force(name, run.results[name].live)}
         namespaces = {name: live.namespaces for name, live in lives.items()}
         footprints = read_footprints(cluster, fleet.settings, namespaces, among=len(run.inventory.namespaces))

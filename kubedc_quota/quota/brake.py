@@ -10,13 +10,15 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from kubedc_quota.errors import counted, listing
 from kubedc_quota.quota.disruptions import Disruption, disruption
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.limits import Limits, limits_of
 from kubedc_quota.quota.settings import Settings
+
+T = TypeVar("T")
 
 WINDOW_SECONDS = 3600
 _TOKENS_KEPT = 2000
@@ -36,6 +38,8 @@ class Tally:
     """When each organization was last disrupted without a confirmation."""
     allowed: Mapping[str, str] = field(default_factory=dict)
     """The digest of each change that was let through, until a writer finds it made. A killed run can be run again."""
+    confirmed: Mapping[str, str] = field(default_factory=dict)
+    """Those of them that someone confirmed."""
     held: Mapping[str, HeldChange] = field(default_factory=dict)
     tokens: Mapping[str, int] = field(default_factory=dict)
     """Each token that was offered, and the number of the last change that it stands for."""
@@ -96,6 +100,10 @@ class Brake:
         by_name = {name for name in self.found if self.settings.allows_disruption(name)}
         return by_name | {name for names in self._tokens_used.values() for name in names}
 
+    def is_confirmed(self, name: str) -> bool:
+        """Also where an earlier run was given the token, and was killed or had another shard."""
+        return name in self.confirmed or self.tally.confirmed.get(name) == self.digests[name]
+
     @cached_property
     def held(self) -> list[str]:
         if not self._unconfirmed or self.settings.max_disruptions.is_unlimited:
@@ -114,10 +122,11 @@ class Brake:
     @cached_property
     def tally_after(self) -> Tally:
         if self.settings.max_disruptions.is_unlimited:
-            return replace(self.tally, held={name: each for name, each in self.tally.held.items() if name not in self.answers_for})
-        let_through = [name for name in self._unconfirmed if not self.held]
-        allowed = {name: each for name, each in self.tally.allowed.items() if name not in self.answers_for}
-        allowed |= self._waiting(self.confirmed | self.found.keys() - set(self.held))
+            return replace(self.tally, held=self._of_others(self.tally.held))
+        let_through = [] if self.held else self._unconfirmed
+        confirmed = self._of_others(self.tally.confirmed) | self._waiting(self.confirmed)
+        confirmed |= self._waiting(filter(self.is_confirmed, self.found))
+        allowed = self._of_others(self.tally.allowed) | confirmed | self._waiting(self.found.keys() - set(self.held))
         held = {name: each for name, each in self._still_held.items() if name not in allowed}
         numbers = count(1 + max([*self.tally.tokens.values(), *(each.number for each in held.values())], default=0))
         for name in self.held:
@@ -129,6 +138,7 @@ class Brake:
         return Tally(
             self._recent | dict.fromkeys(let_through, int(self.seconds)) if let_through else self.tally.recent,
             allowed,
+            confirmed,
             held,
             dict(list(tokens.items())[-_TOKENS_KEPT:]) if held else {},
             (*self.tally.spent, *self._tokens_used)[-_TOKENS_KEPT:],
@@ -171,7 +181,9 @@ class Brake:
 
     @cached_property
     def _still_held(self) -> dict[str, HeldChange]:
-        return {name: each for name, each in self.tally.held.items() if name in self.found or name not in self.answers_for}
+        return {
+            name: each for name, each in self.tally.held.items() if name in self.found or name not in self.answers_for
+        }
 
     @cached_property
     def _new(self) -> set[str]:
@@ -194,13 +206,18 @@ class Brake:
         """Each token in the settings that is good now, and the organizations that it stands for."""
         given, used = set(self.settings.allow_disruptions) - set(self.tally.spent), {}
         for token in given & self.tally.tokens.keys():
-            unchanged = (name for name, each in self._still_held.items() if self.digests.get(name, each.digest) == each.digest)
+            unchanged = (
+                name for name, each in self._still_held.items() if self.digests.get(name, each.digest) == each.digest
+            )
             used[token] = {name for name in unchanged if self._still_held[name].number <= self.tally.tokens[token]}
         # A preview offers a token and notes nothing, and another shard may have been held since.
         for names in (self._new, self._new | self._still_held.keys()) if given and self._new else ():
             if (token := self._token_of(self._waiting(names))) in given:
                 used[token] = set(names)
         return used
+
+    def _of_others(self, noted: Mapping[str, T]) -> dict[str, T]:
+        return {name: each for name, each in noted.items() if name not in self.answers_for}
 
     def _waiting(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self.digests.get(name) or self._still_held[name].digest for name in names}

@@ -42,6 +42,14 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
     for label, value in labels_of(desired).items():
         if labels.get(label) != value:
             yield Difference(("metadata", "labels", label), value, labels.get(label))
+    yield from _in_annotations(kind, desired, existing)
+    for body in _BODIES:
+        if desired.get(body) != existing.get(body):
+            found = _compare(kind, (body,), desired.get(body), existing.get(body))
+            yield from (each for each in found if not _is_anothers_to_set(kind, each))
+
+
+def _in_annotations(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[Difference]:
     # An older HRQ has no note of its add-ons, so only a note that is wrong counts.
     wanted, annotations = annotations_of(desired), annotations_of(existing)
     addons, noted = wanted.get(names.ADDONS), annotations.get(names.ADDONS)
@@ -54,10 +62,6 @@ def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[D
         for annotation, value in annotations.items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):
                 yield Difference(("metadata", "annotations", annotation), None, value)
-    for body in _BODIES:
-        if desired.get(body) != existing.get(body):
-            found = _compare(kind, (body,), desired.get(body), existing.get(body))
-            yield from (each for each in found if not _is_anothers_to_set(kind, each))
 
 
 def removal_patch(desired: Manifest, additions: Iterable[Difference]) -> Manifest:

@@ -42,7 +42,8 @@ def as_in_force(
 
     dates = {"suspended_at": stated.suspended_at, "ends_at": stated.ends_at, **stated.idle_dates}
     spent = {field: format_time(at) for field, at in dates.items() if at and noted.get(field) == format_time(at)}
-    organization, before_next = _without_a_spent_next(replace(stated, **dict.fromkeys(spent)), noted, now)
+    unset: dict[str, Any] = dict.fromkeys(spent)
+    organization, before_next = _without_a_spent_next(replace(stated, **unset), noted, now)
     ignored = {*spent, *(field for field, digest in before_next.items() if digest is None)}
     if organization.subscription is State.SUSPENDED and organization.suspended_at is None:
         since = _time_in(remembered.get(names.SUSPENDED_SINCE)) if was and was.lapsed else None
@@ -75,7 +76,9 @@ def _without_a_spent_next(
     note = {field: digest if before.get(field) == digest else None for field, digest in fields.items()}
     if all(note.values()):
         return organization, note
-    return replace(organization, next=None, **{field: value for field, value in move.changes.items() if note[field]}), note
+    return replace(
+        organization, next=None, **{field: value for field, value in move.changes.items() if note[field]}
+    ), note
 
 
 def _digest(value: object) -> str:

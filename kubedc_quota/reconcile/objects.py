@@ -13,7 +13,7 @@ from kubedc_quota.reconcile.comparison import S3_FIELDS, Difference, differences
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
-_OUR_NOTES = (names.ADDONS, names.GRANTS, names.KEPT_LIMITS, names.ADDED_KEYS)
+_OUR_NOTES = (names.ADDONS, names.GRANTS, names.ADDED_KEYS, *names.EXACT_NOTES)
 _IMMUTABLE = [("spec", each) for each in SCOPES]
 _IN_EVERY_LAPSE = ("count/deployments.apps", "count/statefulsets.apps", "count/daemonsets.apps", "count/cronjobs.batch")
 

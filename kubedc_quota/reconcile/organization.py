@@ -20,11 +20,11 @@ from kubedc_quota.quota.manifests import (
 from kubedc_quota.quota.objects import DOUBT, is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.dates import as_in_force
 from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
 from kubedc_quota.reconcile.in_force import plan_in_force, with_terms_noted
 from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
-from kubedc_quota.reconcile.dates import as_in_force
 from kubedc_quota.reconcile.newcomers import has_anothers_s3_user
 from kubedc_quota.reconcile.objects import changes_to, keep, want
 from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Freeze, Restrictions
@@ -110,12 +110,16 @@ def _frozen(result: Reconciliation, freeze: Freeze, settings: Settings) -> Recon
 
 
 def _about_its_dates(entitlement: Entitlement, live: Live) -> Iterator[str]:
-    name, since, hrq = entitlement.name, entitlement.notes.get(names.SUSPENDED_SINCE), live.original(hrq_key(entitlement.name))
+    name, since, hrq = (
+        entitlement.name,
+        entitlement.notes.get(names.SUSPENDED_SINCE),
+        live.original(hrq_key(entitlement.name)),
+    )
     if since and entitlement.grace_ends and not (hrq and annotations_of(hrq).get(names.SUSPENDED_SINCE) == since):
         stops = format_time(entitlement.grace_ends)
         yield f"{name} is suspended with no start time of its own, so its grace starts now. It is stopped at {stops}."
     if "ends_at" in entitlement.spent and entitlement.organization.subscription.can_end:
-        yield f"{name} is {entitlement.state}, and its end date had passed while it paid, so it runs on. Give it a new one."
+        yield f"{name} is {entitlement.state} and runs on, as its end date passed while it paid. Give it a new one."
 
 
 def has_left(result: Reconciliation) -> bool:
@@ -201,7 +205,9 @@ def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) 
         if (existing := live.original(key)) and (is_ours(existing, settings.owner) or settings.takes_over(name)):
             if key.kind != kinds.S3_USER:
                 _unless_denied(result, Change(Action.REMOVE, key, existing))
-            elif dig(existing, "spec", "quotas", "maxSize") is not None and not has_anothers_s3_user(name, live, settings):
+            elif dig(existing, "spec", "quotas", "maxSize") is not None and not has_anothers_s3_user(
+                name, live, settings
+            ):
                 _unless_denied(result, Change(Action.LIFT, key, existing))
     for key in () if settings.live_organizations else map(project_quota_key, sorted(live.namespaces)):
         existing = None if key in result.objects else live.original(key)

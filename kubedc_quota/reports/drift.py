@@ -16,7 +16,8 @@ from kubedc_quota.reconcile.findings import Finding, Severity
 from kubedc_quota.reconcile.result import Action, Cause, Change, Reconciliation
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, await_hnc
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 
 _BLOCKED = "Clear the obstacle named in the warnings."
 _FOREIGN = "The object is someone else's. Add its organization to the setting takeOver."

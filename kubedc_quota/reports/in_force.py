@@ -22,7 +22,9 @@ def read_in_force(
     if not depends_on_the_past(entitlement):
         return entitlement
     hrq = unless_hidden(lambda: cluster.get(hrq_key(entitlement.name)))
-    return as_in_force(entitlement, Live(objects={hrq_key(entitlement.name): hrq} if hrq else {}), catalogue, settings, now)
+    return as_in_force(
+        entitlement, Live(objects={hrq_key(entitlement.name): hrq} if hrq else {}), catalogue, settings, now
+    )
 
 
 def read_fleet_in_force(fleet: Fleet, cluster: Cluster) -> Fleet:
@@ -31,4 +33,10 @@ def read_fleet_in_force(fleet: Fleet, cluster: Cluster) -> Fleet:
         return fleet
     hrqs = unless_hidden(lambda: list(cluster.list(PLAN_QUOTAS))) or []
     live = Live(objects={ObjectKey.of(hrq, PLAN_QUOTAS.kind): hrq for hrq in hrqs})
-    return replace(fleet, entitlements={name: as_in_force(each, live, fleet.catalogue, fleet.settings, fleet.now) for name, each in fleet.entitlements.items()})
+    return replace(
+        fleet,
+        entitlements={
+            name: as_in_force(each, live, fleet.catalogue, fleet.settings, fleet.now)
+            for name, each in fleet.entitlements.items()
+        },
+    )

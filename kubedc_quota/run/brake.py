@@ -40,7 +40,9 @@ def brake_of(change_set: ChangeSet, note: WritersNote, only: Collection[str] | N
     noted = {*note.tally.held, *note.tally.allowed}
     answers_for = {name for name in noted if settings.shard.includes(name) and (only is None or name in only)}
     seconds = change_set.planned_at.timestamp()
-    return Brake(found, digests, lambda: _count_subscribed(change_set, note), settings, note.tally, seconds, answers_for)
+    return Brake(
+        found, digests, lambda: _count_subscribed(change_set, note), settings, note.tally, seconds, answers_for
+    )
 
 
 def note_after(change_set: ChangeSet, note: WritersNote, brake: Brake) -> WritersNote:
@@ -51,7 +53,10 @@ def note_after(change_set: ChangeSet, note: WritersNote, brake: Brake) -> Writer
 
 
 def objects_it_had(note: WritersNote, name: str, settings: Settings) -> Iterator[Manifest]:
-    keys = {key.kind.name: key for key in (limit_range_key(name), hrq_key(name), s3_user_key(name, settings), eip_quota_key(name))}
+    keys = {
+        key.kind.name: key
+        for key in (limit_range_key(name), hrq_key(name), s3_user_key(name, settings), eip_quota_key(name))
+    }
     for stored in note.had.get(name, ()):
         found = manifest(keys[stored["kind"]], {**stored["labels"], names.ORGANIZATION: name}, **stored["body"])
         if stored["annotations"]:
@@ -79,7 +84,10 @@ def disruption_of(result: Reconciliation, settings: Settings) -> Disruption | No
 def _is_tampered_with(result: Reconciliation, settings: Settings) -> bool:
     name, live = result.name, result.live
     is_edited = limits_in_force(name, live, settings) != limits_in_force(name, live, settings, hand_edits=False)
-    is_missing = any(change.existing is None or any(each.existing is None for each in change.differences) for change in result.changes)
+    is_missing = any(
+        change.existing is None or any(each.existing is None for each in change.differences)
+        for change in result.changes
+    )
     return bool(result.changes) and (is_edited or is_missing or is_state_tampered(name, live, settings))
 
 
@@ -110,7 +118,10 @@ def _objects_of(change_set: ChangeSet, name: str) -> list[Manifest]:
         if key.kind == kinds.HRQ and result.entitlement:
             unedited: Container[str] = limits_in_force(name, live, settings, hand_edits=False)
             granted = limits_granted(result.entitlement.organization, live, fleet.catalogue, settings, fleet.now)
-            hard = {resource: limit if resource in unedited else granted.get(resource) for resource, limit in (body["spec"].get("hard") or {}).items()}
+            hard = {
+                resource: limit if resource in unedited else granted.get(resource)
+                for resource, limit in (body["spec"].get("hard") or {}).items()
+            }
             body = {"spec": {"hard": {resource: str(limit) for resource, limit in hard.items() if limit is not None}}}
         if key.kind != kinds.RESOURCE_QUOTA:
             labels = {label: value for label, value in labels_of(each).items() if label != names.ORGANIZATION}

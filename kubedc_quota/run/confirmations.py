@@ -29,7 +29,8 @@ def offers(results: Iterable[Reconciliation]) -> Iterator[str]:
     results = list(results)
     for cause, (_, setting) in _SETTINGS.items():
         if len(blocked := _blocked_by(cause, results)) > 1:
-            yield f"To add just these {len(blocked):,} to {setting}: {confirmation(setting, token_for(cause.name, blocked))}"
+            command = confirmation(setting, token_for(cause.name, blocked))
+            yield f"To add just these {len(blocked):,} to {setting}: {command}"
 
 
 def _blocked_by(cause: Cause, results: Iterable[Reconciliation]) -> dict[str, object]:
@@ -46,7 +47,14 @@ def _blocked_by(cause: Cause, results: Iterable[Reconciliation]) -> dict[str, ob
     return blocked
 
 
-def identity_of(fleet: Fleet) -> dict[str, Any]:
+def stack_after(fleet: Fleet, deployed: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Whose cluster it is once this run has written. Shards leave the first one's name in place."""
+    ours = _identity_of(fleet)
+    is_another_shard = ours and ours["name"] != deployed.get("name") and _is_same_stack(ours, deployed)
+    return deployed if is_another_shard or not ours else ours
+
+
+def _identity_of(fleet: Fleet) -> dict[str, Any]:
     """Empty where there is no stack, as for the component."""
     if not (fleet.sources and (name := fleet.sources.stack.short_name)):
         return {}
@@ -55,8 +63,8 @@ def identity_of(fleet: Fleet) -> dict[str, Any]:
 
 def another_stack(change_set: ChangeSet, deployed: Mapping[str, Any]) -> str:
     """Why this stack may write nothing here. Shards have names of their own, and are known by their organizations."""
-    settings, ours = change_set.fleet.settings, identity_of(change_set.fleet)
-    if not (ours and deployed) or is_same_stack(ours, deployed) or settings.takes_over(deployed["name"]):
+    settings, ours = change_set.fleet.settings, _identity_of(change_set.fleet)
+    if not (ours and deployed) or _is_same_stack(ours, deployed) or settings.takes_over(deployed["name"]):
         return ""
     listed = [result.name for result in change_set.organizations]
     if listed and all(map(settings.takes_over, listed)):
@@ -68,6 +76,8 @@ def another_stack(change_set: ChangeSet, deployed: Mapping[str, Any]) -> str:
     )
 
 
-def is_same_stack(ours: Mapping[str, Any], deployed: Mapping[str, Any]) -> bool:
+def _is_same_stack(ours: Mapping[str, Any], deployed: Mapping[str, Any]) -> bool:
     is_sharded = ours["sharded"] or deployed.get("sharded")
-    return ours["name"] == deployed.get("name") or bool(is_sharded and ours["organizations"] == deployed.get("organizations"))
+    return ours["name"] == deployed.get("name") or bool(
+        is_sharded and ours["organizations"] == deployed.get("organizations")
+    )

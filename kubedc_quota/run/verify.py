@@ -20,7 +20,8 @@ from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, HNC_IS_DOWN, await_hn
 from kubedc_quota.run.fleet import Fleet, reread
 from kubedc_quota.run.guards import describe, failing_obstacles
 from kubedc_quota.run.history import record_run
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import changed_since, version_of
 from kubedc_quota.run.result import Part, Result
 

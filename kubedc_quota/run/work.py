@@ -1,7 +1,7 @@
 """The input `work` of an organization's `Workloads`, and how it is done. That happens in a process of its own."""
 
 from collections.abc import Collection, Sequence
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.inventory import read_live
@@ -31,11 +31,14 @@ def work_of(change_set: ChangeSet, name: str, changes: Sequence[Change], at: obj
     settings = change_set.fleet.settings
     needed = settings.model_dump(by_alias=True, include=_SETTINGS)
     needed |= {"clusterId": change_set.cluster.uid, "organizations": LIVE if settings.live_organizations else "none"}
+    version = version_of(change_set.fleet, name, change_set.planned_at)
+    if "until" in version and not isinstance(at, str):
+        version["until"] = cast("str", at)  # A grace period may start with the run, which a saved plan cannot know.
     return Work(
         organization=name,
         steps=[change.as_json() for change in changes],
         settings=needed,
-        version=version_of(change_set.fleet, name, change_set.planned_at),
+        version=version,
         at=at,
     )
 

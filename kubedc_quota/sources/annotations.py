@@ -179,7 +179,9 @@ def read_annotations(
     overrides: Overrides = read(names.OVERRIDES, parse_agreed, {})
     faults += [(names.NEXT, message) for _, message in unknown_next(move, offers)]
     idle = _idle_dates(annotations, state)
-    return Organization(name, plan, state, addons, {}, suspended_at, grants, ends_at, hold, price, overrides, move, idle_dates=idle), faults
+    return Organization(
+        name, plan, state, addons, {}, suspended_at, grants, ends_at, hold, price, overrides, move, idle_dates=idle
+    ), faults
 
 
 def _idle_dates(annotations: Mapping[str, Any], state: State) -> dict[str, datetime]:

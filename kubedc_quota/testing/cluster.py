@@ -16,6 +16,7 @@ Writer = tuple[str, str]
 
 US = names.FIELD_MANAGER
 _UNOWNED = [("apiVersion",), ("kind",), *(("metadata", key) for key in ("name", "namespace", "resourceVersion", "uid"))]
+_UNOWNED += [("metadata", "creationTimestamp")]
 
 
 class MemoryCluster(Cluster):

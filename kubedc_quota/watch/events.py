@@ -15,7 +15,6 @@ from kubedc_quota.quota.kinds import Kind, Manifest
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
 from kubedc_quota.run.guards import describe
 from kubedc_quota.sources.roster import Unreadable
-from kubedc_quota.watch.restraint import ADVICE
 from kubedc_quota.watch.telemetry import Log
 
 MAX_WAITING = 10_000
@@ -90,7 +89,7 @@ def obstruction(result: Reconciliation, unreadable: Unreadable | None) -> str:
     """Why it does not get all that its subscription gives, if it does not."""
     found = [*([unreadable.reason] if unreadable else []), *describe(result.obstacles)]
     if freeze := result.restrictions.freeze:
-        found.append(f"{freeze}. {ADVICE.get(freeze, '')}".strip())
+        found.append(f"{freeze}.")
     return " ".join(found) or result.left_alone
 
 

@@ -11,12 +11,14 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries, unless_hidden
 from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, is_marked
+from kubedc_quota.cluster.writers import note_in, writers_key
 from kubedc_quota.errors import CannotRunError, InvalidInputError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.reconcile.shared import SHARED
-from kubedc_quota.run.planner import FEW_ORGANIZATIONS, Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import FEW_ORGANIZATIONS, plan
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue, backoff
 from kubedc_quota.watch.reports import Reports
@@ -108,7 +110,9 @@ class EventHandler:
         else:
             with self.mirror.lock:
                 deployed = filter(stack.settings.shard.includes, self.mirror.inventory.with_our_quota())
-            self._add(view, {*view.names(), *deployed, *self._reports.names()} - {SHARED}, since)
+                note = note_in(self.mirror.inventory.get(writers_key(stack.settings)), stack.settings)
+            held = filter(stack.settings.shard.includes, note.tally.held)
+            self._add(view, {*view.names(), *deployed, *held, *self._reports.names()} - {SHARED}, since)
             self._resync_at = since + RESYNC_SECONDS
         self._queue.add(SHARED, Priority.BULK, since)
 
@@ -117,7 +121,7 @@ class EventHandler:
         is_live = view.roster is None
         objects = [] if is_live else unless_hidden(lambda: list(self._cluster.list(ORGANIZATIONS))) or []
         fleet = view.sources.fleet(objects, self._clock())
-        change_set = plan(fleet, self._cluster, Mode.UP, () if is_live else None, inventory=self.mirror.snapshot())
+        change_set = plan(fleet, self._cluster, Mode.PREVIEW, () if is_live else None, inventory=self.mirror.snapshot())
         self._of_the_guards = {*change_set.failures, *map(str, [*fleet.roster.warnings, *fleet.disagreements])}
 
     def _warn(self, of_the_catalogue: Iterable[str]) -> None:

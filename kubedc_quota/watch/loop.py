@@ -53,7 +53,7 @@ class Controller:
         stack, self._mirror = self._handler.stack, self._handler.mirror
         self._cluster = MirroredCluster(cluster, self._mirror, self._objection)
         self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name or str(stack.settings.shard))
-        self._worker = Worker(self._cluster, self._queue, self._reports, clock, self._lease)
+        self._worker = Worker(self._cluster, self._queue, self._reports, clock)
         self._hnc_is_down = self._stopping = self._ended = False
         self._shutdown_by, self._workers_ended = float("inf"), threading.Event()
         self._bind_gauges()

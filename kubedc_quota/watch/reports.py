@@ -18,10 +18,10 @@ from kubedc_quota.run.members import reconcile_member
 from kubedc_quota.run.planner import with_usage
 from kubedc_quota.run.result import Part
 from kubedc_quota.watch.events import Events, events_of, obstruction
-from kubedc_quota.watch.restraint import ADVICE
 from kubedc_quota.watch.telemetry import Log, Metrics
 
 _REASONS = {InvalidInputError: "invalid", RefusedError: "refused", ClusterError: "cluster"}
+_LET_ONE_ANSWER = "So this one pauses. Let only one stack answer for it, or give both the same sources."
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,8 +89,9 @@ class Reports:
         if why and why != self._statuses.get(name, LastStatus()).obstruction:
             self._events.add(name, "Warning", "HeldBack", why)
         found = [*map(str, fleet.warnings), *before.warnings, *describe(before.obstacles, meanwhile=True)]
-        if (freeze := before.restrictions.freeze) in ADVICE:
-            found.append(f"{name or 'A shared object'} keeps what it has: {freeze}. {ADVICE[freeze]}")
+        if (freeze := before.restrictions.freeze) in (Freeze.BRAKE, Freeze.CONTESTED):
+            advice = change_set.brake.advice if freeze is Freeze.BRAKE and change_set.brake else _LET_ONE_ANSWER
+            found.append(f"{name or 'A shared object'} keeps what it has: {freeze}. {advice}")
         warnings = self._warn(name, [*found, *still_running(before, ending=False if ending else None)])
         self._update(name, drift=len(before.changes) - len(part.made), failing=bool(failures), warnings=warnings)
         self._update(name, obstruction=why, freeze=freeze, enforced=name == SHARED or not reasons(left))

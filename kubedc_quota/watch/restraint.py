@@ -1,74 +1,22 @@
-"""When `watch` holds back a change that is due: past `maxDisruptions`, and while another writer undoes it."""
+"""When another writer keeps undoing a change, `watch` pauses, so that the two do not fight."""
 
-import json
-import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 import orjson
 
-from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.disruptions import Brake
 from kubedc_quota.quota.limits import lowered
 from kubedc_quota.quota.objects import manager_of, quantities_at
-from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
-from kubedc_quota.run.brake import disruption_of
-from kubedc_quota.watch.view import View
 
-WINDOW_SECONDS = 3600
 RETRY_SECONDS = 60
 REWRITES = 3
 """This many of the same change, each within a minute of the last, are a fight."""
 PAUSE_SECONDS = 600
 SHORT_PAUSE_SECONDS = 30
 """Where the other's limits are higher, since a tenant can write under our field manager's name."""
-
-ADVICE = {
-    Freeze.BRAKE: "If it is meant, add its name to the setting allowDisruptions.",
-    Freeze.CONTESTED: "So this one pauses. Let only one stack answer for it, or give both the same sources.",
-}
-
-_NOTE = "billing.kube-dc.com/disruptions"
-
-
-class DisruptionCount:
-    """Who was disrupted in the last hour. It is on the Lease, so a restart or a successor goes on counting."""
-
-    def __init__(self, lease: Lease, seconds: Callable[[], float]) -> None:
-        self._lease, self._seconds, self._lock = lease, seconds, threading.Lock()
-
-    def lets_through(self, result: Reconciliation, view: View) -> bool:
-        """A disruption that it lets through is noted first."""
-        name, settings = result.name, view.stack.settings
-        counts = settings.max_disruptions and result.changes and not settings.allows_disruption(name)
-        if not (disruption := disruption_of(result, settings) if counts else None):
-            return True
-        with view.mirror.lock:
-            deployed = set(filter(settings.shard.includes, view.mirror.inventory.with_our_quota()))
-        with self._lock:
-            now = self._seconds()
-            recent = {each: at for each, at in self._noted().items() if abs(now - at) < WINDOW_SECONDS}
-            if name in recent:
-                return True
-            # Those that were made unlimited still count, or the limit would shrink as it is used.
-            if Brake(dict.fromkeys([*recent, name], disruption), len({*deployed, *recent, name}), settings).held:
-                return False
-            noted = self._lease.notes.get(_NOTE)
-            try:
-                self._lease.write_note(_NOTE, json.dumps(recent | {name: int(now)}, separators=(",", ":")))
-            except Exception:
-                self._lease.notes[_NOTE] = noted
-                raise
-        return True
-
-    def _noted(self) -> dict[str, int]:
-        with suppress(ValueError, TypeError, AttributeError):
-            return {name: int(at) for name, at in json.loads(self._lease.notes.get(_NOTE) or "{}").items()}
-        return {}
 
 
 class _Turn(NamedTuple):

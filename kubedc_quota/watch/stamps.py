@@ -3,28 +3,37 @@
 An end date that has passed leaves the subscription as it is written, so that moving the date is enough to extend it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from datetime import datetime
 
+from pydantic.alias_generators import to_snake
+
 from kubedc_quota.cluster.subscriptions import Changes
 from kubedc_quota.quota import names
-from kubedc_quota.quota.entitlement import effective_state
+from kubedc_quota.quota.entitlement import Entitlement, effective_state
 from kubedc_quota.quota.fields import format_time, parse_end, parse_time
 from kubedc_quota.quota.organization import Organization, State, parse_state
 from kubedc_quota.quota.settings import Policy
 from kubedc_quota.sources.annotations import annotations_for, folded, parse_next
 
 
-def due_stamps(annotations: Mapping[str, str], policy: Policy, now: datetime) -> Changes:
-    return {**_suspension(annotations, policy, now), **_stale_end(annotations, now), **_next(annotations, now)}
+def due_stamps(annotations: Mapping[str, str], in_force: Entitlement | None, policy: Policy, now: datetime) -> Changes:
+    """What is `in_force` knows which dates are spent, and since when a suspension with no date has run."""
+    spent = in_force.spent if in_force else frozenset()
+    since = in_force.notes.get(names.SUSPENDED_SINCE) if in_force else None
+    return {
+        **_suspension(annotations, since, policy, now),
+        **({names.ENDS_AT: None} if "ends_at" in spent else _stale_end(annotations, now)),
+        **_next(annotations, spent, now),
+    }
 
 
-def _next(annotations: Mapping[str, str], now: datetime) -> Changes:
-    """Left in place, it would go on replacing whatever is set later."""
+def _next(annotations: Mapping[str, str], spent: Container[str], now: datetime) -> Changes:
+    """A field that was set after the `next` had passed stays as it is."""
     with suppress(ValueError):
         if annotations.get(names.NEXT) and (move := parse_next(annotations[names.NEXT])) and move.at <= now:
-            return annotations_for(folded(move))
+            return annotations_for({key: value for key, value in folded(move).items() if to_snake(key) not in spent})
     return {}
 
 
@@ -37,7 +46,7 @@ def _stale_end(annotations: Mapping[str, str], now: datetime) -> Changes:
     return {}
 
 
-def _suspension(annotations: Mapping[str, str], policy: Policy, now: datetime) -> Changes:
+def _suspension(annotations: Mapping[str, str], since: str | None, policy: Policy, now: datetime) -> Changes:
     began = annotations.get(names.SUSPENDED_AT)
     try:
         state = parse_state(annotations.get(names.SUBSCRIPTION))
@@ -46,8 +55,8 @@ def _suspension(annotations: Mapping[str, str], policy: Policy, now: datetime) -
             return {} if began is None else {names.SUSPENDED_AT: None}
         if state is State.CANCELED:
             return {}
-        if not began:
-            return {names.SUSPENDED_AT: format_time(now)}
+        if since or not began:
+            return {names.SUSPENDED_AT: format_time(min(parse_time(since), now) if since else now)}
         effective, _ = effective_state(Organization("", None, state, suspended_at=parse_time(began)), policy, now)
     except ValueError:
         return {}  # Reported with the organization's other faults.

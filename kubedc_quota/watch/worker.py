@@ -8,7 +8,6 @@ from datetime import datetime
 from functools import partial
 
 from kubedc_quota.cluster.client import Cluster, ClusterError
-from kubedc_quota.cluster.lease import Lease
 from kubedc_quota.cluster.subscriptions import Changes, annotate
 from kubedc_quota.reconcile.lapse import raised_limits, was_half_used
 from kubedc_quota.reconcile.restrictions import Freeze
@@ -17,7 +16,8 @@ from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, await_hnc, is_lagging
 from kubedc_quota.run.members import is_member
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import version_of
 from kubedc_quota.run.result import Part
 from kubedc_quota.run.writes import carry_out
@@ -25,7 +25,7 @@ from kubedc_quota.sources.annotations import subscription_annotations
 from kubedc_quota.watch.history_queue import HistoryQueue
 from kubedc_quota.watch.queue import Item, Priority, WorkQueue
 from kubedc_quota.watch.reports import Reports
-from kubedc_quota.watch.restraint import RETRY_SECONDS, DisruptionCount, Fights
+from kubedc_quota.watch.restraint import RETRY_SECONDS, Fights
 from kubedc_quota.watch.stamps import due_stamps
 from kubedc_quota.watch.view import View
 
@@ -34,12 +34,10 @@ HNC_PATIENCE_SECONDS = 10
 
 
 class Worker:
-    def __init__(
-        self, cluster: Cluster, queue: WorkQueue, reports: Reports, clock: Callable[[], datetime], lease: Lease
-    ) -> None:
+    def __init__(self, cluster: Cluster, queue: WorkQueue, reports: Reports, clock: Callable[[], datetime]) -> None:
         self.history = HistoryQueue(cluster, queue, reports.log)
         self._cluster, self._queue, self._reports, self._clock = cluster, queue, reports, clock
-        self._disruptions, self._fights = DisruptionCount(lease, lambda: cluster.now().timestamp()), Fights()
+        self._fights = Fights()
         self._stopped_at: dict[str, float] = {}
         self._to_wake: set[str] = set()
         self._lagging: set[str] = set()
@@ -48,8 +46,7 @@ class Worker:
         """False if it must be tried again."""
         name = item.name
         self.history.open(view.stack)
-        failures = self._stamp(view, name)
-        change_set = self._plan(view, name, Mode.WATCH_AGAIN if item.failures else Mode.WATCH)
+        change_set, failures = self._plan_and_stamp(view, name, Mode.WATCH_AGAIN if item.failures else Mode.WATCH)
         if (result := change_set.results.get(name)) is None:
             self._reports.forget(name, change_set)
             self.history.note_departure(change_set.fleet, name)
@@ -99,17 +96,12 @@ class Worker:
             elif is_member(fleet, inventory, name):
                 live = inventory.live(name, fleet.projects_of(name), view)
                 lives[name] = replace(live, quota_was_raised=name in self._to_wake)
-        restrain = partial(self._restrain, view)
-        return plan(fleet, self._cluster, mode, inventory=inventory, lives=lives, restrain=restrain)
+        return plan(fleet, self._cluster, mode, [name], inventory=inventory, lives=lives, is_contested=self._pauses)
 
-    def _restrain(self, view: View, result: Reconciliation) -> Freeze | None:
+    def _pauses(self, result: Reconciliation) -> bool:
         if seconds := self._fights.pause(result):
             self._queue.add_after(result.name, Priority.BULK, seconds)
-            return Freeze.CONTESTED
-        if not self._disruptions.lets_through(result, view):
-            self._queue.add_after(result.name, Priority.BULK, RETRY_SECONDS)
-            return Freeze.BRAKE
-        return None
+        return bool(seconds)
 
     def _write(self, view: View, change_set: ChangeSet, result: Reconciliation) -> tuple[Part, Reconciliation]:
         """Returns what was made, and the organization as it then is."""
@@ -145,6 +137,8 @@ class Worker:
     def _set_timers(self, result: Reconciliation) -> bool:
         """Returns whether its pods were told to end just now. No watch says when they have, so a timer does."""
         name, entitlement = result.name, result.entitlement
+        if result.restrictions.freeze is Freeze.BRAKE:
+            self._queue.add_after(name, Priority.BULK, RETRY_SECONDS)  # Another writer may be given the token.
         if entitlement and entitlement.changes_at:
             self._queue.add_after(name, Priority.SINGLE, (entitlement.changes_at[0] - self._clock()).total_seconds())
         if (seconds := self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()) > 0:
@@ -153,19 +147,26 @@ class Worker:
         self._stopped_at.pop(name, None)
         return False
 
-    def _stamp(self, view: View, name: str) -> list[str]:
-        settings = view.stack.settings
+    def _plan_and_stamp(self, view: View, name: str, mode: Mode) -> tuple[ChangeSet, list[str]]:
+        """Also returns what failed. The annotations of one that the brake holds stay, as its cause may be corrected."""
+        change_set, settings = self._plan(view, name, mode), view.stack.settings
+        result, planned = change_set.results.get(name), change_set.fleet.annotations.get(name)
+        if not (settings.live_organizations and result and planned) or result.restrictions.freeze is Freeze.BRAKE:
+            return change_set, []
 
         def decide(annotations: Mapping[str, str]) -> Changes:
             """Where `--now` sets another clock, only what the real one would store too."""
-            real, given = (due_stamps(annotations, settings, now) for now in (self._cluster.now(), self._clock()))
+            if subscription_annotations(annotations) != subscription_annotations(planned):
+                return {}
+            clocks = (self._cluster.now(), self._clock())
+            real, given = (due_stamps(annotations, result.entitlement, settings, now) for now in clocks)
             return {key: value for key, value in real.items() if key in given}
 
-        is_ours = settings.live_organizations and name in view and settings.shard.includes(name)
-        if is_ours and (due := decide(view.annotations(name))):
-            try:
-                annotate(self._cluster, name, decide)
-            except ClusterError as error:
-                return [f"{name}: could not annotate it: {error}"]
-            self._reports.log("info", "annotated", organization=name, annotations=due)
-        return []
+        if not (due := decide(planned)):
+            return change_set, []
+        try:
+            annotate(self._cluster, name, decide)
+        except ClusterError as error:
+            return change_set, [f"{name}: could not annotate it: {error}"]
+        self._reports.log("info", "annotated", organization=name, annotations=due)
+        return self._plan(view, name, mode), []

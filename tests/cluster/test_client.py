@@ -53,8 +53,7 @@ def test_a_probe_reads_one_page():
 
 def test_only_the_lease_gives_up_after_four_seconds():
     script = Script((404, {}), (404, {}))
-    with pytest.raises(ClusterError, match="has passed to another process"):
-        Lease(script.cluster, "kube-dc", "prod").write_note("key", "note")
+    Lease(script.cluster, "kube-dc", "prod")._give_up()
     script.cluster.get(ObjectKey(kinds.NAMESPACE, "", "acme"))
     assert script.timeouts == [4, 30]
 

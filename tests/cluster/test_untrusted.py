@@ -17,6 +17,7 @@ from kubedc_quota.reconcile.workloads import MARKS, SWITCHES
 from kubedc_quota.reports.doctor.refusals import refusals_of
 from kubedc_quota.reports.drift import find_drift
 from kubedc_quota.run import planner
+from kubedc_quota.run.mode import Mode
 from tests.memory.world import World
 from tests.reports.support import fleet_of
 
@@ -111,8 +112,8 @@ def test_an_odd_object_puts_nothing_else_in_doubt(odd, state):
     try:
         assert mirror.error is None
         for run in (
-            planner.plan(fleet, cluster, planner.Mode.REPORT),
-            planner.plan(fleet, cluster, planner.Mode.REPORT, inventory=mirror.inventory),
+            planner.plan(fleet, cluster, Mode.REPORT),
+            planner.plan(fleet, cluster, Mode.REPORT, inventory=mirror.inventory),
         ):
             stopped = [each.key for result in run for each in result.doing(Action.STOP) if each.key.name == "web"]
             assert stopped == (WEB if state == "canceled" else WEB[1:])

@@ -12,7 +12,8 @@ from components import register, shortcuts
 from kubedc_quota.apply.state import urns_of
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY
 from kubedc_quota.run.fleet import load_fleet
-from kubedc_quota.run.planner import Mode, plan_to_render
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan_to_render
 from kubedc_quota.sources.stack import stack_from_project
 from tests.components.mocks import PREFIX, record
 from tests.memory.world import World

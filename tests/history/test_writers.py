@@ -15,6 +15,7 @@ from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reports.statement.charges import Month, statement_of
 from kubedc_quota.run import planner
 from kubedc_quota.run.history import record_missed, record_run
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.result import Part
 from kubedc_quota.run.writes import write_object
 from tests.memory.world import World
@@ -40,7 +41,7 @@ class Scene:
         """It can be killed or overtaken at each yield."""
         historian = Historian.open(self.world, settings_with())
         fleet = replace(fleet_of({"acme": self.entry}), now=self.now)
-        change_set = replace(planner.plan(fleet, self.world, planner.Mode.REPORT, {"acme"}), historian=historian)
+        change_set = replace(planner.plan(fleet, self.world, Mode.REPORT, {"acme"}), historian=historian)
         result = change_set.results["acme"]
         yield
         record_missed(change_set)

@@ -2,7 +2,8 @@
 
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.reconcile.result import Action, Reconciliation
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import Version, version_of
 from kubedc_quota.run.writes import carry_out
 from kubedc_quota.testing.hnc import TenantCluster

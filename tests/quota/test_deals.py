@@ -15,6 +15,7 @@ from kubedc_quota.quota.summary import summarize
 from kubedc_quota.reconcile.result import Cause
 from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import entitle_fleet
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.annotations import read_annotations
 from kubedc_quota.sources.organizations import parse_organizations
 from kubedc_quota.watch.stamps import due_stamps
@@ -106,9 +107,7 @@ def test_a_scheduled_move_never_blocks_a_run_and_the_same_move_by_hand_does():
     world = World("acme").deploy({"acme": "pro-pool"})
     world.used = {"acme": {"requests.cpu": "8"}}
     world.settle()
-    scheduled = planner.plan(fleet("next: {at: 2026-03-06, plan: dev-pool}", SOON), world, planner.Mode.REPORT).results[
-        "acme"
-    ]
+    scheduled = planner.plan(fleet("next: {at: 2026-03-06, plan: dev-pool}", SOON), world, Mode.REPORT).results["acme"]
     assert (scheduled.obstacles, "below its usage" in scheduled.warnings[0]) == ([], True)
     assert world.plan({"acme": "dev-pool"}).results["acme"].obstacles[0].cause is Cause.BELOW_USAGE
 
@@ -118,9 +117,9 @@ def test_what_is_unlimited_is_lifted_also_after_a_lapse_and_no_object_has_the_pr
     deal += "limitRange: {maxPodCPU: unlimited, maxPodMemory: unlimited}}"
     world = World("acme").deploy({"acme": "pro-pool"})
     for entry in (deal, f"{deal}, subscription: suspended", deal):
-        assert world.carry_out(planner.plan(fleet(entry), world, planner.Mode.REPORT)) == []
+        assert world.carry_out(planner.plan(fleet(entry), world, Mode.REPORT)) == []
         world.settle()
-    assert not any(each.changes for each in planner.plan(fleet(deal), world, planner.Mode.REPORT))
+    assert not any(each.changes for each in planner.plan(fleet(deal), world, Mode.REPORT))
     assert (world.at(s3_user_key("acme", SETTINGS), "spec", "quotas"), world.get(eip_quota_key("acme"))) == ({}, None)
     assert [each["type"] for each in world.at(limit_range_key("acme"), "spec", "limits")] == [
         "Container",

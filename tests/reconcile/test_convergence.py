@@ -11,6 +11,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.run import planner
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.testing.cluster import nested
 from tests.memory.world import World
 from tests.reconcile.expected import BILLING, PAYING, RANGES, expected_limits, found_limits, keys_of, limit_range
@@ -131,7 +132,7 @@ class History(RuleBasedStateMachine):
         self.world.objects = {
             key: each for key, each in everything.items() if not {other, f"{other}-dev"} & {key.namespace, key.name}
         }
-        alone = planner.plan(run.fleet, self.world, planner.Mode.REPORT, {name}).results[name]
+        alone = planner.plan(run.fleet, self.world, Mode.REPORT, {name}).results[name]
         self.world.objects = everything
         for part in ("changes", "obstacles", "status", "warnings", "objects"):
             assert getattr(alone, part) == getattr(run.results[name], part)

@@ -12,6 +12,7 @@ from kubedc_quota.quota.manifests import hrq_key, limit_range_key, project_quota
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import entitle_fleet
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.annotations import live_roster
 from kubedc_quota.sources.live_grants import lend
 from tests.memory.world import World
@@ -91,7 +92,7 @@ def test_a_stop_that_a_policy_refuses_is_a_warning_where_the_pods_are_evicted(wo
     db = world.add(kinds.STATEFUL_SET, "acme", "db", replicas=3)
     pod(world, "db-0", kinds.STATEFUL_SET, "db")
     world.refuses = lambda key: key == db
-    run = world.plan(CANCELED, mode=planner.Mode.DRIFT, evictWhenCanceled=True)
+    run = world.plan(CANCELED, mode=Mode.DRIFT, evictWhenCanceled=True)
     assert "StatefulSet acme/db keeps its replicas" in texts(run.results["acme"])
     assert world.carry_out(run) == []
     assert not any(key.kind == kinds.POD for key in world.objects)
@@ -124,7 +125,7 @@ def annotated(world, fault="", **annotations):
     live = fleet.settings.model_copy(update={"organizations": "cluster"})
     roster = live_roster([world.get(organization_key("acme"))], fleet.source.offers, live)
     return planner.plan(
-        replace(entitle_fleet(live, fleet.source, roster, NOW), catalogue_fault=fault), world, planner.Mode.REPORT
+        replace(entitle_fleet(live, fleet.source, roster, NOW), catalogue_fault=fault), world, Mode.REPORT
     )
 
 

@@ -3,10 +3,10 @@
 from datetime import timedelta
 
 import pytest
+from kubedc_quota.reports.holds import with_hold_read, with_holds_read
 
 from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.organization import Next
-from kubedc_quota.reports.holds import with_hold_read, with_holds_read
 from kubedc_quota.reports.impact.compare import with_cluster
 from kubedc_quota.reports.usage.gauges import fleet_usage, with_forecast
 from kubedc_quota.reports.wording import grace

@@ -6,7 +6,7 @@ from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.run.planner import Mode
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.watch.restraint import PAUSE_SECONDS, SHORT_PAUSE_SECONDS, Fights
 from tests.memory.world import World
 

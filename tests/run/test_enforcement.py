@@ -4,7 +4,8 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key
 from kubedc_quota.run import enforcement
 from kubedc_quota.run.enforcement import await_hnc, status_text
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.run.writes import carry_out
 from tests.memory.world import World
 

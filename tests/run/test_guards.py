@@ -5,7 +5,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
 from kubedc_quota.run.guards import describe, failing_obstacles
-from kubedc_quota.run.planner import Mode
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.summary import warnings_of
 from tests.memory.world import World
 from tests.reports.support import quantities

@@ -6,6 +6,7 @@ from kubedc_quota.quota.manifests import hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import Sources
+from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.stack import Stack
 from tests.memory.world import World
 from tests.support import NOW, ROOT, catalogue_with, settings_with
@@ -51,7 +52,7 @@ def annotate(world, plan="dev-pool", **values):
 def live_run(world, **settings):
     live = LIVE.model_validate({"organizations": "cluster", **settings}) if settings else LIVE
     sources = Sources(Stack("test", ROOT, live), catalogue_with(), None)
-    return planner.plan(sources.fleet(world.list(ORGANIZATIONS), NOW), world, planner.Mode.REPORT)
+    return planner.plan(sources.fleet(world.list(ORGANIZATIONS), NOW), world, Mode.REPORT)
 
 
 @pytest.mark.parametrize("plan", ["dev-pool", "retired"])

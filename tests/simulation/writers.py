@@ -18,7 +18,8 @@ from kubedc_quota.cluster.mirror import Mirror, MirroredCluster, _Reflection
 from kubedc_quota.errors import QuotaError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
-from kubedc_quota.run.planner import Mode, plan_stack
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan_stack
 from kubedc_quota.run.resources import WORKLOADS_TYPE
 from kubedc_quota.testing.engine import Engine
 from kubedc_quota.watch import handler, loop

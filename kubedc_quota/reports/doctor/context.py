@@ -20,7 +20,8 @@ from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reports.in_force import read_fleet_in_force
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, load_fleet
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 from kubedc_quota.sources.stack import Stack
 
 HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfigurations")

@@ -19,7 +19,8 @@ from kubedc_quota.reports.terminal import lines, plain
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.guards import describe
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 
 _SHOWN = 6
 

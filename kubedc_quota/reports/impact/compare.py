@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.footprints import read_footprints
-from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.brake import Brake
+from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money, under_hold
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.fit import Shortfall
@@ -20,15 +20,16 @@ from kubedc_quota.quota.limits import LIMIT_RANGE, Effect, Limits, effect_of, li
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import LIVE
 from kubedc_quota.quota.summary import RevenueChange, revenue
+from kubedc_quota.reconcile.dates import depends_on_the_past
 from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
 from kubedc_quota.reconcile.in_force import known_usage
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.fields import FieldChange, changed_fields, flatten
-from kubedc_quota.reconcile.dates import depends_on_the_past
-from kubedc_quota.reports.in_force import read_fleet_in_force
 from kubedc_quota.reports.impact.baseline import Baseline
+from kubedc_quota.reports.in_force import read_fleet_in_force
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.planner import Mode, plan
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
 
 
 class Group(NamedTuple):

@@ -51,11 +51,12 @@ def render(impact: Impact) -> str:
 
 
 def _brake(brake: Brake) -> str:
-    if not brake.is_exceeded:
+    if not brake.held:
         return ""
-    confirm = "\n> If that is meant, name them in the setting `allowDisruptions`, or put `*` there, for one run."
-    named = f"They are {_some(brake.unconfirmed, _code, 15)}."
-    return f"> [!{'CAUTION' if brake.held else 'WARNING'}]\n> **{brake.headline}** {named}{confirm * bool(brake.held)}"
+    return (
+        f"> [!CAUTION]\n> **{brake.headline}** They are {_some(brake.held, _code, 15)}.\n"
+        f"> If that is a mistake, revert it. If it is meant, confirm just these changes: `{brake.confirmation}`"
+    )
 
 
 def _code(text: str) -> str:
