@@ -3,8 +3,3 @@
 config:
   kubedc-quota:context: prod
   kubedc-quota:organizations: organizations/prod.yaml
-  kubedc-quota:evictWhenCanceled: true
-  kubedc-quota:history: true
-  kubedc-quota:maxDisruptions: 20%
-  kubedc-quota:protectQuotas:
-    enabled: true

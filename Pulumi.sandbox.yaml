@@ -2,7 +2,4 @@
 config:
   kubedc-quota:context: kubedc-sandbox
   kubedc-quota:organizations: organizations/dev.yaml
-  kubedc-quota:history: true
-  kubedc-quota:protectQuotas:
-    enabled: true
 encryptionsalt: v1:/lPs8bQfv1o=:v1:TZs8JHKykpvSQwzd:lwilDHI7ZHyVfAFgAhwCtb9Q3B0d3g==

@@ -3,8 +3,3 @@
 config:
   kubedc-quota:context: staging
   kubedc-quota:organizations: organizations/staging.yaml
-  kubedc-quota:evictWhenCanceled: true
-  kubedc-quota:history: true
-  kubedc-quota:maxDisruptions: 20%
-  kubedc-quota:protectQuotas:
-    enabled: true

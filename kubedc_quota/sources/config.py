@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from kubedc_quota.errors import InvalidInputError, Problem, quote
+from kubedc_quota.errors import InvalidInputError, Problem, listing, quote
 from kubedc_quota.quota.kinds import dig, mapping_at
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.sources.document import Document, text_at
@@ -22,16 +22,16 @@ Values = dict[str, Any]
 
 KEYS = frozenset(field.alias or name for name, field in Settings.model_fields.items())
 
-_STRUCTURED = (
-    "objectStore",
-    "gpuProfiles",
-    "protectQuotas",
-    "eipWebhook",
-    "allowBelowUsage",
-    "allowDisruptions",
-    "takeOver",
-    "overlays",
-)
+LISTS = ("overlays", "allowBelowUsage", "allowDisruptions", "takeOver")
+
+_STRUCTURED = ("objectStore", "gpuProfiles", "protectQuotas", "eipWebhook", *LISTS)
+_OLD_DEFAULTS: Values = {
+    "evictWhenCanceled": "false",
+    "history": "false",
+    "maxDisruptions": "",
+    "protectQuotas": {"enabled": "false"},
+}
+"""What the Pulumi.yaml of releases up to 0.3 declares, where `Settings` now has another default."""
 _NOT_TEXT = re.compile(r"true|false|[-+]?(\d[\d_]*(\.\d*)?(e[-+]?\d+)?|0x[0-9a-f]+|0o[0-7]+|0b[01]+)", re.IGNORECASE)
 _DECLARATION = ("value", "default", "type", "description", "secret", "items")
 
@@ -58,6 +58,17 @@ def from_engine(project: str, project_file: Document, stack_file: Document, conf
     return dict(merged(_project_values(project, project_file), _agreed(project, chosen, stack_file)))
 
 
+def old_defaults(project: str, project_file: Document) -> Iterator[Problem]:
+    """A project keeps its copy of Pulumi.yaml through an upgrade. Nobody chose these values, so they do not count."""
+    defaults = _defaults(project, project_file)
+    if old := [spelt for spelt, value in defaults.items() if _unless_old(project, spelt, value) != value]:
+        message = (
+            f"still has an earlier release's defaults, which turn off {listing(old)}. They are ignored, so each is on "
+            "unless the stack's own file turns it off. Delete those keys from this file."
+        )
+        yield project_file.problem(["config"], message)
+
+
 def secrets_in(project: str, stack_file: Document) -> Iterator[Problem]:
     """Only Pulumi could read one, so quotactl and the program would go by different settings."""
 
@@ -72,8 +83,8 @@ def secrets_in(project: str, stack_file: Document) -> Iterator[Problem]:
         yield from within(value, ("config", spelt))
 
 
-def mistyped(project: str, project_file: Document, stack_file: Document, text: str) -> Iterator[Problem]:
-    """What we could read, but Pulumi refuses for its declared type. `text` is the stack file's."""
+def mistyped(project: str, project_file: Document, stack_file: Document) -> Iterator[Problem]:
+    """What we could read, but Pulumi refuses where the project declares the setting's type."""
     declared = _by_full_key(project, mapping_at(project_file.root, "config"))
     for spelt, value in _entries(project, stack_file).items():
         declaration, path = declared.get(_full_key(project, spelt)), ("config", spelt)
@@ -85,11 +96,17 @@ def mistyped(project: str, project_file: Document, stack_file: Document, text: s
             yield stack_file.problem(path, f"Pulumi takes only true or false here, not {quote(value)}.")
         elif dig(declaration, "type") == "array" and value is None:
             yield stack_file.problem(path, "is empty, and Pulumi wants a list. Write [], or remove the line.")
-        elif dig(declaration, "items", "type") == "string" and isinstance(value, list) and value:
+
+
+def unquoted_names(project: str, stack_file: Document, text: str) -> Iterator[Problem]:
+    """In a list, Pulumi reads `007` as the number 7, so quotactl and the program would go by different names."""
+    for spelt, value in _entries(project, stack_file).items():
+        if setting_of(project, spelt) in LISTS and isinstance(value, list) and value:
+            path = ("config", spelt)
             for index, node in enumerate(next(yaml.compose_all(text_at(text, path))).value):
                 if isinstance(node.value, str) and not node.style and _NOT_TEXT.fullmatch(node.value):
                     fix = f'Put it in quotes: "{node.value}".'
-                    yield stack_file.problem((*path, index), f"is not text to Pulumi, which refuses it. {fix}")
+                    yield stack_file.problem((*path, index), f"is not text to Pulumi. {fix}")
 
 
 def setting_of(project: str, spelt: str) -> str | None:
@@ -131,11 +148,21 @@ def _declared(project: str, project_file: Document) -> Values:
     }
 
 
-def _project_values(project: str, project_file: Document) -> Values:
+def _defaults(project: str, project_file: Document) -> Values:
     declared = _declared(project, project_file)
-    defaults = {k: v for k, v in declared.items() if dig(project_file.root, "config", k, "default") is not None}
+    return {k: v for k, v in declared.items() if dig(project_file.root, "config", k, "default") is not None}
+
+
+def _unless_old(project: str, spelt: str, default: Any) -> Any:
+    """None for an old default. Of a mapping, what the project has added to it stays."""
+    return _without_default(default, _OLD_DEFAULTS.get(_full_key(project, spelt)[1]), None)
+
+
+def _project_values(project: str, project_file: Document) -> Values:
+    declared, defaults = _declared(project, project_file), _defaults(project, project_file)
     values = {spelt: value for spelt, value in declared.items() if spelt not in defaults and value is not None}
-    return dict(merged(_agreed(project, defaults, project_file), _agreed(project, values, project_file)))
+    chosen = {spelt: _unless_old(project, spelt, value) for spelt, value in defaults.items()}
+    return dict(merged(_agreed(project, chosen, project_file), _agreed(project, values, project_file)))
 
 
 def _parsed(key: str, text: str) -> Any:

@@ -8,7 +8,19 @@ from typing import Any
 from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, listing, quote
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.settings import Settings
-from kubedc_quota.sources.config import KEYS, Values, from_engine, from_files, merged, mistyped, secrets_in, setting_of
+from kubedc_quota.sources.config import (
+    KEYS,
+    LISTS,
+    Values,
+    from_engine,
+    from_files,
+    merged,
+    mistyped,
+    old_defaults,
+    secrets_in,
+    setting_of,
+    unquoted_names,
+)
 from kubedc_quota.sources.document import Document, parse_documents
 from kubedc_quota.sources.project import NAMESPACE as NAMESPACE
 from kubedc_quota.sources.project import Project, find_project, read_document
@@ -17,7 +29,7 @@ from kubedc_quota.sources.validation import validate
 
 PROJECT_FILE = "Pulumi.yaml"
 
-_LISTS = ("overlays", "allowBelowUsage", "allowDisruptions", "takeOver", "deployers", "exemptGroups")
+_LISTS = (*LISTS, "deployers", "exemptGroups")
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,8 @@ class Stack:
     """The project file and then the stack file, as far as they exist."""
     overrides: tuple[str, ...] = ()
     """Each KEY=VALUE that the command line has set."""
+    warnings: tuple[Problem, ...] = ()
+    """About the project's own files."""
 
     @property
     def short_name(self) -> str:
@@ -55,12 +69,14 @@ def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) ->
     document = read_document(file)
     if problems := [
         *secrets_in(project.name, document),
-        *mistyped(project.name, project.document, document, read_text(file)),
+        *mistyped(project.name, project.document, document),
+        *unquoted_names(project.name, document, read_text(file)),
     ]:
         raise InvalidInputError(problems)
     values = from_files(project.name, project.document, document)
     settings = _settings(name, project.name, values, document, overrides)
-    return Stack(name, project.program_folder, settings, project.name, (project.file, file), tuple(overrides))
+    warnings = tuple(old_defaults(project.name, project.document))
+    return Stack(name, project.program_folder, settings, project.name, (project.file, file), tuple(overrides), warnings)
 
 
 def stack_from_engine(name: str, root: Path, config: Mapping[str, str]) -> Stack:
@@ -72,11 +88,14 @@ def stack_from_engine(name: str, root: Path, config: Mapping[str, str]) -> Stack
     project = found or Project(root / PROJECT_FILE, Document(PROJECT_FILE, None))
     file = project.stack_file(name)
     document = read_document(file) if file.is_file() else Document("stack config", None)
-    if problems := list(secrets_in(project.name, document)):
+    text = read_text(file) if file.is_file() else ""
+    if problems := [*secrets_in(project.name, document), *unquoted_names(project.name, document, text)]:
         raise InvalidInputError(problems)
     values = from_engine(project.name, project.document, document, config)
     files = tuple(filter(Path.is_file, (project.file, file))) if found else ()
-    return Stack(name, project.program_folder, _settings(name, project.name, values, document, ()), project.name, files)
+    settings = _settings(name, project.name, values, document, ())
+    warnings = tuple(old_defaults(project.name, project.document))
+    return Stack(name, project.program_folder, settings, project.name, files, warnings=warnings)
 
 
 def stack_without_project(root: Path, overrides: Sequence[str]) -> Stack:
@@ -116,7 +135,7 @@ def _settings(name: str, project: str, values: Values, document: Document, overr
     for override in (_override(project, each) for each in overrides):
         values = merged(values, override)
         overridden |= override.keys()
-    # Pulumi requires every declared key that has no default, so Pulumi.yaml spells "unset" as "".
+    # Pulumi requires every declared key that has no default, so a project that declares one spells "unset" as "".
     values = {key: value for key, value in values.items() if value not in ("", None) or key not in KEYS}
     values.setdefault("organizations", f"organizations/{name.rpartition('/')[2]}.yaml")
 

@@ -5,8 +5,6 @@ import os
 import subprocess
 import sys
 
-import yaml
-
 from kubedc_quota.quota.settings import Settings
 from tests.release.facts import assert_kept, shape
 from tests.support import ROOT
@@ -41,14 +39,7 @@ def test_every_setting_keeps_its_name_and_default():
         "corePercent": "requests.example.com/c",
     }
     settings = Settings.model_validate({"organizations": "given", "gpuProfiles": {"given": profile}})
-    declared = yaml.safe_load((ROOT / "Pulumi.yaml").read_text())["config"]
-    assert_kept(
-        "settings",
-        [
-            *defaults("Settings ", settings.model_dump(by_alias=True, warnings=False)),
-            *defaults("Pulumi.yaml ", {key: each["default"] for key, each in declared.items() if "default" in each}),
-        ],
-    )
+    assert_kept("settings", defaults("Settings ", settings.model_dump(by_alias=True, warnings=False)))
 
 
 def test_the_outputs_keep_their_keys():

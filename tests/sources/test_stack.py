@@ -6,9 +6,11 @@ import pytest
 import yaml
 
 from kubedc_quota.errors import CannotRunError, InvalidInputError
-from kubedc_quota.quota.settings import Settings
 from kubedc_quota.sources.stack import stack_from_engine, stack_from_project
 from tests.support import ROOT, settings_with
+
+RECORDED = ROOT / "tests" / "e2e" / "recorded"
+OLD_PROJECT = (RECORDED / "0.3.0-init" / "project" / "Pulumi.yaml").read_text()
 
 
 @pytest.fixture
@@ -23,12 +25,82 @@ def read(tmp_path, monkeypatch):
     return read
 
 
-def test_the_project_file_describes_every_setting_with_the_models_default(read):
+def protections(settings):
+    return (
+        settings.protect_quotas.enabled,
+        settings.evict_when_canceled,
+        settings.history,
+        str(settings.max_disruptions),
+    )
+
+
+def test_the_defaults_live_in_the_model_alone(read):
     declared = yaml.safe_load((ROOT / "Pulumi.yaml").read_text())["config"]
-    assert declared.pop("pulumi:disable-default-providers") == {"value": ["kubernetes"]}
-    assert declared.keys() == {field.alias for field in Settings.model_fields.values()}
-    assert all(each["type"] and each["description"] for each in declared.values())
+    assert declared == {"pulumi:disable-default-providers": {"value": ["kubernetes"]}}
     assert dict(read()) == dict(settings_with(organizations="organizations/eu.yaml"))
+
+
+@pytest.mark.parametrize("name", ["dev", "sandbox", "staging", "prod"])
+def test_an_example_stack_has_every_protection_and_sets_none(name):
+    stack = stack_from_project(name, ROOT)
+    assert (protections(stack.settings), stack.warnings) == ((True, True, True, "20%"), ())
+    assert stack.settings.model_fields_set <= {"organizations", "context", "render_to"}
+
+
+def read_both_ways(folder, project_text, config):
+    """The engine passes each `default:` on as if the stack had set it."""
+    (folder / "Pulumi.yaml").write_text(project_text)
+    (folder / "Pulumi.eu.yaml").write_text(yaml.safe_dump({"config": config}))
+    declared = yaml.safe_load(project_text)["config"]
+    passed = {key: each.get("default", each.get("value")) for key, each in declared.items() if ":" not in key} | config
+    engine = {f"kubedc-quota:{k}": v if isinstance(v, str) else json.dumps(v) for k, v in passed.items()}
+    return stack_from_project("eu", folder), stack_from_engine("eu", folder, engine)
+
+
+@pytest.mark.parametrize(
+    ("release", "keys"),
+    [
+        ("0.1.0", "protectQuotas"),
+        ("0.2.0", "evictWhenCanceled, protectQuotas"),
+        ("0.3.0", "evictWhenCanceled, history, maxDisruptions, protectQuotas"),
+    ],
+)
+def test_an_old_copy_of_the_project_file_turns_nothing_off_and_is_named(tmp_path, release, keys):
+    text = (RECORDED / f"{release}-init" / "project" / "Pulumi.yaml").read_text()
+    for stack in read_both_ways(tmp_path, text, {}):
+        assert protections(stack.settings) == (True, True, True, "20%")
+        [warning] = stack.warnings
+        assert f"which turn off {keys}. They are ignored" in str(warning)
+        assert str(warning).endswith("Delete those keys from this file.")
+
+    project = yaml.safe_load(text)
+    project["config"] = {key: each for key, each in project["config"].items() if key not in keys.split(", ")}
+    assert [stack.warnings for stack in read_both_ways(tmp_path, yaml.safe_dump(project), {})] == [(), ()]
+
+
+def test_a_stack_file_turns_a_protection_off_beside_an_old_project_file(tmp_path):
+    config = {"protectQuotas": {"enabled": False}, "evictWhenCanceled": False, "history": False, "maxDisruptions": "7"}
+    for stack in read_both_ways(tmp_path, OLD_PROJECT, config):
+        assert protections(stack.settings) == (False, False, False, "7")
+
+
+def test_what_a_project_chose_for_all_its_stacks_still_counts(tmp_path):
+    project = yaml.safe_load(OLD_PROJECT)
+    project["config"] |= {
+        "gracePeriodDays": {"default": 30},
+        "history": {"value": False},
+        "protectQuotas": {"default": {"enabled": False, "deployers": ["ci"]}},
+    }
+    for stack in read_both_ways(tmp_path, yaml.safe_dump(project), {}):
+        assert protections(stack.settings) == (True, True, False, "20%")
+        assert (stack.settings.grace_period_days, stack.settings.protect_quotas.deployers) == (30, ["ci"])
+
+
+def test_a_name_that_pulumi_would_read_as_a_number_is_refused_both_ways(read, tmp_path):
+    with pytest.raises(InvalidInputError, match='Put it in quotes: "007"'):
+        read("kubedc-quota:takeOver: [007]")
+    with pytest.raises(InvalidInputError, match='Put it in quotes: "007"'):
+        stack_from_engine("eu", tmp_path, {"kubedc-quota:takeOver": "[7]"})
 
 
 def test_the_files_the_engine_and_set_give_the_same_settings(read, tmp_path):
@@ -81,7 +153,7 @@ def test_an_unknown_stack_lists_the_known_ones():
 def billing(tmp_path, monkeypatch):
     """Reads a project named `billing` both ways. `engine` is what Pulumi makes of the lines, beside the defaults."""
     monkeypatch.chdir(tmp_path)
-    text = (ROOT / "Pulumi.yaml").read_text().replace("name: kubedc-quota", "name: billing")
+    text = OLD_PROJECT.replace("name: kubedc-quota", "name: billing")
     (tmp_path / "Pulumi.yaml").write_text(text)
     declared = {key: each["default"] for key, each in yaml.safe_load(text)["config"].items() if "default" in each}
     defaults = {f"billing:{k}": v if isinstance(v, str) else json.dumps(v) for k, v in declared.items()}
@@ -202,7 +274,7 @@ def test_a_stack_file_that_pulumi_would_pass_over_is_named(tmp_path, monkeypatch
     ],
 )
 def test_what_pulumi_would_refuse_or_alone_could_read_is_refused_with_its_cause(tmp_path, line, cause):
-    (tmp_path / "Pulumi.yaml").write_text((ROOT / "Pulumi.yaml").read_text())
+    (tmp_path / "Pulumi.yaml").write_text(OLD_PROJECT)
     (tmp_path / "Pulumi.a.yaml").write_text(f"config:\n  kubedc-quota:{line}\n")
     with pytest.raises(InvalidInputError, match=f":2: .*{cause}") if cause else nullcontext():
         assert stack_from_project("a", tmp_path).settings.take_over[0] == "599501"
