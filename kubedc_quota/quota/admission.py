@@ -1,24 +1,30 @@
 """The cluster-wide admission objects: the policy that keeps tenants off their quotas, and the public-IP webhook."""
 
 import json
+from contextlib import suppress
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig
 from kubedc_quota.quota.manifests import manifest
 from kubedc_quota.quota.quota_keys import HNC_NEEDS
-from kubedc_quota.quota.settings import Settings
+from kubedc_quota.quota.settings import Protection, Settings
 
 POLICY_KEY = ObjectKey(kinds.POLICY, "", names.PROTECTION_POLICY)
 BINDING_KEY = ObjectKey(kinds.POLICY_BINDING, "", names.PROTECTION_POLICY)
+TREE_BINDING_KEY = ObjectKey(kinds.POLICY_BINDING, "", "kubedc-quota-trees")
+PROTECTION_KEYS = (POLICY_KEY, BINDING_KEY, TREE_BINDING_KEY)
+"""All stacks on a cluster share these, so they carry no `owner` label."""
 WEBHOOK_KEY = ObjectKey(kinds.WEBHOOK, "", names.EIP_WEBHOOK)
 WEBHOOK_PATH = "/admission/eips"
 
-_PROTECTED = {
-    kinds.HRQ: names.PLAN_QUOTA,
-    kinds.LIMIT_RANGE: names.LIMIT_RANGE,
-    kinds.CONFIG_MAP: names.EIP_QUOTA,
-    kinds.RESOURCE_QUOTA: names.HNC_QUOTA,
-}
+Exemptions = dict[str, list[str]]
+"""What a stack's `protectQuotas` adds to the policy, by the name of the setting."""
+
+_LABELS = {"app.kubernetes.io/managed-by": names.FIELD_MANAGER}
+_FROM_THE_PLAN = {kinds.HRQ: names.PLAN_QUOTA, kinds.LIMIT_RANGE: names.LIMIT_RANGE, kinds.CONFIG_MAP: names.EIP_QUOTA}
+_BY_OWNER = "exemptionsByOwner"
+"""A variable that no expression reads. It records who asked for each exemption, so that no stack removes another's."""
+_PLAN = "This object comes from the billing plan and only kubedc-quota may change it. Change the plan instead."
 _TIE = "This ties the project to its organization's quota, so only the platform may change it."
 _CLEANERS = (
     "system:serviceaccount:kube-system:generic-garbage-collector",
@@ -28,25 +34,55 @@ _CLEANERS = (
 )
 
 
-def exempt_users(settings: Settings) -> list[str]:
-    deployer = f"system:serviceaccount:{settings.platform_namespace}:kubedc-quota-deployer"
-    return [deployer, *settings.protect_quotas.deployers, *_CLEANERS]
-
-
-def exempt_groups(settings: Settings) -> list[str]:
-    return [f"system:serviceaccounts:{settings.protect_quotas.hnc_namespace}", *settings.protect_quotas.exempt_groups]
-
-
 def admission_manifests(settings: Settings) -> list[Manifest]:
-    labels = {names.OWNER: settings.owner}
-    objects = []
-    if settings.protect_quotas.enabled:
-        binding = {"policyName": names.PROTECTION_POLICY, "validationActions": ["Deny"]}
-        objects.append(manifest(POLICY_KEY, labels, spec=_protection_spec(settings)))
-        objects.append(manifest(BINDING_KEY, labels, spec=binding))
+    objects = [protection_policy(settings), *_bindings()] if settings.protect_quotas.enabled else []
     if settings.eip_webhook.enabled:
-        objects.append(manifest(WEBHOOK_KEY, labels, webhooks=_eip_webhooks(settings)))
+        objects.append(manifest(WEBHOOK_KEY, {names.OWNER: settings.owner}, webhooks=_eip_webhooks(settings)))
     return objects
+
+
+def protection_policy(settings: Settings, existing: Manifest | None = None) -> Manifest:
+    """The same for every stack, once each has seen the others' exemptions in the `existing` policy."""
+    by_owner = {**_recorded(existing), settings.owner: _exemptions(settings.protect_quotas)}
+    spec = _protection_spec({owner: by_owner[owner] for owner in sorted(by_owner) if by_owner[owner]})
+    return manifest(POLICY_KEY, _LABELS, spec=spec)
+
+
+def _exemptions(protection: Protection) -> Exemptions:
+    usual = Protection()
+    found = {
+        "deployers": protection.deployers,
+        "exemptGroups": [group for group in protection.exempt_groups if group not in usual.exempt_groups],
+        "hncNamespace": [] if protection.hnc_namespace == usual.hnc_namespace else [protection.hnc_namespace],
+    }
+    return {setting: sorted(set(values)) for setting, values in found.items() if values}
+
+
+def _recorded(policy: Manifest | None) -> dict[str, Exemptions]:
+    """Nothing where the record was damaged by hand. Each stack then puts its own exemptions back."""
+    for variable in dig(policy, "spec", "variables") or ():
+        if variable["name"] == _BY_OWNER:
+            with suppress(ValueError, TypeError, AttributeError):
+                return {
+                    owner: {setting: [str(value) for value in values] for setting, values in exemptions.items()}
+                    for owner, exemptions in json.loads(variable["expression"]).items()
+                }
+    return {}
+
+
+def _bindings() -> list[Manifest]:
+    """One applies the policy to the objects that have an `owner` label, and the other to the trees under them.
+
+    A policy cannot look up a namespace's HRQ. But HNC copies our LimitRange, with its labels, into each namespace of
+    the tree, and the API server can hand the policy that copy as its parameter.
+    """
+    spec = {"policyName": names.PROTECTION_POLICY, "validationActions": ["Deny"]}
+    has_owner = {"objectSelector": {"matchExpressions": [{"key": names.OWNER, "operator": "Exists"}]}}
+    limit_range = {"name": names.LIMIT_RANGE, "parameterNotFoundAction": "Allow"}
+    return [
+        manifest(BINDING_KEY, _LABELS, spec={**spec, "matchResources": has_owner}),
+        manifest(TREE_BINDING_KEY, _LABELS, spec={**spec, "paramRef": limit_range}),
+    ]
 
 
 def _rule(kind: Kind, *operations: str) -> Manifest:
@@ -64,42 +100,81 @@ def _cel(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _protection_spec(settings: Settings) -> Manifest:
-    protected = _cel({kind.plural: name for kind, name in _PROTECTED.items()})
-    platform = _cel(f"system:serviceaccounts:{settings.platform_namespace}")
+def _may(verb: str, kind: Kind, name: str = "") -> str:
+    """Whether the requester has this right in the whole cluster, which no role in a tenant's namespace gives."""
+    named = f".name({_cel(name)})" if name else ""
+    return f"authorizer.group({_cel(kind.group)}).resource({_cel(kind.plural)}){named}.check({_cel(verb)}).allowed()"
+
+
+def _has_owner(subject: str) -> str:
+    return f"({subject} != null && {subject}.metadata.?labels[?{_cel(names.OWNER)}].hasValue())"
+
+
+def _who_is_exempt(by_owner: dict[str, Exemptions]) -> dict[str, str]:
+    """Each question to the authorizer is a variable of its own, as it takes a third of an expression's budget."""
+
+    def named(setting: str) -> list[str]:
+        return sorted({value for exemptions in by_owner.values() for value in exemptions.get(setting, ())})
+
+    hnc = [f"system:serviceaccounts:{namespace}" for namespace in named("hncNamespace") or [Protection().hnc_namespace]]
+    return {
+        "isNamed": f"request.userInfo.username in {_cel([*_CLEANERS, *named('deployers')])}"
+        f" || request.userInfo.groups.exists(group, group in {_cel([*hnc, *named('exemptGroups')])})",
+        # It could take the policy away anyhow. So whoever writes the policy is never locked out by it.
+        "mayPatchPolicy": _may("patch", kinds.POLICY, names.PROTECTION_POLICY),
+        # Payments must land even after the shipped deployer has lost that right.
+        "isDeployer": "request.userInfo.username.endsWith(':kubedc-quota-deployer')"
+        f" && {_may('patch', kinds.HRQ, names.PLAN_QUOTA)}",
+        "isExempt": "variables.isNamed || variables.mayPatchPolicy || variables.isDeployer",
+        # Kube-DC's own controllers, which make and delete projects.
+        "managesProjects": _may("delete", kinds.NAMESPACE),
+        # Our server and Kube-DC's backend.
+        "managesProjectQuotas": _may("patch", kinds.RESOURCE_QUOTA, names.PROJECT_QUOTA),
+    }
+
+
+def _protection_spec(by_owner: dict[str, Exemptions]) -> Manifest:
+    resource, from_the_plan = "request.resource.resource", _cel({k.plural: name for k, name in _FROM_THE_PLAN.items()})
     parent, anchor = (
         "spec.?parent.orValue('')",
         f"metadata.?annotations[?{_cel(names.HNC_SUBNAMESPACE_OF)}].orValue('')",
     )
-    resource = "request.resource.resource"
     variables = {
         # The object's name and not the request's, which is empty when a whole collection is deleted.
         "name": "(object != null ? object : oldObject).metadata.name",
-        "isExempt": f"request.userInfo.username in {_cel(exempt_users(settings))}"
-        f" || request.userInfo.groups.exists(group, group in {_cel(exempt_groups(settings))})",
-        # Kube-DC's own controllers make and delete projects.
-        "isPlatform": f"variables.isExempt || {platform} in request.userInfo.groups",
+        "isFromThePlan": f"{resource} in {from_the_plan} && variables.name == {from_the_plan}[{resource}]",
+        "quotaName": f"{resource} == '{kinds.RESOURCE_QUOTA.plural}' ? string(variables.name) : ''",
+        "isOurs": f"{_has_owner('object')} || {_has_owner('oldObject')}",
+        "isInOurTree": _has_owner("params"),
+        **_who_is_exempt(by_owner),
+        **({_BY_OWNER: _cel(by_owner)} if by_owner else {}),
     }
     forbidden = {
-        f"{resource} in {protected} && variables.name == {protected}[{resource}] && !variables.isExempt": (
-            "This object comes from the billing plan and only kubedc-quota may change it. Change the plan instead."
+        # In our tree, nobody else may take the name of an object that we have yet to make.
+        "variables.isFromThePlan && (variables.isOurs || (variables.isInOurTree && oldObject == null))": _PLAN,
+        f"variables.isInOurTree && variables.quotaName == '{names.HNC_QUOTA}'": _PLAN,
+        f"variables.isOurs && variables.quotaName == '{names.PROJECT_QUOTA}' && !variables.managesProjectQuotas": (
+            "This quota is declared in the operator's files and only kubedc-quota may change it. Ask the operator."
         ),
-        f"{resource} == '{kinds.HIERARCHY.plural}' && !variables.isPlatform && oldObject.?{parent} != ''"
-        f" && (object == null || object.?{parent} != oldObject.?{parent})": _TIE,
-        f"{resource} == 'namespaces' && !variables.isPlatform && object.?{anchor} != oldObject.?{anchor}": _TIE,
-        f"({resource} == '{kinds.HRQ.plural}' || variables.name == '{names.PROJECT_QUOTA}') && object != null"
-        f" && !variables.isExempt && {_cel(sorted(HNC_NEEDS))}.exists(key, object.?spec.?hard[?key].hasValue())": (
+        f"variables.isInOurTree && {resource} == '{kinds.HIERARCHY.plural}' && oldObject.?{parent} != ''"
+        f" && (object == null || object.?{parent} != oldObject.?{parent}) && !variables.managesProjects": _TIE,
+        f"variables.isInOurTree && {resource} == 'namespaces' && object.?{anchor} != oldObject.?{anchor}"
+        " && !variables.managesProjects": _TIE,
+        f"variables.isInOurTree && object != null"
+        f" && ({resource} == '{kinds.HRQ.plural}' || variables.quotaName == '{names.PROJECT_QUOTA}')"
+        f" && {_cel(sorted(HNC_NEEDS))}.exists(key, object.?spec.?hard[?key].hasValue())": (
             "A limit on resourcequotas or limitranges could keep the plan's own quota out. Leave that key out."
         ),
     }
-    rules = [_rule(kind, "CREATE", "UPDATE", "DELETE") for kind in _PROTECTED]
+    rules = [_rule(kind, "CREATE", "UPDATE", "DELETE") for kind in (*_FROM_THE_PLAN, kinds.RESOURCE_QUOTA)]
     rules += [_rule(kinds.HIERARCHY, "UPDATE", "DELETE"), {**_rule(kinds.NAMESPACE, "UPDATE"), "scope": "Cluster"}]
     return {
         "failurePolicy": "Fail",
+        "paramKind": {"apiVersion": kinds.LIMIT_RANGE.api_version, "kind": kinds.LIMIT_RANGE.name},
         "matchConstraints": {"resourceRules": rules},
         "variables": [{"name": name, "expression": expression} for name, expression in variables.items()],
         "validations": [
-            {"expression": f"!({condition})", "message": message, "reason": "Forbidden"}
+            {"expression": f"!({condition}) || variables.isExempt", "message": message, "reason": "Forbidden"}
             for condition, message in forbidden.items()
         ],
     }

@@ -149,7 +149,7 @@ class ObjectStore(Model):
 class Protection(Model):
     enabled: Flag = True
     deployers: list[Text] = Field(default_factory=list)
-    """Users who may write quotas, beside the service account in deploy/rbac.yaml."""
+    """Users who may write quotas though they may not patch the policy. Whoever may do that is always exempt."""
     exempt_groups: list[Text] = Field(default_factory=lambda: ["system:masters"])
     hnc_namespace: Name = "hnc-system"
 

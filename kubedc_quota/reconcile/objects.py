@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
 from kubedc_quota.quota.manifests import NO_NEW_DATA, limit_range_key, manifest
@@ -35,9 +36,14 @@ def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
 def keep(result: Reconciliation, keys: Iterable[ObjectKey], settings: Settings) -> None:
     """Manage these just as they stand. Left out, they would show as deleted, and be so without `retain`."""
     for key in keys:
-        if (existing := result.live.original(key)) and is_ours(existing, settings.owner):
+        if (existing := result.live.original(key)) and is_managed(key, existing, settings):
             result.objects[key] = _as_it_stands(key, existing)
             result.kept.add(key)
+
+
+def is_managed(key: ObjectKey, existing: Manifest, settings: Settings) -> bool:
+    """The protection policy is every stack's, also while it has the `owner` label that an earlier release gave it."""
+    return key in PROTECTION_KEYS or is_ours(existing, settings.owner)
 
 
 def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> Iterator[Change]:
@@ -73,7 +79,7 @@ def _obstacle(result: Reconciliation, key: ObjectKey, settings: Settings, *, wri
         return Obstacle(Cause.OUTSIDE_TREE, key.namespace)
     if key.namespace in live.missing:
         return Obstacle(Cause.NO_NAMESPACE, key.namespace)
-    if existing and not is_ours(existing, settings.owner) and not settings.takes_over(owner):
+    if existing and not is_managed(key, existing, settings) and not settings.takes_over(owner):
         maker = ", made by Kube-DC's controller" if labels_of(existing).get(names.AUTO_MANAGED) == "true" else ""
         return Obstacle(Cause.FOREIGN, f"{owner} ({key}{maker})")
     if key.kind == kinds.LIMIT_RANGE and existing is None:

@@ -3,12 +3,11 @@
 from collections.abc import Iterable
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
-from kubedc_quota.quota.kinds import Manifest
-from kubedc_quota.quota.objects import is_ours
+from kubedc_quota.quota.admission import POLICY_KEY, WEBHOOK_KEY, protection_policy
+from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.live import Live
-from kubedc_quota.reconcile.objects import want
+from kubedc_quota.reconcile.objects import is_managed, want
 from kubedc_quota.reconcile.organization import stray_copy
 from kubedc_quota.reconcile.restrictions import Restrictions
 from kubedc_quota.reconcile.result import Reconciliation
@@ -23,14 +22,17 @@ def reconcile_shared(
     result = Reconciliation(SHARED, None, live, restrictions=restrictions)
     result.warnings += orphans(live)
     for each in desired:
-        want(result, each, settings)
+        is_policy = ObjectKey.of(each) == POLICY_KEY
+        want(result, protection_policy(settings, live.original(POLICY_KEY)) if is_policy else each, settings)
     for key, existing in live.objects.items():
-        if key in result.objects or not is_ours(existing, settings.owner):
+        if key in result.objects or not is_managed(key, existing, settings):
             continue
-        if key in (POLICY_KEY, BINDING_KEY, WEBHOOK_KEY):
+        if key in (POLICY_KEY, WEBHOOK_KEY):
+            # A binding does nothing without its policy.
+            scope = " for every stack on this cluster" if key == POLICY_KEY else ""
             result.warnings.append(
                 f"{key} is switched off in the settings but stays in force. "
-                f"To end it: kubectl delete {key.kind.resource} {key.name}"
+                f"To end it{scope}: kubectl delete {key.kind.resource} {key.name}"
             )
         elif key.kind == kinds.HRQ and key.name == names.PLAN_QUOTA and settings.shard.includes(key.namespace):
             result.warnings.append(stray_copy(key, existing))
