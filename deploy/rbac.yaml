@@ -1,5 +1,12 @@
-# Two identities. kubedc-quota-reader runs quotactl's reports; kubedc-quota-deployer also runs `pulumi up`.
+# Three identities. docs/cluster.md shows how to make a kubeconfig for each.
+#   kubedc-quota-preview   previews pull requests. Any branch's CI holds it, so it reads no pod, workload or history.
+#   kubedc-quota-reader    also runs quotactl's reports.
+#   kubedc-quota-deployer  also runs `pulumi up`.
 # If you change platformNamespace or objectStore.namespace, change kube-dc or rook-ceph here too.
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-preview, namespace: kube-dc}
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: kubedc-quota-reader, namespace: kube-dc}
@@ -7,6 +14,39 @@ metadata: {name: kubedc-quota-reader, namespace: kube-dc}
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: kubedc-quota-preview}
+rules:
+  - apiGroups: [""]
+    resources: [namespaces, limitranges, resourcequotas]
+    verbs: [get, list]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [billing-plans, eip-quota]
+    verbs: [get, list]
+  - apiGroups: [hnc.x-k8s.io]
+    resources: [hierarchicalresourcequotas]
+    verbs: [get, list]
+  - apiGroups: [kube-dc.com]
+    resources: [organizations, projects]
+    verbs: [get, list]
+  # An S3 user has its quota, and only the name of the Secret with its keys.
+  - apiGroups: [ceph.rook.io]
+    resources: [cephobjectstoreusers]
+    verbs: [get, list]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingadmissionpolicies, validatingadmissionpolicybindings, validatingwebhookconfigurations]
+    resourceNames: [kubedc-quota-protection, kubedc-quota-trees, kubedc-quota-eip]
+    verbs: [get, list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: kubedc-quota-preview}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-preview}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-preview, namespace: kube-dc}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -86,8 +126,14 @@ rules:
     verbs: [create, patch, delete]
   - apiGroups: [admissionregistration.k8s.io]
     resources: [validatingadmissionpolicies, validatingadmissionpolicybindings, validatingwebhookconfigurations]
-    resourceNames: [kubedc-quota-protection, kubedc-quota-eip]
+    resourceNames: [kubedc-quota-protection, kubedc-quota-trees, kubedc-quota-eip]
     verbs: [create, patch]
+  # The binding kubedc-quota-trees names our LimitRange as its parameter. Until the policy says of which kind that is,
+  # as in a first run, the API server asks for the right to get every kind of that name.
+  - apiGroups: ["*"]
+    resources: ["*"]
+    resourceNames: [default-resource-limits]
+    verbs: [get]
   # Stopping and restoring workloads.
   - apiGroups: [apps]
     resources: [deployments, statefulsets, replicasets, daemonsets]
@@ -105,7 +151,7 @@ rules:
   - apiGroups: [objectbucket.io]
     resources: [objectbucketclaims]
     verbs: [patch]
-  # Only for evictWhenCanceled. A pod is deleted where a PodDisruptionBudget refuses its eviction.
+  # For evictWhenCanceled. A pod is deleted where a PodDisruptionBudget refuses its eviction.
   - apiGroups: [""]
     resources: [pods/eviction]
     verbs: [create]
@@ -130,13 +176,91 @@ metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
 rules:
   - apiGroups: [""]
     resources: [configmaps]
-    resourceNames: [billing-plans]
+    resourceNames: [billing-plans, kubedc-quota-writers]
     verbs: [create, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-deployer}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+---
+# What all writers share, such as the brake's count. A preview reads it to tell who would be held.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-writers-reader, namespace: kube-dc}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [kubedc-quota-writers]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-writers-reader, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-writers-reader}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-preview, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-reader, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-server, namespace: kube-dc}
+---
+# The histories are the ConfigMaps named quota-history.* in the platform's namespace.
+# RBAC cannot match a prefix. So these identities can read every ConfigMap there, and the policy below confines the writes.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-history-reader, namespace: kube-dc}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [get, list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-history-reader, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-history-reader}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-reader, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-server, namespace: kube-dc}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: {name: kubedc-quota-history}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], resources: [configmaps], operations: [CREATE, UPDATE]}
+  matchConditions:
+    - name: deployer
+      expression: >-
+        request.namespace == 'kube-dc' && request.userInfo.username == 'system:serviceaccount:kube-dc:kubedc-quota-deployer'
+  validations:
+    - expression: >-
+        object.metadata.name in ['billing-plans', 'kubedc-quota-writers'] || object.metadata.name.startsWith('quota-history.')
+      message: In this namespace, kubedc-quota may write only the catalogue, the histories and kubedc-quota-writers.
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: {name: kubedc-quota-history}
+spec: {policyName: kubedc-quota-history, validationActions: [Deny]}
+---
+# No `delete`: a history outlives its organization.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-history-writer, namespace: kube-dc}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-history-writer, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-history-writer}
 subjects:
   - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
 ---

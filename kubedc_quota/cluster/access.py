@@ -9,6 +9,7 @@ from kubedc_quota.quota.admission import admission_manifests
 from kubedc_quota.quota.kinds import Kind, ObjectKey
 from kubedc_quota.quota.manifests import catalogue_key
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.workloads import KINDS
 
 _ACCESS_REVIEW = Kind("authorization.k8s.io/v1", "SelfSubjectAccessReview", "selfsubjectaccessreviews")
 _SELF_REVIEW = Kind("authentication.k8s.io/v1", "SelfSubjectReview", "selfsubjectreviews")
@@ -24,6 +25,10 @@ class Permission(NamedTuple):
     on: ObjectKey
     """An empty namespace or name means all of them."""
 
+    @property
+    def is_write(self) -> bool:
+        return self.verb not in ("get", "list", "watch")
+
     def __str__(self) -> str:
         kind, namespace, name = self.on
         return f"{self.verb} {kind.resource}" + (f"/{name}" if name else "") + (f" in {namespace}" if namespace else "")
@@ -34,8 +39,8 @@ def identity(cluster: Cluster) -> Identity:
     return Identity(user["username"], user.get("groups", []))
 
 
-def deployer_permissions(settings: Settings) -> list[Permission]:
-    """What `pulumi up` may come to need beyond the reads, which fail by themselves."""
+def object_permissions(settings: Settings) -> list[Permission]:
+    """What it takes to write the organizations' objects and the shared ones."""
     removable = [
         ObjectKey(kinds.HRQ, "", names.PLAN_QUOTA),
         ObjectKey(kinds.LIMIT_RANGE, "", names.LIMIT_RANGE),
@@ -49,27 +54,41 @@ def deployer_permissions(settings: Settings) -> list[Permission]:
     if settings.shard.owns_shared_objects:
         written += map(ObjectKey.of, admission_manifests(settings))
         written += [] if settings.live_plans else [catalogue_key(settings)]
-    workloads = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.CRON_JOB, kinds.VIRTUAL_MACHINE)
     return [
         *(Permission(verb, key) for key in written for verb in ("get", "create", "patch")),
         *(Permission("delete", key) for key in removable),
-        *(Permission(verb, ObjectKey(kind, "", "")) for kind in workloads for verb in ("get", "patch")),
     ]
 
 
 def workload_permissions(settings: Settings) -> list[Permission]:
-    """What it takes to stop, block or name the rest of a lapsed organization. No quota waits for these."""
+    """What it takes to stop, block, name and restore what a lapsed organization has. No quota waits for these."""
 
     def may(kind: Kind, *verbs: str) -> list[Permission]:
         return [Permission(verb, ObjectKey(kind, "", "")) for verb in verbs]
 
-    changed = [kinds.REPLICA_SET, kinds.REPLICATION_CONTROLLER, kinds.DAEMON_SET, kinds.JOB]
-    changed += [kinds.BUCKET_CLAIM] if settings.object_store.enabled else []
+    changed = [*KINDS, kinds.BUCKET_CLAIM] if settings.object_store.enabled else KINDS
     needed = [permission for kind in changed for permission in may(kind, "get", "list", "watch", "patch")]
-    needed += may(kinds.SERVICE, "list")
+    needed += [*may(kinds.SERVICE, "list"), *may(kinds.POD, "list")]
     if settings.evict_when_canceled:
         needed += [*may(kinds.POD._replace(plural="pods/eviction"), "create"), *may(kinds.POD, "delete")]
     return needed
+
+
+def history_permissions(settings: Settings) -> list[Permission]:
+    """RBAC cannot match the prefix of the histories' names."""
+    every = ObjectKey(kinds.CONFIG_MAP, settings.platform_namespace, "")
+    return [Permission(verb, every) for verb in ("get", "list", "create", "patch") if settings.history]
+
+
+def writers_permissions(settings: Settings) -> list[Permission]:
+    writers = ObjectKey(kinds.CONFIG_MAP, settings.platform_namespace, names.WRITERS)
+    return [Permission(verb, writers) for verb in ("get", "create", "patch")]
+
+
+def deployer_permissions(settings: Settings) -> list[Permission]:
+    """All that `pulumi up` may come to need, beyond the reads without which it cannot plan."""
+    groups = (object_permissions, workload_permissions, history_permissions, writers_permissions)
+    return [permission for group in groups for permission in group(settings)]
 
 
 def denied(cluster: Cluster, permissions: Iterable[Permission]) -> list[Permission]:

@@ -32,6 +32,7 @@ def _trim(manifest: Manifest) -> Manifest:
     return {"metadata": metadata, "spec": spec}
 
 
+_BY_QUOTAS_ALONE = "This identity may not list pods, so whether a plan fits is judged by the quotas alone."
 _TEMPLATES = (kinds.CRON_JOB, kinds.DEPLOYMENT, kinds.STATEFUL_SET)
 _QUERIES = (
     Query(kinds.POD, fields="status.phase!=Succeeded,status.phase!=Failed", trim=_trim),
@@ -65,6 +66,7 @@ def read_footprints(
     hidden = {query.kind for query, answered in zip(queries, answers, strict=True) if not answered}
     asked = {name: own for name, own in namespaces.items() if with_s3 is None or name in with_s3}
     stored, trouble = storage_or_trouble(cluster, settings, asked, RUN_SECONDS)
+    unseen = _BY_QUOTAS_ALONE if kinds.POD in hidden else ""
 
     def footprint(name: str, own: Collection[str]) -> Footprint:
         def listed(*of: Kind) -> list[Pod | tuple[ObjectKey, Quantity]]:
@@ -81,7 +83,7 @@ def read_footprints(
             [each for each in listed(*_TEMPLATES) if isinstance(each, Pod)],
             list(amounts(kinds.SERVICE, kinds.EIP)),
             sees_services=kinds.SERVICE not in hidden,
-            blind_spot=trouble if name in asked else "",
+            blind_spot=" ".join(filter(None, [unseen, trouble if name in asked else ""])),
             saved_replicas=amounts(*_TEMPLATES),
         )
 

@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from kubedc_quota.cluster.client import Cluster, Query, concurrently
-from kubedc_quota.cluster.queries import listed, scopes_of
+from kubedc_quota.cluster.client import Cluster, ClusterError, Query, Refusal, concurrently
+from kubedc_quota.cluster.queries import is_hidden, listed, scopes_of
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, labels_of, mapping_at
 from kubedc_quota.quota.objects import DOUBT
@@ -31,6 +31,8 @@ class WorkloadIndex:
     lenient: bool = False
     claims: dict[str, str] = field(default_factory=dict)
     """The namespace of each claim's S3 user."""
+    forbidden: set[Kind] = field(default_factory=set)
+    """The kinds that this identity may not list. No quota depends on them, so a run goes on and says so."""
     _marked: defaultdict[str, set[ObjectKey]] = field(default_factory=lambda: defaultdict(set))
 
     def mark(self, key: ObjectKey) -> None:
@@ -67,7 +69,7 @@ def read_index(cluster: Cluster, settings: Settings, *, lenient: bool = False) -
     queries += [Query(kind, metadata_only=True, trim=_summary, at_most=SAMPLE, optional=True) for kind in NUMEROUS]
     present: set[tuple[Kind, str]] = set()
     index = WorkloadIndex(present, lenient=lenient)
-    for found in concurrently(lambda query: listed(cluster, query, lenient=lenient), queries):
+    for found in concurrently(lambda query: _listed(cluster, query, index), queries):
         for kind, summary in found:
             present.add((kind, (key := ObjectKey.of(summary, kind)).namespace))
             if is_marked(summary):
@@ -91,11 +93,22 @@ def read_workloads(
         for scope in scopes_of([each for each in wanted if kind in wanted[each] and index.may_have(kind, each)], among)
     ]
     found = defaultdict(list)
-    for reply in concurrently(lambda query: listed(cluster, query, lenient=index.lenient), queries):
+    for reply in concurrently(lambda query: _listed(cluster, query, index), queries):
         for kind, manifest in reply:
             if kind in wanted.get(namespace := manifest["metadata"]["namespace"], ()):
                 found[namespace].append(workload_of(kind, manifest))
     return found
+
+
+def _listed(cluster: Cluster, query: Query, index: WorkloadIndex) -> list[tuple[Kind, Manifest]]:
+    try:
+        return listed(cluster, replace(query, optional=False))
+    except ClusterError as error:
+        if error.refusal is Refusal.NO_RIGHT:
+            index.forbidden.add(query.kind)
+        elif not (is_hidden(error) and (query.optional or index.lenient)):
+            raise
+        return []
 
 
 def _summary(workload: Manifest) -> Manifest:

@@ -7,11 +7,19 @@ done to its own namespaces, or the payment provider to its annotations, must not
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
-from kubedc_quota.cluster.access import denied, deployer_permissions, identity, workload_permissions
+from kubedc_quota.cluster.access import (
+    denied,
+    deployer_permissions,
+    history_permissions,
+    identity,
+    object_permissions,
+    workload_permissions,
+    writers_permissions,
+)
 from kubedc_quota.cluster.client import Cluster, ClusterError, Refusal, UnreachableError, concurrently
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.admission import exempt_groups, exempt_users
+from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.objects import is_ours
@@ -35,11 +43,17 @@ Answers = dict[str, dict[ObjectKey, str]]
 """By organization, what the API server said of each write that it refused."""
 
 
+class _NoRight(str):
+    """An answer that says that the identity lacks a right, where others come from a policy or a webhook."""
+
+    __slots__ = ()
+
+
 def refusals(change_set: ChangeSet) -> list[str]:
     """Why nothing at all may be changed."""
     if change_set.fleet.settings.live_organizations:
         return []
-    found = [(result, obstacle) for result in change_set for obstacle in result.obstacles]
+    found = [(result, obstacle) for result in change_set for obstacle in _for_review(result)]
     in_the_files = (Cause.UNLISTED, Cause.BELOW_USAGE)
     if any(obstacle.cause in in_the_files or not _is_deployed(result, change_set) for result, obstacle in found):
         return list(describe(obstacle for _, obstacle in found))
@@ -49,6 +63,19 @@ def refusals(change_set: ChangeSet) -> list[str]:
 def failing_obstacles(change_set: ChangeSet) -> list[Obstacle]:
     """They fail the run once all else is done. An organization that has lost its annotations keeps its quota."""
     return [obstacle for result in change_set for obstacle in result.obstacles if obstacle.cause is not Cause.UNLISTED]
+
+
+def obstacles_for_review(change_set: ChangeSet) -> list[Obstacle]:
+    """Those of `failing_obstacles` that also fail a preview from files."""
+    return [each for result in change_set for each in _for_review(result) if each.cause is not Cause.UNLISTED]
+
+
+def _for_review(result: Reconciliation) -> list[Obstacle]:
+    """A missing right or a refused policy is no fault of the files, and must keep no payment from landing."""
+    answers = result.restrictions.denied
+    if all(isinstance(answer, _NoRight) or key in PROTECTION_KEYS for key, answer in answers.items()):
+        return [obstacle for obstacle in result.obstacles if obstacle.cause is not Cause.DENIED]
+    return result.obstacles
 
 
 def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Iterator[str]:
@@ -77,25 +104,41 @@ def _is_deployed(result: Reconciliation, change_set: ChangeSet) -> bool:
 
 
 def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
-    faults = []
-    user = identity(cluster)
-    if missing := denied(cluster, deployer_permissions(settings)):
-        faults.append(
-            f"{user.username} is forbidden (403) to {listing(map(str, missing), limit=8)}. "
-            "Bind it to the deployer's roles in deploy/rbac.yaml."
-        )
-    exempt = user.username in exempt_users(settings) or set(user.groups) & set(exempt_groups(settings))
-    if settings.protect_quotas.enabled and not exempt:
-        faults.append(f"protectQuotas would lock out {user.username}. Add that name to protectQuotas.deployers.")
-    return faults
+    """Refuses only an identity that may write nothing, such as the reader. Any other does what it can."""
+    writes = [each for each in deployer_permissions(settings) if each.is_write]
+    if not denied(cluster, writes[:1]) or denied(cluster, writes) != writes:
+        return []
+    return [
+        f"{identity(cluster).username} is forbidden (403) to {listing(map(str, writes), limit=8)}. "
+        "Bind it to the deployer's roles in deploy/rbac.yaml."
+    ]
 
 
 def missing_rights(cluster: Cluster, settings: Settings) -> str:
-    if not (missing := denied(cluster, workload_permissions(settings))):
+    """It fails the run at its end, also if this run needed none of them: the next one may."""
+    needs = {
+        "write its objects": object_permissions(settings),
+        "stop, block and restore what a lapsed organization has": workload_permissions(settings),
+        "keep the histories": history_permissions(settings),
+        "share the brake's count with other writers": writers_permissions(settings),
+    }
+    missing = set(denied(cluster, deployer_permissions(settings)))
+    sentences = [
+        f"This identity may not {listing(lacking, len(lacking))}, which a run needs to {purpose}."
+        for purpose, permissions in needs.items()
+        if (lacking := [str(each) for each in permissions if each in missing])
+    ]
+    return " ".join([*sentences, "Apply the current deploy/rbac.yaml."]) if sentences else ""
+
+
+def blind_spots(change_set: ChangeSet) -> str:
+    """For a run that does not ask for its rights: what it could not see of the tenants."""
+    index = change_set.inventory.workloads
+    if not (index and index.forbidden):
         return ""
     return (
-        f"This identity may not {listing(map(str, missing), len(missing))}. So some of what a lapsed organization has "
-        "is neither stopped nor blocked. Apply the current deploy/rbac.yaml."
+        f"This identity may not list {listing((kind.plural for kind in index.forbidden), len(index.forbidden))}, "
+        "so it does not show which of those `pulumi up` would stop or restore."
     )
 
 
@@ -157,7 +200,7 @@ def try_writes(change_set: ChangeSet, results: Sequence[Reconciliation], *, cont
         return key.kind, writes[key][1].action, key.kind == kinds.S3_USER or key.name
 
     def is_plain(result: Reconciliation) -> bool:
-        """Whether its denial could hold up nobody else. That of a new organization refuses the whole run anyway."""
+        """Whether its denial could hold up nobody else. A policy's, of a new organization, refuses the whole run."""
         only_writes = result.changes == result.doing(Action.WRITE)
         return not _is_deployed(result, change_set) or (continues_on_error and only_writes)
 
@@ -181,6 +224,8 @@ def _denial(cluster: Cluster, change: Change) -> str | None:
             # A webhook that hangs looks the same. This raises if it is the cluster that is gone.
             cluster.get(ObjectKey(kinds.NAMESPACE, "", "kube-system"))
             return f"the write of {change.key} got no answer in time, as when a webhook hangs"
+        if error.refusal is Refusal.NO_RIGHT:
+            return _NoRight(str(error).rstrip("."))
         by_policy = change.key.kind == kinds.RESOURCE_QUOTA and error.refusal is Refusal.ADMISSION
         return f"{error} {_PROJECT_QUOTA_FIX}" if by_policy else str(error).rstrip(".")
     return None

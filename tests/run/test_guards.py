@@ -1,10 +1,12 @@
 import pytest
 
+from kubedc_quota.cluster.client import ClusterError, Refusal
 from kubedc_quota.errors import RefusedError
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import POLICY_KEY, PROTECTION_KEYS
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
-from kubedc_quota.run.guards import describe, failing_obstacles
+from kubedc_quota.run.guards import blind_spots, describe, failing_obstacles, obstacles_for_review
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.summary import warnings_of
 from tests.memory.world import World
@@ -132,3 +134,126 @@ def test_in_a_large_run_the_one_write_that_would_be_denied_is_found_and_left_out
     plan = world.plan(dict.fromkeys(fleet, "pro-pool"), mode=Mode.UP)
     assert [each.key for result in plan.results.values() for each in result.blocked] == [hrq_key("org-7")]
     assert "org-7 (a policy denied" in next(describe(failing_obstacles(plan)))
+
+
+class Limited(World):
+    """A cluster in which we lack the rights for which `lacks(verb, plural)` holds."""
+
+    def __init__(self, *lineages):
+        super().__init__(*lineages)
+        self.lacks = lambda verb, plural: False
+
+    def require(self, verb, kind):
+        if self.lacks(verb, kind.plural):
+            raise ClusterError(f"Cannot {verb} {kind.plural} (403).", 403, Refusal.NO_RIGHT)
+
+    def create(self, kind, body, **options):
+        if asked := body.get("spec", {}).get("resourceAttributes"):
+            return {"status": {"allowed": not self.lacks(asked["verb"], asked["resource"])}}
+        return super().create(kind, body, **options)
+
+    def apply(self, key, body, **options):
+        self.require("patch", key.kind)
+        return super().apply(key, body, **options)
+
+    def list(self, query):
+        self.require("list", query.kind)
+        return super().list(query)
+
+
+@pytest.mark.parametrize(
+    ("right", "named"),
+    [
+        (("patch", "validatingadmissionpolicies"), "patch validatingadmissionpolicies.admissionregistration.k8s.io/"),
+        (("patch", "cephobjectstoreusers"), "patch cephobjectstoreusers.ceph.rook.io in rook-ceph"),
+        (("patch", "configmaps"), "patch configmaps in kube-dc, which a run needs to keep the histories"),
+        (("create", "configmaps"), "create configmaps/kubedc-quota-writers in kube-dc"),
+        (("patch", "deployments"), "patch deployments.apps"),
+        (("list", "deployments"), "list deployments.apps"),
+        (("create", "pods"), "create pods/eviction"),
+    ],
+)
+def test_a_missing_right_fails_the_run_at_its_end_and_no_preview(right, named):
+    world = Limited("new")
+    world.lacks = lambda *asked: asked == right
+    run = world.plan({"new": "dev-pool"}, mode=Mode.UP)
+    [failure] = run.failures
+    assert named in failure
+    assert failure.endswith("Apply the current deploy/rbac.yaml.")
+    assert obstacles_for_review(run) == []
+    assert world.carry_out(run) == []
+    assert world.at(hrq_key("new"), "spec", "hard", "pods") == "100"
+
+
+def test_an_identity_that_may_write_nothing_is_refused():
+    world = Limited("new")
+    world.lacks = lambda verb, _: verb in ("create", "patch", "delete")
+    [refusal] = judge(world, {"new": "dev-pool"})["refusals"]
+    assert refusal.startswith("deployer is forbidden (403) to create")
+
+
+def test_a_protection_policy_that_the_cluster_refuses_fails_the_run_at_its_end():
+    world = World("new")
+    world.refuses = lambda key: key == POLICY_KEY
+    run = world.plan({"new": "dev-pool"}, mode=Mode.UP)
+    assert "kubedc-quota-protection (a policy denied" in next(describe(failing_obstacles(run)))
+    assert obstacles_for_review(run) == []
+    assert world.carry_out(run) == []
+    assert world.at(hrq_key("new"), "spec", "hard", "pods") == "100"
+
+
+def test_a_preview_that_may_read_no_pod_judges_by_the_quotas_and_says_so():
+    world = Limited("acme")
+    world.used = {"acme": {"requests.cpu": "6"}}
+    world.deploy({"acme": "scale-pool"})
+    world.lacks = lambda _, plural: plural in ("pods", "deployments", "persistentvolumeclaims")
+    run = world.plan({"acme": "pro-pool"}, mode=Mode.READ_ONLY)
+    assert (
+        "acme: This identity may not list pods, so whether a plan fits is judged by the quotas alone."
+        in warnings_of(run)
+    )
+    assert blind_spots(run).startswith("This identity may not list deployments, so it does not show")
+    with pytest.raises(RefusedError, match=r"requests\.cpu 4300m, but 6 is in use"):
+        world.plan({"acme": "dev-pool"}, mode=Mode.READ_ONLY)
+
+
+def protection_changes(world, **settings):
+    run = world.plan({}, **settings)
+    assert [each for each in run.results[""].obstacles if "kubedc-quota-" in each.subject] == []
+    return [each.key for each in run.results[""].changes if each.key in PROTECTION_KEYS]
+
+
+def test_stacks_with_different_owners_share_one_policy():
+    world = World().deploy({}, owner="first")
+    assert protection_changes(world, owner="second") == []
+
+
+def test_a_stack_changes_only_its_own_exemptions():
+    first = {"owner": "first", "protectQuotas": {"deployers": ["ann"]}}
+    second = {"owner": "second", "protectQuotas": {"exemptGroups": ["night-shift"]}}
+    world = World().deploy({}, **first).deploy({}, **second)
+
+    def exempt():
+        [named] = [each for each in world.at(POLICY_KEY, "spec", "variables") if each["name"] == "isNamed"]
+        return [name for name in ("ann", "night-shift") if f'"{name}"' in named["expression"]]
+
+    assert exempt() == ["ann", "night-shift"]
+    assert [protection_changes(world, **each) for each in (first, second, {"owner": "third"})] == [[], [], []]
+    world.deploy({}, owner="first")
+    assert exempt() == ["night-shift"]
+
+
+@pytest.mark.parametrize("record", ["true", "{", '{"first": 1}', '{"first": {"deployers": 1}}'])
+def test_a_damaged_record_of_the_exemptions_is_repaired(record):
+    world = World().deploy({})
+    sound = world.at(POLICY_KEY, "spec")
+    world.put(POLICY_KEY, spec={"variables": [{"name": "exemptionsByOwner", "expression": record}]})
+    assert world.deploy({}).at(POLICY_KEY, "spec") == sound
+
+
+def test_the_policy_of_an_earlier_release_is_updated_whoever_owned_it():
+    world = World()
+    world.apply(POLICY_KEY, {"metadata": {"labels": {names.OWNER: "another"}}, "spec": {"failurePolicy": "Fail"}})
+    world.deploy({})
+    assert world.at(POLICY_KEY, "metadata", "labels") == {"app.kubernetes.io/managed-by": "kubedc-quota"}
+    assert world.at(POLICY_KEY, "spec", "paramKind", "kind") == "LimitRange"

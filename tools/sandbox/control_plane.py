@@ -193,6 +193,9 @@ class Sandbox:
             self.binaries / "kube-controller-manager",
             f"--kubeconfig={kubeconfigs['controllers']}",
             "--use-service-account-credentials",
+            # So that it fills in a service account's Secret, as the manual's kubeconfigs need.
+            f"--service-account-private-key-file={self.folder / 'service-accounts' / 'tls.key'}",
+            f"--root-ca-file={self.serving.certificate}",
             "--leader-elect=false",
             "--secure-port=0",
             "--kube-api-qps=200",

@@ -31,10 +31,8 @@ def crds(hnc_config: Path) -> list[Manifest]:
 
 
 def identities() -> list[Manifest]:
-    """The reader and the deployer, with the roles that we ship."""
-    shipped = [
-        each for name in ("rbac.yaml", "watch.yaml", "history.yaml") for each in _documents(ROOT / "deploy" / name)
-    ]
+    """The service accounts of deploy/rbac.yaml, with the roles that we ship."""
+    shipped = [each for name in ("rbac.yaml", "watch.yaml") for each in _documents(ROOT / "deploy" / name)]
     return [each for each in shipped if each["kind"] != kinds.DEPLOYMENT.name]
 
 

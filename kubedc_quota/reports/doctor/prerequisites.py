@@ -36,19 +36,22 @@ _READ_BY_REPORTS = (
 )
 
 
-@check("permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use one of its two identities.")
+@check(
+    "permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use its reader or its deployer."
+)
 def permissions(context: Context) -> Iterator[Detail]:
     required = (each for each in index_queries(context.settings) if not each.optional)
     queries = [*object_queries(context.settings), *required, *map(Query, _READ_BY_REPORTS)]
     reads = {Permission("list", ObjectKey(each.kind, each.namespace, each.name)) for each in queries}
-    writes = [each for each in deployer_permissions(context.settings) if each.verb != "get"]
-    unreadable, unwritable = denied(context.cluster, reads), denied(context.cluster, writes)
+    needed = deployer_permissions(context.settings)
+    unreadable, lacking = denied(context.cluster, reads), denied(context.cluster, needed)
     if unreadable:
         yield Detail(f"{identity(context.cluster).username} may not {listing(map(str, unreadable), 8)}.")
     # With no write at all it is the reader, which is as it should be.
-    if 0 < len(unwritable) < len(writes):
-        yield Detail(f"`pulumi up` would be refused: this identity may not {listing(map(str, unwritable), 8)}.")
-    optional = [each for each in workload_permissions(context.settings) if each.verb == "list" or not unwritable]
+    is_deployer = any(each.is_write and each not in lacking for each in needed)
+    if is_deployer and lacking:
+        yield Detail(f"`pulumi up` would fail: this identity may not {listing(map(str, lacking), len(lacking))}.")
+    optional = [each for each in workload_permissions(context.settings) if each.verb == "list" and not is_deployer]
     if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
         rights = listing(map(str, missing), len(missing))
         yield Detail(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
