@@ -39,6 +39,10 @@ def test_no_secret_reaches_a_forks_code():
     )
 
 
+def test_only_a_pull_request_uses_the_environments_that_any_branch_can_reach():
+    assert [name for name, job in JOBS.items() if "preview" in str(job.get("environment"))] == ["review.preview"]
+
+
 def test_no_expression_is_pasted_into_a_shell():
     assert not [step for job in (*JOBS.values(), SETUP) for step in job["steps"] if "${{" in step.get("run", "")]
 
@@ -87,7 +91,7 @@ def test_prod_waits_for_staging_and_for_an_approval():
     approval, plan = JOBS["deploy.approval"], JOBS["deploy.plan"]
     assert (approval["needs"], approval["environment"]) == (["stacks", "plan"], "prod-approval")
     assert "needs.plan.result == 'success'" in approval["if"]
-    assert (plan["needs"], plan["environment"]) == (["stacks", "staging"], "prod-preview")
+    assert (plan["needs"], plan["environment"]) == (["stacks", "staging"], "prod-plan")
 
 
 def test_the_approval_shows_errors_first_and_names_stay_text(tmp_path, capsys):

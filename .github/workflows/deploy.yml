@@ -103,7 +103,8 @@ jobs:
         stack: ${{ fromJSON(needs.stacks.outputs.prod) }}
     runs-on: ubuntu-latest
     timeout-minutes: 30
-    environment: prod-preview
+    # The reader's, for `main` only. Any branch can use prod-preview, whose identity cannot see what would be stopped.
+    environment: prod-plan
     permissions:
       contents: read
       # id-token: write  # for a cloud login by OIDC

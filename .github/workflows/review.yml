@@ -65,6 +65,7 @@ jobs:
         include: ${{ fromJSON(needs.validate.outputs.connected) }}
     runs-on: ubuntu-latest
     timeout-minutes: 30
+    # Any branch can use it, so its kubeconfig is that of kubedc-quota-preview, which reads no pod, workload or history.
     environment: ${{ matrix.environment }}-preview
     permissions:
       contents: read
