@@ -15,6 +15,7 @@ import yaml
 from kubedc_quota.errors import InvalidInputError, Problem, listing, quote
 from kubedc_quota.quota.kinds import dig, mapping_at
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.quota.spelling import near_miss
 from kubedc_quota.sources.document import Document, text_at
 from kubedc_quota.sources.project import NAMESPACE
 
@@ -67,6 +68,26 @@ def old_defaults(project: str, project_file: Document) -> Iterator[Problem]:
             "unless the stack's own file turns it off. Delete those keys from this file."
         )
         yield project_file.problem(["config"], message)
+
+
+def misspelt(project: str, stack_file: Document) -> Iterator[Problem]:
+    """A project with another name also has keys of its own, so an unknown one there cannot be an error."""
+    for spelt in mapping_at(stack_file.root, "config"):
+        namespace, key = _full_key(project, spelt)
+        if namespace == project and not setting_of(project, spelt) and (guess := near_miss(key, KEYS)):
+            yield stack_file.problem(["config", spelt], f"is no setting of kubedc-quota. Did you mean {quote(guess)}?")
+
+
+def only_in_environment(
+    project: str, project_file: Document, stack_file: Document, values: Values
+) -> Iterator[Problem]:
+    """Of the engine's `values`, those that come from Pulumi ESC, which quotactl does not read."""
+    if not dig(stack_file.root, "environment"):
+        return
+    in_files = from_files(project, project_file, stack_file)
+    if keys := [key for key, value in values.items() if _plain(value) != _plain(in_files.get(key))]:
+        message = f"sets {listing(keys)}, which quotactl and `watch` cannot see there. Move that under `config`."
+        yield stack_file.problem(["environment"], message)
 
 
 def secrets_in(project: str, stack_file: Document) -> Iterator[Problem]:

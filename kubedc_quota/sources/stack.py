@@ -15,8 +15,10 @@ from kubedc_quota.sources.config import (
     from_engine,
     from_files,
     merged,
+    misspelt,
     mistyped,
     old_defaults,
+    only_in_environment,
     secrets_in,
     setting_of,
     unquoted_names,
@@ -75,7 +77,7 @@ def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) ->
         raise InvalidInputError(problems)
     values = from_files(project.name, project.document, document)
     settings = _settings(name, project.name, values, document, overrides)
-    warnings = tuple(old_defaults(project.name, project.document))
+    warnings = (*old_defaults(project.name, project.document), *misspelt(project.name, document))
     return Stack(name, project.program_folder, settings, project.name, (project.file, file), tuple(overrides), warnings)
 
 
@@ -94,7 +96,11 @@ def stack_from_engine(name: str, root: Path, config: Mapping[str, str]) -> Stack
     values = from_engine(project.name, project.document, document, config)
     files = tuple(filter(Path.is_file, (project.file, file))) if found else ()
     settings = _settings(name, project.name, values, document, ())
-    warnings = tuple(old_defaults(project.name, project.document))
+    warnings = (
+        *old_defaults(project.name, project.document),
+        *misspelt(project.name, document),
+        *only_in_environment(project.name, project.document, document, values),
+    )
     return Stack(name, project.program_folder, settings, project.name, files, warnings=warnings)
 
 

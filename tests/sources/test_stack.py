@@ -192,6 +192,21 @@ def test_a_renamed_project_keeps_its_settings_under_any_spelling(billing, tmp_pa
         assert stack.files == (tmp_path / "Pulumi.yaml", tmp_path / "Pulumi.eu.yaml")
 
 
+def test_a_misspelt_setting_of_a_renamed_project_is_named(billing):
+    for read in billing(["team: x", "billing:clusterid: abc"], {"billing:team": "x", "billing:clusterid": "abc"}):
+        assert list(map(str, read().warnings))[1:] == [
+            'Pulumi.eu.yaml:3: config.billing:clusterid: is no setting of kubedc-quota. Did you mean "clusterId"?'
+        ]
+
+
+def test_a_setting_that_only_an_esc_environment_gives_is_named(read, tmp_path):
+    (tmp_path / "Pulumi.eu.yaml").write_text("environment: [cloud]\nconfig: {retain: false, takeOver: [a]}")
+    config = {"kubedc-quota:retain": "false", "kubedc-quota:takeOver": '["a"]', "aws:region": "x"}
+    assert stack_from_engine("eu", tmp_path, config).warnings == ()
+    [warning] = stack_from_engine("eu", tmp_path, config | {"kubedc-quota:gracePeriodDays": "30"}).warnings
+    assert "environment: sets gracePeriodDays, which quotactl and `watch` cannot see there" in str(warning)
+
+
 def test_parts_of_one_setting_may_stand_under_both_names(billing):
     engine = {
         "billing:objectStore": '{"enabled":true,"namespace":"ceph","store":"my-store"}',
