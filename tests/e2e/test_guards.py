@@ -9,7 +9,8 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Kind, ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.faults import fingerprint
-from tests.e2e.harness import await_enforcement, create_claim, create_pod, eventually, hard_of, used_of
+from tests.e2e.harness import await_enforcement, create_claim, create_pod, create_workload, eventually, hard_of, used_of
+from tests.reports.support import commit
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_namespace
 
@@ -112,6 +113,32 @@ def test_a_403_is_refused_but_a_reader_may_ask_for_a_read_only_preview(project, 
     assert "to create" in preview
     assert "the API server checked nothing" in preview
     assert "is forbidden (403)" in project.up(env=read_only, fails=True)
+
+
+def test_a_pull_requests_identity_judges_a_downgrade_by_the_quotas_and_says_so(project, sandbox, cluster, tenant):
+    acme, gone = tenant("acme"), tenant("gone")
+    project.write_organizations({acme: "scale-pool", gone: "dev-pool"})
+    project.up()
+    commit(project.folder)
+    for _ in range(2):
+        create_pod(cluster, acme, "3", "1Gi")
+    create_workload(cluster, kinds.DEPLOYMENT, gone, "private-name")
+    eventually(lambda: used_of(cluster, acme)["requests.cpu"] == "6")
+    env = {"KUBECONFIG": str(sandbox.kubeconfig_of("kubedc-quota-preview")), "KUBEDC_QUOTA_READ_ONLY_PREVIEW": "true"}
+
+    project.write_organizations({acme: "pro-pool", gone: {"plan": "dev-pool", "subscription": "canceled"}})
+    said = project.preview("--diff", env=env)
+    assert f"{acme}: This identity may not list pods, so whether a plan fits is judged by the quotas alone" in said
+    assert "so it does not show which of those `pulumi up` would stop or restore" in said
+    assert "private-name" not in said
+    impact = project.quotactl("impact", "-o", "markdown", env=env)
+    assert (impact.returncode, impact.stderr) == (0, "")
+    assert f"judged by their quotas alone: `{acme}`" in impact.stdout
+
+    project.write_organizations({acme: "dev-pool", gone: "dev-pool"})
+    assert "requests.cpu 4300m, but 6 is in use" in project.preview(env=env, fails=True)
+    impact = project.quotactl("impact", "-o", "json", env=env)
+    assert (impact.returncode, list(json.loads(impact.stdout)["overQuota"])) == (1, [acme])
 
 
 def test_a_missing_crd_is_refused_and_rook_is_optional(project, cluster, tenant):

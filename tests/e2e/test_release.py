@@ -18,16 +18,22 @@ from urllib.request import urlopen
 
 import pulumi
 import pytest
+import yaml
 
 from kubedc_quota.cluster.client import Cluster
-from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.admission import POLICY_KEY, PROTECTION_KEYS
+from kubedc_quota.quota.kinds import DEPLOYMENT, POLICY, POLICY_BINDING, ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.quota.names import OWNER
+from kubedc_quota.sources.stack import stack_from_project
 from tests.e2e.harness import (
+    SALT,
     Project,
     await_enforcement,
     billing,
     create_claim,
     create_pod,
+    create_workload,
     eventually,
     hard_of,
     used_of,
@@ -39,7 +45,7 @@ from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.tenants import create_tenant
 
 RECORDED = Path(__file__).parent / "recorded"
-ACME, GONE, MOVED = "recorded-acme", "recorded-gone", "recorded-moved"
+ACME, BACK, GONE, MOVED = "recorded-acme", "recorded-back", "recorded-gone", "recorded-moved"
 KEPT_LIMITS = "billing.kube-dc.com/kept-limits"
 OURS = "hierarchicalresourcequotas,limitranges,resourcequotas,configmaps,cephobjectstoreusers"
 WORKLOADS = "deployments,statefulsets,cronjobs,virtualmachines,jobs,replicasets,replicationcontrollers"
@@ -76,7 +82,7 @@ def test_todays_program_replaces_nothing_in_a_recorded_state(project, cluster):
         if each["type"].startswith("kubernetes:"):
             cluster.apply(ObjectKey.of(each["inputs"]), each["inputs"])
     steps = project.steps()
-    assert {step for name, step in steps.items() if not name.endswith("-workloads")} <= {"update"}
+    assert {step for name, step in steps.items() if not name.endswith(("-workloads", "-trees"))} <= {"update"}
 
     # The same preview does see a replacement when there is one.
     import_state(project, cluster, state.replace("kubedc-quota:index:OrganizationQuota", "renamed:index:Quota"))
@@ -107,9 +113,9 @@ def todays_program(installed, tmp_path_factory):
 class UpgradedProject(Project):
     """A release's project, state and cluster, after `pip install --upgrade`."""
 
-    def __init__(self, folder, release, sandbox, installed, program):
+    def __init__(self, folder, release, sandbox, installed, program, recorded=None):
         super().__init__(folder, sandbox.kubeconfig_of("kubedc-quota-deployer"))
-        self.release, self.recorded, self.sandbox = release, RECORDED / f"{release}-init", sandbox
+        self.release, self.recorded, self.sandbox = release, recorded or RECORDED / f"{release}-init", sandbox
         with mock.patch.dict(os.environ, KUBECONFIG=str(sandbox.kubeconfig)):
             self.cluster = Cluster.connect()
         shutil.rmtree(folder)
@@ -174,15 +180,24 @@ def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgra
     steps = json.loads(upgraded.pulumi("preview", "--json"))["steps"]
     changes = {(re.split(r"::|\$", step["urn"])[-2], step["op"]) for step in steps if step["op"] != "same"}
     assert {operation for _, operation in changes} <= {"create", "update"}
+    policy = cluster.get(POLICY_KEY)
     upgraded.up()
     assert upgraded.limits().keys() == before.keys()
+    assert cluster.get(POLICY_KEY)["metadata"]["uid"] == policy["metadata"]["uid"]
+    assert OWNER not in cluster.get(POLICY_KEY)["metadata"]["labels"]
     if release != "0.1.0":  # Its lapsed quotas lack keys that later ones have.
         assert upgraded.limits() == before
         written = {
             (kind.rpartition(":")[2], operation) for kind, operation in changes if kind.startswith("kubernetes:")
         }
-        marked = ("HierarchicalResourceQuota", "ResourceQuota", "CephObjectStoreUser")
-        assert written <= {(kind, "update") for kind in marked}
+        updated = (
+            "HierarchicalResourceQuota",
+            "CephObjectStoreUser",
+            "ResourceQuota",
+            POLICY.name,
+            POLICY_BINDING.name,
+        )
+        assert written <= {*((kind, "update") for kind in updated), (POLICY_BINDING.name, "create")}
     assert hard_of(cluster, ACME) == ACME_HARD
     assert upgraded.switches() == {name: stopped for name, (stopped, _) in STOPPED[release].items()}
 
@@ -210,6 +225,67 @@ def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgra
     upgraded.assert_settled()
     if release == "0.3.0":
         assert_its_scripts_run(upgraded)
+
+
+def without_settings(folder):
+    """Release 0.3.0's recording as a stack that sets nothing leaves it: the default owner, no policy and no history."""
+    shutil.copytree(RECORDED / "0.3.0-init", folder)
+    (folder / "project" / "Pulumi.test.yaml").write_text(f"encryptionsalt: {SALT}\n")
+
+    def read(name):
+        text = json.dumps(json.loads((folder / name).read_text()))
+        return json.loads(text.replace(f'"{OWNER}": "recorded"', f'"{OWNER}": "kubedc-quota"'))
+
+    optional = ("quota-history.", "kubedc-quota-protection")
+    objects = [each for each in read("cluster.json") if not each["metadata"]["name"].startswith(optional)]
+    (folder / "cluster.json").write_text(json.dumps(objects))
+    deployment = (state := read("state.json"))["deployment"]
+    deployment["resources"] = [each for each in deployment["resources"] if ":Admission" not in each["urn"]]
+    (folder / "state.json").write_text(json.dumps(state))
+    return folder
+
+
+def test_a_stack_that_sets_nothing_upgrades_by_the_changelog_and_no_payer_notices(installed, todays_program, tmp_path):
+    recorded, new = without_settings(tmp_path / "recorded"), todays_program.parent
+    with Sandbox() as sandbox:
+        sandbox.kubectl("delete", "-f", str(ROOT / "deploy" / "rbac.yaml"))
+        sandbox.kubectl("apply", "-f", str(recorded / "rbac.yaml"))
+        project = UpgradedProject(tmp_path / "project", "0.3.0", sandbox, installed, todays_program, recorded)
+        cluster = project.cluster
+        await_enforcement(cluster, ACME, ACME, f"{ACME}-dev")
+        create_workload(cluster, DEPLOYMENT, f"{ACME}-dev", "shop", replicas=2)
+        eventually(lambda: len(project.objects("pods", "-n", f"{ACME}-dev")) == 2)
+
+        def what_payers_have():
+            found = [
+                each for name in (ACME, BACK) for each in project.objects(f"{WORKLOADS},pods", "-n", f"{name}-dev")
+            ]
+            return project.limits(), {each["metadata"]["uid"]: each["spec"] for each in found}
+
+        eventually(lambda: project.objects("pods", "-n", f"{BACK}-dev"))
+        before = eventually(lambda: (found := what_payers_have()) == what_payers_have() and found)
+
+        # Whoever skips the steps is told of each.
+        [warning] = stack_from_project("test", project.folder).warnings
+        assert "evictWhenCanceled, history, maxDisruptions, protectQuotas" in warning.message
+        said = project.pulumi("up", "--yes", "--suppress-outputs", fails=True)
+        for phrase in ("kubedc-quota-trees", "keep the histories", "Apply the current deploy/rbac.yaml"):
+            assert phrase in said
+        assert what_payers_have() == before
+
+        shutil.copytree(new / "deploy", project.folder / "deploy")
+        sandbox.kubectl("apply", "-f", str(project.folder / "deploy" / "rbac.yaml"))
+        content = yaml.safe_load((file := project.folder / "Pulumi.yaml").read_text())
+        for key in ("evictWhenCanceled", "history", "maxDisruptions", "protectQuotas"):
+            del content["config"][key]
+        file.write_text(yaml.safe_dump(content))
+        project.pulumi("up", "--yes", "--suppress-outputs")
+
+        assert what_payers_have() == before
+        assert stack_from_project("test", project.folder).warnings == ()
+        assert all(map(cluster.get, PROTECTION_KEYS))
+        assert [each["plan"] for each in project.report("history", ACME)["entries"]] == ["pro-pool"]
+        project.assert_settled()
 
 
 def cut_to(found, recorded):
@@ -323,7 +399,6 @@ def test_the_reports_keep_their_keys_and_exit_codes(project, sandbox, cluster, t
 
     acme = tenant("acme", ["dev"])
     project.write_organizations({acme: {"plan": "pro-pool", "projects": {"dev": {"requests.cpu": "6"}}}})
-    project.configure(history=True)
     project.create_stack()
     commit(project.folder)
     assert project.quotactl("apply", stdin="n\n").returncode == 1

@@ -131,7 +131,7 @@ def test_a_change_is_reviewed_and_the_schedule_does_not_carry_it_past_its_approv
     (folder / "organizations" / "prod.yaml").write_text("organizations: {acme-corp: {plan: scale-pool}}")
     commit(folder)
     assert "+50.00 EUR (49.00 → 99.00)" in run("review.validate")
-    run("review.preview", sandbox.kubeconfig_of("kubedc-quota-reader"))
+    run("review.preview", sandbox.kubeconfig_of("kubedc-quota-preview"))
     [comment] = comments
     assert "`plan`: `pro-pool` → `scale-pool`" in comment["body"]
 

@@ -1,0 +1,157 @@
+# Two identities. kubedc-quota-reader runs quotactl's reports; kubedc-quota-deployer also runs `pulumi up`.
+# If you change platformNamespace or objectStore.namespace, change kube-dc or rook-ceph here too.
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-reader, namespace: kube-dc}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: kubedc-quota-reader}
+rules:
+  - apiGroups: [""]
+    resources: [namespaces, limitranges, resourcequotas, replicationcontrollers]
+    verbs: [get, list, watch]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [billing-plans, eip-quota]
+    verbs: [get, list, watch]
+  # For `doctor`, to tell whether Rook lets a claim name any S3 user.
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [rook-ceph-operator-config]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [nodes, persistentvolumeclaims, pods, services]
+    verbs: [list]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [list]
+  - apiGroups: [hnc.x-k8s.io]
+    resources: [hierarchicalresourcequotas, hncconfigurations]
+    verbs: [get, list, watch]
+  - apiGroups: [kube-dc.com]
+    resources: [organizations, projects, eips]
+    verbs: [get, list, watch]
+  - apiGroups: [ceph.rook.io]
+    resources: [cephobjectstoreusers]
+    verbs: [get, list, watch]
+  - apiGroups: [objectbucket.io]
+    resources: [objectbucketclaims]
+    verbs: [get, list, watch]
+  - apiGroups: [apps]
+    resources: [deployments, statefulsets, replicasets, daemonsets]
+    verbs: [get, list, watch]
+  - apiGroups: [batch]
+    resources: [cronjobs, jobs]
+    verbs: [get, list, watch]
+  - apiGroups: [kubevirt.io]
+    resources: [virtualmachines]
+    verbs: [get, list, watch]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingadmissionpolicies, validatingadmissionpolicybindings, validatingwebhookconfigurations]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: kubedc-quota-reader}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-reader}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-reader, namespace: kube-dc}
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+---
+# Every write is a server-side apply to a fixed name, so even `create` can be held to that name.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata: {name: kubedc-quota-deployer}
+rules:
+  - apiGroups: [hnc.x-k8s.io]
+    resources: [hierarchicalresourcequotas]
+    resourceNames: [plan-quota]
+    verbs: [create, patch, delete]
+  - apiGroups: [""]
+    resources: [limitranges]
+    resourceNames: [default-resource-limits]
+    verbs: [create, patch, delete]
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [eip-quota]
+    verbs: [create, patch, delete]
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    resourceNames: [project-quota]
+    verbs: [create, patch, delete]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingadmissionpolicies, validatingadmissionpolicybindings, validatingwebhookconfigurations]
+    resourceNames: [kubedc-quota-protection, kubedc-quota-eip]
+    verbs: [create, patch]
+  # Stopping and restoring workloads.
+  - apiGroups: [apps]
+    resources: [deployments, statefulsets, replicasets, daemonsets]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [replicationcontrollers]
+    verbs: [patch]
+  - apiGroups: [batch]
+    resources: [cronjobs, jobs]
+    verbs: [patch]
+  - apiGroups: [kubevirt.io]
+    resources: [virtualmachines, virtualmachineinstances]
+    verbs: [patch]
+  # Only for objectStore.blockClaims, and to unblock the claims that release 0.2 blocked.
+  - apiGroups: [objectbucket.io]
+    resources: [objectbucketclaims]
+    verbs: [patch]
+  # Only for evictWhenCanceled. A pod is deleted where a PodDisruptionBudget refuses its eviction.
+  - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [delete]
+  # Pulumi's provider follows the events of what it writes.
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata: {name: kubedc-quota-deployer}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-deployer}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
+rules:
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [billing-plans]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-deployer, namespace: kube-dc}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-deployer}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
+---
+# No `delete`: an S3 user holds its tenant's keys. Without Rook, leave out these last two objects.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata: {name: kubedc-quota-deployer, namespace: rook-ceph}
+rules:
+  - apiGroups: [ceph.rook.io]
+    resources: [cephobjectstoreusers]
+    verbs: [create, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata: {name: kubedc-quota-deployer, namespace: rook-ceph}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-deployer}
+subjects:
+  - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
