@@ -18,7 +18,7 @@ from kubedc_quota.quota.settings import Settings
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import reasons
 from kubedc_quota.run.fleet import connect, load_fleet
-from kubedc_quota.run.guards import describe, failing_obstacles
+from kubedc_quota.run.guards import describe, obstacles_for_review
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan_stack, plan_to_render
 from kubedc_quota.run.result import Result, as_planned, outputs_of
@@ -124,7 +124,7 @@ def announce(change_set: ChangeSet) -> None:
     """
     warnings = warnings_of(change_set)
     if pulumi.runtime.is_dry_run() and change_set.connection:
-        if not change_set.fleet.settings.live_organizations and (obstacles := failing_obstacles(change_set)):
+        if not change_set.fleet.settings.live_organizations and (obstacles := obstacles_for_review(change_set)):
             way_out = "`pulumi up --skip-preview` does all else, and then fails on this."
             raise RefusedError([*change_set.failures, *describe(obstacles), way_out])
         warnings += [_READ_ONLY] if mode_of_this_run() is Mode.READ_ONLY else []

@@ -7,6 +7,7 @@ from typing import TypeVar
 from kubedc_quota.cluster.client import Cluster, ClusterError, Query
 from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import PROTECTION_KEYS, WEBHOOK_KEY
 from kubedc_quota.quota.kinds import Kind, Manifest, dig
 from kubedc_quota.quota.settings import Settings
 
@@ -55,11 +56,7 @@ def object_queries(settings: Settings) -> list[Query]:
     if settings.object_store.enabled:
         queries.append(Query(kinds.S3_USER, settings.object_store.namespace))
     if settings.shard.owns_shared_objects:
-        queries += [
-            Query(kinds.POLICY, name=names.PROTECTION_POLICY),
-            Query(kinds.POLICY_BINDING, name=names.PROTECTION_POLICY),
-            Query(kinds.WEBHOOK, name=names.EIP_WEBHOOK),
-        ]
+        queries += [Query(key.kind, name=key.name, optional=True) for key in (*PROTECTION_KEYS, WEBHOOK_KEY)]
     return queries
 
 

@@ -121,7 +121,7 @@ class Historian:
 
 def explained(error: QuotaError) -> str:
     if getattr(error, "refusal", None) is Refusal.NO_RIGHT:
-        return "This identity has no right to the histories. Apply deploy/history.yaml, or set history to false."
+        return "This identity has no right to the histories. Apply deploy/rbac.yaml, or set history to false."
     return str(error)
 
 

@@ -8,7 +8,7 @@ import orjson
 
 from kubedc_quota.cluster.client import ClusterError
 from kubedc_quota.cluster.writers import WritersNote, note_in, update_note, writers_key
-from kubedc_quota.errors import RefusedError
+from kubedc_quota.errors import CannotRunError, RefusedError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.brake import Brake
 from kubedc_quota.quota.kinds import annotated
@@ -34,6 +34,9 @@ def guarded(unguarded: ChangeSet, mode: Mode, only: Collection[str] | None, cont
     asks_for_rights = mode.is_pulumi and mode is not Mode.READ_ONLY
     refusals = guards.identity_faults(cluster, settings) if asks_for_rights else []
     failures = [guards.missing_rights(cluster, settings) if asks_for_rights else ""]
+    unseen = "" if asks_for_rights else guards.blind_spots(unguarded)
+    if unseen and mode is Mode.DRIFT:  # It would pass for no drift.
+        raise CannotRunError(unseen)
     restrictions = {name: Restrictions(freeze=Freeze.CONTESTED) for name in contested}
     restrictions |= {} if refusals else _tried(unguarded, free, mode)
 
@@ -51,7 +54,7 @@ def guarded(unguarded: ChangeSet, mode: Mode, only: Collection[str] | None, cont
         )
 
     failures = list(filter(None, [*failures, str(change_set.brake), unguarded.fleet.catalogue_fault]))
-    warnings = list(filter(None, [intruding, *failures, cluster.clock_warning(), *offers(change_set)]))
+    warnings = list(filter(None, [intruding, unseen, *failures, cluster.clock_warning(), *offers(change_set)]))
     checksum = _checksum(free) if mode in (Mode.APPLY, Mode.READ_ONLY) else ""
     return replace(change_set, warnings=warnings, failures=failures, checksum=checksum)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotated, dig
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.shared import SHARED
@@ -61,8 +62,8 @@ def stamps_of(manifest: Manifest | None) -> list[object]:
 
 
 def is_retained(key: ObjectKey, settings: Settings) -> bool:
-    """No HRQ means no limit, and Rook deletes a tenant's keys along with its user."""
-    return not settings.render_to and (settings.retain or key.kind == kinds.S3_USER)
+    """No HRQ means no limit, Rook deletes a tenant's keys along with its user, and other stacks share the policy."""
+    return not settings.render_to and (settings.retain or key.kind == kinds.S3_USER or key in PROTECTION_KEYS)
 
 
 def with_integers(value: Any) -> Any:

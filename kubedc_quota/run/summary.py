@@ -28,6 +28,7 @@ from kubedc_quota.quota.summary import RevenueChange, revenue, trials_note
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import limits_in_force, state_in_force, subscription_in_force
 from kubedc_quota.reconcile.lapse import still_running
+from kubedc_quota.reconcile.objects import is_managed
 from kubedc_quota.reconcile.result import Action, Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.reconcile.takeover import kept_limits
@@ -184,7 +185,7 @@ def _objects(parts: Collection[Part], settings: Settings, heading: str) -> Itera
             removed += [f"{added.field} of {change.key}{change.by(added)}" for added in change.differences]
         for change in each.doing(Action.WRITE):
             editors = set(map(change.by, change.differences)) - {""}
-            if change.existing and not is_ours(change.existing, settings.owner):
+            if change.existing and not is_managed(change.key, change.existing, settings):
                 taken.append(str(change.key))
             elif editors or not (change.existing or is_new):
                 drifted.append(f"{change.key}{min(editors, default=' (deleted)')}")

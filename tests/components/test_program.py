@@ -64,6 +64,7 @@ def test_every_urn_is_pinned(deployed):
         "kubedc-quota:index:Admission::admission",
         f"{admission}:ValidatingAdmissionPolicy::kubedc-quota-protection",
         f"{admission}:ValidatingAdmissionPolicyBinding::kubedc-quota-protection",
+        f"{admission}:ValidatingAdmissionPolicyBinding::kubedc-quota-trees",
         f"{admission}:ValidatingWebhookConfiguration::kubedc-quota-eip",
         f"{ORGANIZATION}::acme-corp",
         f"{ORGANIZATION}$kubernetes:core/v1:LimitRange::acme-corp-default-resource-limits",
@@ -87,8 +88,8 @@ def retained(rollout):
 
 
 def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, deployed):
-    assert len(retained(deployed)) == 8
-    assert retained(planned(retain=False)) == {"acme-corp-s3-user"}
+    assert len(retained(deployed)) == 9
+    assert retained(planned(retain=False)) == {"acme-corp-s3-user", "kubedc-quota-protection", "kubedc-quota-trees"}
     assert retained(rendered) == set()
 
 

@@ -12,7 +12,7 @@ from playwright.sync_api import sync_playwright
 
 from kubedc_quota.cluster.client import Cluster, Query
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY, WEBHOOK_KEY
+from kubedc_quota.quota.admission import PROTECTION_KEYS, WEBHOOK_KEY
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest
 from kubedc_quota.quota.settings import Settings
@@ -74,7 +74,7 @@ def project(tmp_path, cluster, deployer, prefix):
     """It runs as the least-privileged deployer."""
     yield Project(tmp_path / "project", deployer, owner=prefix)
     # These are the only objects that the next test would see as its own.
-    shared = [BINDING_KEY, POLICY_KEY, WEBHOOK_KEY, ObjectKey(kinds.CONFIG_MAP, "kube-dc", names.CATALOGUE)]
+    shared = [*PROTECTION_KEYS, WEBHOOK_KEY, ObjectKey(kinds.CONFIG_MAP, "kube-dc", names.CATALOGUE)]
     for key in shared + [ObjectKey.of(each, kinds.ORGANIZATION) for each in cluster.list(Query(kinds.ORGANIZATION))]:
         cluster.delete(key)
 

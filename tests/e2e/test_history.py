@@ -77,7 +77,7 @@ def test_each_command_records_what_it_made_and_the_history_outlives_state_and_cu
     assert run(project, "statement", "2026-03", acme) == march
 
 
-def test_without_the_right_a_run_only_warns_and_the_next_makes_it_good(project, cluster, tenant, sandbox, deployer):
+def test_without_the_right_a_run_fails_last_and_the_next_makes_it_good(project, cluster, tenant, sandbox, deployer):
     acme = tenant("acme")
     project.configure(history=True)
     project.write_organizations({acme: "dev-pool"})
@@ -92,9 +92,9 @@ def test_without_the_right_a_run_only_warns_and_the_next_makes_it_good(project, 
     try:
         eventually(lambda: as_deployer("auth", "can-i", "patch", "configmaps/quota-history.x").returncode)
         project.write_organizations({acme: "pro-pool"})
-        assert "Apply deploy/history.yaml" in project.up()
+        assert "which a run needs to keep the histories" in project.up(fails=True)
     finally:
-        sandbox.kubectl("apply", "-f", str(ROOT / "deploy" / "history.yaml"))
+        sandbox.kubectl("apply", "-f", str(ROOT / "deploy" / "rbac.yaml"))
     assert (hard_of(cluster, acme)["requests.cpu"], len(entries(project, acme))) == ("8300m", 1)
     run(project, "apply", "--yes")
     assert [(each["plan"], each["foundLater"]) for each in entries(project, acme)[1:]] == [("pro-pool", True)]

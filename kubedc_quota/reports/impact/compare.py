@@ -56,6 +56,8 @@ class Impact:
     used: Mapping[str, Limits] = field(default_factory=dict)
     """Of those whose usage was checked."""
     usage_unknown: list[str] = field(default_factory=list)
+    by_quotas_alone: list[str] = field(default_factory=list)
+    """Those whose pods this identity may not list."""
     tight: list[str] = field(default_factory=list)
     """Those who would exceed a limit, by a change that is never refused: an upgrade, a payment or a first quota."""
 
@@ -250,6 +252,7 @@ def with_shortfalls(impact: Impact, lives: Mapping[str, Live]) -> Impact:
         refused=refused,
         used=used,
         usage_unknown=unknown,
+        by_quotas_alone=[name for name, live in lives.items() if live.footprint and live.footprint.pods is None],
         tight=tight,
     )
 

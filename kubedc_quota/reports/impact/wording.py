@@ -72,6 +72,8 @@ def alerts(impact: Impact) -> Iterator[Caution]:
         yield Caution("These join a plan that is disabled", impact.on_retired_plans)
     if impact.usage_unknown:
         yield Caution("Usage is unknown, so these may not fit", impact.usage_unknown)
+    if impact.by_quotas_alone:
+        yield Caution("No pod could be read, so these are judged by their quotas alone", impact.by_quotas_alone)
     if impact.tight:
         yield Caution("These would exceed a limit, which the run only warns of", impact.tight)
     if impact.tightened and not impact.usage_checked:
