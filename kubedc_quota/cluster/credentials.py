@@ -59,7 +59,7 @@ class Credentials:
         if name:
             return f"Basic {base64.b64encode(f'{name}:{password}'.encode()).decode()}"
         if not self._token and user.get("auth-provider", dict):
-            return self._bearer(plugins.ask_auth_provider(user))
+            raise plugins.auth_provider_error(user)
         return self._bearer(self._token)
 
     def _read_token(self) -> None:

@@ -1,4 +1,4 @@
-"""Credentials that another program supplies: an exec plugin, or the legacy auth-provider.
+"""Credentials that an exec plugin supplies.
 
 No message quotes a plugin's arguments, environment or output, as any of them may be a secret.
 """
@@ -13,13 +13,18 @@ from typing import Any
 import orjson
 
 from kubedc_quota.cluster.kubeconfig import Entry
-from kubedc_quota.errors import printable, quote
+from kubedc_quota.errors import CannotRunError, printable, quote
 
 # Long enough to sign in with a browser.
 EXEC_SECONDS = 300
 
 _VERSIONS = ("client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1")
 _TRY_IT = "Check that `kubectl get namespace kube-system` works, and sign in again if it asks."
+_SUCCESSORS = {
+    "oidc": "`kubectl oidc-login get-token`, from the plugin int128/kubelogin",
+    "azure": "`kubelogin get-token`, from the plugin Azure/kubelogin",
+    "gcp": "`gke-gcloud-auth-plugin`",
+}
 
 
 def run_exec(plugin: Entry, cluster: Entry) -> tuple[str, str, float]:
@@ -91,21 +96,7 @@ def _credential_in(output: bytes, version: str) -> tuple[str, str, float]:
     return token, key and f"{certificate}\n{key}\n", datetime.fromisoformat(ends).timestamp() if ends else math.inf
 
 
-def ask_auth_provider(user: Entry) -> str:
-    """A token. The official client renews it inside `user`, so the next call starts from the new refresh token."""
-    # This import takes a third of a second, which only these users pay.
-    from kubernetes.client import Configuration
-    from kubernetes.config.kube_config import KubeConfigLoader
-
+def auth_provider_error(user: Entry) -> CannotRunError:
     provider = user.child("auth-provider")
-    config = {
-        "contexts": [{"name": "only", "context": {"cluster": "only", "user": "only"}}],
-        "clusters": [{"name": "only", "cluster": {"server": "http://unused.invalid"}}],
-        "users": [{"name": "only", "user": {"auth-provider": provider.fields}}],
-    }
-    failure = provider.error(f"{quote(provider.get('name', str))} gave no token. Sign in again, or use an exec plugin.")
-    try:
-        KubeConfigLoader(config, "only").load_and_set(configuration := Configuration())
-        return str(configuration.api_key["BearerToken"]).removeprefix("Bearer ")
-    except Exception:  # It raises whatever its libraries do, and they may quote a token.
-        raise failure from None
+    successor = _SUCCESSORS.get(provider.get("name", str), "your provider's exec plugin")
+    return provider.error(f"is not supported. Replace it with an `exec` entry that runs {successor}.")

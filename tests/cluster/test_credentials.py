@@ -2,8 +2,6 @@
 
 import base64
 import json
-import subprocess
-import sys
 import traceback
 from datetime import UTC, datetime, timedelta
 
@@ -17,7 +15,6 @@ from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from tests.cluster.loopback import V1, Server, plugin, runs
-from tests.support import ROOT
 
 KEY = ObjectKey(kinds.NAMESPACE, "", "acme")
 REJECTED = 401, {}, {"message": "Unauthorized"}
@@ -26,10 +23,6 @@ SECRET = "s3cret-s3cret"
 
 def encoded(text):
     return base64.b64encode(text.encode()).decode()
-
-
-def jwt(expires):
-    return f"e30.{encoded(json.dumps({'exp': expires})).rstrip('=')}.c2ln"
 
 
 def shell(script, **more):
@@ -194,7 +187,12 @@ def printing(version=V1, **status):
         (printing(clientKeyData=SECRET), "did not print"),
         (printing(token="a", expirationTimestamp=SECRET), "did not print"),
         (printing(token=f"{SECRET}\n{SECRET}"), "the token has a line break"),
-        ({"auth-provider": {"name": "oidc", "config": {"id-token": SECRET}}}, '"oidc" gave no token'),
+        (
+            {"auth-provider": {"name": "oidc", "config": {"id-token": SECRET}}},
+            "`exec` .* `kubectl oidc-login get-token`",
+        ),
+        ({"auth-provider": {"name": "gcp"}}, "`exec` .* `gke-gcloud-auth-plugin`"),
+        ({"auth-provider": {"name": SECRET}}, "auth-provider: is not supported"),
     ],
 )
 def test_bad_credentials_send_nothing_and_print_no_secret(connect, server, capfd, user, message):
@@ -210,24 +208,9 @@ def test_a_token_in_an_error_page_is_hidden(connect, server):
         connect({"token": SECRET})
 
 
-def test_an_oidc_auth_provider_renews_its_token(connect, server, certificates):
-    fresh = jwt(4_000_000_000)
+def test_an_auth_providers_refresh_token_is_sent_nowhere(connect, server, certificates):
     with Server(certificates["server"]) as issuer:
-        tokens = {"id_token": fresh, "refresh_token": "second", "access_token": "a", "token_type": "Bearer"}
-        issuer.replies = [(200, {}, {"token_endpoint": f"{issuer.url}/token"}), (200, {}, tokens)]
-        config = {"id-token": jwt(1), "refresh-token": "first", "client-id": "a", "client-secret": "b"}
-        config |= {"idp-issuer-url": issuer.url, "idp-certificate-authority-data": certificates["server"].bundle}
-        cluster = connect({"auth-provider": {"name": "oidc", "config": config}})
-        server.replies = [REJECTED]
-        with pytest.raises(ClusterError, match="401"):
-            cluster.get(KEY)
-    assert server.sent("Authorization") == [f"Bearer {fresh}"] * 2
-    assert len(issuer.requests) == 2
-
-
-def test_connecting_does_not_import_the_official_client(connect):
-    connect({"token": "abc"})
-    code = "import sys; from kubedc_quota.cluster.client import Cluster; Cluster.connect(); print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert "urllib3" in modules
-    assert "kubernetes" not in modules
+        config = {"refresh-token": SECRET, "client-id": "a", "client-secret": "b", "idp-issuer-url": issuer.url}
+        with pytest.raises(CannotRunError, match="auth-provider: is not supported"):
+            connect({"auth-provider": {"name": "oidc", "config": config}})
+    assert issuer.requests == server.requests == []
