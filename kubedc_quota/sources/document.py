@@ -40,6 +40,12 @@ class Line(int):
     source: str
 
 
+class BlankLine(int):
+    """The line of a key with nothing after it. Its value is None, like that of a written `null`."""
+
+    __slots__ = ()
+
+
 class Mapping(dict[str, Any]):
     __slots__ = ("lines",)
     lines: dict[str, int]
@@ -226,7 +232,9 @@ class _Builder:
             key = None if isinstance(event, yaml.CollectionStartEvent) else self._node(event, is_key=True)
             if not isinstance(key, str):
                 self.fail(line, "a key must be plain text. Check for a stray bracket or an unfilled template.")
-            value = self._child(key, self._next())
+            value = self._child(key, event := self._next())
+            if value is None and not getattr(event, "value", ""):
+                line = BlankLine(line)
             if key == "<<":
                 merges += [(line, each) for each in (value if isinstance(value, Items) else [value])]
             elif value is None and _is_cut_off(key, mapping):

@@ -6,37 +6,56 @@ from typing import Any
 
 from kubedc_quota.errors import InvalidInputError, Problem
 from kubedc_quota.quota.spelling import unknown
-from kubedc_quota.sources.document import Document, Items, Line, Mapping
+from kubedc_quota.sources.document import BlankLine, Document, Items, Line, Mapping
 
 MAX_GENERATIONS = 32
 MAX_MERGED_VALUES = 200_000
 """More would not fit a ConfigMap."""
 
 _NOT_INHERITED = ("disabled", "selfService", "providers")
+_BLANK = "has nothing after it. Give it a value, delete the line, or write `null` to remove what it would inherit."
 
 
 def merge_catalogue(base: Document, overlays: Sequence[Document], problems: list[Problem]) -> Document | None:
     """None where it uses neither. Overlays come first, so a change to a plan reaches those that extend it."""
-    root = base.root
-    if not isinstance(root, Mapping):
+    if not isinstance(base.root, Mapping) or not (overlays or _uses_extends(base.root)):
         return None
+    root = _without_blanks(base, base.root, (), problems)
     for overlay in overlays:
         if isinstance(overlay.root, Mapping):
-            root = _merged(root, _placed(overlay.root, overlay.source))
+            root = _merged(root, _placed(_without_blanks(overlay, overlay.root, (), problems), overlay.source))
         else:
             problems.append(overlay.problem((), "must be a part of a catalogue, such as `plans:` and what differs."))
     document = replace(base, root=root)
     plans = root.get("plans")
-    heirs = [name for name, plan in plans.items() if _parent(plan)] if isinstance(plans, Mapping) else []
-    if not (overlays or heirs):
-        return None
-    if heirs:
+    if heirs := [name for name, plan in plans.items() if _parent(plan)] if isinstance(plans, Mapping) else []:
         root = _merged(root, _inheritance(document, heirs, problems), depth=2)
     try:
         return replace(base, root=_without_nulls(root, iter(range(MAX_MERGED_VALUES))))
     except StopIteration:
         message = f"comes to more than {MAX_MERGED_VALUES:,} values once it is merged. Shorten it."
         raise InvalidInputError([Problem(base.source, 0, "", message)]) from None
+
+
+def _uses_extends(root: Mapping) -> bool:
+    plans = root.get("plans")
+    return isinstance(plans, Mapping) and any(
+        _parent(plan) or isinstance(plan.lines.get("extends"), BlankLine)
+        for plan in plans.values()
+        if isinstance(plan, Mapping)
+    )
+
+
+def _without_blanks(document: Document, mapping: Mapping, path: tuple[str, ...], problems: list[Problem]) -> Mapping:
+    """YAML reads a key whose lines are commented out as null, which here would remove every limit under that key."""
+    kept = _without(mapping, ())
+    for key, value in mapping.items():
+        if isinstance(mapping.lines[key], BlankLine):
+            problems.append(document.problem((*path, key), _BLANK))
+            del kept[key]
+        elif isinstance(value, Mapping):
+            kept[key] = _without_blanks(document, value, (*path, key), problems)
+    return kept
 
 
 def _parent(plan: object) -> object:

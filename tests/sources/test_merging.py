@@ -1,5 +1,7 @@
 """`extends` and `overlays`."""
 
+import textwrap
+
 import pytest
 import yaml
 
@@ -59,3 +61,43 @@ def test_an_overlay_that_has_lost_its_text_draws_a_warning(text):
     assert [str(each) for each in merged(text).warnings if each.source == "overlay-1.yaml"] == [
         "overlay-1.yaml:1: is empty, so it changes nothing. Fill it, or take it out of overlays."
     ]
+
+
+NO_GPUS = "plans: {pro-pool: {extraQuota: {requests.nvidia.com/gpu: '0'}}}"
+COMMENTED_OUT = "    extraQuota:\n      # services.nodeports: 2\n"
+
+
+@pytest.mark.parametrize(
+    ("overlay", "place"),
+    [
+        (f"plans:\n  pro-pool:\n{COMMENTED_OUT}", "3: plans.pro-pool.extraQuota"),
+        ("plans:\n  pro-pool:\n    pods: # 300\n", "3: plans.pro-pool.pods"),
+        ("plans: {pro-pool: {servicesLB}}", "1: plans.pro-pool.servicesLB"),
+        ("plans:\n  dev-pool:\n    # pods: 300\n", "2: plans.dev-pool"),
+        ("plans:\n  pro-pool:\n    <<:\n      pods:\n", "4: plans.pro-pool.pods"),
+        ("\naddons:\n", "2: addons"),
+    ],
+)
+def test_a_key_with_nothing_after_it_in_an_overlay_is_an_error_that_names_its_line(overlay, place):
+    with pytest.raises(InvalidInputError) as raised:
+        merged(NO_GPUS, overlay)
+    assert [str(each).partition(". ")[0] for each in raised.value.problems] == [
+        f"overlay-2.yaml:{place}: has nothing after it"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("plan", "place"),
+    [(f"    extends: pro-pool\n{COMMENTED_OUT}", "4: plans.v2.extraQuota"), ("    extends:\n", "3: plans.v2.extends")],
+)
+def test_a_key_with_nothing_after_it_is_an_error_under_extends_too(plan, place):
+    data = plans_data()
+    others = textwrap.indent(yaml.safe_dump(data.pop("plans")), "  ")
+    with pytest.raises(InvalidInputError, match=f"plans.yaml:{place}: has nothing after it"):
+        parse_catalogue(f"plans:\n  v2:\n{plan}{others}{yaml.safe_dump(data)}", "plans.yaml", settings_with())
+
+
+@pytest.mark.parametrize("null", ["null", "~"])
+def test_a_written_null_removes_a_key(null):
+    published = yaml.safe_load(merged(NO_GPUS, f"plans:\n  pro-pool:\n    extraQuota: {null}\n").text)
+    assert "extraQuota" not in published["plans"]["pro-pool"]
