@@ -27,6 +27,7 @@ class ErrorCode(StrEnum):
     DOES_NOT_FIT = "does_not_fit", 409
     HAS_DEAL = "has_deal", 409
     NOT_CHARGEABLE = "not_chargeable", 409
+    NOT_LINKED = "not_linked", 409
     NOT_SUBSCRIBED = "not_subscribed", 409
     ON_HOLD = "on_hold", 409
     PROVIDER_REFUSED = "provider_refused", 409

@@ -52,7 +52,7 @@ def test_a_payment_whose_event_is_lost_counts_before_the_grace_ends(project, clu
 
 @pytest.mark.parametrize("php", [["php"], ["php", "-n"]], ids=["curl", "streams"])
 def test_each_action_of_the_whmcs_module_reaches_its_quota(project, cluster, tenant, server, start_watch, php):
-    acme = tenant("acme", annotations={})
+    acme = tenant("acme", annotations={"billing.kube-dc.com/whmcs-client-id": "1"})
     project.write_plans({"addons.turbo-x1.providers": {"whmcs": {"configurableOptionName": "Turbo"}}})
     start_watch().await_idle()
     server.start(BILLING_PROVIDER="whmcs", WHMCS_WEBHOOK_SECRET=SECRET)
@@ -68,6 +68,7 @@ def test_each_action_of_the_whmcs_module_reaches_its_quota(project, cluster, ten
         return json.loads(result.stdout)
 
     assert call("MetaData")["RequiresServer"] and list(call("ConfigOptions")) == ["Plan"]
+    assert "is not linked to this client" in call("CreateAccount", userid=2)
     assert call("CreateAccount", configoptions={"Turbo": 1}) == "success"
     cpu_becomes(cluster, acme, "10300m")
     await_enforcement(cluster, acme)

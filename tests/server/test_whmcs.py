@@ -8,7 +8,7 @@ from datetime import timedelta
 import pytest
 
 from kubedc_quota.quota import kinds
-from tests.server.world import SUBSCRIPTION, WEBHOOK, data, message, refusal
+from tests.server.world import BILLING, SUBSCRIPTION, WEBHOOK, data, message, refusal
 
 SECRET = "kept-out-of-logs"
 OPTION = {"addons.turbo-x1.providers": {"whmcs": {"configurableOptionName": "Turbo"}}}
@@ -19,6 +19,7 @@ def call(world):
     world.variables = {"KEYCLOAK_URL": world.keycloak.url, "BILLING_PROVIDER": "whmcs", "WHMCS_WEBHOOK_SECRET": SECRET}
     world.write_plans(OPTION)
     world.use()
+    world.annotate({"whmcs-client-id": "1"})
     sequences = itertools.count(1000)
 
     def send(action, *, secret=SECRET, age=0, **fields):
@@ -70,7 +71,7 @@ def test_calls_in_any_order_end_as_they_were_made(world, call):
         ("change-package", 5, "scale-pool"),
     ]
     for order in itertools.permutations(later):
-        world.cluster.put(kinds.ORGANIZATION, "acme", "acme")
+        world.cluster.put(kinds.ORGANIZATION, "acme", "acme", annotations={f"{BILLING}whmcs-client-id": "1"})
         for action, sequence, plan in [("create", 1, "pro-pool"), *order, ("create", 1, "pro-pool")]:
             data(call(action, sequence=sequence, plan=plan))
         assert terms(world) == ("suspended", "scale-pool", [])
@@ -87,6 +88,29 @@ def test_one_service_cannot_act_on_anothers_organization(world, call):
     data(call("create", serviceId="9"))
     assert call("terminate").status_code == 409
     assert terms(world)[0] == "active"
+
+
+@pytest.mark.parametrize("state", [{}, {"plan-id": "dev-pool", "subscription": "trialing"}])
+@pytest.mark.parametrize(("linked_to", "client"), [("", "2"), ("1", "2"), ("", ""), ("1", "")])
+def test_a_client_cannot_order_for_an_organization_that_is_not_linked_to_it(world, call, state, linked_to, client):
+    world.annotate({**state, "whmcs-client-id": linked_to})
+    assert refusal(call("create", clientId=client)) == (409, "not_linked")
+    assert refusal(call("terminate", clientId=client)) == (409, "not_subscribed")
+    assert world.cluster.writes == []
+
+
+def test_a_refused_order_goes_through_once_the_operator_has_linked_the_client(world, call):
+    world.annotate({"plan-id": "dev-pool", "subscription": "trialing", "whmcs-client-id": ""})
+    assert "whmcs-client-id to 1" in message(call("create"))
+    world.annotate({"whmcs-client-id": "1"})
+    data(call("create"))
+    assert terms(world) == ("active", "pro-pool", [])
+
+
+def test_an_organization_that_names_only_its_service_keeps_working(world, call):
+    world.annotate({"plan-id": "pro-pool", "subscription": "active", "whmcs-service-id": "7", "whmcs-client-id": ""})
+    data(call("terminate")), data(call("create", serviceId="9"))
+    assert terms(world) == ("active", "pro-pool", [])
 
 
 def test_an_organization_that_has_a_plan_is_handed_over_by_the_operator(world, call):

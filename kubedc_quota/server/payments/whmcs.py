@@ -122,7 +122,7 @@ class Whmcs:
             changes |= {**self._package(call, account), PACKAGE_SEQUENCE: str(call.sequence)}
         if sets_state:
             changes |= {**self._state(call, annotations), STATE_SEQUENCE: str(call.sequence)}
-            changes |= {SERVICE_ID: call.service_id, CLIENT_ID: call.client_id or None}
+            changes |= {SERVICE_ID: call.service_id, CLIENT_ID: call.client_id or annotations.get(CLIENT_ID)}
             changes[TERMINATED] = "true" if call.action == "terminate" else None
         return changes
 
@@ -173,20 +173,26 @@ def _is_newer(call: Call, annotations: Mapping[str, str], key: str) -> bool:
 
 
 def _require_free(call: Call, account: Account, *, is_newer: bool) -> None:
-    """A client may have typed the name. Taking another's organization would let them stop its workloads."""
+    """A client may have typed the name. Taking another's organization would let them stop its workloads.
+
+    So only the operator's annotation says whose it is. A trial, or having no subscription, does not make it nobody's.
+    """
     annotations, name = account.annotations, account.name
-    if SERVICE_ID in annotations:
-        is_free = is_newer and TERMINATED in annotations and annotations.get(CLIENT_ID) == call.client_id
-    else:
-        state = account.organization.subscription
-        is_free = state in (State.NONE, State.TRIALING) and SUBSCRIPTION_ID not in annotations
     if call.action != "create":
         raise ApiError(
             ErrorCode.NOT_SUBSCRIBED, f"{name} is not this service's. Check the field Organization, and run Create."
         )
+    if SERVICE_ID in annotations:
+        is_free = is_newer and TERMINATED in annotations
+    else:
+        state = account.organization.subscription
+        is_free = state in (State.NONE, State.TRIALING) and SUBSCRIPTION_ID not in annotations
     if not is_free:
         fix = f"If it is this service's, set its annotation {SERVICE_ID} to {call.service_id}."
         raise ApiError(ErrorCode.ALREADY_SUBSCRIBED, f"{name} has another subscription. {fix}")
+    if not call.client_id or annotations.get(CLIENT_ID) != call.client_id:
+        fix = f"If the client owns it, set its annotation {CLIENT_ID} to {call.client_id or 'the id of the client'}."
+        raise ApiError(ErrorCode.NOT_LINKED, f"{name} is not linked to this client. {fix} Then run Create again.")
 
 
 def _option_of(addon: Addon) -> str:
