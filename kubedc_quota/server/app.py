@@ -42,7 +42,7 @@ def create_api(accounts: Accounts, environment: Environment, *, banner: str = ""
             "503": {"model": Failure, "description": "The cluster, Keycloak or the payment provider is down."},
         },
     )
-    app.state.gate = gate = Gate(environment)
+    app.state.gate = gate = Gate(environment, accounts)
     add_error_handlers(app, MAX_BODY_BYTES)
     app.add_middleware(PatienceLimit)
     if environment.console_url:

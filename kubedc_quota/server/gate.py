@@ -1,5 +1,7 @@
 """Who is let in, and how often. The API and the console share one, so a caller's limits cover both."""
 
+from kubedc_quota.server.accounts import Accounts
+from kubedc_quota.server.directory import Directory
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.rate_limits import RateLimit
@@ -7,9 +9,9 @@ from kubedc_quota.server.tokens import ADMIN_GROUP, Caller, Keycloak
 
 
 class Gate:
-    def __init__(self, environment: Environment) -> None:
+    def __init__(self, environment: Environment, accounts: Accounts) -> None:
         rate = environment.requests_per_minute
-        self.keycloak = Keycloak(environment.keycloak_url, environment.client_id)
+        self.keycloak = Keycloak(environment.keycloak_url, environment.client_id, Directory(accounts).has)
         self.anonymous = RateLimit(rate, "requests")
         self._requests = RateLimit(rate, "requests")
         # Each change is several calls to the payment provider, whose own limit all organizations share.

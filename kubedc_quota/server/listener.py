@@ -1,5 +1,6 @@
 """One app on one port. Each has its own threads, so a slow payment provider cannot hold up admission."""
 
+import os
 import socket
 import ssl
 import threading
@@ -13,6 +14,8 @@ from starlette.types import ASGIApp
 from kubedc_quota.errors import CannotRunError
 
 DRAIN_SECONDS = 20
+PROXIES = "127.0.0.1,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,100.64.0.0/10,fc00::/7"
+"""Where an Ingress may be. Unless its X-Forwarded-For is believed, one client uses up the rate limit of them all."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Listener:
             lifespan="off",
             ws="none",
             server_header=False,
+            forwarded_allow_ips=os.environ.get("FORWARDED_ALLOW_IPS", PROXIES),
             # Longer than proxies and the API server keep an idle connection, or they would reuse a closed one.
             timeout_keep_alive=120,
             timeout_graceful_shutdown=DRAIN_SECONDS,

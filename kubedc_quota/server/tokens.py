@@ -39,10 +39,12 @@ class Caller:
 
 
 class Keycloak:
-    def __init__(self, base_url: str, client_id: str) -> None:
-        self._base_url, self._client_id = base_url, client_id
+    def __init__(self, base_url: str, client_id: str, is_organization: Callable[[str], bool] = lambda _: False) -> None:
+        self._base_url, self._client_id, self._is_organization = base_url, client_id, is_organization
         self._realms: dict[str, jwt.PyJWKClient] = {}
         self._guesses = RateLimit(UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
+        # A caller inside the cluster can claim any address.
+        self._all_guesses = RateLimit(10 * UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
 
     def verify(self, token: str, address: str) -> Caller:
         if not self._base_url:
@@ -99,11 +101,20 @@ class Keycloak:
             raise _refused(_NOT_OURS)
         return key
 
+    def _allow_fetch(self, realm: str, address: str) -> None:
+        """Many callers can share an address, so one caller's guesses never keep a real organization out."""
+        try:
+            self._guesses.spend(address, 0)
+            self._all_guesses.spend("", 0)
+        except ApiError:
+            if not self._is_organization(realm):
+                raise
+
     def _with_keys(self, realm: str, address: str, use: Callable[[jwt.PyJWKClient], T]) -> T | None:
         """None where there is no such realm."""
         try:
             if realm not in self._realms:
-                self._guesses.spend(address, 0)
+                self._allow_fetch(realm, address)
                 url = f"{self._issuer(realm)}/protocol/openid-connect/certs"
                 keys = jwt.PyJWKClient(
                     url, lifespan=KEYS_KEPT_SECONDS, headers=HEADERS, cooldown_duration=REFETCH_SECONDS, timeout=5
@@ -115,6 +126,7 @@ class Keycloak:
         except (jwt.PyJWKClientConnectionError, OSError, ValueError) as error:
             if isinstance(error.__cause__, HTTPError) and error.__cause__.code == HTTPStatus.NOT_FOUND:
                 self._guesses.spend(address)
+                self._all_guesses.spend("")
                 return None
             log.error(
                 "Cannot fetch the keys of %s: %s. Check KEYCLOAK_URL and SSL_CERT_FILE.", self._issuer(realm), error

@@ -7,6 +7,7 @@ import pytest
 from kubedc_quota.server import tokens
 from kubedc_quota.server.errors import ApiError
 from kubedc_quota.server.tokens import Caller, Keycloak
+from tests.server.world import SUBSCRIPTION
 
 
 @pytest.fixture
@@ -114,6 +115,27 @@ def test_made_up_realms_cannot_flood_keycloak_or_lock_anyone_else_out(keycloak, 
     assert codes == ["unauthenticated", "unauthenticated", "rate_limited"]
     assert verify(keycloak.token("acme"), "tenant").organization == "acme"
     assert keycloak.fetched == ["a", "b", "acme"]
+
+
+@pytest.mark.parametrize("realms", [["acem"] * 70, [f"guess-{number}" for number in range(70)]], ids=["one", "many"])
+@pytest.mark.parametrize("declared", [False, True], ids=["annotations", "files"])
+def test_unknown_realms_from_a_shared_address_keep_no_organization_out(world, realms, declared):
+    if declared:
+        world.declare({name: {"plan": "dev-pool"} for name in ("acme", "acme-corp")})
+    statuses = [
+        world.ask("GET", SUBSCRIPTION, iss=f"{world.keycloak.url}/realms/{realm}").status_code for realm in realms
+    ]
+    assert (statuses[0], 429 in statuses) == (401, True)
+    assert [world.ask("GET", SUBSCRIPTION, realm=realm).status_code for realm in ("acme", "acme-corp")] == [200, 200]
+    assert len(world.keycloak.fetched) < 70
+    assert world.cluster.requests.count(("GET", "organizations", "", "")) <= 1
+
+
+def test_guesses_from_many_addresses_cannot_flood_keycloak(keycloak, monkeypatch):
+    monkeypatch.setattr(tokens, "UNKNOWN_REALMS_PER_MINUTE", 1)
+    verify, guess = Keycloak(keycloak.url, "kube-dc").verify, keycloak.token("acme", iss=f"{keycloak.url}/realms/a")
+    codes = [refusal_of(verify, guess, f"address-{number}")[0] for number in range(12)]
+    assert codes == ["unauthenticated"] * 10 + ["rate_limited"] * 2
 
 
 def test_keycloak_being_down_is_not_the_callers_fault(keycloak, verify):
