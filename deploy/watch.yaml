@@ -23,7 +23,7 @@ spec:
         - name: watch
           image: kubedc-quota:latest
           # A pod has no kubeconfig, and so no context; clusterId still pins the cluster.
-          args: [watch, --stack=prod, --set=context=, --host=0.0.0.0, --port=9464]
+          args: [watch, --stack=prod, --set=context=, --host=0.0.0.0, --port=9464, --metrics-token-file=/metrics/token]
           ports:
             - {name: metrics, containerPort: 9464}
           livenessProbe:
@@ -40,6 +40,26 @@ spec:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: metrics-token, mountPath: /metrics, readOnly: true}
+      volumes:
+        - name: metrics-token
+          secret: {secretName: kubedc-quota-metrics}
+---
+# The token that Prometheus must show. Kubernetes fills the Secret in, so nobody has to make one.
+# The account is bound to no role, because a scrape is plain HTTP.
+apiVersion: v1
+kind: ServiceAccount
+metadata: {name: kubedc-quota-metrics, namespace: kube-dc}
+automountServiceAccountToken: false
+---
+apiVersion: v1
+kind: Secret
+type: kubernetes.io/service-account-token
+metadata:
+  name: kubedc-quota-metrics
+  namespace: kube-dc
+  annotations: {kubernetes.io/service-account.name: kubedc-quota-metrics}
 ---
 # Stamping suspended-at and canceled. Kube-DC's policy allows that to service accounts in kube-dc.
 apiVersion: rbac.authorization.k8s.io/v1

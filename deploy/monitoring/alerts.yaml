@@ -22,7 +22,7 @@ groups:
           summary: Prometheus has no metrics from any quotactl watch.
           description: >-
             No other quota alert can fire. Check that watch runs with --host=0.0.0.0, and that Prometheus scrapes
-            its metrics port.
+            its metrics port with the token in the Secret kubedc-quota-metrics.
 
       - alert: KubedcQuotaNoLeader
         expr: max by (job) (kubedc_quota_leader) == 0

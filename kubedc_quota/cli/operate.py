@@ -1,6 +1,7 @@
 """drift, apply and watch."""
 
 import signal
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -105,6 +106,10 @@ def watch(
     inputs: Inputs,
     host: Annotated[str, typer.Option(help="Where /healthz, /readyz and /metrics listen.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="Their port; 0 picks a free one.")] = 9464,
+    metrics_token_file: Annotated[
+        Path | None,
+        typer.Option(help="The bearer token for /metrics. Only a loopback --host needs none."),
+    ] = None,
     output: Annotated[Format, typer.Option("--output", "-o", help="The log's format.")] = Format.JSON,
 ) -> None:
     """Keep the quotas right as things change. It runs no Pulumi, so keep a scheduled `pulumi up` beside it."""
@@ -119,7 +124,7 @@ def watch(
     controller = Controller(lambda: as_watched(inputs.stack()), cluster, inputs.clock(cluster.now), log)
     for ending in (signal.SIGTERM, signal.SIGINT):
         signal.signal(ending, lambda *_: controller.stop())
-    with serve_telemetry(host, port, controller.metrics, controller.ready) as server:
+    with serve_telemetry(host, port, controller.metrics, controller.ready, metrics_token_file) as server:
         log("info", "listening", host=host, port=server.server_port)
         controller.run()
         server.shutdown()

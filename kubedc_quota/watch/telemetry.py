@@ -1,5 +1,7 @@
 """What `watch` tells the outside: structured logs, health endpoints and Prometheus metrics."""
 
+import hmac
+import ipaddress
 import json
 import sys
 import threading
@@ -8,6 +10,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 from prometheus_client import (
     CONTENT_TYPE_LATEST,
@@ -86,13 +89,34 @@ class Metrics(Collector):
         yield from (limit, used)
 
 
-def serve_telemetry(host: str, port: int, metrics: Metrics, ready: Callable[[], bool]) -> ThreadingHTTPServer:
+def scrape_refusal(listening_on: str, token_file: Path | None, authorization: str) -> str | None:
+    """The metrics name every customer and its limits. The caller's address proves nothing: a sidecar's is loopback."""
+    if token_file is None:
+        is_local = ipaddress.ip_address(listening_on).is_loopback
+        return None if is_local else "the metrics need a token here, so start watch with --metrics-token-file"
+    try:
+        # Read each time, as the kubelet replaces the file when the Secret changes.
+        token = token_file.read_bytes().strip()
+    except OSError as error:
+        return f"the file of --metrics-token-file cannot be read: {error.strerror}"
+    scheme, _, given = authorization.partition(" ")
+    if token and scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode(), token):
+        return None
+    return "send the token of --metrics-token-file, as Authorization: Bearer TOKEN"
+
+
+def serve_telemetry(
+    host: str, port: int, metrics: Metrics, ready: Callable[[], bool], token_file: Path | None = None
+) -> ThreadingHTTPServer:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            if path == "/metrics":
+            address, authorization = server.socket.getsockname()[0], self.headers.get("Authorization", "")
+            if path == "/metrics" and (refusal := scrape_refusal(address, token_file, authorization)):
+                self._reply(HTTPStatus.UNAUTHORIZED, f"{refusal}\n".encode())
+            elif path == "/metrics":
                 self._reply(HTTPStatus.OK, generate_latest(metrics.registry), CONTENT_TYPE_LATEST)
             elif path == "/healthz" or (path == "/readyz" and ready()):
                 self._reply(HTTPStatus.OK, b"ok\n")
@@ -103,6 +127,7 @@ def serve_telemetry(host: str, port: int, metrics: Metrics, ready: Callable[[], 
 
         def _reply(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> None:
             self.send_response(status)
+            self.send_header("WWW-Authenticate", "Bearer")
             self.send_header("Content-Type", content_type)
             self.send_header("Content-Length", str(len(body)))
             self.end_headers()
