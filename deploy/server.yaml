@@ -69,7 +69,7 @@ spec:
   ports:
     - {name: api, port: 80, targetPort: api}
 ---
-# For the API server alone. Never expose it: a call to it reserves an address.
+# The public-IP webhook, which answers only the API server.
 apiVersion: v1
 kind: Service
 metadata: {name: kubedc-quota-server, namespace: kube-dc}
@@ -90,7 +90,7 @@ rules:
     resources: [organizations]
     # With no payment provider, leave out `patch`.
     verbs: [get, patch]
-  # Optional: for the sync with Stripe, which makes up for lost events.
+  # To tell a real organization's first token from a flood of guesses, and for the sync with Stripe.
   - apiGroups: [kube-dc.com]
     resources: [organizations]
     verbs: [list]
@@ -112,6 +112,15 @@ rules:
   - apiGroups: [hnc.x-k8s.io]
     resources: [hierarchicalresourcequotas]
     verbs: [get, list]
+  # The witness, by which the webhook recognizes the API server. The policy below confines this write.
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingwebhookconfigurations]
+    resourceNames: [kubedc-quota-eip]
+    verbs: [get]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [validatingwebhookconfigurations]
+    resourceNames: [kubedc-quota-eip-witness]
+    verbs: [get, create, patch]
   # Usage, and whether it fits another plan.
   - apiGroups: [""]
     resources: [persistentvolumeclaims, pods, resourcequotas]
@@ -142,3 +151,52 @@ metadata: {name: kubedc-quota-server}
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-quota-server}
 subjects:
   - {kind: ServiceAccount, name: kubedc-quota-server, namespace: kube-dc}
+---
+# A webhook is sent every object that it matches, so with other rules the witness could read Secrets.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: {name: kubedc-quota-eip-witness}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [admissionregistration.k8s.io]
+        apiVersions: ["*"]
+        resources: [validatingwebhookconfigurations]
+        resourceNames: [kubedc-quota-eip-witness]
+        operations: [CREATE, UPDATE]
+  validations:
+    - expression: >-
+        object.?webhooks.orValue([]).all(webhook, webhook.failurePolicy == 'Ignore' &&
+        webhook.?rules.orValue([]).all(rule, rule.apiGroups == ['kube-dc.com'] && rule.resources == ['eips']))
+      message: The witness may match only EIps, and its failures must be ignored.
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: {name: kubedc-quota-eip-witness}
+spec: {policyName: kubedc-quota-eip-witness, validationActions: [Deny]}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata: {name: kubedc-quota-server-replicas}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [apps]
+        apiVersions: [v1]
+        resources: [deployments, deployments/scale]
+        resourceNames: [kubedc-quota-server]
+        operations: [CREATE, UPDATE]
+  matchConditions:
+    - {name: ours, expression: request.namespace == 'kube-dc'}
+  validations:
+    - expression: object.?spec.?replicas.orValue(0) <= 1 && object.?spec.?strategy.?type.orValue('Recreate') == 'Recreate'
+      message: A second pod could sell a plan twice or exceed a public-IP limit. Keep one replica, and the strategy Recreate.
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata: {name: kubedc-quota-server-replicas}
+spec: {policyName: kubedc-quota-server-replicas, validationActions: [Deny]}

@@ -28,7 +28,8 @@ def serve(
     ] = None,
     tls_key: Annotated[Path | None, typer.Option(help="The certificate's key.", rich_help_panel=_PANEL)] = None,
     client_ca: Annotated[
-        Path | None, typer.Option(help="Accept only clients that this CA signed.", rich_help_panel=_PANEL)
+        Path | None,
+        typer.Option(help="Recognize the API server by a client certificate of this CA.", rich_help_panel=_PANEL),
     ] = None,
     admission_port: Annotated[int, typer.Option(min=0, max=65535, help="Its port.", rich_help_panel=_PANEL)] = 8443,
 ) -> None:

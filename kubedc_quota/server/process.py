@@ -3,12 +3,13 @@
 import logging
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from kubedc_quota.errors import CannotRunError, QuotaError
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.admission.app import create_admission_app
 from kubedc_quota.server.admission.public_ips import PublicIps
+from kubedc_quota.server.admission.witness import Witness
 from kubedc_quota.server.app import create_api
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.listener import Listener, Tls
@@ -38,7 +39,13 @@ def run_server(
     with ExitStack() as listeners:
         reloads: list[Callable[[], None]] = [accounts.reload]
         if admission:
-            app = create_admission_app(PublicIps(lambda: accounts.cluster))
+            witness = None if admission[1].client_ca else Witness(lambda: accounts.cluster)
+            if witness:
+                reloads.append(witness.register)
+                # A failure is logged when it is tried again, and must not keep the billing API from starting.
+                with suppress(CannotRunError):
+                    witness.register()
+            app = create_admission_app(PublicIps(lambda: accounts.cluster), witness)
             webhook = listeners.enter_context(Listener(app, host, *admission))
             reloads.append(webhook.renew_certificate)
             log.info("The public-IP webhook is at %s", webhook.url)

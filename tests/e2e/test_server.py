@@ -1,11 +1,14 @@
 """`quotactl serve` with the arguments and the identity of deploy/server.yaml, on a real control plane."""
 
+import json
 import random
+import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
+import httpx2
 import pytest
 
 from kubedc_quota.cluster.client import ClusterError, Query
@@ -30,6 +33,13 @@ from tools.sandbox.control_plane import KubectlError
 def at_once(work, items):
     with ThreadPoolExecutor(len(items)) as pool:
         return list(pool.map(work, items))
+
+
+def kubectl_says(sandbox, *arguments, **options):
+    try:
+        return sandbox.kubectl(*arguments, **options)
+    except KubectlError as error:
+        return str(error)
 
 
 def test_a_subscription_from_checkout_to_stopped_workloads_and_back(cluster, tenant, server, start_watch):
@@ -104,6 +114,9 @@ def test_twenty_public_addresses_at_once_leave_exactly_the_limit(cluster, projec
     eventually(lambda: "failed calling webhook" in str(create(acme, dry_run=True)))
     server.start()
     assert all(made(create(acme, dry_run=True)) and made(create(acme, "cloud")) for _ in range(4))
+    forged = {"uid": "1", "operation": "CREATE", "namespace": neighbour, "object": {"metadata": {"name": "forged"}}}
+    trust = ssl.create_default_context(cafile=server.certificate.certificate)
+    assert httpx2.post(url, json={"request": forged}, verify=trust, trust_env=False, timeout=30).status_code == 401
     assert made(create(neighbour))
 
     outcomes = at_once(create, [namespaces[n % 3] for n in range(20)])
@@ -118,7 +131,33 @@ def test_twenty_public_addresses_at_once_leave_exactly_the_limit(cluster, projec
     server.stop()
     cluster.delete(second)
     assert made(create(acme, "cloud"))
-    assert "failed calling webhook" in create(acme)
+    assert "failed calling webhook" in (failure := create(acme))
+    assert "witness" not in failure
+
+    server.start()
+    eventually(lambda: made(create(acme, dry_run=True)))
+
+
+def test_its_identity_cannot_make_the_witness_see_anything_but_addresses(sandbox, identity, tmp_path):
+    rule = {"apiGroups": [""], "apiVersions": ["v1"], "resources": ["secrets"], "operations": ["CREATE"]}
+    service = {"namespace": "kube-dc", "name": "kubedc-quota-server"}
+    webhook = {"name": "witness.billing.kube-dc.com", "rules": [rule], "clientConfig": {"service": service}}
+    webhook |= {"failurePolicy": "Ignore", "sideEffects": "None", "admissionReviewVersions": ["v1"]}
+    header = {"apiVersion": kinds.WEBHOOK.api_version, "kind": kinds.WEBHOOK.name}
+    file = tmp_path / "witness.json"
+    file.write_text(json.dumps({**header, "metadata": {"name": "kubedc-quota-eip-witness"}, "webhooks": [webhook]}))
+    command = ["apply", "--server-side", "--force-conflicts", "--dry-run=server", "-f", str(file)]
+    eventually(lambda: "may match only EIps" in kubectl_says(sandbox, *command, kubeconfig=identity))
+
+
+def test_the_server_cannot_be_given_a_second_pod(sandbox, identity):
+    deployment = ["--namespace=kube-dc", "deployment/kubedc-quota-server", "--dry-run=server"]
+    for change in (
+        ["patch", "--subresource=scale", "--type=merge", '--patch={"spec": {"replicas": 2}}'],
+        ["patch", '--patch={"spec": {"strategy": {"type": "RollingUpdate"}}}'],
+    ):
+        eventually(lambda change=change: "Keep one replica" in kubectl_says(sandbox, *change, *deployment))
+    sandbox.kubectl("patch", "--subresource=scale", "--type=merge", '--patch={"spec": {"replicas": 0}}', *deployment)
 
 
 def test_a_project_quota_is_enforced_kept_by_pulumi_and_out_of_a_neighbours_reach(cluster, project, tenant, server):

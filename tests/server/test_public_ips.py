@@ -1,3 +1,4 @@
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -5,9 +6,12 @@ import pytest
 from fastapi.testclient import TestClient
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds
+from kubedc_quota.server.admission import witness
 from kubedc_quota.server.admission.app import create_admission_app
 from kubedc_quota.server.admission.public_ips import PublicIps
+from kubedc_quota.server.admission.witness import Witness
 from tools.fakes.cluster import FakeTransport
 
 
@@ -23,7 +27,20 @@ class Webhook:
         for lineage in (["acme"], ["acme-dev", "acme"], ["acme-corp"]):
             self.cluster.put_namespace(*lineage)
         self.limit("1")
-        self.client = TestClient(create_admission_app(PublicIps(lambda: Cluster(self.cluster), lambda: self.seconds)))
+        self.deploy({"service": {"name": "kubedc-quota-server", "path": "/admission/eips"}, "caBundle": "Q0E="})
+        self.witness = Witness(lambda: Cluster(self.cluster))
+        self.witness.register()
+        public_ips = PublicIps(lambda: Cluster(self.cluster), lambda: self.seconds)
+        self.client = TestClient(create_admission_app(public_ips, self.witness))
+
+    def deploy(self, client):
+        webhooks = [{"name": "eip-quota.billing.kube-dc.com", "clientConfig": client, "failurePolicy": "Fail"}]
+        self.cluster.put(kinds.WEBHOOK, "", "kubedc-quota-eip", webhooks=webhooks)
+        self.cluster.get(kinds.WEBHOOK, "", "kubedc-quota-eip")["metadata"]["uid"] = "w1"
+
+    @property
+    def registered(self):
+        return self.cluster.get(kinds.WEBHOOK, "", "kubedc-quota-eip-witness")["webhooks"][0]
 
     def limit(self, limit, namespace="acme"):
         labels = {"billing.kube-dc.com/plan-id": "dev-pool"}
@@ -32,10 +49,19 @@ class Webhook:
     def store(self, namespace, name, network="public"):
         self.cluster.put(kinds.EIP, namespace, name, spec={"externalNetworkType": network})
 
-    def post(self, new, old=None, namespace="acme-dev", **more):
+    def call(self, path, new, old=None, namespace="acme-dev", **more):
         operation = "UPDATE" if new and old else "CREATE" if new else "DELETE"
         request = {"uid": "r1", "operation": operation, "namespace": namespace, "object": new, "oldObject": old}
-        return self.client.post("/admission/eips", json={"request": {**request, **more}})
+        return self.client.post(path, json={"request": {**request, **more}})
+
+    def call_witness(self, *objects, **more):
+        reply = self.call(self.registered["clientConfig"]["service"]["path"], *objects, **more, uid="r0")
+        assert reply.json()["response"] == {"uid": "r0", "allowed": True}
+
+    def post(self, *objects, **more):
+        """As the API server does."""
+        self.call_witness(*objects, **more)
+        return self.call("/admission/eips", *objects, **more)
 
     def refusal(self, *objects, **more):
         response = self.post(*objects, **more).json()["response"]
@@ -57,7 +83,7 @@ def test_a_refusal_gives_the_count_the_limit_and_the_plan(webhook):
 
 def test_requests_at_once_cannot_share_an_address(webhook):
     webhook.limit("3")
-    with ThreadPoolExecutor(20) as pool:
+    with webhook.client, ThreadPoolExecutor(20) as pool:
         assert list(pool.map(webhook.refusal, [eip(f"ip-{n}") for n in range(20)])).count(None) == 3
 
 
@@ -124,3 +150,54 @@ def test_when_it_cannot_count_it_leaves_the_decision_to_the_failure_policy(webho
 
 def test_the_billing_api_does_not_serve_the_webhook(world):
     assert world.client.post("/admission/eips", json={}).status_code == 404
+
+
+def test_a_stranger_learns_nothing_and_reserves_nothing(webhook, monkeypatch):
+    monkeypatch.setattr(witness, "WAIT_SECONDS", 0.05)
+    asked, address = len(webhook.cluster.requests), eip("ip")
+    replies = [
+        webhook.call(path, address, namespace=namespace)
+        for path in ("/admission/eips/witness/guess", "/admission/eips/witness/é", "/admission/eips")
+        for namespace in ("acme-dev", "nobody")
+    ]
+    assert {(reply.status_code, reply.text) for reply in replies} == {(401, replies[0].text)}
+    assert len(webhook.cluster.requests) == asked
+    monkeypatch.undo()
+    assert webhook.refusal(eip("real")) is None
+
+
+@pytest.mark.parametrize("change", [{"dryRun": False}, {"namespace": "acme-corp"}, {"object": eip("other")}])
+def test_the_witness_confirms_only_the_review_that_it_was_sent(webhook, monkeypatch, change):
+    monkeypatch.setattr(witness, "WAIT_SECONDS", 0.3)
+    webhook.call_witness(address := eip("ip"), dryRun=True)
+    assert webhook.call("/admission/eips", address, **{"dryRun": True, **change}).status_code == 401
+
+
+def test_an_old_review_cannot_be_sent_again(webhook, monkeypatch):
+    assert webhook.refusal(address := eip("ip")) is None
+    monkeypatch.setattr(witness, "WAIT_SECONDS", 0)
+    assert webhook.call("/admission/eips", address).status_code == 401
+
+
+def test_the_witness_may_be_called_second(webhook):
+    with webhook.client, ThreadPoolExecutor(1) as pool:
+        reply = pool.submit(webhook.call, "/admission/eips", address := eip("ip"))
+        time.sleep(0.2)
+        webhook.call_witness(address)
+        assert reply.result().json()["response"]["allowed"]
+
+
+def test_the_witness_follows_the_webhook_and_is_written_only_when_it_differs(webhook):
+    assert (webhook.registered["failurePolicy"], webhook.registered["clientConfig"]["caBundle"]) == ("Ignore", "Q0E=")
+    webhook.witness.register()
+    assert len(webhook.cluster.writes) == 1
+    webhook.deploy({"url": "https://billing.example/admission/eips"})
+    webhook.witness.register()
+    assert webhook.registered["clientConfig"]["url"].startswith("https://billing.example/admission/eips/witness/")
+
+
+def test_a_refusal_to_register_the_witness_does_not_show_its_secret(webhook):
+    path = webhook.registered["clientConfig"]["service"]["path"]
+    webhook.cluster.send = lambda *_: (422, f"Invalid value: {path}".encode())
+    with pytest.raises(CannotRunError, match=r"/witness/\[hidden\]"):
+        webhook.witness.register()

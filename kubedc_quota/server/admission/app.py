@@ -1,8 +1,11 @@
 """The public-IP webhook. It is an app of its own, so that exposing the billing API never exposes it."""
 
+import hashlib
+import json
 from typing import Literal
 
 from fastapi import FastAPI
+from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic.alias_generators import to_camel
 
@@ -12,7 +15,9 @@ from kubedc_quota.quota.admission import WEBHOOK_PATH
 from kubedc_quota.quota.fields import Name
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.server.admission.public_ips import PublicIps
+from kubedc_quota.server.admission.witness import Witness
 from kubedc_quota.server.error_handlers import add_error_handlers
+from kubedc_quota.server.errors import ApiError, ErrorCode
 
 MAX_BODY_BYTES = 8 * 2**20
 """A review holds two objects of up to 3 MiB each."""
@@ -28,23 +33,45 @@ class _Request(BaseModel):
     old_object: Manifest | None = None
     dry_run: bool = False
 
+    def digest(self) -> bytes:
+        """The API server gives each webhook's copy of a review its own `uid`."""
+        return hashlib.sha256(json.dumps(self.model_dump(exclude={"uid"}), sort_keys=True).encode()).digest()
+
 
 class _Review(BaseModel):
     request: _Request
 
 
-def create_admission_app(public_ips: PublicIps) -> FastAPI:
-    app = FastAPI(openapi_url=None)
+def create_admission_app(public_ips: PublicIps, witness: Witness | None) -> FastAPI:
+    """With no witness, the listener must ask for the API server's client certificate."""
+    app = FastAPI(openapi_url=None, redirect_slashes=False)
     add_error_handlers(app, MAX_BODY_BYTES)
 
     @app.post(WEBHOOK_PATH)
-    def review(body: _Review) -> Manifest:
-        refusal = _decide(public_ips, body.request)
-        status = {"status": {"code": 403, "reason": "Forbidden", "message": refusal}} if refusal else {}
-        response = {"uid": body.request.uid, "allowed": refusal is None, **status}
-        return {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}
+    async def review(body: _Review) -> Manifest:
+        if witness and not await witness.confirms(body.request.digest()):
+            raise _not_the_api_server()
+        return _reply(body.request, await run_in_threadpool(_decide, public_ips, body.request))
+
+    @app.post(f"{WEBHOOK_PATH}/witness/{{secret}}")
+    async def note(secret: str, body: _Review) -> Manifest:
+        if not (witness and witness.is_secret(secret)):
+            raise _not_the_api_server()
+        witness.note(body.request.digest())
+        return _reply(body.request, None)
 
     return app
+
+
+def _not_the_api_server() -> ApiError:
+    message = "This call is not known to be the API server's. Try again. If it lasts, the server's log has the cause."
+    return ApiError(ErrorCode.UNAUTHENTICATED, message)
+
+
+def _reply(request: _Request, refusal: str | None) -> Manifest:
+    status = {"status": {"code": 403, "reason": "Forbidden", "message": refusal}} if refusal else {}
+    response = {"uid": request.uid, "allowed": refusal is None, **status}
+    return {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}
 
 
 def _decide(public_ips: PublicIps, request: _Request) -> str | None:
