@@ -1,6 +1,7 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from unittest.mock import ANY
 
 from kubedc_quota.quota import kinds
 from tests.server.world import ADDONS, SUBSCRIPTION, WEBHOOK, data, message, refusal
@@ -23,6 +24,7 @@ def test_only_a_paid_checkout_grants_a_plan(world, stripe):
     subscription = stripe.pay(session)
     assert data(world.ask("POST", VERIFY, {"sessionId": session}))["status"] == "active"
     assert world.annotations() == {
+        "changed-by": ANY,
         "subscription": "active",
         "plan-id": "pro-pool",
         "plan-name": "Pro Pool",
@@ -142,6 +144,7 @@ def test_events_repeated_shuffled_and_sent_at_once_end_in_the_same_annotations(w
         world.annotate(start)
         at_once(world.deliver, random.Random(seed).sample(stripe.events * 2, len(stripe.events) * 2))
         assert world.annotations() == {
+            "changed-by": ANY,
             "subscription": "active",
             "plan-id": "dev-pool",
             "plan-name": "Dev Pool",
