@@ -15,6 +15,8 @@ TREE_BINDING_KEY = ObjectKey(kinds.POLICY_BINDING, "", "kubedc-quota-trees")
 PROTECTION_KEYS = (POLICY_KEY, BINDING_KEY, TREE_BINDING_KEY)
 """All stacks on a cluster share these, so they carry no `owner` label."""
 WEBHOOK_KEY = ObjectKey(kinds.WEBHOOK, "", names.EIP_WEBHOOK)
+WITNESS_KEY = ObjectKey(kinds.WEBHOOK, "", f"{names.EIP_WEBHOOK}-witness")
+"""The server makes it, and it refuses nothing."""
 WEBHOOK_PATH = "/admission/eips"
 
 Exemptions = dict[str, list[str]]

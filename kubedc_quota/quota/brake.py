@@ -187,8 +187,11 @@ class Brake:
 
     @cached_property
     def _new(self) -> set[str]:
-        """Without those that an earlier run let through, and those that are named."""
-        new = (name for name in self.found if self.tally.allowed.get(name) != self.digests[name])
+        """Without those that a run of the last hour let through, those that were confirmed, and those that are named."""
+        allowed = {name: each for name, each in self.tally.allowed.items() if name in self._recent}
+        new = (
+            name for name in self.found if self.digests[name] not in (allowed.get(name), self.tally.confirmed.get(name))
+        )
         return {name for name in new if not self.settings.allows_disruption(name)}
 
     @cached_property

@@ -138,8 +138,7 @@ class Sources:
     def fleet(self, objects: Iterable[Manifest], now: datetime, only: Collection[str] | None = None) -> Fleet:
         """`objects` are the cluster's Organizations. A fleet of `only` some has no warning about the files."""
         settings, source, objects = self.stack.settings, self.source, list(objects)
-        if only is not None:
-            source = replace(source, warnings=())
+        source = replace(source, warnings=(*self.stack.warnings, *source.warnings) if only is None else ())
         if (listed := self.listed) is None:
             roster = live_roster(objects, source.offers, settings)
         else:

@@ -1,5 +1,7 @@
 """No one mistake reaches the whole fleet: not from a file, an annotation, the catalogue, a clock or a second stack."""
 
+import json
+import re
 import subprocess
 from datetime import UTC, datetime, timedelta
 
@@ -9,7 +11,7 @@ from kubedc_quota.cluster.client import Query, concurrently
 from kubedc_quota.cluster.subscriptions import organization_key
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.fields import format_time
-from kubedc_quota.quota.kinds import annotations_of, labels_of
+from kubedc_quota.quota.kinds import ObjectKey, annotations_of, labels_of
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.harness import billing, create_workload, eventually, hard_of
 from tests.e2e.watching import LEASE, cpu_becomes
@@ -23,6 +25,10 @@ def states(cluster, prefix):
     return {name: state for name, state in found.items() if name.startswith(prefix)}
 
 
+def token_in(text):
+    return re.findall(r"confirm:\w+", text)[-1]
+
+
 def annotate(cluster, name, annotations):
     cluster.patch(organization_key(name), {"metadata": {"annotations": annotations}})
 
@@ -32,7 +38,7 @@ def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, l
     fleet = concurrently(lambda number: tenant(f"o{number}", [], billing("pro-pool")), range(24))
     payers = [tenant(f"payer{number}", [], billing("dev-pool", "canceled")) for number in range(3)]
     web = create_workload(cluster, kinds.DEPLOYMENT, fleet[0], "web", replicas=1)
-    project.configure(maxDisruptions="20%", awaitSeconds=0, **({"organizations": "cluster"} if live else {}))
+    project.configure(awaitSeconds=0, **({"organizations": "cluster"} if live else {}))
 
     def state(subscription, paid):
         entries = dict.fromkeys(fleet, ("pro-pool", subscription))
@@ -68,12 +74,14 @@ def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, l
     assert [hard_of(cluster, name) for name in fleet] == [before] * 24
     assert [hard_of(cluster, name)["requests.cpu"] for name in payers] == ["4300m"] * 3
 
-    project.configure(allowDisruptions=["*"])
+    project.configure(allowDisruptions=[token_in(fixed.stderr)])
     project.up()
     assert {hard_of(cluster, name)["requests.cpu"] for name in fleet} == {"308m"}
     state("canceled", 3)
+    project.configure(allowDisruptions=[token_in(project.preview())])
     project.up()
     assert cluster.get(web)["spec"]["replicas"] == 0
+    project.configure(allowDisruptions=["*"])
     state("none", 3)
     project.up()
     assert not any(cluster.get(hrq_key(name)) for name in fleet)
@@ -81,7 +89,7 @@ def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, l
 
 def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant, prefix, identity, start_watch):
     fleet = concurrently(lambda number: tenant(f"o{number}", [], billing("dev-pool")), range(200))
-    project.configure(organizations="cluster", maxDisruptions="20%", objectStore={"enabled": False})
+    project.configure(organizations="cluster", objectStore={"enabled": False})
     watch = start_watch()
     eventually(lambda: len(states(cluster, prefix)) == 200, 240)
 
@@ -99,9 +107,22 @@ def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant,
     assert canceled() == stopped
     annotate(cluster, stopped[0], billing("dev-pool"))
     cpu_becomes(cluster, stopped[0], "4300m")
-    project.configure(allowDisruptions=[meant := min(set(fleet) - set(stopped))])
-    eventually(lambda: meant in canceled(), 240)
-    assert len(canceled()) == 40
+    held = sorted(set(fleet) - set(stopped))
+    assert annotations_of(cluster.get(organization_key(held[0]))) == billing("dev-pool", "canceled")
+
+    # An hour has passed, as far as the count knows.
+    key = ObjectKey(kinds.CONFIG_MAP, "kube-dc", names.WRITERS)
+    cluster.patch(key, {"data": {prefix: json.dumps(json.loads(cluster.get(key)["data"][prefix]) | {"recent": {}})}})
+    project.configure(awaitSeconds=0)
+    token = token_in(project.up(fails=True))
+    assert canceled() == stopped[1:]
+
+    project.configure(allowDisruptions=[token])
+    eventually(lambda: len(canceled()) == 199, 240)
+    concurrently(lambda name: annotate(cluster, name, billing("dev-pool")), held[:50])
+    eventually(lambda: len(canceled()) == 149, 240)
+    concurrently(lambda name: annotate(cluster, name, billing("dev-pool", "canceled")), held[:50])
+    eventually(lambda: watch.metric("braked_organizations") == 10, 240)
 
 
 def test_a_clock_that_is_a_year_ahead_leaves_nothing_in_an_organization(project, cluster, tenant, start_watch):

@@ -19,6 +19,7 @@ def test_changing_the_number_of_shards_deletes_nothing_and_restarts_nothing(proj
     organizations = sorted(tenant(name_in(prefix, *move)) for move in moves)
     workloads = [create_workload(cluster, kinds.DEPLOYMENT, name, "web", replicas=1) for name in organizations]
     project.write_organizations({name: {"plan": "dev-pool", "subscription": "canceled"} for name in organizations})
+    project.configure(allowDisruptions=organizations)
     project.up()
     before = fingerprint(sandbox)
 

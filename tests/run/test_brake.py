@@ -1,9 +1,12 @@
 """What counts as a disruption, and what a run does about too many."""
 
+import re
+from datetime import timedelta
+
 import pytest
 
 from kubedc_quota.errors import RefusedError
-from kubedc_quota.quota import names
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.run.mode import Mode
@@ -25,7 +28,31 @@ def world():
 
 
 def plan(world, organizations, changes=None, **settings):
-    return world.plan(organizations, changes, Mode.UP, **{"maxDisruptions": "20%", **settings})
+    return world.plan(organizations, changes, Mode.PREVIEW, **{"protectQuotas": False, **settings})
+
+
+def up(world, organizations, changes=None, **settings):
+    found = world.plan(organizations, changes, Mode.UP, protectQuotas=False, **settings)
+    world.carry_out(found)
+    world.settle()
+    return found
+
+
+def token_in(text):
+    return re.search(r"confirm:\w+", text)[0]
+
+
+def canceled(count):
+    return fleet() | {name: {"plan": "dev-pool", "subscription": "canceled"} for name in NAMES[:count]}
+
+
+def stopped(world):
+    return [name for name in NAMES if world.at(hrq_key(name), "spec", "hard", "pods") == "0"]
+
+
+def an_hour_later(world):
+    later = world.now() + timedelta(minutes=61)
+    world.now = lambda: later
 
 
 def changing(found):
@@ -47,21 +74,84 @@ def test_none_of_too_many_is_made_but_a_payment_is(world, subscription, changes,
     held = plan(world, fleet(subscription), changes)
     assert changing(held) == ["payer"]
     assert held.warnings[:1] == held.failures
-    assert all(each in held.failures[0] for each in (words, "allows 10", "allowDisruptions", *NAMES))
+    assert all(each in held.failures[0] for each in (words, "allows 5", "revert", "allowDisruptions", *NAMES))
+    assert "*" not in held.failures[0]
 
-    meant = plan(world, fleet(subscription), changes, allowDisruptions=["*"])
+    meant = plan(world, fleet(subscription), changes, allowDisruptions=[token_in(held.failures[0])])
     assert (changing(meant), meant.failures) == ([*NAMES, "payer"], [])
 
 
 def test_those_that_are_named_go_through_and_do_not_count(world):
     assert changing(plan(world, fleet("canceled"), allowDisruptions=NAMES[:1])) == [NAMES[0], "payer"]
-    assert changing(plan(world, fleet("canceled"), allowDisruptions=NAMES[:2])) == [*NAMES, "payer"]
+    assert changing(plan(world, fleet("canceled"), allowDisruptions=NAMES[:7])) == [*NAMES, "payer"]
 
 
-def test_with_no_setting_it_only_warns(world):
-    found = world.plan(fleet("canceled"), mode=Mode.UP)
-    assert (len(changing(found)), found.failures) == (13, [])
-    assert "Set maxDisruptions" in found.warnings[0]
+def test_of_eight_not_all_can_be_canceled_at_once():
+    world = World(*NAMES[:8]).deploy(dict.fromkeys(NAMES[:8], "dev-pool"))
+    assert up(world, {name: {"plan": "dev-pool", "subscription": "canceled"} for name in NAMES[:8]}).failures
+    assert stopped(world) == []
+
+
+def test_runs_share_one_count_for_an_hour(world):
+    assert up(world, canceled(3)).failures == []
+    assert "3 are used" in plan(world, canceled(6)).failures[0]
+    an_hour_later(world)
+    assert up(world, canceled(6)).failures == []
+    assert stopped(world) == NAMES[:6]
+
+
+def test_shards_share_one_count(world):
+    for number in (1, 2, 3):
+        up(world, canceled(12), shard=f"{number}/3")
+    assert 0 < len(stopped(world)) <= 5
+
+
+def test_once_it_holds_neither_time_nor_a_smaller_change_releases_it(world):
+    up(world, canceled(12))
+    an_hour_later(world)
+    assert "stays on" in up(world, canceled(2)).failures[0]
+    assert stopped(world) == []
+
+
+def test_correcting_the_cause_releases_it(world):
+    up(world, canceled(12))
+    assert up(world, fleet()).failures == []
+    assert (up(world, canceled(1)).failures, stopped(world)) == ([], NAMES[:1])
+
+
+def test_a_token_is_good_for_those_changes_once(world):
+    token = [token_in(up(world, canceled(8)).failures[0])]
+    assert NAMES[0] not in changing(plan(world, canceled(8), allowDisruptions=["confirm:000000000000"]))
+    assert plan(world, fleet("none"), allowDisruptions=token).brake.held == NAMES
+    assert (up(world, canceled(8), allowDisruptions=token).failures, stopped(world)) == ([], NAMES[:8])
+
+    up(world, fleet(), allowDisruptions=token)
+    again = up(world, canceled(8), allowDisruptions=token)
+    assert (stopped(world), token_in(again.failures[0]) in token) == ([], False)
+
+
+def test_a_run_that_was_given_the_token_and_killed_can_be_run_again(world):
+    token = [token_in(up(world, canceled(8)).failures[0])]
+    world.plan(canceled(8), None, Mode.UP, allowDisruptions=token)
+    assert (up(world, canceled(8), allowDisruptions=token).failures, stopped(world)) == ([], NAMES[:8])
+
+
+def test_one_that_is_held_keeps_its_limits_against_edits(world):
+    up(world, canceled(12))
+    world.patch(hrq_key(NAMES[0]), {"spec": {"hard": {"pods": "999"}}}, manager="kubectl")
+    world.delete(hrq_key(NAMES[1]), manager="kubectl")
+    assert up(world, canceled(12)).brake.held == NAMES
+    assert {world.at(hrq_key(name), "spec", "hard", "pods") for name in NAMES} == {"100"}
+
+
+def test_a_limit_that_is_removed_or_is_new_and_below_usage_counts():
+    world = World(*NAMES, "payer").deploy(fleet(), {"plans.dev-pool.extraQuota": {"services.nodeports": "0"}})
+    assert plan(world, fleet()).brake.held == [*NAMES, "payer"]
+
+    world = World("acme").deploy({"acme": "dev-pool"}, {"plans.dev-pool.pods": None})
+    for number in range(3):
+        world.add(kinds.POD, "acme", f"web-{number}", containers=[{"name": "app"}])
+    assert plan(world, {"acme": "dev-pool"}, {"plans.dev-pool.pods": 1}, maxDisruptions=0).brake.held == ["acme"]
 
 
 def test_a_small_cut_counts_only_below_usage(world):
@@ -83,9 +173,9 @@ def test_a_tenants_own_edits_cannot_set_it_off(world):
 
 
 @pytest.mark.parametrize(
-    ("text", "fleet_size", "limit"), [("20%", 24, 10), ("20 %", 204, 40), (3, 1000, 3), ("0", 5, 0)]
+    ("text", "fleet_size", "limit"), [("20%", 24, 5), ("20 %", 204, 40), (3, 1000, 3), ("0", 5, 0)]
 )
-def test_a_percentage_never_allows_fewer_than_ten(text, fleet_size, limit):
+def test_a_percentage_never_allows_fewer_than_five(text, fleet_size, limit):
     assert (
         Settings.model_validate({"organizations": "x", "maxDisruptions": text}).max_disruptions.of(fleet_size) == limit
     )

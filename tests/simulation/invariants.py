@@ -7,7 +7,7 @@ say who must notice it.
 
 from typing import NamedTuple
 
-from tests.simulation.model import PAYING
+from tests.simulation.model import PAYING, is_disruption
 from tests.simulation.writers import Up, Writer
 
 
@@ -169,4 +169,32 @@ class NothingIsLost(Invariant):
             self.require((self.world.spec(name, "s3") or {}).get("keys") == keys, f"{name} lost its S3 keys")
 
 
-INVARIANTS = (LimitsAreTheModels, PayersRun, NothingGoesBack, NothingIsLost)
+class TheBrakeHolds(Invariant):
+    """Within an hour, all writers together disrupt no more organizations than the brake allows, unless it is confirmed.
+
+    A run counts when it starts. Nothing says what a quota had once someone has edited or deleted it, so the write that
+    follows does not count.
+    """
+
+    number = 5
+
+    def __init__(self, world):
+        super().__init__(world)
+        self._written, self._disrupted_at = {}, {}
+
+    def after_write(self, write):
+        if write.target != "hrq":
+            return
+        name, world = write.name, self.world
+        was_ours = self._written.get(name) == write.before and name not in world.edited
+        self._written[name] = write.after
+        if write.after in [due.limits["hrq"] for due in world.timelines[name]]:
+            world.edited.discard(name)
+        if was_ours and world.allowed_disruptions and is_disruption(write.before, write.after):
+            now = write.writer.started if isinstance(write.writer, Up) else world.server.seconds
+            self._disrupted_at[name] = now
+            recent = sorted(each for each, at in self._disrupted_at.items() if abs(now - at) < 3600)
+            self.require(len(recent) <= world.allowed_disruptions, f"{recent} were disrupted within an hour")
+
+
+INVARIANTS = (LimitsAreTheModels, PayersRun, NothingGoesBack, NothingIsLost, TheBrakeHolds)

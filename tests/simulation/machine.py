@@ -1,5 +1,6 @@
 """The steps that Hypothesis chooses from."""
 
+import re
 import sys
 import time
 import traceback
@@ -19,6 +20,8 @@ STEPS = 8
 ORGANIZATIONS = st.sampled_from(NAMES)
 SOURCES = st.sampled_from(["annotations", "annotations", "annotations", "all live", "files"])
 STARTS = st.sampled_from([("active", "canceled"), ("canceled", "trialing"), ("suspended", "none")])
+BRAKES = st.sampled_from([{}, {}, {"maxDisruptions": 1}])
+"""The default allows more than there are organizations."""
 CHANGES = [
     {"state": "active"},
     {"state": "canceled"},
@@ -66,10 +69,16 @@ RACES = st.lists(st.tuples(MOMENTS, st.sampled_from([*_NEWS, "scaling"]), WATCH_
 class Simulation(RuleBasedStateMachine):
     world = None
 
-    @initialize(source=SOURCES, states=STARTS, history=st.booleans(), start=st.sampled_from(["up", "watch", "new"]))
-    def begin(self, source, states, history, start):
+    @initialize(
+        source=SOURCES,
+        states=STARTS,
+        history=st.booleans(),
+        brake=BRAKES,
+        start=st.sampled_from(["up", "watch", "new"]),
+    )
+    def begin(self, source, states, history, brake, start):
         """With `watch`, the objects are there and the state does not have them."""
-        self.world = (World if start == "new" else World.deployed)(source, states, history=history)
+        self.world = (World if start == "new" else World.deployed)(source, states, history=history, **brake)
         if start == "watch":
             self.world.lose_state()
 
@@ -142,6 +151,9 @@ class Simulation(RuleBasedStateMachine):
         """Whatever came before, a run that nothing disturbs is green. So the invariants cannot hold by all failing."""
         if self.world and sys.exception() is None:
             run = self.world.up()
+            if self.world.allowed_disruptions and (token := re.search(r"confirm:\w+", str(run.log.errors))):
+                self.world.confirm(token[0])
+                run = self.world.up()
             assert run.is_green, run.log.errors
 
     def _happen(self, name, news, watch_lags_in):

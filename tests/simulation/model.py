@@ -56,3 +56,16 @@ def limits(subscription, edition, now):
         "s3": {"maxSize": "0", "maxObjects": 0, "maxBuckets": -1},
         "ips": {"limit": "0"},
     }
+
+
+def is_disruption(before, after):
+    """Of two quotas: it is lifted, stopped or suspended, or it moves from the large plan to under half its memory."""
+    if not before or not after:
+        return bool(before)
+    if after["pods"] in ("0", "10"):
+        return before["pods"] not in ("0", after["pods"])
+    return before["pods"] not in ("0", "10") and _mebibytes(after) * 2 < _mebibytes(before)
+
+
+def _mebibytes(hard):
+    return int(hard["requests.memory"].removesuffix("Mi"))

@@ -4,7 +4,14 @@ import pytest
 
 from kubedc_quota.reconcile import objects
 from kubedc_quota.reconcile.result import Action
-from tests.simulation.invariants import BrokenError, LimitsAreTheModels, NothingGoesBack, NothingIsLost, PayersRun
+from tests.simulation.invariants import (
+    BrokenError,
+    LimitsAreTheModels,
+    NothingGoesBack,
+    NothingIsLost,
+    PayersRun,
+    TheBrakeHolds,
+)
 from tests.simulation.machine import simulate
 
 
@@ -40,3 +47,8 @@ def test_it_notices_when_the_second_read_is_taken_out(monkeypatch):
 def test_it_notices_when_the_provider_takes_over_an_s3_users_keys(monkeypatch):
     monkeypatch.setattr("kubedc_quota.run.field_managers.has_kubectl_fields", lambda _: False)
     assert_that_it_breaks(NothingIsLost, monkeypatch, "Invariant 4: .* lost its S3 keys")
+
+
+def test_it_notices_when_writers_do_not_share_the_brakes_count(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.run.guarding.update_note", lambda *_: None)
+    assert_that_it_breaks(TheBrakeHolds, monkeypatch, "Invariant 5: .* were disrupted within an hour")

@@ -60,6 +60,9 @@ class World:
         """It rises with each change to what an organization is planned from, even one that changes no limit."""
         self.replicas, self.stopped = dict.fromkeys(NAMES, 3), set()
         """What each tenant runs of `web`, and those whose `web` a writer has stopped."""
+        self.edited = set()
+        """Those whose quota someone has edited or deleted since a writer last put it right."""
+        self.allowed_disruptions = settings.get("maxDisruptions")
         self.s3_keys, self.broken, self._at_work = {}, [], []
         self.invariants = [invariant(self) for invariant in INVARIANTS]
 
@@ -132,11 +135,17 @@ class World:
             self.replicas[name] = replicas
         self.server.put(keys_of(name)["web"], spec={"replicas": 1 if name in self.stopped else replicas})
 
+    def confirm(self, token):
+        """The brake has nothing more to answer for."""
+        self.settings, self.allowed_disruptions = self.settings.model_copy(update={"allow_disruptions": [token]}), None
+
     def edit(self, name, target, path, value):
+        self.edited |= {name} if target == "hrq" else set()
         if (key := keys_of(name)[target]) in self.server.objects:
             self.server.put(key, **nested(path.split(), json.loads(json.dumps(value))))
 
     def delete(self, name, target):
+        self.edited |= {name} if target == "hrq" else set()
         self.server.delete(keys_of(name)[target], manager="kubectl")
         if target == "s3":
             self.s3_keys.pop(name, None)
@@ -201,6 +210,7 @@ class World:
     def _working(self, writer):
         self.wait(1 / 3600)  # No two runs have the same time.
         self.server.settle()
+        writer.started = self.server.seconds
         writer.began = {name: len(timeline) - 1 for name, timeline in self.timelines.items()}
         self._at_work.append(writer)
         try:

@@ -13,7 +13,7 @@ from kubedc_quota.cluster.queries import PROJECTS, object_queries, unless_hidden
 from kubedc_quota.cluster.workloads import index_queries
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.admission import WEBHOOK_KEY
+from kubedc_quota.quota.admission import WEBHOOK_KEY, WITNESS_KEY
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.organization import State
@@ -126,7 +126,7 @@ def _all(context: Context, query: Query) -> list[Manifest]:
 )
 def eip_enforced(context: Context) -> Iterator[Detail]:
     configurations = list(context.cluster.list(Query(kinds.WEBHOOK)))
-    guards = {each["metadata"]["name"] for each in configurations if _guards_eips(each)}
+    guards = {each["metadata"]["name"] for each in configurations if _guards_eips(each)} - {WITNESS_KEY.name}
     if context.settings.eip_webhook.enabled:
         if WEBHOOK_KEY.name not in guards:
             yield Detail(f"eipWebhook is enabled, but {WEBHOOK_KEY} is missing or does not cover EIps.")

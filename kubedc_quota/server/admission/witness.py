@@ -14,11 +14,10 @@ from collections.abc import Callable
 
 from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.errors import CannotRunError
-from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.admission import WEBHOOK_KEY
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota import kinds
+from kubedc_quota.quota.admission import WEBHOOK_KEY, WITNESS_KEY
+from kubedc_quota.quota.kinds import Manifest
 
-WITNESS_KEY = ObjectKey(kinds.WEBHOOK, "", f"{names.EIP_WEBHOOK}-witness")
 WAIT_SECONDS = 5.0
 """How far the two calls may be apart. One of them may have to open a connection first."""
 
