@@ -187,7 +187,7 @@ class Brake:
 
     @cached_property
     def _new(self) -> set[str]:
-        """Without those that a run of the last hour let through, those that were confirmed, and those that are named."""
+        """Without those that are named, were confirmed, or were let through in the last hour."""
         allowed = {name: each for name, each in self.tally.allowed.items() if name in self._recent}
         new = (
             name for name in self.found if self.digests[name] not in (allowed.get(name), self.tally.confirmed.get(name))

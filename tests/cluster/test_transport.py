@@ -80,7 +80,7 @@ def test_the_retries_of_a_lease_request_end_well_before_the_lease(connect, serve
     held = lease.Lease(connect(), "kube-dc", "prod")
     server.replies = [busy(429, 1)] * 20
     with pytest.raises(ClusterError, match="429"):
-        held.write_note("key", "note")
+        held._take_or_renew()
     assert pauses == [1, 1, 1]
 
 
@@ -89,7 +89,7 @@ def test_a_lease_request_that_hangs_is_given_up_and_not_sent_again(connect, serv
     held = lease.Lease(connect(), "kube-dc", "prod")
     server.replies = [HANG]
     with pytest.raises(UnreachableError, match="did not answer in time"):
-        held.write_note("key", "note")
+        held._take_or_renew()
 
 
 def test_a_server_may_have_a_path(connect, server):

@@ -134,8 +134,8 @@ def test_annotations_say_the_same_and_watch_folds_a_next_that_is_due():
     annotations |= {names.OVERRIDES: '{"requests.cpu":20}', names.NEXT: json.dumps(move)}
     stated, faults = read_annotations("acme", annotations, GUIDE.offers)
     listed = fleet(f"price: 39, overrides: {{requests.cpu: 20}}, next: {json.dumps(move)}").roster.organizations["acme"]
-    assert (stated, faults, due_stamps(annotations, SETTINGS, NOW)) == (listed, [], {})
-    stamped = {key: value for key, value in {**annotations, **due_stamps(annotations, SETTINGS, SOON)}.items() if value}
+    assert (stated, faults, due_stamps(annotations, None, SETTINGS, NOW)) == (listed, [], {})
+    stamped = {key: value for key, value in {**annotations, **due_stamps(annotations, None, SETTINGS, SOON)}.items() if value}
     assert read_annotations("acme", stamped, GUIDE.offers) == (stated.as_of(SOON), [])
 
 

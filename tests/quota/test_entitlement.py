@@ -131,10 +131,9 @@ def test_suspended_turns_canceled_when_grace_ends(elapsed, days, state):
     assert (result.state, result.grace_ends) == (state, NOW + timedelta(days=days))
 
 
-def test_with_no_start_time_grace_never_ends_and_an_old_one_does_not_touch_a_payer():
-    endless = entitled(state="suspended")
-    assert (endless.state, endless.grace_ends) == ("suspended", None)
-    assert "never ends" in endless.warnings[0]
+def test_with_no_start_time_grace_has_yet_to_begin_and_an_old_one_does_not_touch_a_payer():
+    undated = entitled(state="suspended")
+    assert (undated.state, undated.grace_ends) == ("suspended", None)
     assert entitled(suspended_at=NOW - timedelta(days=99)).state == "active"
 
 

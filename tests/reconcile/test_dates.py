@@ -27,7 +27,7 @@ def world():
 
 def deploy(world, on, subscription, **fields):
     """Returns the result. A second run must find nothing to do."""
-    stated = fleet_of({"acme": {"plan": "dev-pool", "subscription": subscription, **fields}}, protectQuotas=False)
+    stated = fleet_of({"acme": {"plan": "dev-pool", "subscription": subscription, **fields}})
     fleet = replace(entitle_fleet(stated.settings, stated.source, stated.roster, day(on)), sources=None)
     world.carry_out(found := plan(fleet, world, Mode.REPORT))
     world.settle()

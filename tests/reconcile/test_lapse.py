@@ -89,7 +89,7 @@ def test_only_pods_that_come_back_with_their_volumes_are_evicted(world):
     pod(world, "lookalike-0", "StatefulSet", "db", "apps.example.com/v1")
     pod(world, "launcher", "VirtualMachineInstance", "vm", "kubevirt.io/v1")
     pod(world, "step", kinds.JOB, "step")
-    assert changes(world, CANCELED) == changes(world, SUSPENDED, evictWhenCanceled=True) == []
+    assert changes(world, CANCELED, evictWhenCanceled=False) == changes(world, SUSPENDED) == []
     assert changes(world, CANCELED, evictWhenCanceled=True) == ["evict Pod acme/agent-x", "evict Pod acme/db-0"]
 
 
@@ -106,7 +106,7 @@ def test_what_still_runs_or_holds_an_address_is_named_with_the_reason(world):
     world.add(kinds.SERVICE, "acme", "door", type="LoadBalancer")
     world.add(kinds.SERVICE, "acme", "inside", type="ClusterIP")
     world.add(kinds.EIP, "acme", "public", externalNetworkType="public")
-    assert named(world) == [
+    assert named(world, evictWhenCanceled=False) == [
         "DaemonSet acme/agent still runs: a DaemonSet cannot be scaled down. Set evictWhenCanceled to evict its pods.",
         "Odd\\x1b[2J acme/one still runs: it is not of a kind that can be stopped. It has the pod odd.",
         "VirtualMachineInstance acme/vm still runs: nothing would start it again. It has the pod launcher.",

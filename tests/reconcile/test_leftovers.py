@@ -18,7 +18,7 @@ def world():
 
 
 def leftover(world):
-    findings = world.plan(CANCELED).results["acme"].status.findings
+    findings = world.plan(CANCELED, evictWhenCanceled=False).results["acme"].status.findings
     [finding] = [finding for finding in findings if finding.key.kind != kinds.S3_USER]
     return finding
 

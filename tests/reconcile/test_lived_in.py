@@ -82,10 +82,10 @@ def test_a_deployment_in_mid_rollout_is_evicted_and_not_scaled(world):
 
 
 def test_without_eviction_both_runs_warn_of_the_rollout(world):
-    web = in_rollout(world)
-    assert "Deployment acme/web is stopped in mid-rollout" in texts(acme(world, CANCELED))
-    assert "kubectl rollout undo" in texts(acme(world.deploy(CANCELED)))
-    assert world.deploy(PAYING).at(web, "metadata", "annotations") == {}
+    web, off = in_rollout(world), {"evictWhenCanceled": False}
+    assert "Deployment acme/web is stopped in mid-rollout" in texts(acme(world, CANCELED, **off))
+    assert "kubectl rollout undo" in texts(acme(world.deploy(CANCELED, **off), **off))
+    assert world.deploy(PAYING, **off).at(web, "metadata", "annotations") == {}
 
 
 def test_a_stop_that_a_policy_refuses_is_a_warning_where_the_pods_are_evicted(world):

@@ -19,6 +19,7 @@ BY_NAME = ("hard", "revenue")
 ORGANIZATIONS = {
     "acme": {"plan": "pro-pool", "addons": {"turbo-x1": 1}, "projects": {"dev": {"pods": 5}}},
     "late": {"plan": "dev-pool", "subscription": "suspended", "suspendedAt": "2026-03-01T09:00:00Z"},
+    "paid": {"plan": "dev-pool", "suspendedAt": "2026-02-01T09:00:00Z"},
     "on-hold": {"plan": "dev-pool", "subscription": "suspended"},
     "deal": {
         "plan": "pro-pool",

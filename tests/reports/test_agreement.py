@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 import pytest
-from kubedc_quota.reports.holds import with_hold_read, with_holds_read
+from kubedc_quota.reports.in_force import read_in_force, read_fleet_in_force
 
 from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.organization import Next
@@ -27,7 +27,7 @@ def world_with(organizations, **used):
 
 
 def usage_in(world, organizations):
-    fleet = with_holds_read(fleet_of(organizations), world)
+    fleet = read_fleet_in_force(fleet_of(organizations), world)
     [usage] = fleet_usage(world, fleet.settings, fleet.entitlements, NOW)
     return with_forecast(usage, fleet.catalogue, fleet.settings, NOW)
 
@@ -45,7 +45,7 @@ def test_one_that_a_hold_keeps_canceled_has_no_grace_and_nothing_is_forecast():
     lent = Grant.model_validate({"cpu": "2", "until": (NOW + timedelta(days=2)).isoformat()})
     assert usage_in(world, {"acme": {**HELD["acme"], "grants": (lent,)}}).upcoming == ()
     unpaid = fleet_of({"acme": {**HELD["acme"], "subscription": "suspended", "suspended_at": NOW}})
-    entitlement = with_hold_read(unpaid.entitlements["acme"], world)
+    entitlement = read_in_force(unpaid.entitlements["acme"], world, unpaid.catalogue, unpaid.settings, NOW)
     assert (entitlement.state, grace(entitlement, NOW)) == ("canceled", None)
 
 

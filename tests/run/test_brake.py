@@ -28,11 +28,11 @@ def world():
 
 
 def plan(world, organizations, changes=None, **settings):
-    return world.plan(organizations, changes, Mode.PREVIEW, **{"protectQuotas": False, **settings})
+    return world.plan(organizations, changes, Mode.PREVIEW, **{"protectQuotas": {"enabled": False}, **settings})
 
 
 def up(world, organizations, changes=None, **settings):
-    found = world.plan(organizations, changes, Mode.UP, protectQuotas=False, **settings)
+    found = world.plan(organizations, changes, Mode.UP, protectQuotas={"enabled": False}, **settings)
     world.carry_out(found)
     world.settle()
     return found

@@ -143,7 +143,7 @@ def problems_of(tmp_path):
         (f"grants: [{'{cpu: 1},' * 101}]", "error", "more than 100 entries"),
         ("subscription: trialing, endsAt: ", "warning", "endsAt: has no value"),
         ("endsAt: 2027-01-01", "warning", "its end date does nothing"),
-        ("suspendedAt: 2026-01-01", "warning", "would cut its next grace period short"),
+        ("suspendedAt: 2026-01-01", "warning", "so its suspendedAt does nothing"),
         ("hold: false", "error", "To lift a hold, remove it."),
     ],
 )

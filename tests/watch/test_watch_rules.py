@@ -21,4 +21,4 @@ from tests.support import NOW
 )
 def test_the_clock_starts_a_suspension_once_ends_it_and_forgets_it_on_payment(state, began, due):
     annotations = {SUBSCRIPTION: state, **({SUSPENDED_AT: began} if began else {})}
-    assert due_stamps(annotations, Policy(), NOW) == due
+    assert due_stamps(annotations, None, Policy(), NOW) == due
