@@ -51,8 +51,8 @@ groups:
           summary: "Disruptions that {{ $labels.job }} holds back: {{ $value }}."
           description: >-
             More organizations were to be suspended, stopped, made unlimited or cut than maxDisruptions allows in an
-            hour. As many again go through each hour, so find what changed their annotations or the catalogue now.
-            If it is meant, name them in allowDisruptions.
+            hour. They are held until you revert what changed their annotations or the catalogue. If it is meant,
+            put the token from the log in allowDisruptions.
 
       - alert: KubedcQuotaOrganizationsHeldBack
         expr: max by (job) (kubedc_quota_held_organizations) > 0
