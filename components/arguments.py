@@ -3,18 +3,22 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import pulumi
 
 from kubedc_quota.cluster.inventory import read_inventory_of
+from kubedc_quota.cluster.queries import unless_hidden
 from kubedc_quota.errors import InvalidInputError, Problem, RefusedError
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.program import ProgramError, announce, as_program_error, mode_of_this_run, settings_from
 from kubedc_quota.quota import names
+from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.fields import parse_time
 from kubedc_quota.quota.settings import LIVE, Shard
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet, connect, entitle_fleet, reread
 from kubedc_quota.run.mode import Mode
@@ -44,7 +48,7 @@ def fleet_of_one(
         return entitle_fleet(settings, plans, roster, moment)
 
 
-def plan_one(fleet: Fleet, *, may_be_new: bool, has_own_clock: bool) -> ChangeSet:
+def plan_one(fleet: Fleet, *, may_be_new: bool, has_own_clock: bool, protects: bool) -> ChangeSet:
     """With `may_be_new`, a namespace that is missing is one that the same program has yet to make."""
     (name,) = fleet.entitlements
     with as_program_error():
@@ -57,10 +61,12 @@ def plan_one(fleet: Fleet, *, may_be_new: bool, has_own_clock: bool) -> ChangeSe
         coming = [each for each in needed if may_be_new and not inventory.namespaces.lineage(each)]
         for namespace in coming:
             inventory.namespaces.add({"metadata": {"name": namespace, "labels": {name + names.HNC_TREE_SUFFIX: "1"}}})
+        for key in PROTECTION_KEYS if protects else ():
+            if found := unless_hidden(partial(cluster.get, key)):
+                inventory.add(key.kind, found)
         try:
-            change_set = plan(
-                fleet, cluster, Mode.READ_ONLY if coming else mode_of_this_run(), [name], inventory=inventory
-            )
+            mode = Mode.READ_ONLY if coming else mode_of_this_run()
+            change_set = plan(fleet, cluster, mode, [SHARED] * protects + [name], inventory=inventory)
             announce(change_set)
         except RefusedError as error:
             headline = f"OrganizationQuota {name} is refused, and stays as it is."

@@ -3,6 +3,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
 from functools import partial
 from typing import Any, cast
+from weakref import WeakSet
 
 import pulumi
 
@@ -11,6 +12,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.kinds import Manifest, labels_of
 from kubedc_quota.quota.manifests import organization_manifests
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.resources import ORGANIZATION_TYPE
@@ -18,6 +20,8 @@ from kubedc_quota.run.resources import ORGANIZATION_TYPE
 from .arguments import fleet_of_one, plan_one
 from .execution import Execution
 from .objects import plain_objects
+
+_PROTECTED: WeakSet[pulumi.Resource] = WeakSet()
 
 
 class OrganizationQuota(pulumi.ComponentResource):
@@ -27,6 +31,7 @@ class OrganizationQuota(pulumi.ComponentResource):
     organizations file, `settings` has the keys of a stack's config, and `now` sets the clock.
 
     It reads the cluster: it runs the guards, repairs drift, stops and restores workloads, and lifts the quota.
+    The first in a program also has the policy that keeps tenants from editing quotas.
     With `enforce=False` it only registers the objects.
     """
 
@@ -71,8 +76,10 @@ class OrganizationQuota(pulumi.ComponentResource):
         self.plan, self.state, self.hard = outputs["plan"], outputs["state"], outputs["hard"] or {}
         if enforce:
             waits = bool(opts and (opts.depends_on or opts.parent))
-            execution = Execution(self._plan(fleet, waits, now is not None), partial(report, summary=False))
-            execution.add(self, name)
+            protects = fleet.settings.protect_quotas.enabled and _is_the_programs_first()
+            execution = Execution(self._plan(fleet, waits, now is not None, protects), partial(report, summary=False))
+            for each in [SHARED] * protects + [name]:
+                execution.add(self, each)
             self.status = cast("pulumi.Output[str]", execution.output(lambda result: result.status[name]))
             outputs["status"] = self.status
         else:
@@ -81,11 +88,21 @@ class OrganizationQuota(pulumi.ComponentResource):
             plain_objects(self, manifests, fleet.settings)
         self.register_outputs(outputs)
 
-    async def _plan(self, fleet: Fleet, waits: bool, has_own_clock: bool) -> ChangeSet:
+    async def _plan(self, fleet: Fleet, waits: bool, has_own_clock: bool, protects: bool) -> ChangeSet:
         """After all that it depends on, which may make its namespace. A preview makes nothing, though."""
         await self.urn.future()
         may_be_new = waits and pulumi.runtime.is_dry_run()
-        return await asyncio.to_thread(plan_one, fleet, may_be_new=may_be_new, has_own_clock=has_own_clock)
+        return await asyncio.to_thread(
+            plan_one, fleet, may_be_new=may_be_new, has_own_clock=has_own_clock, protects=protects
+        )
+
+
+def _is_the_programs_first() -> bool:
+    """The policy that protects quotas is one for all, and two resources of one name would collide."""
+    program = pulumi.runtime.get_root_resource()
+    is_first = program is not None and program not in _PROTECTED
+    _PROTECTED.update([program] if program else [])
+    return is_first
 
 
 def quota_outputs(manifests: Iterable[Manifest]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """`OrganizationQuota` in a program of someone else's."""
 
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.harness import create_workload, hard_of
 from tools.sandbox.control_plane import Sandbox
@@ -30,6 +31,7 @@ def test_it_guards_stops_restores_repairs_and_lifts(project, sandbox, cluster, p
     declare(project, acme, **trial, now="2030-01-01")
     project.preview(f"--save-plan={tmp_path}/plan.json")
     project.up(f"--plan={tmp_path}/plan.json")
+    assert all(map(cluster.get, PROTECTION_KEYS))
     assert project.outputs() == {"status": "enforced, S3 user pending"}
     web = create_workload(cluster, kinds.DEPLOYMENT, acme, "web", replicas=2)
 

@@ -135,7 +135,9 @@ def test_annotations_say_the_same_and_watch_folds_a_next_that_is_due():
     stated, faults = read_annotations("acme", annotations, GUIDE.offers)
     listed = fleet(f"price: 39, overrides: {{requests.cpu: 20}}, next: {json.dumps(move)}").roster.organizations["acme"]
     assert (stated, faults, due_stamps(annotations, None, SETTINGS, NOW)) == (listed, [], {})
-    stamped = {key: value for key, value in {**annotations, **due_stamps(annotations, None, SETTINGS, SOON)}.items() if value}
+    stamped = {
+        key: value for key, value in {**annotations, **due_stamps(annotations, None, SETTINGS, SOON)}.items() if value
+    }
     assert read_annotations("acme", stamped, GUIDE.offers) == (stated.as_of(SOON), [])
 
 

@@ -3,11 +3,11 @@
 from datetime import timedelta
 
 import pytest
-from kubedc_quota.reports.in_force import read_in_force, read_fleet_in_force
 
 from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.organization import Next
 from kubedc_quota.reports.impact.compare import with_cluster
+from kubedc_quota.reports.in_force import read_fleet_in_force, read_in_force
 from kubedc_quota.reports.usage.gauges import fleet_usage, with_forecast
 from kubedc_quota.reports.wording import grace
 from tests.memory.world import World
