@@ -6,12 +6,13 @@ import os
 import sys
 
 from tools import say
-from tools.bench import latency, release
+from tools.bench import defaults, latency, release
 from tools.bench.results import Result
 
-BENCHMARKS = ("render", "fleet", "watch", "drift", "revisions", "moving", "history", "api", "release", "latency")
+BENCHMARKS: tuple[str, ...] = ("render", "fleet", "watch", "drift", "revisions", "moving", "history", "api")
+BENCHMARKS += ("release", "latency", "defaults")
 ON_REQUEST = ("large", "checkpoints")
-ADJUSTABLE = ("release", "latency")
+ADJUSTABLE = ("release", "latency", "defaults")
 SIZE, SMALLEST = 1000, 3
 
 
@@ -29,6 +30,8 @@ def main(arguments: list[str]) -> int:
             results += release.run(size, turns, with_latency="latency" in names)
         elif name == "latency":
             results += latency.run(size, turns)
+        elif name == "defaults":
+            results += defaults.run(size, turns)
         else:
             results += importlib.import_module(f"tools.bench.{name}").run()
     print("| Work | Result | Target | | Measured |\n|---|---|---|---|---|")
@@ -39,7 +42,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _parse(arguments: list[str]) -> argparse.Namespace:
-    choices, adjustable = ", ".join((*BENCHMARKS, *ON_REQUEST)), " and ".join(ADJUSTABLE)
+    choices, adjustable = ", ".join((*BENCHMARKS, *ON_REQUEST)), ", ".join(ADJUSTABLE)
     parser = argparse.ArgumentParser(prog="python -m tools.bench")
     parser.add_argument("names", nargs="*", metavar="NAME", help=choices)
     parser.add_argument("--size", type=int, help=f"for {adjustable}: organizations in the fleet, {SIZE} by default")
@@ -52,7 +55,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
     if options.turns is not None and options.turns < 1:
         parser.error("--turns must be at least 1.")
     if (options.size or options.turns) and not set(options.names or BENCHMARKS) <= set(ADJUSTABLE):
-        parser.error(f"--size and --turns are only for {adjustable}. Name one or both, and no other.")
+        parser.error(f"--size and --turns are only for {adjustable}. Name those, and no other.")
     return options
 
 

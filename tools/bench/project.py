@@ -3,7 +3,7 @@
 import os
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from threading import Lock
 from unittest import mock
@@ -24,6 +24,12 @@ from tools.sandbox.tenants import create_tenant
 PLANS = ("dev-pool", "pro-pool", "scale-pool")
 STACK = "bench"
 LIVE_STACK = "live"
+UNPROTECTED = {
+    "protectQuotas": {"enabled": False},
+    "evictWhenCanceled": False,
+    "history": False,
+    "maxDisruptions": "100%",
+}
 
 _environment_lock = Lock()
 
@@ -51,8 +57,17 @@ def wait_until(done: Callable[[], object], interval: float = 1) -> None:
 
 
 class Bench:
-    def __init__(self, sandbox: Sandbox, size: int, code: Code | None = None, *, lived_in: bool = False) -> None:
-        """Without `code`, it measures this checkout."""
+    def __init__(
+        self,
+        sandbox: Sandbox,
+        size: int,
+        code: Code | None = None,
+        settings: Mapping[str, object] | None = None,
+        *,
+        lived_in: bool = False,
+    ) -> None:
+        """Without `code`, it measures this checkout. Without `settings`, the brake counts and never holds."""
+        self._settings = {"maxDisruptions": size} if settings is None else settings
         code = code or checkout(sandbox.folder)
         self.quotactl = (str(code.virtualenv / "bin" / "python"), "-m", "kubedc_quota.cli")
         self._lived_in = lived_in
@@ -95,13 +110,14 @@ class Bench:
 
     def configure(self, stack: str, **settings: object) -> None:
         file = self.folder / f"Pulumi.{stack}.yaml"
+        settings = {**self._settings, **settings}
         # Waiting for HNC would time HNC.
         config = {f"kubedc-quota:{key}": value for key, value in {"awaitSeconds": 0, **settings}.items()}
         file.write_text(
             yaml.safe_dump((yaml.safe_load(file.read_text()) if file.exists() else {}) | {"config": config})
         )
 
-    def add_stack(self, stack: str, **settings: str) -> None:
+    def add_stack(self, stack: str, **settings: object) -> None:
         self.configure(stack, **settings)
         self.run("pulumi", "stack", "init", "--no-select", stack)
 
@@ -149,7 +165,7 @@ class Bench:
 
     def go_live(self) -> None:
         """Adds a stack that reads both sources from the cluster. The catalogue must have been published."""
-        self.add_stack(LIVE_STACK, organizations="cluster", plans="cluster")
+        self.add_stack(LIVE_STACK, organizations="cluster", plans="cluster", takeOver=[STACK])
 
     def publish_catalogue(self, edit: Callable[[str], str]) -> None:
         catalogue = yaml.load(edit((self.folder / "plans" / "billing-plans.yaml").read_text()), yaml.CSafeLoader)

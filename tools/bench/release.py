@@ -15,7 +15,7 @@ from statistics import median
 from tools import say
 from tools.bench import latency, work
 from tools.bench.measure import Measurement, stolen_seconds
-from tools.bench.project import LIVE_STACK, Bench
+from tools.bench.project import LIVE_STACK, UNPROTECTED, Bench
 from tools.bench.results import Result
 from tools.bench.versions import release
 from tools.bench.watcher import change_plan, watching
@@ -28,13 +28,18 @@ RELEASE_WATCH_FLAGS = ("--no-record",)
 
 
 def run(size: int, turns: int, *, with_latency: bool) -> list[Result]:
+    """That release has the four protections off, so today's code runs without them too."""
     with Sandbox() as ours:
         with release(RELEASE) as released, Sandbox() as theirs:
             say(f"Creating {size} tenants, twice.")
             with ThreadPoolExecutor() as pool:
-                today, peer = pool.map(Bench, (ours, theirs), (size, size), (None, released))
-            results = [*_pulumi_rows((today, peer), turns), _watch_row(today, peer, turns)]
+                today, peer = pool.map(Bench, (ours, theirs), (size, size), (None, released), (UNPROTECTED, {}))
+            results = compare(today, peer, turns, RELEASE_WATCH_FLAGS)
         return results + (latency.measure(today, turns) if with_latency else [])
+
+
+def compare(today: Bench, peer: Bench, turns: int, peer_watch_flags: Sequence[str] = ()) -> list[Result]:
+    return [*_pulumi_rows((today, peer), turns), _watch_row(today, peer, turns, peer_watch_flags)]
 
 
 def _pulumi_rows(benches: Sequence[Bench], turns: int) -> Iterator[Result]:
@@ -50,7 +55,7 @@ def _pulumi_rows(benches: Sequence[Bench], turns: int) -> Iterator[Result]:
     yield _in_turns(work.DRIFT, work.drift, benches, 6 * turns)
 
 
-def _watch_row(today: Bench, peer: Bench, turns: int) -> Result:
+def _watch_row(today: Bench, peer: Bench, turns: int, peer_flags: Sequence[str]) -> Result:
     for bench in (today, peer):
         bench.go_live()
     organizations = {bench: cycle(bench.paying) for bench in (today, peer)}
@@ -59,7 +64,7 @@ def _watch_row(today: Bench, peer: Bench, turns: int) -> Result:
         time.sleep(0.25)  # For HNC to finish with the change before.
         return Measurement(change_plan(bench, next(organizations[bench])), 0)
 
-    with watching(today, LIVE_STACK) as ours, watching(peer, LIVE_STACK, *RELEASE_WATCH_FLAGS) as theirs:
+    with watching(today, LIVE_STACK) as ours, watching(peer, LIVE_STACK, *peer_flags) as theirs:
         for watcher in (ours, theirs):
             watcher.await_first_pass()
         for bench in (today, peer):
