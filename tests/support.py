@@ -32,6 +32,9 @@ ACME_HARD = {
     "services.loadbalancers": "100",
 }
 
+PARTLY = "partly enforced (not public IPs or bucket claims)"
+"""The status of a paying organization on a stack that sets nothing."""
+
 ENTERPRISE_POOL = {
     "requests": {"cpu": "32", "memory": "128Gi", "storage": "1Ti"},
     "pods": 1000,

@@ -13,7 +13,7 @@ MAX_ROWS = 17
 _MAX_CELL = 28
 _HEADINGS = ("organization", "plan", "state", "CPU", "memory", "storage", "price")
 _NUMBERS = range(3, 7)
-_ENFORCED = "enforced"
+_ENFORCED, _PARTLY = "enforced", "partly enforced"
 
 
 def overview(outputs: dict[str, Any]) -> list[str]:
@@ -21,7 +21,7 @@ def overview(outputs: dict[str, Any]) -> list[str]:
     # What needs a look comes first, so that it is never among the rows that are left out.
     names = sorted(organizations, key=lambda name: (_urgency(organizations[name], status.get(name)), name))
     rows = [[*_HEADINGS, "status" if status else ""]]
-    rows += [[*_row(name, organizations[name]), status.get(name, "")] for name in names[:MAX_ROWS]]
+    rows += [[*_row(name, organizations[name]), _status(status.get(name, ""))] for name in names[:MAX_ROWS]]
     lines = _aligned(rows) if names else []
     if len(names) > MAX_ROWS:
         lines.append(f"... and {len(names) - MAX_ROWS:,} more, which `pulumi stack output` lists.")
@@ -30,7 +30,7 @@ def overview(outputs: dict[str, Any]) -> list[str]:
 
 def _urgency(organization: dict[str, Any], status: str | None) -> int:
     state = organization.get("state")
-    if organization.get("held") or (state != "none" and not (status or _ENFORCED).startswith(_ENFORCED)):
+    if organization.get("held") or (state != "none" and not (status or _ENFORCED).startswith((_ENFORCED, _PARTLY))):
         return 0
     return {"active": 2, "none": 3}.get(state or "", 1)
 
@@ -47,6 +47,10 @@ def _row(name: str, organization: dict[str, Any]) -> list[str]:
         _size(hard.get("requests.storage")),
         _money(price["amount"], price["currency"]) if price else "-",
     ]
+
+
+def _status(text: str) -> str:
+    return _PARTLY if text.startswith(_PARTLY) else text
 
 
 def _state(organization: dict[str, Any]) -> str:
@@ -90,6 +94,8 @@ def _summary(organizations: dict[str, Any], status: dict[str, str], summary: dic
     parts = [counted(len(organizations), "organization")]
     if status:
         parts.append(f"{sum(each.startswith(_ENFORCED) for each in status.values()):,} enforced")
+    if partly := sum(each.startswith(_PARTLY) for each in status.values()):
+        parts.append(f"{partly:,} {_PARTLY}")
     states = Counter(map(_state, organizations.values()))
     parts += [f"{states[state]:,} {state}" for state in ("held", "suspended", "canceled") if states[state]]
     text = f"{', '.join(parts)}."

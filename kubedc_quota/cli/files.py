@@ -25,8 +25,9 @@ def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
 
     try:
         fleet = load_fleet(inputs.stack(), inputs.now())
-        if fleet.unreadable:
-            raise InvalidInputError(fleet.roster.problem(name, each.reason) for name, each in fleet.unreadable.items())
+        unreadable = [fleet.roster.problem(name, each.reason) for name, each in fleet.unreadable.items()]
+        if unreadable or fleet.loopholes:
+            raise InvalidInputError([*unreadable, *fleet.loopholes])
     except InvalidInputError as error:
         if output is Format.TEXT:
             raise
@@ -34,11 +35,14 @@ def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
         raise typer.Exit(FINDINGS) from None
     counts = {"plan": len(fleet.catalogue.plans), "add-on": len(fleet.catalogue.addons)}
     counts["organization"] = len(fleet.roster.places)
+    warnings = fleet.warnings
+    if not fleet.settings.reads_cluster:
+        warnings += fleet.withheld_addresses(assume_annotated=True)
     if output is Format.JSON:
         totals = dict(zip(("plans", "addons", "organizations"), counts.values(), strict=True))
-        print_json({"valid": True, **totals, "errors": [], "warnings": [asdict(each) for each in fleet.warnings]})
+        print_json({"valid": True, **totals, "errors": [], "warnings": [asdict(each) for each in warnings]})
     else:
-        warn(fleet.warnings)
+        warn(warnings)
         print(f"Valid: {', '.join(counted(count, noun) for noun, count in counts.items())}.")
 
 

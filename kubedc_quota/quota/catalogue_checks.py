@@ -5,10 +5,11 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from kubedc_quota.errors import listing
-from kubedc_quota.quota.catalogue import Addon, Catalogue, GpuGrant, LimitRange, Plan, Product
+from kubedc_quota.quota.catalogue import Addon, BurstRatios, Catalogue, GpuGrant, LimitRange, Plan, Product
 from kubedc_quota.quota.derivations import derive_resources
 from kubedc_quota.quota.fields import parse_allowance, parse_bytes, parse_count, parse_cpu
 from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.loopholes import missing_ephemeral_defaults
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Policy, Settings
 
@@ -23,6 +24,7 @@ ASCENDING: tuple[tuple[Callable[[object], Quantity], tuple[str, ...]], ...] = (
     (parse_cpu, ("defaultCPU", "maxPodCPU")),
     (parse_allowance, ("defaultMemory", "maxPodMemory")),
 )
+_REFUSED = "Kube-DC's controller refuses the whole catalogue"
 
 
 class FieldProblem(NamedTuple):
@@ -91,7 +93,9 @@ def _plan_warnings(plan: Plan, public_ips: int) -> Iterator[tuple[str, str]]:
     if plan.pods == 0:
         yield "pods", "is 0, so its subscribers can run nothing. To leave pods uncapped, remove it."
     if plan.services_lb is None:
-        yield "servicesLB", "is not set, so LoadBalancer services are uncapped. Set it to cap them."
+        yield "servicesLB", f"is not set, so LoadBalancer services are uncapped, and {_REFUSED}. Set it."
+    if isinstance(plan.burst_ratio, BurstRatios):
+        yield "burstRatio", f"is a map, so {_REFUSED}. Where that controller runs, write one number."
     if plan.object_storage is None:
         yield "objectStorage", "is not set, so S3 uploads are blocked. Set it, in Gi."
     if plan.price is not None and plan.currency is None:
@@ -105,11 +109,8 @@ def _limit_range_warnings(plan: Plan, catalogue: Catalogue, policy: Policy) -> I
     ):
         if not limit.value:
             yield f"limitRange.{key}", "is 0, so a container that sets no limit has none and uses no quota. Raise it."
-    default, request = plan.limit_range.default_ephemeral_storage, plan.limit_range.default_request_ephemeral_storage
-    for key in (each for each in plan.extra_quota if each.endswith("ephemeral-storage") and default is None):
-        field = "defaultEphemeralStorage" if key.startswith("limits.") else "defaultRequestEphemeralStorage"
-        if request is None or key.startswith("limits."):
-            yield f"limitRange.{field}", f"is not set, so {key} does not count a container that sets none. Set it."
+    for key, field in missing_ephemeral_defaults(plan):
+        yield f"limitRange.{field}", f"is not set, so {key} does not count a container that sets none. Set it."
     whole = derive_resources(plan, (), (), catalogue, policy)
     for field, resource in (
         *((f"max_{scope}{each}", each) for each in ("cpu", "memory") for scope in ("", "pod_")),

@@ -18,6 +18,7 @@ from kubedc_quota.quota.derivations import (
     overridden,
 )
 from kubedc_quota.quota.grants import Grant, running
+from kubedc_quota.quota.loopholes import loopholes, unkeyed_gpu_fields
 from kubedc_quota.quota.organization import Next, Organization, State
 from kubedc_quota.quota.organization_checks import date_warnings, grant_warnings, project_warnings, purchase_warnings
 from kubedc_quota.quota.overrides import OBJECT_STORAGE, PUBLIC_IPS, disorder, with_overrides
@@ -26,6 +27,9 @@ from kubedc_quota.quota.settings import Policy
 
 ZERO = Quantity.of(0)
 
+EIPS = "count/eips.kube-dc.com"
+BUCKET_CLAIMS = "count/objectbucketclaims.objectbucket.io"
+
 # A small quota stops nobody whose workloads are idle; these do.
 BLOCKED_WHILE_LAPSED = (
     "count/deployments.apps",
@@ -33,7 +37,9 @@ BLOCKED_WHILE_LAPSED = (
     "count/daemonsets.apps",
     "count/cronjobs.batch",
     "count/virtualmachines.kubevirt.io",
-    "count/objectbucketclaims.objectbucket.io",
+    BUCKET_CLAIMS,
+    # A count cannot tell a public address from a private one, but a lapsed organization needs no new one of either.
+    EIPS,
 )
 JOBS = "count/jobs.batch"
 COUNTED_WHILE_LAPSED = (*BLOCKED_WHILE_LAPSED, JOBS)
@@ -85,7 +91,11 @@ class Entitlement:
     spent: frozenset[str] = frozenset()
     """The dates that do not act again, and the fields that a past `next` no longer replaces."""
     notes: Mapping[str, str] = field(default_factory=dict)
-    """What its HRQ is to remember of its dates."""
+    """What its HRQ is to remember of its dates, and of an S3 limit that it keeps."""
+    loopholes: tuple[str, ...] = ()
+    """Each quota that it was sold and that would limit nothing, with the place, the cause and the fix."""
+    unkeyed_gpu_fields: tuple[str, ...] = ()
+    """What it was sold of a GPU profile that limits only other fields."""
 
     @property
     def name(self) -> str:
@@ -151,13 +161,15 @@ def entitle(organization: Organization, catalogue: Catalogue, policy: Policy, no
         warnings=(
             *date_warnings(organization, now),
             *grant_warnings(organization, now),
-            *purchase_warnings(plan, ordered, policy),
+            *purchase_warnings(plan, ordered),
             *(project_warnings(organization, plan, full_quota) if organization.projects else ()),
         ),
         grants=grants,
         changes_at=changes_at,
         scheduled=scheduled,
         stated=stated,
+        loopholes=tuple(loopholes(plan_id, plan, purchases, policy)),
+        unkeyed_gpu_fields=unkeyed_gpu_fields(plan, purchases, policy),
     )
 
 

@@ -8,7 +8,6 @@ from kubedc_quota.quota.derivations import BoughtAddon
 from kubedc_quota.quota.fields import format_end, format_time
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.quota.settings import Policy
 
 
 def date_warnings(organization: Organization, now: datetime) -> Iterator[str]:
@@ -31,19 +30,15 @@ def grant_warnings(organization: Organization, now: datetime) -> Iterator[str]:
             yield "has a grant that gives nothing. Give it cpu, memory, storage, objectStorage or publicIps."
 
 
-def purchase_warnings(plan: Plan, purchases: Sequence[BoughtAddon], policy: Policy) -> Iterator[str]:
-    profiles = set(plan.gpu)
+def purchase_warnings(plan: Plan, purchases: Sequence[BoughtAddon]) -> Iterator[str]:
     for addon_id, addon, _ in purchases:
         if addon.disabled:
             yield f"has the add-on {addon_id}, which is disabled: it grants nothing and costs nothing."
             continue
-        profiles |= addon.gpu.keys()
         if addon.currency and plan.currency and addon.currency != plan.currency:
             yield f"has {addon_id} in {addon.currency} on a plan in {plan.currency}, so its price is unknown."
         for key in sorted(addon.extra_quota.keys() - plan.extra_quota.keys()):
             yield f"gets no {key} from {addon_id}, as its plan leaves that unlimited."
-    for profile in sorted(profiles - policy.gpu_profiles.keys()):
-        yield f"is granted the GPU profile {profile}, which nothing limits. Add it to the setting gpuProfiles."
 
 
 def project_warnings(organization: Organization, plan: Plan, full_quota: Mapping[str, Quantity]) -> Iterator[str]:

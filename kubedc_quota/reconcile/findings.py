@@ -49,6 +49,7 @@ class Code(Enum):
         "{key.name} is one of its projects, but not under it in HNC's tree, so its quota does not hold there.",
     )
     PLAN_LIMIT_NOT_COUNTED = Severity.NOTE, "Its plan limits nothing by {limits}: the cluster counts no such kind."
+    PLAN_HAS_LOOPHOLE = Severity.FAULT, "{loophole}"
     PODS_GOT_IN_EARLY = (
         Severity.FAULT,
         "It uses {usage}: pods got into {namespaces} before its quota did. Delete them. "
@@ -154,6 +155,7 @@ class Finding(NamedTuple):
     can_evict: bool = False
     """Whether the setting evictWhenCanceled would end the workload's pods."""
     services: int = 0
+    loophole: str = ""
 
     @property
     def severity(self) -> Severity:
@@ -179,6 +181,7 @@ class Finding(NamedTuple):
             bounds=listing(map(str, self.bounds), 5),
             namespaces=listing(self.namespaces, 3),
             phase=self.phase,
+            loophole=self.loophole,
             controller=self.controller and f"{self.controller.kind.name} {self.controller.name}",
             services=counted(self.services, "LoadBalancer Service"),
         )

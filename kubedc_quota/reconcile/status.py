@@ -6,10 +6,18 @@ from datetime import datetime
 from enum import StrEnum
 
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.entitlement import BUCKET_CLAIMS, EIPS, ZERO, Entitlement
 from kubedc_quota.quota.gauges import full_limits
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
-from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key, limit_range_key, project_quota_key, s3_user_key
+from kubedc_quota.quota.limits import PUBLIC_IPS
+from kubedc_quota.quota.manifests import (
+    eip_quota_key,
+    hnc_quota_key,
+    hrq_key,
+    limit_range_key,
+    project_quota_key,
+    s3_user_key,
+)
 from kubedc_quota.quota.objects import has_current_status, is_inherited, quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quota_keys import blocks_hnc
@@ -19,9 +27,16 @@ from kubedc_quota.reconcile.findings import Code, Finding, Severity
 from kubedc_quota.reconcile.leftovers import leftovers
 from kubedc_quota.reconcile.live import Live
 
+CLAIMED_BUCKETS = "bucketClaims"
+
+_PUBLISHED_WORDS = {PUBLIC_IPS: "public IPs", CLAIMED_BUCKETS: "bucket claims"}
+
 
 class Enforcement(StrEnum):
     ENFORCED = "enforced"
+    """Every limit that was sold holds."""
+    PARTLY_ENFORCED = "partly-enforced"
+    """Nothing is broken, but the cluster is not set up to enforce all that was sold."""
     NOT_ENFORCED = "not-enforced"
     """The HRQ exists, but some limit does not hold in some namespace."""
     MISSING = "missing"
@@ -33,6 +48,16 @@ class Enforcement(StrEnum):
 class Status:
     enforcement: Enforcement = Enforcement.UNLIMITED
     findings: tuple[Finding, ...] = ()
+    only_published: tuple[str, ...] = ()
+    """The limits that were sold, and that nothing enforces. No run can change that, so they are no faults."""
+
+    @property
+    def has_hrq(self) -> bool:
+        return self.enforcement not in (Enforcement.MISSING, Enforcement.UNLIMITED)
+
+    @property
+    def only_published_text(self) -> str:
+        return " or ".join(_PUBLISHED_WORDS.get(limit, limit) for limit in self.only_published)
 
     @property
     def faults(self) -> list[Finding]:
@@ -53,15 +78,51 @@ def status_of(name: str, entitlement: Entitlement | None, live: Live, settings: 
         findings += [*_in_hnc(name, hrq, live), *_in_limit_ranges(name, entitlement, live), *_outside(live)]
     if hrq and entitlement and entitlement.plan:
         findings += _uncounted(name, entitlement.plan.extra_quota.keys(), live)
+    if hrq and entitlement and entitlement.state is not State.CANCELED:
+        findings += (Finding(Code.PLAN_HAS_LOOPHOLE, hrq_key(name), loophole=text) for text in entitlement.loopholes)
     if entitlement and entitlement.state is State.CANCELED:
         findings += leftovers(name, live, settings, now)
     if entitlement is None or entitlement.hard:
         findings += _in_s3_user(s3_user_key(name, settings), live)
-    if hrq:
-        enforcement = Enforcement.NOT_ENFORCED if any(each.is_fault for each in findings) else Enforcement.ENFORCED
+    if not hrq:
+        is_unlimited = entitlement and not entitlement.hard
+        return Status(Enforcement.UNLIMITED if is_unlimited else Enforcement.MISSING, tuple(findings))
+    only_published = tuple(_only_published(name, hrq, entitlement, live, settings))
+    if any(finding.is_fault for finding in findings):
+        enforcement = Enforcement.NOT_ENFORCED
     else:
-        enforcement = Enforcement.UNLIMITED if entitlement and not entitlement.hard else Enforcement.MISSING
-    return Status(enforcement, tuple(findings))
+        enforcement = Enforcement.PARTLY_ENFORCED if only_published else Enforcement.ENFORCED
+    return Status(enforcement, tuple(findings), only_published)
+
+
+def _only_published(
+    name: str, hrq: Manifest, entitlement: Entitlement | None, live: Live, settings: Settings
+) -> Iterator[str]:
+    if entitlement:
+        limits_addresses, limits_s3 = entitlement.public_ips is not None, entitlement.object_storage is not None
+    else:
+        limits_addresses = eip_quota_key(name) in live.objects
+        limits_s3 = dig(live.objects.get(s3_user_key(name, settings)), "spec", "quotas", "maxSize") is not None
+    if limits_addresses and not settings.eip_webhook.enabled and not _allows_none(hrq, EIPS):
+        yield PUBLIC_IPS
+    if limits_s3 and settings.object_store.enabled and _claims_escape(hrq, settings):
+        yield CLAIMED_BUCKETS
+    if entitlement and entitlement.state.paying:
+        yield from entitlement.unkeyed_gpu_fields
+
+
+def _allows_none(hrq: Manifest, key: str) -> bool:
+    return bool(dig(hrq, "spec", "hard", key) == "0")
+
+
+def _claims_escape(hrq: Manifest, settings: Settings) -> bool:
+    """A claim's bucket has an S3 user of its own. So the limit holds only with no claim, or with each one blocked."""
+    if not _allows_none(hrq, BUCKET_CLAIMS):
+        return True
+    is_lapsed = labels_of(hrq).get(names.SUBSCRIPTION) in (State.SUSPENDED, State.CANCELED)
+    if is_lapsed and (settings.object_store.block_claims or settings.object_store.is_measured):
+        return False
+    return bool(quantities_at(hrq, "status", "used").get(BUCKET_CLAIMS, ZERO).value)
 
 
 def _in_hnc(name: str, hrq: Manifest, live: Live) -> Iterator[Finding]:

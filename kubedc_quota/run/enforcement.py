@@ -110,4 +110,7 @@ def status_text(result: Reconciliation, *, just_written: bool = False) -> str:
     pending = any(
         each.key.kind == kinds.S3_USER and each.severity is not Severity.NOTE for each in result.status.findings
     )
-    return result.status.enforcement.value + (", S3 user pending" if pending else "")
+    text = result.status.enforcement.value
+    if result.status.only_published:
+        text = f"partly enforced (not {result.status.only_published_text})"
+    return text + (", S3 user pending" if pending else "")

@@ -43,6 +43,8 @@ class Fleet:
     """Of each Organization that was read."""
     sources: "Sources | None" = None
     """What it was made from, to make it again. None where it was given as arguments."""
+    loopholes: Collection[Problem] = ()
+    """Only with live annotations. From files they are errors."""
 
     @property
     def published(self) -> str | None:
@@ -69,7 +71,26 @@ class Fleet:
         entitled = (
             self.roster.problem(name, text) for name, each in self.entitlements.items() for text in each.warnings
         )
-        return [*self.source.warnings, *self.roster.warnings, *entitled, *self.disagreements]
+        found = [*self.source.warnings, *self.roster.warnings, *entitled, *self.loopholes, *self.disagreements]
+        return [*found, *self.withheld_addresses()]
+
+    def withheld_addresses(self, *, assume_annotated: bool = False) -> Iterator[Problem]:
+        """Kube-DC gives addresses by the `eipQuota` of the Organization's annotated plan, and never reads our limit.
+
+        A caller that has not read the cluster can assume that each is annotated with its own plan.
+        """
+        for name, entitlement in self.entitlements.items():
+            annotated = self.annotations.get(name, {}).get(names.PLAN_ID, "").strip()
+            plan = annotated or (entitlement.plan_id if assume_annotated else None)
+            theirs, ours = self.catalogue.eip_quota.get(plan or ""), entitlement.public_ips
+            if theirs is None or not entitlement.state.paying or (ours is not None and ours <= theirs):
+                continue
+            yield self.roster.problem(
+                name,
+                f"has a public-IP limit of {'unlimited' if ours is None else ours}, but Kube-DC gives no address "
+                f"beyond {theirs} {'while' if annotated else 'if'} its Organization's {names.PLAN_ID} is {plan}. "
+                "Give it a plan whose eipQuota is high enough, in that annotation too.",
+            )
 
     @property
     def disagreements(self) -> list[Problem]:
@@ -222,11 +243,17 @@ def catalogue_in(live: Manifest | None, settings: Settings) -> CatalogueSource:
 def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, now: datetime) -> Fleet:
     entitlements, problems = {}, []
     alike: dict[str, Entitlement] = {}
+    subscribers: dict[str, dict[str, None]] = {}
+
+    def note_loopholes(entitlement: Entitlement) -> None:
+        for loophole in entitlement.loopholes:
+            subscribers.setdefault(loophole, {})[entitlement.name] = None
 
     def entitle_once(organization: Organization) -> Entitlement:
         """Most of a fleet is on the same few terms."""
         if move := organization.next:
-            entitle(organization, source.catalogue, settings, move.at)  # What would fail on that day fails today.
+            # What would fail on that day fails today.
+            note_loopholes(entitle(organization, source.catalogue, settings, move.at))
         if organization.projects or organization.grants or move:
             return entitle(organization, source.catalogue, settings, now)
         terms = repr(_TERMS(organization))
@@ -238,12 +265,21 @@ def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, n
         organization = roster.organizations[name]
         try:
             entitlements[name] = entitle_once(organization)
+            note_loopholes(entitlements[name])
         except UnworkableError as error:
             problems.append(roster.problem(name, str(error)))
             roster.unreadable[name] = Unreadable(str(error), reliable_part(roster.organizations.pop(name), None))
-    if problems and not settings.live_organizations:
-        raise InvalidInputError(problems)
-    return Fleet(settings, now, source, roster, entitlements)
+    # With live annotations the customer has paid already. It gets its plan, and its status fails the run at the end.
+    loopholes = [_named_once(roster, list(who), loophole) for loophole, who in subscribers.items()]
+    if (problems or loopholes) and not settings.live_organizations:
+        raise InvalidInputError([*problems, *loopholes])
+    return Fleet(settings, now, source, roster, entitlements, loopholes=loopholes)
+
+
+def _named_once(roster: Roster, subscribers: list[str], message: str) -> Problem:
+    """One fix serves all the subscribers."""
+    first, *others = subscribers
+    return roster.problem(first, message + (f" The same goes for {listing(others, 5)}." if others else ""))
 
 
 def _organization_problems(stack: Stack, catalogue_error: InvalidInputError) -> tuple[Problem, ...]:

@@ -14,7 +14,6 @@ from kubedc_quota.reconcile.comparison import differences, removal_patch
 from kubedc_quota.reconcile.lapse import still_running
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
-from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.enforcement import CATCH_UP_SECONDS, HNC_IS_DOWN, await_hnc, hnc_is_down, reasons, status_text
 from kubedc_quota.run.fleet import Fleet, reread
@@ -79,7 +78,7 @@ def _check(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object
         if found.left_alone or part.planned.left_alone:
             result.status[name] = status_text(found if found.left_alone else part.planned)
         elif not (why := reasons(found, just_written=new_user)):
-            enforced += [name] if found.status.enforcement is Enforcement.ENFORCED else []
+            enforced += [name] if found.status.has_hrq else []
         elif not settings.await_seconds:
             result.warnings.append(f"{name} is {result.status[name]}")
         else:

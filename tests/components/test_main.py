@@ -9,7 +9,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
 from kubedc_quota.testing import MockStack
-from tests.support import ROOT
+from tests.support import PARTLY, ROOT
 
 FLEET = {"acme": {"plan": "dev-pool"}, "beta": {"plan": "dev-pool"}}
 USER = ObjectKey(kinds.S3_USER, "rook-ceph", "acme")
@@ -66,7 +66,8 @@ def test_each_state_is_reached_and_left_and_then_there_is_nothing_to_do(stack, s
         outputs = up(stack, fleet).outputs
         assert (has(stack, "acme"), stack.cluster.at(USER, "spec", "quotas", "maxSize")) == STATES[each]
         assert outputs["organizations"]["acme"]["state"] == each
-        assert outputs["status"] == {"acme": "unlimited" if each == "none" else "enforced, S3 user pending"}
+        held = "enforced" if each in ("suspended", "canceled") else PARTLY
+        assert outputs["status"] == {"acme": "unlimited" if each == "none" else f"{held}, S3 user pending"}
         assert stack.preview(fleet).steps == {}
 
 
@@ -268,7 +269,7 @@ def test_one_error_of_the_api_server_during_verify_loses_no_result(stack, monkey
         return listing(query)
 
     monkeypatch.setattr(stack.cluster, "list", failing_once)
-    assert (up(stack).outputs["status"], errors) == (dict.fromkeys(FLEET, "enforced, S3 user pending"), [])
+    assert (up(stack).outputs["status"], errors) == (dict.fromkeys(FLEET, f"{PARTLY}, S3 user pending"), [])
 
 
 def test_a_lasting_error_during_verify_fails_the_run_and_still_tells_what_was_made(stack, monkeypatch):
@@ -303,7 +304,7 @@ def test_the_component_is_the_whole_unit_in_another_program(stack, project):
         return has(stack, "acme"), result.outputs.get("status") or result.log
 
     trial = 'plan="pro-pool", subscription="trialing", ends_at="2030-01-31", now="{}"'
-    assert deploy(trial.format("2030-01-01")) == (("8300m", "200", 3), "enforced, S3 user pending")
+    assert deploy(trial.format("2030-01-01")) == (("8300m", "200", 3), f"{PARTLY}, S3 user pending")
     assert deploy(trial.format("2030-03-01"))[0] == ("500m", "0", 0)
     assert deploy('plan="pro-pool"')[0] == ("8300m", "200", 3)
     stack.cluster.used["acme"] = {"requests.cpu": "6"}

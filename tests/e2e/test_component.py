@@ -4,6 +4,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.harness import create_workload, hard_of
+from tests.support import PARTLY
 from tools.sandbox.control_plane import Sandbox
 
 PROGRAM = """
@@ -32,7 +33,7 @@ def test_it_guards_stops_restores_repairs_and_lifts(project, sandbox, cluster, p
     project.preview(f"--save-plan={tmp_path}/plan.json")
     project.up(f"--plan={tmp_path}/plan.json")
     assert all(map(cluster.get, PROTECTION_KEYS))
-    assert project.outputs() == {"status": "enforced, S3 user pending"}
+    assert project.outputs() == {"status": f"{PARTLY}, S3 user pending"}
     web = create_workload(cluster, kinds.DEPLOYMENT, acme, "web", replicas=2)
 
     def has():

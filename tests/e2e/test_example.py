@@ -5,7 +5,7 @@ import shutil
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from tests.e2e.harness import await_enforcement, hard_of
-from tests.support import ACME_HARD, ROOT
+from tests.support import ACME_HARD, PARTLY, ROOT
 
 
 def test_a_namespace_and_its_quota_deploy_from_one_program(project, sandbox, cluster):
@@ -15,7 +15,7 @@ def test_a_namespace_and_its_quota_deploy_from_one_program(project, sandbox, clu
     project.pulumi("up", "--yes")
     assert (hard_of(cluster, "acme"), project.outputs()) == (
         ACME_HARD,
-        {"cpu": "10300m", "status": "enforced, S3 user pending"},
+        {"cpu": "10300m", "status": f"{PARTLY}, S3 user pending"},
     )
     await_enforcement(cluster, "acme")
     project.assert_settled()

@@ -70,7 +70,7 @@ def test_a_projects_own_limit_range_costs_its_organization_only_the_limit_range(
 
     cluster.delete(limit_range_key(f"{acme}-dev"))
     project.up()
-    assert project.outputs()["status"][acme].startswith("enforced")
+    assert project.outputs()["status"][acme].startswith("partly enforced")
 
 
 def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_must(project, cluster, tenant):

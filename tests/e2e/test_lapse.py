@@ -212,6 +212,7 @@ def test_a_suspension_admits_nothing_new_and_payment_ends_a_controllers_back_off
     assert creating(kinds.JOB, **job) is None
     for refused in (creating(kinds.JOB, **job), creating(kinds.VIRTUAL_MACHINE), creating(kinds.BUCKET_CLAIM)):
         assert "exceeded quota" in refused
+    assert "exceeded quota" in creating(kinds.EIP, externalNetworkType="public")
     assert f"PodDisruptionBudget {acme}/web then blocks a drain" in project.quotactl("doctor", "-o", "json").stdout
 
     home.kubectl("delete", "job", "--all")

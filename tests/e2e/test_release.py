@@ -47,6 +47,7 @@ from tools.sandbox.tenants import create_tenant
 RECORDED = Path(__file__).parent / "recorded"
 ACME, BACK, GONE, MOVED = "recorded-acme", "recorded-back", "recorded-gone", "recorded-moved"
 KEPT_LIMITS = "billing.kube-dc.com/kept-limits"
+EIPS = "count/eips.kube-dc.com"
 OURS = "hierarchicalresourcequotas,limitranges,resourcequotas,configmaps,cephobjectstoreusers"
 WORKLOADS = "deployments,statefulsets,cronjobs,virtualmachines,jobs,replicasets,replicationcontrollers"
 
@@ -155,9 +156,11 @@ class UpgradedProject(Project):
         return {name: next(specs[name][key] for key in fields if key in specs[name]) for name in STOPPED[self.release]}
 
     def limits(self):
-        """What each of the organizations' objects holds, by its UID."""
+        """What each of the organizations' objects holds, by its UID, but for the key that a lapse has gained."""
         selector = "billing.kube-dc.com/organization,!billing.kube-dc.com/history,!hnc.x-k8s.io/inherited-from"
         found = self.objects(OURS, "--all-namespaces", "--selector", selector)
+        for each in found:
+            each.get("spec", {}).get("hard", {}).pop(EIPS, None)
         return {each["metadata"]["uid"]: each.get("spec") or each["data"] for each in found}
 
     def report(self, *arguments):
@@ -199,6 +202,7 @@ def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgra
         )
         assert written <= {*((kind, "update") for kind in updated), (POLICY_BINDING.name, "create")}
     assert hard_of(cluster, ACME) == ACME_HARD
+    assert hard_of(cluster, GONE)[EIPS] == "0"
     assert upgraded.switches() == {name: stopped for name, (stopped, _) in STOPPED[release].items()}
 
     upgraded.edit_organizations("canceled", "active")
@@ -309,11 +313,16 @@ def test_a_history_of_the_release_opens_whole_and_is_appended_to(upgraded):
     assert_prints_as_the_release("history", "history")
     for month in ("2026-03", "2026-04"):
         assert_prints_as_the_release(f"statement-{month}", "statement", month)
-    before = {name: entries(name) for name in (ACME, GONE)}
-    assert len(before[ACME]) > 20, "Its first 20 entries are in a compressed page."
+    assert len(entries(ACME)) > 20, "Its first 20 entries are in a compressed page."
 
-    upgraded.up()  # The upgrade itself is no change of anyone's terms.
-    assert_prints_as_the_release("history", "history")
+    # The upgrade changes nobody's terms, except that those who have lapsed can take no new address.
+    recorded = upgraded.report("history")["entries"]
+    upgraded.up()
+    new = [entry for entry in upgraded.report("history")["entries"] if entry not in recorded]
+    assert {entry["organization"]: entry["changes"] for entry in new} == {
+        name: [{"field": EIPS, "old": None, "new": "0"}] for name in (GONE, "recorded-held")
+    }
+    before = {name: entries(name) for name in (ACME, GONE)}
 
     upgraded.edit_organizations("canceled", "active")
     upgraded.edit_organizations("turbo-x1: 1", "turbo-x1: 2")

@@ -63,7 +63,7 @@ def test_a_subscription_from_checkout_to_stopped_workloads_and_back(cluster, ten
     large = ObjectKey.of(create_pod(cluster, f"{acme}-dev", "3", "1Gi"), kinds.POD)
     eventually(lambda: used_of(cluster, acme).get("requests.cpu") == "3040m")
     usage = data(server.ask(acme, "GET", "/api/billing/quota-usage"))
-    assert (usage["enforcement"], usage["outdated"]) == ("enforced", False)
+    assert (usage["enforcement"], usage["outdated"]) == ("partly-enforced", False)
     assert usage["resources"]["requests.cpu"] == {"used": "3040m", "allowed": "10300m", "percent": 29, "over": False}
     downgrade = server.ask(acme, "PUT", SUBSCRIPTION, {"planId": "dev-pool"})
     assert refusal(downgrade) == (409, "does_not_fit")

@@ -9,6 +9,7 @@ from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hnc_quota_key
 from tests.e2e.faults import refusal
 from tests.e2e.harness import billing, create_pod, eventually
+from tests.support import PARTLY
 from tools.sandbox.control_plane import Sandbox
 
 
@@ -43,7 +44,7 @@ def test_when_up_ends_the_limits_hold_in_every_project(project, cluster, tenant)
     for namespace in (acme, f"{acme}-dev", f"{acme}-prod"):
         assert cluster.get(hnc_quota_key(namespace))["status"]["hard"]["requests.cpu"] == "4300m"
     assert "maximum cpu usage per Container is 2" in refusal(lambda: create_pod(cluster, f"{acme}-prod", "3", "1Gi"))
-    assert project.outputs()["status"] == {acme: "enforced, S3 user pending", free: "unlimited"}
+    assert project.outputs()["status"] == {acme: f"{PARTLY}, S3 user pending", free: "unlimited"}
 
 
 def test_with_the_quota_controller_paused_nothing_is_called_enforced(project, sandbox, cluster, tenant):
@@ -65,7 +66,7 @@ def test_with_the_quota_controller_paused_nothing_is_called_enforced(project, sa
     project.configure(awaitSeconds=60, organizations="organizations.yaml")
     eventually(lambda: cluster.get(hnc_quota_key(f"{acme}-dev")).get("status"))
     project.up()
-    assert verdicts(project, acme) == (0, 0, 0, "enforced")
+    assert verdicts(project, acme) == (0, 0, 0, "partly-enforced")
 
 
 def test_an_s3_user_that_rook_refuses_is_not_enforced(project, sandbox, cluster, tenant):
@@ -81,7 +82,7 @@ def test_an_s3_user_that_rook_refuses_is_not_enforced(project, sandbox, cluster,
     project.up()
     answer_as_rook(sandbox, cluster, acme, "Ready")
     project.up()
-    assert project.outputs()["status"] == {acme: "enforced"}
+    assert project.outputs()["status"] == {acme: PARTLY}
 
 
 def test_a_project_quota_that_is_full_or_counts_nothing_is_named(project, cluster, tenant):

@@ -104,6 +104,7 @@ def test_a_lapsed_subscription_gets_the_suspended_plan_and_no_new_workloads(stat
         "count/jobs.batch": "10",
         "count/virtualmachines.kubevirt.io": "0",
         "count/objectbucketclaims.objectbucket.io": "0",
+        "count/eips.kube-dc.com": "0",
         "count/cronjobs.batch": "0",
         "count/deployments.apps": "0",
         "count/statefulsets.apps": "0",
@@ -159,7 +160,7 @@ def test_gpu_grants_add_up_and_everyone_else_gets_zero():
     keys = HAMI["gpuProfiles"]["v100"].values()
     assert [hard(changes=changes, policy=HAMI, addons={"gpu": 2})[key] for key in keys] == ["3", "16k", "50"]
     assert [hard("dev-pool", changes=changes, policy=HAMI)[key] for key in keys] == ["0", "0", "0"]
-    assert "which nothing limits" in entitled(changes=changes).warnings[0]
+    assert "sells GPUs that nothing limits" in entitled(changes=changes).loopholes[0]
 
 
 def test_prices_are_decimal():

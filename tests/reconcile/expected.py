@@ -25,6 +25,7 @@ LAPSED = {
     "count/cronjobs.batch": "0",
     "count/virtualmachines.kubevirt.io": "0",
     "count/objectbucketclaims.objectbucket.io": "0",
+    "count/eips.kube-dc.com": "0",
     "count/jobs.batch": "10",
 }
 S3_AND_IPS = {"dev-pool": ("20Gi", "1"), "pro-pool": ("100Gi", "1"), "scale-pool": ("500Gi", "3")}

@@ -178,8 +178,9 @@ class History(RuleBasedStateMachine):
         if hasattr(self, "stranger"):
             self.whole_run()
             self.world.settle()
+            expected = {"none": "unlimited", "suspended": "enforced", "canceled": "enforced"}
             assert {result.name: result.status.enforcement for result in self.plan().organizations} == {
-                name: "unlimited" if entry[1] == "none" else "enforced" for name, entry in self.entries.items()
+                name: expected.get(entry[1], "partly-enforced") for name, entry in self.entries.items()
             }
 
 

@@ -207,9 +207,9 @@ def test_a_project_quota_with_scopes_is_not_enforced_and_no_repair_is_promised(w
     assert (result.changes, "has scopes" in result.status.faults[0].text) == ([], True)
 
 
-def test_a_plan_can_set_a_default_for_ephemeral_storage_and_is_warned_without(world):
+def test_a_plan_can_set_a_default_for_ephemeral_storage_and_with_no_subscriber_is_only_warned_without(world):
     capped = {"plans.dev-pool.extraQuota": {"limits.ephemeral-storage": "5Gi"}}
-    assert "defaultEphemeralStorage: is not set" in str(fleet_of(PAYING, capped).warnings[0])
+    assert "defaultEphemeralStorage: is not set" in str(fleet_of({}, capped).warnings[0])
     capped["plans.dev-pool.limitRange.defaultEphemeralStorage"] = "1Gi"
     assert fleet_of(PAYING, capped).warnings == []
     container = world.deploy(PAYING, capped).at(limit_range_key("acme"), "spec", "limits")[0]

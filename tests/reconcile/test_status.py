@@ -25,9 +25,9 @@ def status(world, entry="dev-pool"):
 
 
 def test_limits_that_hold_in_every_namespace_are_enforced_however_they_are_spelt(world):
-    assert status(world) == ["enforced"]
+    assert status(world) == ["partly-enforced"]
     world.put(COPY, spec={"hard": {"requests.cpu": "4.3"}})
-    assert status(world) == ["enforced"]
+    assert status(world) == ["partly-enforced"]
 
 
 def test_no_hrq_is_missing_for_a_subscriber_and_unlimited_for_anyone_else():
@@ -70,7 +70,7 @@ def test_each_limit_that_does_not_hold_is_named(world, key, edit, finding):
     assert status(world) == ["not-enforced", finding]
 
 
-@pytest.mark.parametrize(("pods", "expected"), [("10", ["enforced"]), ("101", ["not-enforced", NOT_CARRIED])])
+@pytest.mark.parametrize(("pods", "expected"), [("10", ["partly-enforced"]), ("101", ["not-enforced", NOT_CARRIED])])
 def test_under_a_further_hrq_a_projects_quota_may_be_tighter_but_never_looser(world, pods, expected):
     world.put(ObjectKey(kinds.HRQ, "acme-dev", "team"), spec={"hard": {"pods": "10"}})
     world.put(COPY, spec={"hard": {"pods": pods}}, status={"hard": {"pods": pods}})
@@ -80,7 +80,7 @@ def test_under_a_further_hrq_a_projects_quota_may_be_tighter_but_never_looser(wo
 @pytest.mark.parametrize("edit", [{"status": None}, {"metadata": {"generation": 3}}])
 def test_an_s3_user_that_rook_has_not_answered_is_pending_and_no_fault(world, edit):
     world.put(USER, **edit)
-    assert status(world) == ["enforced", PENDING]
+    assert status(world) == ["partly-enforced", PENDING]
 
 
 def test_a_project_quota_that_is_full_or_counts_nothing_is_a_note(world):
@@ -88,7 +88,7 @@ def test_a_project_quota_that_is_full_or_counts_nothing_is_a_note(world):
     used = {"pods": "2", "secrets": "0", "services": "1"}
     world.put(project_quota_key("acme-dev"), spec={"hard": hard}, status={"hard": hard, "used": used})
     assert status(world) == [
-        "enforced",
+        "partly-enforced",
         "note: The project quota of acme-dev limits nothing by count/ingresses.extensions: "
         "the cluster counts no such kind.",
         "note: The project quota of acme-dev is full: pods 2 of 2.",

@@ -38,7 +38,7 @@ def test_the_limits_are_the_clusters_and_a_difference_from_the_plan_is_flagged()
 @pytest.mark.parametrize(
     ("subscription", "quota", "expected"),
     [
-        ("active", hrq({"pods": "1"}, {}), "enforced"),
+        ("active", hrq({"pods": "1"}, {}), "partly-enforced"),
         ("active", hrq({"pods": "1"}), "not-enforced"),
         ("active", None, "missing"),
         ("none", None, "unlimited"),
@@ -72,6 +72,7 @@ def test_over_quota_comes_first_then_the_fullest_and_the_unknown_last(capsys):
         "",
         "4 organizations, 1 over quota, 1 at 80% or more, 1 with unknown usage.",
         "Over quota: late.",
+        "Nothing limits public IPs or bucket claims: busy, idle, unmeasured.",
         "Quota not enforced: unmeasured.",
     ]
 

@@ -8,6 +8,7 @@ from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan
 from kubedc_quota.run.writes import carry_out
 from tests.memory.world import World
+from tests.support import PARTLY
 
 HRQ = hrq_key("acme")
 PROJECTS = ["acme-a", "acme-b", "acme-c"]
@@ -45,7 +46,7 @@ def wait(monkeypatch):
 
 def test_it_ends_once_every_namespace_is_enforced_and_does_not_wait_for_rook(wait):
     assert wait(dict.fromkeys(["acme", *PROJECTS], 0)) == (
-        "enforced, S3 user pending",
+        f"{PARTLY}, S3 user pending",
         0.05,
         ["Waiting for HNC: 0 of 1 quota enforced."],
     )
@@ -60,7 +61,7 @@ def test_it_gives_up_after_the_patience_with_no_progress(wait):
 
 def test_progress_resets_the_patience(wait):
     status, waited, _ = wait({"acme": 50, "acme-a": 100, "acme-b": 150, "acme-c": 200})
-    assert status == "enforced, S3 user pending"
+    assert status == f"{PARTLY}, S3 user pending"
     assert 200 <= waited <= 205
 
 

@@ -21,7 +21,7 @@ BY_PLAN_AND_EDITION = {
     ("large", 2): "150 80Gi 2 6",
 }
 COUNTED = "deployments.apps statefulsets.apps daemonsets.apps cronjobs.batch"
-COUNTED += " virtualmachines.kubevirt.io objectbucketclaims.objectbucket.io"
+COUNTED += " virtualmachines.kubevirt.io objectbucketclaims.objectbucket.io eips.kube-dc.com"
 LAPSED = dict(zip(KEYS, ("500m", "1Gi", "500m", "1Gi", "0"), strict=True))
 LAPSED |= {"services.loadbalancers": "0", "count/jobs.batch": "10"} | {f"count/{kind}": "0" for kind in COUNTED.split()}
 

@@ -41,3 +41,10 @@ def test_a_large_fleet_fits_one_screen_with_its_trouble_on_top():
 
 def test_an_empty_fleet_is_one_line():
     assert overview({}) == ["", "0 organizations."]
+
+
+def test_a_quota_that_is_partly_enforced_is_counted_apart():
+    status = {"acme": "partly enforced (not public IPs or bucket claims), S3 user pending"}
+    lines = overview({"organizations": {"acme": ACME}, "status": status})
+    assert lines[1].endswith("  partly enforced")
+    assert lines[-1] == "1 organization, 0 enforced, 1 partly enforced."

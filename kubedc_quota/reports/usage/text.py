@@ -15,7 +15,15 @@ from kubedc_quota.quota.limits import PUBLIC_IPS
 from kubedc_quota.reconcile.downgrades import Downgrade
 from kubedc_quota.reports.terminal import lines, plain, table, terminal_width, width_of
 from kubedc_quota.reports.usage.gauges import Usage
-from kubedc_quota.reports.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed
+from kubedc_quota.reports.usage.wording import (
+    headline,
+    level,
+    only_published,
+    plan_of,
+    remarks,
+    state_of,
+    used_of_allowed,
+)
 from kubedc_quota.reports.wording import UNKNOWN, amount, label
 
 _COLOURS = {"fine": "green", "high": "yellow", "full": "red"}
@@ -34,9 +42,9 @@ def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
     yield fleet
     remarked = defaultdict(list)
     for usage in usages:
-        for remark in remarks(usage):
+        for remark in (*remarks(usage), *only_published(usage)):
             remarked[remark].append(usage.name)
-    notes = [plain(f"{remark.capitalize()}: {listing(names)}.", "yellow") for remark, names in remarked.items()]
+    notes = [plain(f"{text[0].upper()}{text[1:]}: {listing(names)}.", "yellow") for text, names in remarked.items()]
     yield lines([plain(f"{headline(usages)}."), *notes])
     yield from _upcoming(usages)
 
@@ -44,7 +52,8 @@ def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
 def render_organization(usage: Usage, now: datetime) -> Iterator[RenderableType]:
     price = f", {usage.price} a month" if usage.price else ""
     title = Text.assemble(plain(usage.name, "bold"), plain(f" on {plan_of(usage)}: {state_of(usage)}{price}"))
-    yield lines([title, *(plain(f"{each[0].upper()}{each[1:]}.", "yellow") for each in remarks(usage, now))])
+    notes = [*remarks(usage, now), *only_published(usage)]
+    yield lines([title, *(plain(f"{note[0].upper()}{note[1:]}.", "yellow") for note in notes)])
     rows = table("", "", "used / allowed", numbers=[2])
     for key, gauge in sorted(usage.gauges.items(), key=lambda item: -item[1].pressure):
         rows.add_row(plain(label(key)), bar(gauge, 20), used_of_allowed(gauge))

@@ -60,6 +60,11 @@ def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
         yield from filter(None, [ending(usage.entitlement, now), grace(usage.entitlement, now)])
 
 
+def only_published(usage: Usage) -> list[str]:
+    """Apart from `remarks`, since it is true of most of a fleet, and would drown the page's rows."""
+    return [f"nothing limits {usage.status.only_published_text}"] if usage.status.only_published else []
+
+
 def headline(usages: Sequence[Usage]) -> str:
     counts = {
         "over quota": sum(bool(each.over) for each in usages),

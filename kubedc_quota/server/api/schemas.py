@@ -141,6 +141,8 @@ class QuotaStatus(View):
     """The state in force. Null where the annotations name something unknown."""
     hrq_exists: bool
     enforcement: Enforcement
+    only_published: list[str]
+    """What was sold and nothing enforces: publicIps, bucketClaims, or a field of a GPU profile."""
     findings: list[str]
     """Each reason why a limit does not hold, with the namespace, and each project quota that is full."""
     outdated: bool

@@ -11,7 +11,6 @@ from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.kinds import Manifest, dig
 from kubedc_quota.quota.quantity import GI, Quantity
 from kubedc_quota.quota.summary import describe
-from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.api import schemas
@@ -45,8 +44,9 @@ def quota_status(account: Account, usage: Usage) -> schemas.QuotaStatus:
         organization=account.name,
         plan_id=account.organization.plan,
         status=account.entitlement.state if account.entitlement else None,
-        hrq_exists=usage.enforcement in (Enforcement.ENFORCED, Enforcement.NOT_ENFORCED),
+        hrq_exists=usage.status.has_hrq,
         enforcement=usage.enforcement,
+        only_published=list(usage.status.only_published),
         findings=[each.text for each in usage.status.findings],
         outdated=usage.outdated,
     )

@@ -55,6 +55,7 @@ _LABELS = {
     "count/jobs.batch": "Jobs",
     "count/virtualmachines.kubevirt.io": "Virtual machines",
     "count/objectbucketclaims.objectbucket.io": "Bucket claims",
+    "count/eips.kube-dc.com": "IP addresses",
 }
 _OF_ONE = [LIMIT_RANGE + each for each in ("maxCPU", "maxMemory", "maxPodCPU", "maxPodMemory", "maxPVCStorage")]
 STATES = {
