@@ -60,7 +60,9 @@ SPENT_DATES = BILLING + "spent-dates"
 SUSPENDED_SINCE = BILLING + "suspended-since"
 FORMER_S3_USER = BILLING + "former-s3-user"
 """The S3 user of this name is an earlier customer's."""
-EXACT_NOTES = (KEPT_LIMITS, SPENT_DATES, SUSPENDED_SINCE, FORMER_S3_USER)
+KEPT_S3 = BILLING + "kept-object-storage"
+"""The S3 limit that it keeps while its plan has no `objectStorage`."""
+EXACT_NOTES = (KEPT_S3, KEPT_LIMITS, SPENT_DATES, SUSPENDED_SINCE, FORMER_S3_USER)
 """The notes that are drift when they are missing too."""
 
 # Annotations on our objects. A new time in one makes Pulumi's provider write the object, whatever its state holds.

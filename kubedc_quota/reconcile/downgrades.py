@@ -131,12 +131,12 @@ def refusing_shortfalls(
 
     A file can be corrected first. With live annotations the payment provider has decided already.
     """
-    if settings.live_organizations or settings.allows_below_usage(entitlement.name) or _is_scheduled(entitlement, live):
+    if settings.live_organizations or settings.allows_below_usage(entitlement.name) or is_scheduled(entitlement, live):
         return []
     return [shortfall for shortfall in found if shortfall.blocking and shortfall.used is not None]
 
 
-def _is_scheduled(entitlement: Entitlement, live: Live) -> bool:
+def is_scheduled(entitlement: Entitlement, live: Live) -> bool:
     """What was announced for a date is not chosen now, so there is nothing to correct before the run."""
     if (move := entitlement.scheduled) is None:
         return False

@@ -24,6 +24,7 @@ from kubedc_quota.reconcile.dates import depends_on_the_past
 from kubedc_quota.reconcile.downgrades import check_downgrade, refusing_shortfalls
 from kubedc_quota.reconcile.in_force import known_usage
 from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.object_storage import lacks_object_storage
 from kubedc_quota.reports.fields import FieldChange, changed_fields, flatten
 from kubedc_quota.reports.impact.baseline import Baseline
 from kubedc_quota.reports.in_force import read_fleet_in_force
@@ -135,6 +136,17 @@ class Impact:
             return []
         return [name for name in self.those(Effect.REMOVED) if name not in self.before or self.before[name].hard]
 
+    @property
+    def without_object_storage(self) -> list[str]:
+        """Those who would lose S3 only because their plan lacks the field. A run refuses that, or keeps their limit."""
+        if not self.fleet.settings.object_store.enabled:
+            return []
+        return [
+            name
+            for name, new in self.fleet.entitlements.items()
+            if lacks_object_storage(new) and (old := self.before.get(name)) and old.plan and old.plan.object_storage
+        ]
+
     @cached_property
     def brake(self) -> Brake:
         """As far as the files and the usage tell. A run goes by the cluster, so it counts what the clock brings."""
@@ -145,7 +157,8 @@ class Impact:
 
     @property
     def has_findings(self) -> bool:
-        return bool(self.refused or self.brake.held or self.abandoned or self.those(Effect.UNREADABLE))
+        found = (self.refused, self.brake.held, self.abandoned, self.without_object_storage)
+        return any(found) or bool(self.those(Effect.UNREADABLE))
 
     def as_json(self) -> dict[str, Any]:
         money = self.revenue

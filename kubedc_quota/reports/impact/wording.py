@@ -68,6 +68,9 @@ def alerts(impact: Impact) -> Iterator[Caution]:
     for effect, consequence in _CONSEQUENCES.items():
         if names := impact.those(effect):
             yield Caution(consequence, names)
+    if impact.without_object_storage:
+        text = "A run takes no S3 away for a plan with no objectStorage. Set that, to 0 if it is meant, for"
+        yield Caution(text, impact.without_object_storage)
     if impact.on_retired_plans:
         yield Caution("These join a plan that is disabled", impact.on_retired_plans)
     if impact.usage_unknown:

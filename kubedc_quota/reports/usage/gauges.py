@@ -25,6 +25,7 @@ from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reconcile.object_storage import kept_s3, with_s3_kept
 from kubedc_quota.reconcile.outdated import outdated_limits
 from kubedc_quota.reconcile.status import Enforcement, Status, status_of
 from kubedc_quota.reconcile.workloads import KINDS
@@ -103,6 +104,7 @@ class Usage:
             "labels": dict(entitlement.organization.labels) if entitlement else {},
             "graceEnds": entitlement and entitlement.grace_ends and format_time(entitlement.grace_ends),
             "enforcement": self.enforcement.value,
+            "onlyPublished": list(self.status.only_published),
             "findings": [each.text for each in self.status.findings],
             "outdated": self.outdated,
             "upcoming": [each.as_json() for each in self.upcoming],
@@ -146,8 +148,9 @@ def _usages(
     footprints = read_footprints(cluster, settings, canceled, (), len(inventory.namespaces))
     lives = {name: inventory.live(name, (), entitlements) for name in entitlements}
     lives |= with_workloads(cluster, inventory, {name: (lives[name], KINDS) for name in canceled})
-    for name, entitlement in entitlements.items():
+    for name, due in entitlements.items():
         live = replace(lives[name], footprint=footprints.get(name))
+        entitlement = due and with_s3_kept(due, kept_s3(due, live, None, settings))
         status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]
         usage = usage_of(name, entitlement, live.original(hrq_key(name)), addresses, status, stored.get(name))
         stopped = tuple(each.key for each in live.workloads if each.saved and not each.controller)
