@@ -26,6 +26,7 @@ from kubedc_quota.reconcile.in_force import plan_in_force, with_terms_noted
 from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.newcomers import has_anothers_s3_user
+from kubedc_quota.reconcile.object_storage import can_be_refused, kept_s3, with_s3_kept
 from kubedc_quota.reconcile.objects import changes_to, keep, want
 from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Freeze, Restrictions
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
@@ -47,6 +48,7 @@ def reconcile(
     """It believes only `live`, so doing its changes twice, or only half of them, does no harm."""
     name = entitlement.name
     entitlement = as_in_force(entitlement, live, catalogue, settings, now)
+    entitlement = with_s3_kept(entitlement, s3 := kept_s3(entitlement, live, catalogue, settings))
     status = status_of(name, entitlement, live, settings, now)
     result = Reconciliation(name, entitlement, live, status=status, restrictions=restrictions)
     result.warnings += [*_restored_copies(name, live, settings), *_in_doubt(live), *_about_its_dates(entitlement, live)]
@@ -68,6 +70,14 @@ def reconcile(
     _without_the_departed(result)
     if entitlement.plan and entitlement.plan.disabled and entitlement.state.paying and _joins(entitlement, live):
         result.warnings.append(f"{name} joins {entitlement.plan_id}, which is disabled. Check that this is meant.")
+    if s3 and can_be_refused(entitlement, live, settings):
+        result.obstacles.append(Obstacle(Cause.NO_OBJECT_STORAGE, f"{name} ({s3} to 0 on {entitlement.plan_id})"))
+        return _left_alone(result, "its plan has no objectStorage", settings)
+    if s3:
+        result.warnings.append(
+            f"{name} keeps its S3 limit of {s3}, as plans.{entitlement.plan_id} has no objectStorage. "
+            "Set that, to 0 if it is to have no S3."
+        )
     freeze = restrictions.freeze
     if result.doing(Action.WRITE) and not freeze and not _fits(result, entitlement, catalogue, settings, now):
         return _left_alone(result, "a limit would go below its usage", settings)

@@ -125,6 +125,11 @@ class Cause(Enum):
         "Check that HNC runs, or change the policy or webhook that is named",
         "skipped",
     )
+    NO_OBJECT_STORAGE = (
+        "The plan has no objectStorage, which would take S3 away",
+        "Set objectStorage in that plan, to 0 if that is meant",
+        "it keeps what it has",
+    )
     BELOW_USAGE = (
         "A limit would go below what is in use",
         "Have it free that first, or add it to the setting allowBelowUsage",

@@ -54,7 +54,7 @@ def refusals(change_set: ChangeSet) -> list[str]:
     if change_set.fleet.settings.live_organizations:
         return []
     found = [(result, obstacle) for result in change_set for obstacle in _for_review(result)]
-    in_the_files = (Cause.UNLISTED, Cause.BELOW_USAGE)
+    in_the_files = (Cause.UNLISTED, Cause.BELOW_USAGE, Cause.NO_OBJECT_STORAGE)
     if any(obstacle.cause in in_the_files or not _is_deployed(result, change_set) for result, obstacle in found):
         return list(describe(obstacle for _, obstacle in found))
     return []

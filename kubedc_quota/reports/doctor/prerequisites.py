@@ -173,7 +173,7 @@ def one_writer(context: Context) -> Iterator[Detail]:
 @check("obstacles", "Nothing stands in the way of a run", "Clear each as it says, and run `pulumi up`.")
 def obstacles(context: Context) -> Iterator[Detail]:
     # The checks `hierarchy` and `one-writer` have the other causes.
-    causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE)
+    causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE, Cause.NO_OBJECT_STORAGE)
     found = (each for result in context.run for each in result.obstacles if each.cause in causes)
     yield from map(Detail, describe(found))
     foreign = (
