@@ -147,6 +147,10 @@ rules:
   - apiGroups: [kubevirt.io]
     resources: [virtualmachines, virtualmachineinstances]
     verbs: [patch]
+  # A machine with `runStrategy: Manual` starts only when it is told to.
+  - apiGroups: [subresources.kubevirt.io]
+    resources: [virtualmachines/start]
+    verbs: [update]
   # Only for objectStore.blockClaims, and to unblock the claims that release 0.2 blocked.
   - apiGroups: [objectbucket.io]
     resources: [objectbucketclaims]

@@ -68,7 +68,7 @@ def workload_permissions(settings: Settings) -> list[Permission]:
 
     changed = [*KINDS, kinds.BUCKET_CLAIM] if settings.object_store.enabled else KINDS
     needed = [permission for kind in changed for permission in may(kind, "get", "list", "watch", "patch")]
-    needed += [*may(kinds.SERVICE, "list"), *may(kinds.POD, "list")]
+    needed += [*may(kinds.SERVICE, "list"), *may(kinds.POD, "list"), *may(kinds.MACHINE_START, "update")]
     if settings.evict_when_canceled:
         needed += [*may(kinds.POD._replace(plural="pods/eviction"), "create"), *may(kinds.POD, "delete")]
     return needed

@@ -232,6 +232,16 @@ class Cluster:
         body = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name}, **options}
         self._request("POST", pod, body=body, subresource="/eviction")
 
+    def start_machine(self, machine: ObjectKey) -> None:
+        """As `virtctl start` does. KubeVirt refuses with status 409 while the machine has an instance."""
+        key = machine._replace(kind=kinds.MACHINE_START._replace(plural=machine.kind.plural))
+        with self._reaching():
+            # The reply has no body.
+            headers = {**_headers("*/*"), "Content-Type": _JSON}
+            status, reply = self.transport.send("PUT", f"{_path(key, None)}/start", headers, b"{}", self._timeout)
+        if status >= HTTPStatus.MULTIPLE_CHOICES:
+            raise self._failure("start", machine, status, reply)
+
     def _request(
         self,
         method: str,

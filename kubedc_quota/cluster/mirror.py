@@ -191,6 +191,10 @@ class MirroredCluster(Cluster):
         self._require_leave(pod)
         super().evict(pod, uid)
 
+    def start_machine(self, machine: ObjectKey) -> None:
+        self._require_leave(machine)
+        super().start_machine(machine)
+
     def _require_leave(self, key: ObjectKey) -> None:
         if reason := self._objection():
             raise ClusterError(f"{key} was not written: {reason}.")

@@ -42,6 +42,7 @@ JOB = Kind("batch/v1", "Job", "jobs")
 BUCKET_CLAIM = Kind("objectbucket.io/v1alpha1", "ObjectBucketClaim", "objectbucketclaims")
 VIRTUAL_MACHINE = Kind("kubevirt.io/v1", "VirtualMachine", "virtualmachines")
 MACHINE_INSTANCE = Kind("kubevirt.io/v1", "VirtualMachineInstance", "virtualmachineinstances")
+MACHINE_START = Kind("subresources.kubevirt.io/v1", "VirtualMachine", "virtualmachines/start")
 BUCKET = Kind("", "Bucket", "")
 """At Ceph's gateway, and no Kubernetes object. Its namespace is its claim's."""
 

@@ -65,6 +65,12 @@ KEPT_S3 = BILLING + "kept-object-storage"
 EXACT_NOTES = (KEPT_S3, KEPT_LIMITS, SPENT_DATES, SUSPENDED_SINCE, FORMER_S3_USER)
 """The notes that are drift when they are missing too."""
 
+# Annotations that a lapse patches onto our objects. No manifest has them, so no apply removes them.
+SAVED_COPY = "saved." + BILLING
+"""The prefix of an HRQ's copies of what each stop saved."""
+BLOCKED_BUCKETS = BILLING + "blocked-buckets"
+"""On an S3 user: buckets of its organization's claims may be blocked at the gateway."""
+
 # Annotations on our objects. A new time in one makes Pulumi's provider write the object, whatever its state holds.
 CHANGED_AT = BILLING + "changed-at"
 CREATED_AT = BILLING + "created-at"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from kubedc_quota.quota.fit import Footprint
-from kubedc_quota.quota.kinds import Manifest, ObjectKey
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey
 from kubedc_quota.quota.objects import is_inherited
 from kubedc_quota.reconcile.bucket_claims import BucketClaim, ClaimedBucket
 from kubedc_quota.reconcile.workloads import Workload
@@ -21,11 +21,15 @@ class Live:
     """Both are read only where a decision needs them. See `workloads_needed`."""
     has_workloads: bool = False
     """Whether they have been."""
+    unread: frozenset[Kind] = frozenset()
+    """The kinds among them that could not be listed."""
     is_marked: bool = False
     """Whether some workload may bear our marks, or some bucket our block."""
     buckets: Mapping[ObjectKey, ClaimedBucket] = field(default_factory=dict)
     """By claim, where the gateway was asked."""
     gateway_trouble: str = ""
+    s3_keys: int | None = None
+    """How many keys its S3 user has, where the gateway was asked and said."""
     missing: set[str] = field(default_factory=set)
     """Namespaces that its objects need, and that do not exist or are being deleted."""
     outside: set[str] = field(default_factory=set)

@@ -17,6 +17,15 @@ from kubedc_quota.reconcile.status import Status
 from kubedc_quota.reconcile.workloads import KINDS, Switch
 
 _KINDS = kinds.MANAGED | {kind.name: kind for kind in (*KINDS, kinds.BUCKET_CLAIM, kinds.BUCKET, kinds.POD)}
+_KINDS[kinds.NAMESPACE.name] = kinds.NAMESPACE
+
+
+def key_as_json(key: ObjectKey) -> dict[str, str]:
+    return {"kind": key.kind.name, "namespace": key.namespace, "name": key.name}
+
+
+def key_from_json(key: dict[str, Any]) -> ObjectKey:
+    return ObjectKey(_KINDS[key["kind"]], key["namespace"], key["name"])
 
 
 class Action(StrEnum):
@@ -32,9 +41,13 @@ class Action(StrEnum):
     """Touches a controller that is backing off, so that it tries its pods again at once."""
     TIDY = "tidy"
     """Takes our annotations and field ownership off a workload that is not stopped."""
+    UNBLOCK = "end the block on the buckets of"
+    MARK = "note the block on the buckets of"
     BLOCK = "block uploads to"
     STOP = "stop"
     EVICT = "evict"
+    COPY = "update the saved counts of"
+    """Brings the HRQ's copies in line with the workloads, where no stop or restore of this run does."""
 
     @property
     def is_on_our_object(self) -> bool:
@@ -70,19 +83,24 @@ class Change:
 
         Policy packs read `action` and `kind`.
         """
-        kind, namespace, name = self.key
-        found = {"action": self.action.name.lower(), "kind": kind.name, "namespace": namespace, "name": name}
+        found: dict[str, Any] = {"action": self.action.name.lower(), **key_as_json(self.key)}
         if self.action in (Action.REMOVE, Action.EVICT):
             return found | {"uid": dig(self.existing, "metadata", "uid") or ""}
         if gateway := dig(self.existing, "gateway"):
             return found | {"gateway": gateway}
+        if self.key.kind == kinds.NAMESPACE:
+            return found | {"note": dig(self.existing, "note")}
         return found
 
     @classmethod
     def from_json(cls, step: dict[str, Any]) -> Self:
-        key = ObjectKey(_KINDS[step["kind"]], step["namespace"], step["name"])
         existing = {"metadata": {"uid": step.get("uid", "")}, "gateway": step.get("gateway")}
-        return cls(Action[step["action"].upper()], key, existing)
+        return cls(Action[step["action"].upper()], key_from_json(step), existing | {"note": step.get("note")})
+
+    @classmethod
+    def noting(cls, action: Action, organization: str, **note: object) -> Self:
+        """A step about the organization as a whole."""
+        return cls(action, ObjectKey(kinds.NAMESPACE, "", organization), {"metadata": {}, "note": note})
 
     def __str__(self) -> str:
         text = self.step
@@ -129,6 +147,12 @@ class Cause(Enum):
         "The plan has no objectStorage, which would take S3 away",
         "Set objectStorage in that plan, to 0 if that is meant",
         "it keeps what it has",
+    )
+    REVOKES_KEYS = (
+        "Rook would revoke S3 keys if their user were changed",
+        "Copy every key, the first too, into a Secret of your own and list those in the user's spec.keys, or remove "
+        "the spare keys. Never list Rook's own Secret, which Rook then empties",
+        "its S3 quota stays as it is",
     )
     BELOW_USAGE = (
         "A limit would go below what is in use",

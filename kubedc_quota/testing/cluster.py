@@ -98,6 +98,11 @@ class MemoryCluster(Cluster):
     def evict(self, pod: ObjectKey, uid: str) -> None:
         self.delete(pod)
 
+    def start_machine(self, machine: ObjectKey) -> None:
+        if self.at(machine, "status", "printableStatus") not in (None, "Stopped"):
+            raise ConflictError(f"{machine} is already running.", 409)
+        self.put(machine, "virt-controller", status={"printableStatus": "Running", "ready": True})
+
     def put(self, key: ObjectKey, manager: str = "kubectl", **body: object) -> Manifest:
         """Someone else creates the object, or patches it."""
         with self._lock:
