@@ -6,7 +6,7 @@ from contextlib import suppress
 from http import HTTPStatus
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, NotInstalledError, Query, concurrently
-from kubedc_quota.cluster.gateway import Bucket, GatewayError, may_set_quotas, read_buckets
+from kubedc_quota.cluster.gateway import Bucket, GatewayError, buckets_of_user, count_keys, may_set_quotas, read_buckets
 from kubedc_quota.cluster.workloads import WorkloadIndex
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
@@ -38,7 +38,8 @@ def buckets_of(claims: Collection[BucketClaim], settings: Settings) -> tuple[dic
         return {}, ""
     url, users = settings.object_store.admin_url, {each.user: each.key for each in claims}
     try:
-        found = [each for each in read_buckets(url, RUN_SECONDS) if each.owner in users]
+        replies = concurrently(lambda user: buckets_of_user(url, user, RUN_SECONDS), users)
+        found = [bucket for reply in replies for bucket in reply if bucket.owner in users]
         writable = bool(found) and may_set_quotas(url, RUN_SECONDS)
     except GatewayError as error:
         return {}, str(error)
@@ -48,8 +49,16 @@ def buckets_of(claims: Collection[BucketClaim], settings: Settings) -> tuple[dic
     }, ""
 
 
+def keys_of(users: Collection[str], settings: Settings) -> dict[str, int | None]:
+    """How many keys each S3 user has, where the gateway says."""
+    if not settings.object_store.is_measured:
+        return {}
+    counts = concurrently(lambda user: count_keys(settings.object_store.admin_url, user, RUN_SECONDS), users)
+    return dict(zip(users, counts, strict=True))
+
+
 def mark_blocked_buckets(index: WorkloadIndex, settings: Settings) -> None:
-    """So that a block which a killed run left behind is found."""
+    """Finds a block that no S3 user has the mark of, as an earlier release may have left."""
     with suppress(GatewayError):
         is_asked = index.claims and settings.object_store.is_measured
         for each in read_buckets(settings.object_store.admin_url, RUN_SECONDS) if is_asked else ():

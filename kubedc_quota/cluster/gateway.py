@@ -1,4 +1,4 @@
-"""The admin API of Ceph's gateway: every bucket from one request, and the quota that blocks one."""
+"""The admin API of Ceph's gateway: buckets, the quota that blocks one, and how many keys a user has."""
 
 import hashlib
 import hmac
@@ -19,7 +19,7 @@ ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE = "KUBEDC_QUOTA_S3_ACCESS_KEY", "KUBEDC
 CACHE_SECONDS = 30
 MAX_REPLY_BYTES = 256 * 2**20
 
-# Never /admin/user, which lags and returns secret keys.
+# Usage never comes from /admin/user, which lags.
 _PATH, _QUERY = "/admin/bucket", "format=json&stats=true"
 _BLOCK = (1024, 0)
 """No object fits. The odd size tells our block from an administrator's, as nothing else can be marked."""
@@ -45,6 +45,7 @@ class Bucket(NamedTuple):
 
 _answers: dict[str, tuple[float, list[Bucket] | str]] = {}
 _writable: dict[str, tuple[float, bool]] = {}
+_silent: dict[str, tuple[float, str]] = {}
 _asking = threading.Lock()
 
 
@@ -54,7 +55,7 @@ def read_buckets(admin_url: str, seconds: float) -> list[Bucket]:
         if admin_url not in _answers or time.monotonic() - _answers[admin_url][0] > CACHE_SECONDS:
             answer: list[Bucket] | str
             try:
-                answer = _ask(admin_url, seconds)
+                answer = _buckets(admin_url, *_send("GET", admin_url, _QUERY, seconds))
             except GatewayError as error:
                 answer = f"S3 use is unknown: {error}"
             _answers[admin_url] = time.monotonic(), answer
@@ -62,6 +63,34 @@ def read_buckets(admin_url: str, seconds: float) -> list[Bucket]:
     if isinstance(answer, str):
         raise GatewayError(answer)
     return answer
+
+
+def buckets_of_user(admin_url: str, user: str, seconds: float) -> list[Bucket]:
+    """The list of every bucket reads each in turn, and so can take far longer than a payment may wait."""
+    status, body = _about_user(admin_url, _PATH, _QUERY, user, seconds)
+    return [] if status == HTTPStatus.NOT_FOUND and b"NoSuch" in body else _buckets(admin_url, status, body)
+
+
+def count_keys(admin_url: str, user: str, seconds: float) -> int | None:
+    """None where the gateway does not say, as to keys without users=read. Its reply has secrets, and is not kept."""
+    try:
+        status, body = _about_user(admin_url, "/admin/user", "format=json", user, seconds)
+        return len(orjson.loads(body)["keys"]) if status == HTTPStatus.OK else None
+    except (GatewayError, ValueError, TypeError, KeyError):
+        return None
+
+
+def _about_user(admin_url: str, path: str, query: str, user: str, seconds: float) -> tuple[int, bytearray]:
+    """A gateway that has just not answered is not waited for again, user after user."""
+    if (last := _silent.get(admin_url)) and time.monotonic() - last[0] < CACHE_SECONDS:
+        raise GatewayError(last[1])
+    began = time.monotonic()
+    try:
+        return _send("GET", admin_url, f"{query}&uid={quote(user, safe='')}", seconds, path)
+    except GatewayError as error:
+        if time.monotonic() - began >= seconds:
+            _silent[admin_url] = time.monotonic(), str(error)
+        raise
 
 
 def may_set_quotas(admin_url: str, seconds: float) -> bool:
@@ -89,8 +118,7 @@ def forget_buckets() -> None:
     _answers.clear()
 
 
-def _ask(admin_url: str, seconds: float) -> list[Bucket]:
-    status, body = _send("GET", admin_url, _QUERY, seconds)
+def _buckets(admin_url: str, status: int, body: bytearray) -> list[Bucket]:
     if status != HTTPStatus.OK:
         raise GatewayError(f"{admin_url} answered {status}. Check the keys, and that their user has buckets=read.")
     try:
@@ -101,7 +129,7 @@ def _ask(admin_url: str, seconds: float) -> list[Bucket]:
         raise GatewayError(f"the reply of {admin_url} is not a list of buckets. Check objectStore.adminUrl.") from None
 
 
-def _send(method: str, admin_url: str, query: str, seconds: float) -> tuple[int, bytearray]:
+def _send(method: str, admin_url: str, query: str, seconds: float, path: str = _PATH) -> tuple[int, bytearray]:
     """The keys of `query` must be sorted, as the signature has them."""
     import urllib3
 
@@ -111,14 +139,14 @@ def _send(method: str, admin_url: str, query: str, seconds: float) -> tuple[int,
             f"set {ACCESS_KEY_VARIABLE} and {SECRET_KEY_VARIABLE} to the keys of a user with buckets=read."
         )
     url = urlsplit(admin_url)
-    path, deadline = url.path.rstrip("/").removesuffix("/admin") + _PATH, time.monotonic() + seconds
+    path, deadline = url.path.rstrip("/").removesuffix("/admin") + path, time.monotonic() + seconds
     headers = signed_headers(url.netloc, path, access_key, secret_key, datetime.now(UTC), method, query)
     body = bytearray()
     try:
         with urllib3.PoolManager(retries=False, timeout=urllib3.Timeout(total=seconds)) as pool:
             address = f"{url.scheme}://{url.netloc}{path}?{query}"
             reply = pool.request(method, address, headers=headers, redirect=False, preload_content=False)
-            while reply.status == HTTPStatus.OK and (piece := reply.read1(2**20)):
+            while reply.status in (HTTPStatus.OK, HTTPStatus.NOT_FOUND) and (piece := reply.read1(2**20)):
                 body += piece
                 if len(body) > MAX_REPLY_BYTES or time.monotonic() > deadline:
                     raise GatewayError(

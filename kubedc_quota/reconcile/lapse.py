@@ -13,7 +13,9 @@ from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import state_in_force
 from kubedc_quota.reconcile.leftovers import evictable_pods
-from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.reconcile.result import Action, Change, Reconciliation, key_as_json
+from kubedc_quota.reconcile.s3_keys import makes_rook_reconcile, takeover_warnings
+from kubedc_quota.reconcile.saved_copies import copies_on, copy_name, copy_of, fitting, unused
 from kubedc_quota.reconcile.uploads import blocking, unblocking
 from kubedc_quota.reconcile.workloads import KINDS, UnrestorableError, Workload
 
@@ -21,6 +23,8 @@ from kubedc_quota.reconcile.workloads import KINDS, UnrestorableError, Workload
 def follow_state(result: Reconciliation, state: State, settings: Settings) -> None:
     """It comes after the objects, whose changes tell whether the quota goes up."""
     result.changes += list(_stopping(result, state, settings) if state.lapsed else _restoring(result, settings))
+    result.changes += list(_copying(result, state))
+    result.warnings += takeover_warnings(result, settings)
     if state is State.CANCELED:
         result.wants_footprint |= result.live.footprint is None
 
@@ -32,7 +36,13 @@ def still_running(result: Reconciliation, *, ending: bool | None = None) -> list
 
 
 def workloads_needed(result: Reconciliation, *, waking: bool) -> tuple[Kind, ...]:
-    """The kinds to read in full before the result is complete. One that pays as it did before needs none."""
+    """The kinds to read in full before the result is complete. An S3 user stands for the count of its keys."""
+    counts_keys = any(map(makes_rook_reconcile, result.changes))
+    return (*_tenant_kinds_needed(result, waking=waking), *([kinds.S3_USER] if counts_keys else []))
+
+
+def _tenant_kinds_needed(result: Reconciliation, *, waking: bool) -> tuple[Kind, ...]:
+    """An organization that pays as it did before needs none."""
     live, entitlement = result.live, result.entitlement
     if live.has_workloads or entitlement is None:
         return ()
@@ -109,6 +119,21 @@ def _restoring(result: Reconciliation, settings: Settings) -> Iterator[Change]:
             yield Change(Action.WAKE, workload.key, workload.manifest, switch=workload.waking())
         if (switch := workload.tidying()) and _deployment_of(workload) not in stuck:
             yield Change(Action.TIDY, workload.key, workload.manifest, switch=switch)
+
+
+def _copying(result: Reconciliation, state: State) -> Iterator[Change]:
+    """For what an earlier release or a killed run stopped, and for what its tenant has deleted since."""
+    live = result.live
+    if not (live.has_workloads and (hrq := live.original(hrq_key(result.name)))):
+        return
+    copies, workloads = copies_on(hrq), [*live.workloads, *live.bucket_claims]
+    if not state.lapsed:
+        if state is not State.NONE and (gone := unused(copies, workloads, live.unread)):
+            yield Change.noting(Action.COPY, result.name, unused=gone)
+        return
+    missing = fitting(copies, {copy_name(each.key): text for each in workloads if (text := copy_of(each))})
+    if stopped := [key_as_json(each.key) for each in workloads if missing and copy_name(each.key) in missing]:
+        yield Change.noting(Action.COPY, result.name, stopped=stopped)
 
 
 def _is_serving_revision(workload: Workload) -> bool:

@@ -4,26 +4,36 @@ from collections.abc import Iterator
 
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import ObjectKey
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
+from kubedc_quota.quota.manifests import s3_user_key
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bucket_claims import ClaimedBucket
-from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.reconcile.result import Action, Change, Reconciliation, key_as_json
 from kubedc_quota.reconcile.workloads import Switch
+
+
+def has_blocked_buckets(user: Manifest | None) -> bool:
+    return user is not None and names.BLOCKED_BUCKETS in annotations_of(user)
 
 
 def blocking(result: Reconciliation, state: State, settings: Settings) -> Iterator[Change]:
     live, still_open = result.live, []
+    blocks = any(bucket.is_blocked for bucket in live.buckets.values())
     for claim in live.bucket_claims:
         bucket = live.buckets.get(claim.key)
         if not (switch := claim.stopping()) or (bucket and bucket.is_blocked):
             continue
         if bucket and bucket.can_be_blocked:
+            blocks = True
             yield _at_gateway(Action.BLOCK, claim.key, bucket, settings)
         elif settings.object_store.block_claims:
             yield Change(Action.BLOCK, claim.key, claim.manifest, switch=switch)
         else:
             still_open.append(f"{claim.key.namespace}/{claim.key.name}")
+    user = s3_user_key(result.name, settings)
+    if blocks and user in result.objects and not has_blocked_buckets(live.original(user)):
+        yield Change.noting(Action.MARK, result.name, user=key_as_json(user))
     if still_open:
         fix = live.gateway_trouble or (
             "Blocking one takes objectStore.adminUrl, keys with buckets=write, and a bucket with no quota of its own."
@@ -34,8 +44,17 @@ def blocking(result: Reconciliation, state: State, settings: Settings) -> Iterat
 
 
 def unblocking(result: Reconciliation, settings: Settings) -> Iterator[Change]:
-    live = result.live
-    if live.gateway_trouble and any(each.key.name not in names.PLATFORM_CLAIMS for each in live.bucket_claims):
+    live, user, store = result.live, s3_user_key(result.name, settings), settings.object_store
+    owners = [claim.user for claim in live.bucket_claims if claim.key.name not in names.PLATFORM_CLAIMS]
+    is_marked = has_blocked_buckets(live.original(user)) and live.has_workloads
+    if is_marked and owners and not store.is_measured:
+        result.warnings.append(f"{result.name} has buckets that are still blocked. Set objectStore.adminUrl again.")
+    elif is_marked and kinds.BUCKET_CLAIM not in live.unread:
+        # It asks the gateway again, and so fails the run for as long as that gives no answer.
+        yield Change.noting(
+            Action.UNBLOCK, result.name, user=key_as_json(user), adminUrl=store.admin_url, owners=owners
+        )
+    if live.gateway_trouble and owners:
         result.warnings.append(f"{result.name} may have buckets that are still blocked. {live.gateway_trouble}")
     for claim, bucket in live.buckets.items():
         if bucket.is_blocked:

@@ -110,6 +110,11 @@ class Workload:
         makes_pods = self.kind in SCALED and self.kind != kinds.DEPLOYMENT
         return makes_pods and status.get("replicas", 0) < spec.get("replicas", 1)
 
+    @property
+    def awaits_start(self) -> bool:
+        """Whether it is a machine that ran under `Manual`, has that strategy back, and must be told to start."""
+        return self.spec.get("runStrategy") == self.saved.get(names.SAVED_RUN_STRATEGY) == "Manual"
+
     def stopping(self) -> Switch | None:
         """None when it is not running, or must not be stopped. What an earlier stop saved always stands."""
         if (halt := self._halt()) is None or self.controller or self.loses_volumes_at_zero or self.is_contested:
@@ -134,6 +139,9 @@ class Workload:
             if strategy not in _RUN_STRATEGIES:
                 raise UnrestorableError(f"{names.SAVED_RUN_STRATEGY}: {quote(strategy)} is not a run strategy.")
             changes = {"runStrategy": strategy}
+            if strategy == "Manual" and spec.get("runStrategy") != strategy:
+                # That strategy starts nothing. The marks stay until the machine has been told to start.
+                return self._switch(changes, {})
         elif saved.keys() == {names.SAVED_WHEN_SCALED}:
             changes = {_RETENTION: {"whenScaled": "Delete" if saved[names.SAVED_WHEN_SCALED] == "Delete" else "Retain"}}
         else:

@@ -29,13 +29,21 @@ def switch(cluster: Cluster, change: Change) -> bool:
 
 
 def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
-    key = change.key
+    key, may_start = change.key, change.action is Action.RESTORE
 
     def next_for(current: Manifest | None, *, first: bool = False) -> Switch | None:
-        return _next_switch(workload_of(key.kind, current), change.action, first=first) if current else None
+        nonlocal may_start
+        if not current:
+            return None
+        workload = workload_of(key.kind, current)
+        if may_start and workload.awaits_start:
+            _start(cluster, workload)
+            may_start = False  # KubeVirt fails a second request while the first is pending.
+        return _next_switch(workload, change.action, first=first)
 
     # What was listed lacks the other field managers, which tidying must write back.
-    listed = None if change.action is Action.TIDY else change.switch
+    # A machine is read again too, since it may have to be started before its marks go.
+    listed = None if change.action is Action.TIDY or key.kind == kinds.VIRTUAL_MACHINE else change.switch
     step, current, made = listed or next_for(cluster.get(key), first=True), None, change.action is Action.TIDY
     for attempts_left in reversed(range(ATTEMPTS)):
         if step is None:
@@ -51,6 +59,16 @@ def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
     if key.kind == kinds.DEPLOYMENT and not stops:
         _await_controller(cluster, key, current)
     return made
+
+
+def _start(cluster: Cluster, machine: Workload) -> None:
+    try:
+        cluster.start_machine(machine.key)
+    except ClusterError as error:
+        # An instance that is still ending counts as running, so a later run must start that machine.
+        is_ending = machine.status.get("printableStatus") in ("Stopping", "Terminating")
+        if is_ending or error.status not in (HTTPStatus.CONFLICT, HTTPStatus.NOT_FOUND):
+            raise
 
 
 def _wake_instance(cluster: Cluster, key: ObjectKey) -> None:

@@ -3,14 +3,15 @@
 `watch` makes all of them here. In a Pulumi run, `Workloads` makes those that are not the provider's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import TypedDict
 
 from kubedc_quota.cluster import hnc
 from kubedc_quota.cluster.client import Cluster, concurrently
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import annotated, annotations_of, dig
+from kubedc_quota.quota.kinds import ObjectKey, annotated, annotations_of, dig
 from kubedc_quota.quota.manifests import NO_NEW_DATA
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
@@ -18,7 +19,9 @@ from kubedc_quota.reconcile.comparison import removal_patch
 from kubedc_quota.reconcile.findings import Severity
 from kubedc_quota.reconcile.in_force import state_in_force
 from kubedc_quota.reconcile.result import Action, Change, Reconciliation
+from kubedc_quota.reconcile.saved_copies import copy_name
 from kubedc_quota.reconcile.workloads import UnrestorableError
+from kubedc_quota.run import remembering
 from kubedc_quota.run.enforcement import Look, await_hnc
 from kubedc_quota.run.rereading import Version, changed_since
 from kubedc_quota.run.resources import APPLY_OPTIONS, STAMPS
@@ -30,7 +33,13 @@ QUOTA_PATIENCE_SECONDS = (5, 30)
 
 _AFTER_THE_QUOTA = (Action.RESTORE, Action.WAKE, Action.EVICT)
 """Too early, a pod is refused and its controller backs off, or an evicted pod comes back."""
-_READS_AGAIN = (*LAPSING, Action.RESTORE, Action.REMOVE, Action.LIFT)
+_READS_AGAIN = (*LAPSING, Action.RESTORE, Action.REMOVE, Action.LIFT, Action.UNBLOCK, Action.COPY)
+_MAKERS: dict[Action, Callable[[Cluster, Change], bool]] = {
+    Action.EVICT: evict,
+    Action.MARK: remembering.mark_blocks,
+    Action.UNBLOCK: remembering.end_blocks,
+    Action.COPY: remembering.update_copies,
+}
 
 
 class SkippedStep(TypedDict):
@@ -53,7 +62,7 @@ def carry_out(
     left: list[SkippedStep] = []
 
     def attempt(change: Change, *, reads_again: bool = False) -> bool:
-        make = write_object if change.action.is_on_our_object else evict if change.action is Action.EVICT else switch
+        make = write_object if change.action.is_on_our_object else _MAKERS.get(change.action, switch)
         try:
             is_asked = reads_again or change.action in _READS_AGAIN
             if is_asked and (newer := changed_since(version, name, settings, cluster)):
@@ -69,15 +78,9 @@ def carry_out(
     def doing(*actions: Action) -> list[Change]:
         return [each for each in changes if each.action in actions]
 
-    objects, is_current = [each for each in changes if each.action.is_on_our_object], False
-    for position, change in enumerate(objects, 1):
-        was_made = attempt(change, reads_again=not is_current)
-        is_current |= was_made
-        if not was_made and change.action is Action.REMOVE and change.key.kind == kinds.HRQ:
-            # Under an HRQ with no LimitRange, pods that set no resources are refused.
-            left += [skipped(each, "its HRQ stays", failed=False) for each in objects[position:]]
-            break
-    concurrently(attempt, doing(Action.STOP, Action.BLOCK))
+    left += _write_objects(cluster, name, changes, attempt)
+    concurrently(attempt, doing(Action.MARK))
+    left += _stop(cluster, name, doing(Action.STOP, Action.BLOCK), attempt)
 
     if waiting := doing(*_AFTER_THE_QUOTA):
         least, most = QUOTA_PATIENCE_SECONDS
@@ -86,8 +89,9 @@ def carry_out(
         newer = changed_since(version, name, settings, cluster) if too_early else ""
         left += [skipped(each, newer or why, failed=not newer) for each, why in too_early]
         held_up = {each.step for each, _ in too_early}
-        concurrently(attempt, [each for each in waiting if each.step not in held_up])
+        left += _restore(cluster, name, [each for each in waiting if each.step not in held_up], attempt)
 
+    concurrently(attempt, doing(Action.UNBLOCK, Action.COPY))
     concurrently(attempt, [each for each in doing(Action.TIDY) if each.key.kind != kinds.REPLICA_SET])
     copies = [each for each in doing(Action.TIDY) if each.key.kind == kinds.REPLICA_SET]
     if any(each["failed"] for each in left):
@@ -96,6 +100,67 @@ def carry_out(
     else:
         concurrently(attempt, copies)
     return sorted(left, key=lambda each: each["text"])
+
+
+def _write_objects(
+    cluster: Cluster, name: str, changes: Sequence[Change], attempt: Callable[..., bool]
+) -> list[SkippedStep]:
+    objects, is_current = [each for each in changes if each.action.is_on_our_object], False
+    for position, change in enumerate(objects, 1):
+        if not (change.action is Action.REMOVE and change.key.kind == kinds.HRQ):
+            is_current |= attempt(change, reads_again=not is_current)
+            continue
+        # Under an HRQ with no LimitRange, pods that set no resources are refused.
+        rest = [skipped(each, "its HRQ stays", failed=False) for each in objects[position:]]
+        if unmarked := _marks_put_back(cluster, name, [each for each in changes if each.action is Action.RESTORE])[1]:
+            reason = f"it has the only copy of a saved count, and the run {unmarked[0]['text']}"
+            return [skipped(change, reason, failed=True), *rest]
+        if not attempt(change):
+            return rest
+        is_current = True
+    return []
+
+
+def _stop(cluster: Cluster, name: str, changes: list[Change], attempt: Callable[[Change], bool]) -> list[SkippedStep]:
+    """A workload that has lost its marks gets them back first, so that its first saved count stands."""
+    failures = _marks_put_back(cluster, name, changes)[1]
+    changes = [change for change in changes if all(change.step != failure["step"] for failure in failures)]
+    made = [change for change, was_made in zip(changes, concurrently(attempt, changes), strict=True) if was_made]
+    try:
+        remembering.write_copies(cluster, name, _keys(made))
+    except CannotRunError as error:
+        failures.append(skipped(Change.noting(Action.COPY, name), error, failed=True))
+    return failures
+
+
+def _restore(
+    cluster: Cluster, name: str, changes: list[Change], attempt: Callable[[Change], bool]
+) -> list[SkippedStep]:
+    """A workload is restored only once it has its marks, and the HRQ no longer has their copy."""
+    copied, failures = _marks_put_back(cluster, name, [each for each in changes if each.action is Action.RESTORE])
+    try:
+        remembering.drop_copies(cluster, name, [copy_name(change.key) for change in copied])
+    except CannotRunError as error:
+        failures += [skipped(change, error, failed=True) for change in copied]
+    changes = [change for change in changes if all(change.step != failure["step"] for failure in failures)]
+    unmade = [change for change, was_made in zip(changes, concurrently(attempt, changes), strict=True) if not was_made]
+    with suppress(CannotRunError):  # Those are reported already, and still have their own marks.
+        remembering.write_copies(cluster, name, _keys(each for each in unmade if each in copied), only_if_lapsed=False)
+    return failures
+
+
+def _marks_put_back(cluster: Cluster, name: str, changes: list[Change]) -> tuple[list[Change], list[SkippedStep]]:
+    """The changes whose workloads have both their marks and a copy, and those that must not be made without."""
+    try:
+        errors = remembering.put_marks_back(cluster, name, _keys(changes))
+    except CannotRunError as error:
+        errors = dict.fromkeys(_keys(changes), error)
+    copied = [change for change in changes if change.key in errors and not errors[change.key]]
+    return copied, [skipped(change, errors[change.key], failed=True) for change in changes if errors.get(change.key)]
+
+
+def _keys(changes: Iterable[Change]) -> list[ObjectKey]:
+    return [change.key for change in changes if change.key.kind != kinds.BUCKET]
 
 
 def _too_early(change: Change, found: Reconciliation | None) -> str:

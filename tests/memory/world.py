@@ -1,7 +1,10 @@
 """The cluster in memory, and the steps of a turn of `watch` against it."""
 
+from unittest import mock
+
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.reconcile.result import Action, Reconciliation
+from kubedc_quota.run import remembering
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import Version, version_of
@@ -32,7 +35,8 @@ class World(TenantCluster):
         for result in change_set:
             name = result.name
             version = version_of(fleet, name, change_set.planned_at) if fleet.sources else Version()
-            steps = carry_out(self, fleet.settings, name, result.doing(*actions), version, look)
+            with mock.patch.object(remembering, "await_status"):
+                steps = carry_out(self, fleet.settings, name, result.doing(*actions), version, look)
             left += [f"{name}: {each['text']}" for each in steps]
         return left
 

@@ -2,8 +2,10 @@
 
 It makes the admin calls that Rook makes for a CephObjectStoreUser and an ObjectBucketClaim, against a real gateway.
 Like Rook 1.16, it provisions a claim again after any change to it, and deletes what the claim does not state.
+Like Rook 1.17, after each change to a user's `spec` it revokes every key but those in `spec.keys`, or but the first.
 """
 
+import base64
 import json
 import threading
 from contextlib import suppress
@@ -20,11 +22,12 @@ from botocore.credentials import Credentials
 
 from kubedc_quota.cluster.client import Cluster, ClusterError, Query
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig
 from kubedc_quota.quota.quantity import Quantity
 from tools.sandbox.ceph import Gateway, Keys
 
 DEFAULT_MAX_BUCKETS = 1000
+SECRET = Kind("v1", "Secret", "secrets")
 
 
 class RookStandIn:
@@ -51,6 +54,13 @@ class RookStandIn:
         keys = self._admin("GET", uid=user)["keys"][0]
         return s3_client(self._gateway, Keys(keys["access_key"], keys["secret_key"]))
 
+    def keys_of(self, user: str) -> list[Keys]:
+        return [Keys(each["access_key"], each["secret_key"]) for each in self._admin("GET", uid=user)["keys"]]
+
+    def add_key(self, user: str, keys: Keys) -> None:
+        """As Kube-DC's console does, at the gateway."""
+        self._admin("PUT", key="", uid=user, key_type="s3", access_key=keys.access_key, secret_key=keys.secret_key)
+
     def _run(self) -> None:
         while not self._closed.wait(0.2):
             with suppress(ClusterError):
@@ -66,8 +76,25 @@ class RookStandIn:
     def _reconcile_user(self, user: Manifest) -> None:
         quotas = user["spec"].get("quotas") or {}
         self._set_user(user["metadata"]["name"], quotas, quotas.get("maxBuckets", DEFAULT_MAX_BUCKETS))
+        self._set_keys(user)
         status = {"phase": "Ready", "observedGeneration": user["metadata"]["generation"]}
         self._set_status(ObjectKey.of(user, kinds.S3_USER), status)
+
+    def _set_keys(self, user: Manifest) -> None:
+        name, namespace = user["metadata"]["name"], user["metadata"]["namespace"]
+
+        def value(reference: Manifest) -> str:
+            secret = self._cluster.get(ObjectKey(SECRET, namespace, reference["name"]))
+            if (encoded := dig(secret, "data", reference["key"])) is None:
+                raise ClusterError(f"The Secret {reference['name']} has no {reference['key']}.")
+            return base64.b64decode(encoded).decode()
+
+        listed = [Keys(value(key["accessKeyRef"]), value(key["secretKeyRef"])) for key in user["spec"].get("keys", ())]
+        existing = self.keys_of(name)
+        for keys in {*existing} - {*(listed or existing[:1])}:
+            self._admin("DELETE", key="", uid=name, key_type="s3", access_key=keys.access_key)
+        for keys in {*listed} - {*existing}:
+            self.add_key(name, keys)
 
     def _reconcile_claim(self, claim: Manifest) -> None:
         config = claim["spec"].get("additionalConfig") or {}
@@ -114,6 +141,8 @@ class RookStandIn:
 
 
 def _essence(manifest: Manifest) -> object:
+    if "store" in manifest["spec"]:
+        return manifest["spec"]  # A user's labels and annotations cause no reconcile.
     return manifest["spec"], manifest["metadata"].get("annotations"), manifest["metadata"].get("labels")
 
 

@@ -101,7 +101,7 @@ class Gateway:
         self._await_gateway()
         self.admin = self._create_user("rgw-admin-ops-user", "users=*;buckets=*")
         self.reader = self._create_user("kubedc-quota-reader", "buckets=read")
-        self.blocker = self._create_user("kubedc-quota-deployer", "buckets=read,write")
+        self.blocker = self._create_user("kubedc-quota-deployer", "buckets=read,write;users=read")
 
     def _create_user(self, name: str, capabilities: str) -> Keys:
         user = self._run(
