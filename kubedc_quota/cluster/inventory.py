@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 
-from kubedc_quota.cluster.buckets import buckets_of, mark_blocked_buckets
+from kubedc_quota.cluster.buckets import buckets_of, keys_of, mark_blocked_buckets
 from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.namespaces import Namespaces, namespaces_under
@@ -21,6 +21,8 @@ from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bucket_claims import BucketClaim
 from kubedc_quota.reconcile.live import Live
+from kubedc_quota.reconcile.saved_copies import copies_on, with_lost_marks
+from kubedc_quota.reconcile.uploads import has_blocked_buckets
 
 Found = list[tuple[Kind, Manifest]]
 
@@ -95,11 +97,17 @@ class Inventory:
         return Live(
             own,
             objects,
-            is_marked=self.workloads is not None and self.workloads.is_marked(own),
+            is_marked=self.workloads is not None and (self.workloads.is_marked(own) or self._has_notes(name)),
             missing=missing,
             outside=(needed - missing - own - {store}) | escaped,
             created={each: self.namespaces.created.get(each, "") for each in own},
             under_other_quotas={each for each in own if self._has_other_quotas(name, each)},
+        )
+
+    def _has_notes(self, name: str) -> bool:
+        """Whether our own objects say that something of the organization's is stopped or blocked."""
+        return bool(copies_on(self.get(hrq_key(name)))) or has_blocked_buckets(
+            self.get(s3_user_key(name, self.settings))
         )
 
     def projects_of(self, name: str) -> set[str]:
@@ -215,14 +223,20 @@ def read_inventory_of(
 def with_workloads(
     cluster: Cluster, inventory: Inventory, wanted: Mapping[str, tuple[Live, Collection[Kind]]]
 ) -> dict[str, Live]:
-    """Reads these kinds for each of these organizations, and the buckets of their claims."""
+    """Reads these kinds for each of these organizations, the buckets of their claims, and the keys of S3 users."""
     settings, lives = inventory.settings, {}
     unused = () if settings.object_store.enabled else (kinds.BUCKET_CLAIM,)
     by_namespace = {each: {*sorts} - {*unused} for live, sorts in wanted.values() for each in live.namespaces}
     index = inventory.workloads or WorkloadIndex(lenient=True)
     found = read_workloads(cluster, index, by_namespace, len(inventory.namespaces))
-    for name, (live, _) in wanted.items():
-        own = sorted((each for space in live.namespaces for each in found.get(space, ())), key=lambda each: each.key)
+    keys = keys_of([name for name, (_, sorts) in wanted.items() if kinds.S3_USER in sorts], settings)
+    for name, (live, sorts) in wanted.items():
+        if {*sorts} == {kinds.S3_USER}:
+            lives |= {} if keys.get(name) is None else {name: replace(live, s3_keys=keys[name])}
+            continue
+        copies = copies_on(live.original(hrq_key(name)))
+        own = [with_lost_marks(each, copies) for space in live.namespaces for each in found.get(space, ())]
+        own.sort(key=lambda each: each.key)
         claims = [each for each in own if isinstance(each, BucketClaim)]
         buckets, trouble = buckets_of(claims, settings)
         workloads = [each for each in own if not isinstance(each, BucketClaim)]
@@ -231,6 +245,8 @@ def with_workloads(
             workloads=workloads,
             bucket_claims=claims,
             has_workloads=True,
+            unread=frozenset({*index.forbidden, *unused}),
+            s3_keys=keys.get(name),
             buckets=buckets,
             gateway_trouble=trouble,
         )

@@ -12,6 +12,7 @@ from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bypasses import SCOPES
 from kubedc_quota.reconcile.comparison import S3_FIELDS, Difference, differences
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+from kubedc_quota.reconcile.s3_keys import revocation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
 _OUR_NOTES = (names.ADDONS, names.GRANTS, names.ADDED_KEYS, *names.EXACT_NOTES)
@@ -23,7 +24,7 @@ def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
     """Manage this object, unless something forbids it."""
     key = ObjectKey.of(desired)
     changes = list(changes_to(key, desired, result.live.original(key)))
-    if obstacle := _obstacle(result, key, settings, writes=bool(changes)):
+    if obstacle := _obstacle(result, key, settings, writes=bool(changes)) or revocation(result, changes):
         if obstacle not in result.obstacles:
             result.obstacles.append(obstacle)
         result.blocked += changes

@@ -30,6 +30,7 @@ from kubedc_quota.reconcile.object_storage import can_be_refused, kept_s3, with_
 from kubedc_quota.reconcile.objects import changes_to, keep, want
 from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Freeze, Restrictions
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
+from kubedc_quota.reconcile.s3_keys import revocation
 from kubedc_quota.reconcile.status import status_of
 from kubedc_quota.reconcile.takeover import kept_limits, with_limits_kept
 
@@ -228,6 +229,9 @@ def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) 
 def _unless_denied(result: Reconciliation, change: Change) -> None:
     if answer := result.restrictions.denied.get(change.key):
         result.obstacles.append(Obstacle(Cause.DENIED, f"{result.name} ({answer})"))
+        result.blocked.append(change)
+    elif obstacle := revocation(result, [change]):
+        result.obstacles.append(obstacle)
         result.blocked.append(change)
     elif change.key.kind == kinds.LIMIT_RANGE and any(each.key.kind == kinds.HRQ for each in result.blocked):
         result.blocked.append(change)

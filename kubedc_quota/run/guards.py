@@ -71,11 +71,12 @@ def obstacles_for_review(change_set: ChangeSet) -> list[Obstacle]:
 
 
 def _for_review(result: Reconciliation) -> list[Obstacle]:
-    """A missing right or a refused policy is no fault of the files, and must keep no payment from landing."""
+    """A missing right, a refused policy or a spare S3 key is no fault of the files, and must hold up no payment."""
     answers = result.restrictions.denied
+    obstacles = [obstacle for obstacle in result.obstacles if obstacle.cause is not Cause.REVOKES_KEYS]
     if all(isinstance(answer, _NoRight) or key in PROTECTION_KEYS for key, answer in answers.items()):
-        return [obstacle for obstacle in result.obstacles if obstacle.cause is not Cause.DENIED]
-    return result.obstacles
+        return [obstacle for obstacle in obstacles if obstacle.cause is not Cause.DENIED]
+    return obstacles
 
 
 def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Iterator[str]:
