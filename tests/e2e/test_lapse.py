@@ -190,6 +190,28 @@ def test_after_a_restore_the_tenants_own_tools_work_as_before(project, sandbox, 
     assert (cluster.get(web)["spec"]["replicas"], watch.events("pass failed")) == (0, [])
 
 
+def test_a_deployment_that_is_replaced_while_canceled_comes_back(project, sandbox, cluster, tenant):
+    acme = tenant("acme")
+    home = Tenant(sandbox, cluster, acme)
+
+    def move_to(state):
+        project.write_organizations({acme: {"plan": "dev-pool", "subscription": state}})
+        project.up()
+
+    move_to("active")
+    web = home.run(kinds.DEPLOYMENT, "web", replicas=2)
+    move_to("canceled")
+    replaced = {key: cluster.get(web)[key] for key in ("apiVersion", "kind", "spec")}
+    replaced["metadata"] = {"name": "web", "namespace": acme}
+    sandbox.kubectl("replace", "-f", "-", stdin=json.dumps(replaced))
+    assert "saved-replicas" not in str(annotations_of(cluster.get(web)))
+
+    move_to("active")
+    eventually(lambda: home.pods() == ["web", "web"] and not home.traces_of_ours())
+    assert "saved.billing" not in home.kubectl("get", "hrq", "-o", "json")
+    project.assert_settled()
+
+
 def test_a_suspension_admits_nothing_new_and_payment_ends_a_controllers_back_off(project, sandbox, cluster, tenant):
     acme = tenant("acme")
     home = Tenant(sandbox, cluster, acme)

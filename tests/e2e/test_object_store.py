@@ -13,7 +13,7 @@ from kubedc_quota.quota.kinds import ObjectKey
 from tests.e2e.harness import await_enforcement, billing, eventually, hard_of
 from tests.e2e.watching import cpu_becomes
 from tools.fakes.rook import RookStandIn, user_of
-from tools.sandbox.ceph import Gateway
+from tools.sandbox.ceph import Gateway, Keys
 
 MI = 2**20
 
@@ -212,6 +212,24 @@ def test_a_lapse_blocks_at_the_gateway_and_loses_no_policy_rule_or_backup(
     project.configure(objectStore={"blockClaims": True})
     project.up()
     assert (rules(), uploads()) == ([404, 404], [403, 200])
+
+
+def test_no_write_revokes_a_key_where_the_gateway_counts_them(project, cluster, gateway, rook, tenant, measured):
+    acme = tenant("acme")
+    project.env |= dict(zip((ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE), gateway.blocker, strict=True))
+    project.write_organizations({acme: "dev-pool"})
+    project.up()
+    eventually(lambda: rook.has_reconciled(user_key(acme)))
+    rook.add_key(acme, Keys(f"SPARE{acme}".replace("-", ""), "spare-secret"))
+
+    project.write_organizations({acme: "pro-pool"})
+    assert f"{acme} (2 keys, of which Rook would keep 1)" in project.up(fails=True)
+    assert (hard_of(cluster, acme)["requests.cpu"], len(rook.keys_of(acme))) == ("8300m", 2)
+
+    cluster.patch(user_key(acme), {"spec": {"displayName": "anyone else's change"}})
+    eventually(lambda: len(rook.keys_of(acme)) == 1)
+    project.up()
+    assert cluster.get(user_key(acme))["spec"]["quotas"]["maxSize"] == "2Gi"
 
 
 def test_a_gateway_that_is_down_makes_s3_use_unknown_and_holds_up_no_quota(project, cluster, gateway, tenant, measured):
