@@ -224,7 +224,7 @@ def with_workloads(
     cluster: Cluster, inventory: Inventory, wanted: Mapping[str, tuple[Live, Collection[Kind]]]
 ) -> dict[str, Live]:
     """Reads these kinds for each of these organizations, the buckets of their claims, and the keys of S3 users."""
-    settings, lives = inventory.settings, {}
+    settings, lives = inventory.settings, dict[str, Live]()
     unused = () if settings.object_store.enabled else (kinds.BUCKET_CLAIM,)
     by_namespace = {each: {*sorts} - {*unused} for live, sorts in wanted.values() for each in live.namespaces}
     index = inventory.workloads or WorkloadIndex(lenient=True)

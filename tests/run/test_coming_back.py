@@ -79,7 +79,8 @@ def test_the_run_after_a_killed_one_finds_the_replaced_workload(world):
 
 
 def test_what_an_earlier_release_stopped_gets_a_copy(world):
-    web = world.deploy(CANCELED).add(kinds.DEPLOYMENT, "acme", "web", {names.SAVED_REPLICAS: "4"}, replicas=0)
+    web = world.deploy(CANCELED).add(kinds.DEPLOYMENT, "acme", "web", replicas=4)
+    world.patch(web, {"metadata": {"annotations": {names.SAVED_REPLICAS: "4"}}, "spec": {"replicas": 0}})
     run = world.plan(CANCELED)
     [step] = run.results["acme"].changes
     run.results["acme"].changes = [Change.from_json(json.loads(json.dumps(step.as_json())))]

@@ -187,7 +187,7 @@ def test_a_missing_right_fails_the_run_at_its_end_and_no_preview(right, named):
 
 def test_an_identity_that_may_write_nothing_is_refused():
     world = Limited("new")
-    world.lacks = lambda verb, _: verb in ("create", "patch", "delete")
+    world.lacks = lambda verb, _: verb in ("create", "update", "patch", "delete")
     [refusal] = judge(world, {"new": "dev-pool"})["refusals"]
     assert refusal.startswith("deployer is forbidden (403) to create")
 
