@@ -186,6 +186,6 @@ class History(RuleBasedStateMachine):
 
 def test_any_history_ends_right_after_one_more_pass(monkeypatch):
     # With threads, which writes a killed run gets done would not follow from the seed.
-    for module in ("run.writes", "cluster.inventory", "cluster.footprints"):
+    for module in ("run.writes", "run.remembering", "cluster.inventory", "cluster.footprints"):
         monkeypatch.setattr(f"kubedc_quota.{module}.concurrently", lambda work, items: list(map(work, items)))
     run_state_machine_as_test(History, settings=settings(max_examples=120, stateful_step_count=20))
