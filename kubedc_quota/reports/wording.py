@@ -60,7 +60,7 @@ def grace(entitlement: Entitlement, now: datetime) -> str | None:
     if ends := entitlement.grace_ends:
         return f"grace {'ends' if ends > now else 'ended'} {format_time(ends)}, {time_until(ends, now)}"
     is_undated = entitlement.organization.subscription is State.SUSPENDED and entitlement.state is State.SUSPENDED
-    return "grace never ends, as no start time is set" if is_undated else None
+    return "grace runs from when the suspension is first in force" if is_undated else None
 
 
 def _decimal(value: Fraction, places: int) -> str:

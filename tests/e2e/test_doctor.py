@@ -253,7 +253,7 @@ def test_a_suspension_warns_with_the_end_of_its_grace(project, tenant, doctor):
         "warning",
         [
             f"{late} is suspended; grace ends 2026-03-08T09:00:00Z, in 2 days.",
-            f"{stuck} is suspended; grace never ends, as no start time is set.",
+            f"{stuck} is suspended; grace ends 2026-03-12T12:00:00Z, in 7 days.",
         ],
     )
 

@@ -149,7 +149,7 @@ def s3_uploads(context: Context) -> Iterator[Detail]:
 @check(
     "suspensions",
     "No subscription is suspended",
-    "It ends when the organization pays or its grace runs out. Where grace never ends, set suspendedAt (suspended-at).",
+    "It ends when the organization pays or its grace runs out.",
 )
 def suspensions(context: Context) -> Iterator[Detail]:
     for name, each in context.limited.items():
