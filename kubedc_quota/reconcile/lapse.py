@@ -123,12 +123,12 @@ def _restoring(result: Reconciliation, settings: Settings) -> Iterator[Change]:
 
 def _copying(result: Reconciliation, state: State) -> Iterator[Change]:
     """For what an earlier release or a killed run stopped, and for what its tenant has deleted since."""
-    live = result.live
-    if not (live.has_workloads and (hrq := live.original(hrq_key(result.name)))):
+    live, hrq = result.live, hrq_key(result.name)
+    if not (live.has_workloads and hrq in result.objects):
         return
-    copies, workloads = copies_on(hrq), [*live.workloads, *live.bucket_claims]
+    copies, workloads = copies_on(live.original(hrq)), [*live.workloads, *live.bucket_claims]
     if not state.lapsed:
-        if state is not State.NONE and (gone := unused(copies, workloads, live.unread)):
+        if gone := unused(copies, workloads, live.unread):
             yield Change.noting(Action.COPY, result.name, unused=gone)
         return
     missing = fitting(copies, {copy_name(each.key): text for each in workloads if (text := copy_of(each))})
