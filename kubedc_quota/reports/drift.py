@@ -121,6 +121,8 @@ def _in_change(organization: str | None, change: Change, advice: str, *, is_fore
         return
     if change.action is Action.EVICT:
         yield Drift(DriftType.RUNNING, organization, key)
+    elif change.action is Action.UNBLOCK:
+        yield Drift(DriftType.STOPPED, organization, key, "uploads to buckets", "allowed", "blocked")
     elif change.action is Action.TIDY and (switch := change.switch):
         yield Drift(DriftType.ADDED, organization, key, switch.field, existing=switch.before)
     elif change.action is not Action.WAKE and (switch := change.switch):

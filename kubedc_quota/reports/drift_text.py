@@ -53,7 +53,7 @@ def _describe(drift: Drift) -> Iterator[str]:
         yield f"{label}{drift.field} = {_value(drift.existing)}{by}"
     else:
         values = f"is {_value(drift.existing)}, should be {_value(drift.desired)}"
-        reason = "" if drift.key.kind == kinds.BUCKET_CLAIM else _REASONS.get(drift.type, "")
+        reason = "" if drift.key.kind in (kinds.BUCKET_CLAIM, kinds.NAMESPACE) else _REASONS.get(drift.type, "")
         yield f"{label}{reason}{drift.field} {values}{by}"
     if drift.advice and not drift.awaits_takeover:
         yield f"{'':13}{drift.advice}"

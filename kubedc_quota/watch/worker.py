@@ -137,8 +137,10 @@ class Worker:
     def _set_timers(self, result: Reconciliation) -> bool:
         """Returns whether its pods were told to end just now. No watch says when they have, so a timer does."""
         name, entitlement = result.name, result.entitlement
-        if result.restrictions.freeze is Freeze.BRAKE:
-            self._queue.add_after(name, Priority.BULK, RETRY_SECONDS)  # Another writer may be given the token.
+        # No event says that another writer was given the brake's token, or that a spare S3 key is gone.
+        causes = {each.cause for each in result.obstacles}
+        if result.restrictions.freeze is Freeze.BRAKE or Cause.REVOKES_KEYS in causes:
+            self._queue.add_after(name, Priority.BULK, RETRY_SECONDS)
         if entitlement and entitlement.changes_at:
             self._queue.add_after(name, Priority.SINGLE, (entitlement.changes_at[0] - self._clock()).total_seconds())
         if (seconds := self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()) > 0:

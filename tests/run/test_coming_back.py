@@ -12,6 +12,7 @@ from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reconcile.result import Action, Cause, Change
 from kubedc_quota.reconcile.saved_copies import copies_on
+from kubedc_quota.reports.drift import find_drift
 from tests.memory.world import World
 from tests.reconcile.test_lapse import CANCELED, FRAGILE, PAYING, SUSPENDED, own, pod
 
@@ -168,6 +169,7 @@ def test_a_payers_bucket_is_unblocked_by_the_first_run_that_the_gateway_answers(
         [failure] = world.carry_out(world.plan(then, **MEASURED))
         assert (ceph.is_blocked, "could not end the block" in failure) == (True, True)
     ceph.is_down = False
+    assert "stopped" in {each.type for each in find_drift(world.plan(then, **MEASURED))}
     world.deploy(then, **MEASURED)
     assert (ceph.is_blocked, world.plan(then, **MEASURED).results["acme"].changes) == (False, [])
 
