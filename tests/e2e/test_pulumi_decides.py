@@ -29,6 +29,7 @@ class Fleet:
 
     def __init__(self, project, cluster, tenant, suffixes):
         self.project, self.cluster = project, cluster
+        project.configure(maxDisruptions=10)
         self.sorts = {tenant(sort + suffix): sort for sort in CHANGES for suffix in suffixes}
         self.short, self.long = (
             [name for name in self.sorts if name.endswith("-corp") == each] for each in (False, True)

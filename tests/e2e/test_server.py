@@ -7,6 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import httpx2
 import pytest
@@ -88,7 +89,7 @@ def test_a_subscription_from_checkout_to_stopped_workloads_and_back(cluster, ten
     settled, events = annotations(), server.stripe.events * 2
     annotate(cluster, acme, lambda _: billing("pro-pool", "canceled", stripe_subscription_id=subscription))
     at_once(server.deliver, random.Random(1).sample(events, len(events)))
-    assert annotations() == settled
+    assert annotations() == settled | {names.CHANGED_BY: mock.ANY}
     server.stop()
 
 
