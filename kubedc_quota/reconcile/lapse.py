@@ -77,6 +77,7 @@ def _stopping(result: Reconciliation, state: State, settings: Settings) -> Itera
         return
     evicts, unstoppable = settings.evict_when_canceled, result.restrictions.unstoppable
     serving = Counter(map(_deployment_of, (each for each in live.workloads if _is_serving_revision(each))))
+    ending = set[ObjectKey]()
     for workload in live.workloads:
         key, switch = workload.key, workload.stopping()
         # Scaled to zero, it would come back on its newest revision alone. The quota keeps evicted pods out.
@@ -91,7 +92,10 @@ def _stopping(result: Reconciliation, state: State, settings: Settings) -> Itera
                 "With evictWhenCanceled, the revision that serves would come back."
             )
         yield Change(Action.STOP, key, workload.manifest, switch=switch)
-    for pod in evictable_pods(live) if evicts else ():
+        # Its pods end by themselves, and naming them would tie a saved plan to them. Not so if it was started again.
+        if key.kind == kinds.DEPLOYMENT and names.SAVED_REPLICAS not in workload.marks:
+            ending.add(key)
+    for pod in evictable_pods(live, but_of=ending) if evicts else ():
         yield Change(Action.EVICT, pod.key, {"metadata": {"uid": pod.uid}})
 
 

@@ -1,7 +1,7 @@
 """What a canceled organization still runs or holds. It is judged by pods, since `replicas: 0` proves nothing."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from datetime import datetime, timedelta
 
 from kubedc_quota.quota import kinds
@@ -23,10 +23,10 @@ _KINDS = {(kind.api_version, kind.name): kind for kind in KINDS}
 Workloads = Mapping[ObjectKey, Workload]
 
 
-def evictable_pods(live: Live) -> list[Pod]:
+def evictable_pods(live: Live, but_of: Container[ObjectKey]) -> list[Pod]:
     """Those that their controller will make again, once the quota allows it."""
-    workloads = {each.key: each for each in live.workloads}
-    return [pod for pod in (live.footprint and live.footprint.pods) or () if _is_evictable(pod, workloads)]
+    workloads, pods = {each.key: each for each in live.workloads}, (live.footprint and live.footprint.pods) or ()
+    return [pod for pod in pods if _is_evictable(pod, workloads) and _topmost(pod, workloads) not in but_of]
 
 
 def leftovers(name: str, live: Live, settings: Settings, now: datetime) -> Iterator[Finding]:

@@ -119,7 +119,7 @@ def test_under_apply_one_failed_write_loses_no_other_result(project, cluster, te
         applied = project.quotactl("apply", "--yes", "-o", "json")
     told = json.loads(applied.stdout)
     assert (applied.returncode, "failed calling webhook" in applied.stderr) == (2, True)
-    assert told["lifecycle"][0] == f"{gone} (canceled): stop Deployment {gone}/web (replicas 2 -> 0)"
+    assert told["lifecycle"] == [f"{gone} (canceled): stop Deployment {gone}/web (replicas 2 -> 0)"]
     written = {(each["kind"], each["namespace"]) for each in told["changes"]}
     assert (kinds.HRQ.name, gone) in written and (kinds.LIMIT_RANGE.name, acme) not in written
 

@@ -139,6 +139,9 @@ def test_sixty_move_in_waves_and_three_that_do_not_fit_stay(project, cluster, te
     assert git(project.folder, "diff", "--numstat").split() == ["52", "0", "organizations.yaml"]
     assert f"it moves to dev-pool on {day}" in project.up()
     assert moved() == first
+    held = project.quotactl("apply", "--yes", "--now", str(day))
+    assert (held.returncode, moved()) == (1, first)
+    project.configure(allowDisruptions=re.findall(r"confirm:\w+", held.stderr)[:1])
     assert project.quotactl("apply", "--yes", "--now", str(day)).returncode == 0
     assert sorted({*fleet} - {*moved()}) == large
 

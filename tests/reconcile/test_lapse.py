@@ -93,6 +93,15 @@ def test_only_pods_that_come_back_with_their_volumes_are_evicted(world):
     assert changes(world, CANCELED, evictWhenCanceled=True) == ["evict Pod acme/agent-x", "evict Pod acme/db-0"]
 
 
+def test_a_deployments_pods_are_evicted_only_once_it_has_been_started_again(world):
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=1)
+    own(world, world.add(kinds.REPLICA_SET, "acme", "web-1", replicas=1), kinds.DEPLOYMENT, "web")
+    pod(world, "web-1-x", kinds.REPLICA_SET, "web-1")
+    assert "evict Pod acme/web-1-x" not in changes(world, CANCELED)
+    world.deploy(CANCELED).put(web, spec={"replicas": 1})
+    assert "evict Pod acme/web-1-x" in changes(world, CANCELED)
+
+
 def test_what_still_runs_or_holds_an_address_is_named_with_the_reason(world):
     world.add(kinds.DAEMON_SET, "acme", "agent")
     pod(world, "agent-x", kinds.DAEMON_SET, "agent")
