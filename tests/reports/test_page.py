@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 from kubedc_quota.reports.capacity import assess_capacity
 from kubedc_quota.reports.usage.page import render
@@ -17,6 +18,14 @@ def test_names_from_files_are_escaped_once():
     page = page_of("<i>", fleet_of({"acme": "dev-pool"}, {"plans.dev-pool.displayName": "<b>R&D {{ 1 }}"}))
     assert "<title>Quotas: &lt;i&gt;</title>" in page
     assert '<th scope="row">&lt;b&gt;R&amp;D {{ 1 }}</th>' in page
+
+
+def test_the_page_says_which_limits_nothing_enforces():
+    fleet = fleet_of({"acme": "dev-pool", "beta": "dev-pool"})
+    usages = [usage_under(name, each, None, None) for name, each in fleet.entitlements.items()]
+    usages = [replace(usage, status=replace(usage.status, only_published=("publicIps",))) for usage in usages]
+    page = render("", fleet, usages, assess_capacity(fleet, []))
+    assert "For 2 organizations, nothing limits public IPs." in page
 
 
 def test_an_empty_fleet_has_a_page():

@@ -15,7 +15,15 @@ from kubedc_quota.quota.summary import revenue, trials_note
 from kubedc_quota.reports.capacity import Capacity
 from kubedc_quota.reports.capacity_text import caveats
 from kubedc_quota.reports.usage.gauges import Usage
-from kubedc_quota.reports.usage.wording import headline, level, plan_of, remarks, state_of, used_of_allowed
+from kubedc_quota.reports.usage.wording import (
+    headline,
+    level,
+    only_published,
+    plan_of,
+    remarks,
+    state_of,
+    used_of_allowed,
+)
 from kubedc_quota.reports.wording import UNKNOWN, amount, amounts_of_money, label, ratio, time_until
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.web.templates import render_template
@@ -63,6 +71,7 @@ def render(stack: str, fleet: Fleet, usages: Sequence[Usage], capacity: Capacity
         ],
         columns=list(_COLUMNS.values()),
         organizations=map(_row, usages),
+        unenforced=_unenforced(usages),
         capacity=_capacity(capacity),
     )
 
@@ -99,6 +108,11 @@ def _cancellations(entitlements: Sequence[Entitlement], fleet: Fleet) -> list[tu
         *((each.name, "suspended, with no end", None) for each in suspended if not each.grace_ends),
         *((each.name, "leaves at period end", None) for each in canceling if not each.ends_at),
     ]
+
+
+def _unenforced(usages: Sequence[Usage]) -> list[str]:
+    counts = Counter(text for usage in usages for text in only_published(usage))
+    return [f"For {counted(count, 'organization')}, {text}." for text, count in counts.most_common()]
 
 
 def _row(usage: Usage) -> _Row:
