@@ -25,7 +25,7 @@ def _add(panel: str, *commands: Callable[..., None]) -> None:
 _add("Files", files.validate, files.render, moving.import_, moving.move)
 app.command(rich_help_panel="Files")(files.init)
 _add("Review", *reports.COMMANDS, operate.drift, history.history, history.statement)
-_add("Run", operate.apply, operate.watch, *serve.COMMANDS)
+_add("Run", operate.apply, operate.watch, history.adjust, *serve.COMMANDS)
 
 _billing = typer.Typer(no_args_is_help=True, help="Check the payment provider.")
 _billing.command()(with_inputs(billing.sync))

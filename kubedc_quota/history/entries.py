@@ -12,6 +12,9 @@ from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.organization import State
 
 PLAN, ADDONS, STATE, PRICE = SUBSCRIPTION = ("plan", "addons", "state", "price")
+LABEL, BILLED_BY = "label:", "billedBy"
+"""The keys of `Entry.private_changes`. The first is a prefix."""
+NOT_KNOWN = "not known"
 
 Terms = Mapping[str, str]
 """By those four, and by the names of `Limits`. What is absent is none, an unknown price, or no limit."""
@@ -25,8 +28,10 @@ class Source(StrEnum):
     CONSOLE = "console"
     PROVIDER = "provider"
     CLOCK = "clock"
+    OPERATOR = "operator"
+    """Someone who ran a command of quotactl."""
     RUN = "run"
-    """Nothing is known but the identity that ran."""
+    """The writer itself, as for a repair, or else nobody who is known."""
 
 
 class Author(NamedTuple):
@@ -36,16 +41,83 @@ class Author(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
+class AddonPrice:
+    addon: str
+    name: str
+    quantity: int
+    price: Decimal
+    """Of the whole quantity, for a month."""
+
+
+@dataclass(frozen=True, slots=True)
+class Billing:
+    """What a statement needs beside the subscription."""
+
+    plan_name: str = ""
+    addons: tuple[AddonPrice, ...] = ()
+    """Their parts of the price. Where there are none, the price is not itemized."""
+    provider: str = ""
+    """The payment provider that bills the subscription, if one does."""
+
+    def as_json(self) -> dict[str, Any]:
+        addons = [
+            {"addon": part.addon, "name": part.name, "quantity": part.quantity, "price": f"{part.price:f}"}
+            for part in self.addons
+        ]
+        return {"planName": self.plan_name or None, "addonPrices": addons, BILLED_BY: self.provider or None}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        addons = tuple(
+            AddonPrice(part["addon"], part["name"], int(part["quantity"]), _finite(part["price"]))
+            for part in stored.get("addonPrices", ())
+        )
+        return cls(stored.get("planName") or "", addons, stored.get(BILLED_BY) or "")
+
+
+@dataclass(frozen=True, slots=True)
+class Adjustment:
+    applies_at: datetime
+    """A moment of the month that it corrects, at which the name belonged to the customer who is meant."""
+    amount: Money
+    """Negative for a credit."""
+
+    def as_json(self) -> dict[str, str]:
+        when = {"month": f"{self.applies_at:%Y-%m}", "appliesAt": format_time(self.applies_at)}
+        return {**when, "amount": f"{self.amount.amount:f}", "currency": self.amount.currency}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, str]) -> Self:
+        return cls(_time(stored["appliesAt"]), Money(_finite(stored["amount"]), stored["currency"]))
+
+
+@dataclass(frozen=True, slots=True)
 class Entry:
     at: datetime
+    """From when it counts."""
     author: Author
     subscription: Terms
     """From this time on, and without the limits. So a statement needs neither the catalogue nor earlier entries."""
     changes: Changes
-    """Empty where only the labels changed, which matters to statements alone."""
+    """Empty where nothing changed that a tenant may see."""
     labels: Mapping[str, str] = field(default_factory=dict)
     is_repair: bool = False
     found_later: bool = False
+    billing: Billing = Billing()
+    private_changes: Changes = field(default_factory=dict)
+    """Of the labels, and of who bills it."""
+    applied_at: datetime | None = None
+    """For a dated change, when a run found it due. The limits changed only then."""
+    is_new_customer: bool = False
+    """Whether the entries before it are those of another customer of the same name."""
+    is_cut_short: bool = False
+    """Whether labels or limits were left out, because there were too many to store."""
+    gap: str = ""
+    """Why entries are missing just before this one, if any are."""
+    adjustment: Adjustment | None = None
+    """Such an entry changes no term."""
+    is_pending: bool = False
+    """A dated change that no run has recorded yet. It is never stored."""
 
     @property
     def state(self) -> State:
@@ -59,7 +131,7 @@ class Entry:
     @property
     def price(self) -> Money | None:
         amount, _, currency = self.subscription.get(PRICE, "").partition(" ")
-        return Money(Decimal(amount), currency) if amount else None
+        return Money(_finite(amount), currency) if amount else None
 
     def as_json(self) -> dict[str, Any]:
         """Format 1 stores this, so keys may be added and none may change."""
@@ -72,23 +144,58 @@ class Entry:
             "repair": self.is_repair,
             "foundLater": self.found_later,
             "labels": dict(self.labels),
-            "changes": [{"field": key, "old": old, "new": new} for key, (old, new) in self.changes.items()],
+            "changes": _changes_as_json(self.changes),
+            **self.billing.as_json(),
+            "privateChanges": _changes_as_json(self.private_changes),
+            "appliedAt": self.applied_at and format_time(self.applied_at),
+            "newCustomer": self.is_new_customer,
+            "cutShort": self.is_cut_short,
+            "gap": self.gap or None,
+            "adjustment": self.adjustment and self.adjustment.as_json(),
         }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
         entry = cls(
-            datetime.fromisoformat(stored["at"]),
+            _time(stored["at"]),
             Author(Source(stored["source"]), stored["who"], stored["why"]),
             {key: stored[key] for key in SUBSCRIPTION if stored[key] is not None},
-            {each["field"]: (each["old"], each["new"]) for each in stored["changes"]},
+            _changes_from_json(stored["changes"]),
             dict(stored["labels"]),
             stored["repair"],
             stored["foundLater"],
+            Billing.from_json(stored),
+            _changes_from_json(stored.get("privateChanges", ())),
+            _time(stored["appliedAt"]) if stored.get("appliedAt") else None,
+            stored.get("newCustomer", False),
+            stored.get("cutShort", False),
+            stored.get("gap") or "",
+            Adjustment.from_json(stored["adjustment"]) if stored.get("adjustment") else None,
         )
-        if not (entry.at.tzinfo and entry.state and (entry.price is None or entry.price.amount.is_finite())):
+        # Both properties raise for a value that cannot be read.
+        if not entry.state or (entry.price and not entry.price.currency):
             raise ValueError(stored)
         return entry
+
+
+def _time(text: str) -> datetime:
+    if not (moment := datetime.fromisoformat(text)).tzinfo:
+        raise ValueError(text)
+    return moment
+
+
+def _finite(text: str) -> Decimal:
+    if not (number := Decimal(text)).is_finite():
+        raise ValueError(text)
+    return number
+
+
+def _changes_as_json(changes: Changes) -> list[dict[str, str | None]]:
+    return [{"field": key, "old": old, "new": new} for key, (old, new) in changes.items()]
+
+
+def _changes_from_json(stored: Any) -> Changes:
+    return {change["field"]: (change["old"], change["new"]) for change in stored}
 
 
 def changes_between(old: Terms, new: Terms) -> dict[str, tuple[str | None, str | None]]:
@@ -96,9 +203,21 @@ def changes_between(old: Terms, new: Terms) -> dict[str, tuple[str | None, str |
     return {key: (old.get(key), new.get(key)) for key in keys if old.get(key) != new.get(key)}
 
 
+def with_values(terms: Terms, values: Mapping[str, str | None]) -> dict[str, str]:
+    """None removes a term."""
+    return {key: value for key, value in {**terms, **values}.items() if value is not None}
+
+
 def with_changes(terms: Terms, changes: Changes) -> dict[str, str]:
-    merged = {**terms, **{key: new for key, (_, new) in changes.items()}}
-    return {key: value for key, value in merged.items() if value is not None}
+    return with_values(terms, {key: new for key, (_, new) in changes.items()})
+
+
+def subscription_in(terms: Terms) -> dict[str, str]:
+    return {key: terms[key] for key in SUBSCRIPTION if key in terms}
+
+
+def is_paying(terms: Terms) -> bool:
+    return STATE in terms and State(terms[STATE]).paying
 
 
 def describe_addons(addons: Mapping[str, int]) -> str:

@@ -1,22 +1,27 @@
 """Adds what a writer has observed to the histories, once, whoever else is writing."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import UTC, datetime
-from pathlib import Path
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from functools import partial
+from typing import NamedTuple, Self, TypeVar
 
+from kubedc_quota.cluster.access import identity
 from kubedc_quota.cluster.client import Cluster, ClusterError, ConflictError, Refusal, UnreachableError, concurrently
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.errors import QuotaError, listing
+from kubedc_quota.history.additions import additions, in_order
 from kubedc_quota.history.authors import Authors
-from kubedc_quota.history.entries import PRICE, STATE, SUBSCRIPTION, Author, Entry, Source
-from kubedc_quota.history.observation import GONE, Observation, Step, steps_due, terms_in_force
-from kubedc_quota.history.store import Head, Store, Summary
+from kubedc_quota.history.entries import PRICE, Terms
+from kubedc_quota.history.observation import GONE, Observation, terms_in_force
+from kubedc_quota.history.steps import lapse_with_no_namespace
+from kubedc_quota.history.store import Head, Store, Summary, in_force_digest, quota_digest, summary_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.sources.stack import Stack
+
+T = TypeVar("T")
 
 ATTEMPTS = 5
 REQUEST_SECONDS = 10
@@ -47,40 +52,56 @@ class Historian:
     settings: Settings
     stack: Stack | None
     summaries: dict[str, Summary] = field(default_factory=dict)
+    indexed: set[str] = field(default_factory=set)
+    """The names that have had a history. Where there is no summary, it was deleted."""
     trouble: str = ""
     """Why the summaries could not be read."""
-    folder: Path = field(default_factory=Path.cwd)
+    _username: str = ""
 
     @classmethod
     def open(cls, cluster: Cluster, settings: Settings, stack: Stack | None = None) -> Self:
+        store = Store(cluster.within(REQUEST_SECONDS), settings)
         try:
-            return cls(settings, stack, Store(cluster.within(REQUEST_SECONDS), settings).summaries())
+            indexed = store.indexed()
+            return cls(settings, stack, store.summaries(), indexed)
         except ClusterError as error:
             return cls(settings, stack, trouble=explained(error))
 
     def is_repriced(self, name: str, price: object) -> bool:
         return name in self.summaries and self.summaries[name].price != (price and str(price))
 
-    def is_paying(self, name: str) -> bool:
-        return name in self.summaries and self.summaries[name].state in _PAYING
+    def may_be_billed(self, name: str) -> bool:
+        """Whether its history says that it pays, or cannot say."""
+        if (summary := self.summaries.get(name)) is None:
+            return name in self.indexed
+        return summary.state in _PAYING or not summary.state
+
+    def possibly_billed(self) -> list[str]:
+        return sorted(filter(self.may_be_billed, {*self.summaries, *self.indexed}))
 
     def has_news(self, seen: Observation) -> bool:
-        if (summary := self.summaries.get(seen.name)) is None:
-            return bool(seen.due) and (bool(seen.made) or seen.due != GONE)
+        summary = self.summaries.get(seen.name)
+        if seen.due is None and summary is None:
+            return seen.was_written_once
+        if summary is None:
+            return bool(seen.made) or seen.due != GONE or seen.name in self.indexed
+        if seen.due is None:
+            has_lapsed = lapse_with_no_namespace(seen) not in (None, summary.state)
+            return bool(seen.made) or has_lapsed or in_force_digest(seen.found) != summary.in_force
         return bool(seen.made) or seen.digest != summary.digest
 
-    def record(self, cluster: Cluster, observations: Iterable[Observation]) -> Recorded:
-        """At most one for each organization. It never raises, since no quota may wait for a history."""
+    def record(self, cluster: Cluster, observations: Iterable[Observation], now: datetime) -> Recorded:
+        """At most one for each organization. It never raises, since a history may hold up no quota."""
         news, cluster = list(filter(self.has_news, observations)), cluster.within(REQUEST_SECONDS)
-        authors, failed, overtaken = Authors(cluster, self.stack, self.folder), dict[str, str](), list[str]()
-        hopeless = self.trouble
+        authors = Authors(self.stack, partial(self._identity, cluster))
+        failed, overtaken, hopeless = dict[str, str](), list[str](), self.trouble
 
         def attempt(seen: Observation) -> None:
             nonlocal hopeless
             try:
                 if hopeless:
                     failed[seen.name] = hopeless
-                elif not self._record(cluster, authors, seen):
+                elif not retried(partial(self._record, cluster, authors, seen, now)):
                     overtaken.append(seen.name)
             except QuotaError as error:
                 failed[seen.name] = explained(error)
@@ -88,28 +109,54 @@ class Historian:
                     hopeless = failed[seen.name]
 
         concurrently(attempt, news)
+        if not hopeless and (unindexed := set(self.summaries) - self.indexed):
+            try:
+                Store(cluster, self.settings).add_to_index(unindexed)
+                self.indexed |= unindexed
+            except QuotaError as error:
+                failed |= dict.fromkeys(unindexed - failed.keys(), explained(error))
         return Recorded(failed, overtaken)
 
-    def _record(self, cluster: Cluster, authors: Authors, seen: Observation) -> bool:
-        store, known = Store(cluster, self.settings), self.summaries.get(seen.name)
-        for attempt in range(ATTEMPTS, 0, -1):
-            head = store.head(seen.name)
-            is_fresh = head.version == (known.version if known else "")
-            is_fresh &= not (seen.is_late and head.entries and head.entries[-1].at > seen.at)
-            if not (is_fresh or (seen.made and self._still_holds(cluster, seen))):
-                self.summaries[seen.name] = Summary("", head.terms.get(STATE, ""), head.terms.get(PRICE), head.version)
-                return False
-            steps = list(steps_due(head.terms, seen, is_fresh=is_fresh))
-            entries = _entries(head, seen, steps, authors)
-            if not (entries or (head.version and seen.basis)):
-                break
+    def disown(self, cluster: Cluster, late_writes: Mapping[str, Terms]) -> Recorded:
+        """The next writer would take each of these for a change that a killed run had left, and record it."""
+        store, failed = Store(cluster.within(REQUEST_SECONDS), self.settings), {}
+
+        def mark(name: str) -> None:
+            if (head := store.head(name)).terms:
+                marked = replace(head, late_write=quota_digest(late_writes[name]))
+                store.append(name, marked, [], head.terms, head.basis)
+
+        for name in late_writes:
             try:
-                terms = steps[-1].terms if steps else head.terms
-                self.summaries[seen.name] = store.append(seen.name, head, entries, terms, seen.basis or head.basis)
-                break
-            except ConflictError:
-                if attempt == 1:
-                    raise
+                retried(partial(mark, name))
+            except QuotaError as error:
+                failed[name] = explained(error)
+        return Recorded(failed)
+
+    def _identity(self, cluster: Cluster) -> str:
+        self._username = self._username or identity(cluster).username
+        return self._username
+
+    def _record(self, cluster: Cluster, authors: Authors, seen: Observation, now: datetime) -> bool:
+        store, known = Store(cluster, self.settings), self.summaries.get(seen.name)
+        head = store.head(seen.name, must_exist=known is not None or seen.name in self.indexed)
+        is_fresh = not head.is_ours or (known is not None and known.sequence == head.sequence)
+        if seen.is_late and head.last and (head.last.applied_at or head.last.at) > seen.at:
+            is_fresh = False
+        if not (is_fresh or (seen.made and self._still_holds(cluster, seen))):
+            self.summaries[seen.name] = summary_of(head)._replace(digest="")
+            return False
+        if not is_fresh and _has_undone_a_newer_change(head, seen):
+            marked = replace(head, late_write=quota_digest(seen.entitled or {}))
+            self.summaries[seen.name] = store.append(seen.name, marked, [], head.terms, head.basis)
+            return False
+        entries, updated = additions(head, seen, authors, now, is_fresh=is_fresh)
+        if entries or (updated.terms and (updated != head or not head.is_ours)):
+            updated = replace(updated, sequence=head.sequence + 1)
+            entries = in_order(entries, head.last, cluster.now())
+            self.summaries[seen.name] = store.append(seen.name, updated, entries, updated.terms, updated.basis)
+        elif head.is_ours:
+            self.summaries[seen.name] = summary_of(head)
         return True
 
     def _still_holds(self, cluster: Cluster, seen: Observation) -> bool:
@@ -119,40 +166,25 @@ class Historian:
         return all(live.get(key) == value for key, value in wanted.items() if key != PRICE)
 
 
+def _has_undone_a_newer_change(head: Head, seen: Observation) -> bool:
+    """Another writer has since recorded a subscription that this one neither found nor wrote."""
+    if not (head.terms and head.last and seen.entitled):
+        return False
+    is_newer = (head.last.applied_at or head.last.at) >= seen.at.replace(microsecond=0)
+    return is_newer and quota_digest(head.terms) not in (quota_digest(seen.found), quota_digest(seen.entitled))
+
+
+def retried(append: Callable[[], T]) -> T:
+    """`append` reads the head again each time."""
+    for _ in range(ATTEMPTS - 1):
+        try:
+            return append()
+        except ConflictError:
+            continue
+    return append()
+
+
 def explained(error: QuotaError) -> str:
     if getattr(error, "refusal", None) is Refusal.NO_RIGHT:
         return "This identity has no right to the histories. Apply deploy/rbac.yaml, or set history to false."
     return str(error)
-
-
-def _entries(head: Head, seen: Observation, steps: Sequence[Step], authors: Authors) -> list[Entry]:
-    last = head.entries[-1] if head.entries else None
-    labels = seen.labels if seen.labels is not None else last.labels if last else {}
-    if last and not steps and labels != last.labels:
-        return [
-            Entry(_time_of(last, seen), Author(Source.RUN, "", "Its labels changed"), last.subscription, {}, labels)
-        ]
-    return [
-        Entry(
-            _time_of(last, seen, found_later=step.found_later),
-            authors.of(head, seen, step),
-            {key: step.terms[key] for key in SUBSCRIPTION if key in step.terms},
-            step.changes,
-            labels,
-            step.is_repair,
-            step.found_later or seen.is_late,
-        )
-        for step in steps
-    ]
-
-
-def _time_of(last: Entry | None, seen: Observation, *, found_later: bool = False) -> datetime:
-    """Never before the last entry, unless a wrong clock put that in the future."""
-    at = seen.at.replace(microsecond=0)
-    now = datetime.now(UTC)
-    # A month that is over never changes.
-    month_began = (now if seen.is_late else at).replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-    if last and found_later and seen.written_at and last.at <= seen.written_at <= at:
-        at = seen.written_at
-    at = max(at, month_began)
-    return last.at if last and at < last.at <= now else at

@@ -1,10 +1,10 @@
-"""What a writer found of one organization and what it left, and the entries that this calls for. It does no I/O."""
+"""What a writer found of one organization, and what it left. It does no I/O."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import datetime
-from typing import NamedTuple
+from datetime import datetime, timedelta
 
+from kubedc_quota.history.dated import DatedChange, dated_changes
 from kubedc_quota.history.entries import (
     ADDONS,
     PLAN,
@@ -12,21 +12,22 @@ from kubedc_quota.history.entries import (
     STATE,
     SUBSCRIPTION,
     Author,
+    Billing,
     Changes,
     Source,
     Terms,
     changes_between,
     describe_addons,
-    with_changes,
 )
 from kubedc_quota.history.store import Basis, digest_of
+from kubedc_quota.history.terms import billing_of, subscription_terms
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
 from kubedc_quota.quota.manifests import as_strings, hrq_key, s3_user_key
-from kubedc_quota.quota.objects import editor_of
+from kubedc_quota.quota.objects import editor_of, is_ours
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.in_force import (
@@ -42,7 +43,13 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Change, Reconciliation
 from kubedc_quota.sources.roster import Roster
 
+__all__ = ["GONE", "Observation", "observe", "subscription_terms", "terms_in_force"]
+
 GONE = {STATE: State.NONE.value}
+MAX_LABEL_CHARACTERS = 16_000
+"""Each entry repeats the labels, and a ConfigMap holds 1 MiB."""
+
+_PROVIDERS = dict(zip(names.PROVIDER_IDS, ("Stripe", "WHMCS"), strict=True))
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,31 +62,38 @@ class Observation:
     """What this writer changed in the cluster."""
     found: Terms = field(default_factory=dict)
     """What the cluster had before, priced by today's catalogue."""
+    found_billing: Billing | None = None
     edited: Collection[str] = ()
     """Those of `found` that someone else had set."""
     editors: Collection[str] = ()
     written_at: datetime | None = None
-    """When we had last written one of its objects before, by the API server's clock."""
+    """When we had last written its quota before, by the API server's clock."""
+    was_written_once: bool = False
+    """Whether that write also created the quota."""
+    has_no_namespace: bool = False
+    namespace_created: str = ""
+    """It tells one customer from the next of the same name."""
+    is_late: bool = False
+    """Whether it could not be recorded at the time."""
+
+    # The rest is from its entry, whether or not that is in force.
+    entitled: Terms | None = None
+    """Without the limits."""
+    billing: Billing | None = None
     labels: Mapping[str, str] | None = None
+    has_more_labels: bool = False
+    passed: tuple[DatedChange, ...] = ()
+    """The dated changes whose time has come. `basis` has the others."""
     basis: Basis | None = None
     note: Author | None = None
     reasons: Collection[str] = ()
     """Those of its hold and its grants."""
-    place: tuple[str, int] | None = None
-    """The file and line of its entry, unless an annotation had a say."""
-    is_late: bool = False
-    """Whether it could not be recorded at the time."""
+    is_listed: bool = False
+    """Whether its entry is in a file, and no annotation had a say."""
 
     @property
     def digest(self) -> str:
-        return digest_of(self.due, self.labels, self.basis)
-
-
-class Step(NamedTuple):
-    terms: Terms
-    changes: Changes
-    is_repair: bool = False
-    found_later: bool = False
+        return digest_of(self.due, self.labels, self.billing, self.basis)
 
 
 def observe(
@@ -90,60 +104,71 @@ def observe(
     catalogue: Catalogue,
     settings: Settings,
     now: datetime,
+    annotations: Mapping[str, str],
 ) -> Observation:
     """`written` has each object as the writer left it, or None if removed. `missed` is what it did not change."""
     name, live, entitlement = result.name, result.live, result.entitlement
-    found = terms_in_force(name, live, settings)
+    found, provider = terms_in_force(name, live, settings), provider_of(annotations, settings)
     after = replace(live, objects={key: each for key, each in (live.objects | dict(written)).items() if each})
     left = terms_in_force(name, after, settings) if written else found
-    seen = Observation(name, now, None, changes_between(found, left), found, written_at=_last_written(live))
+    written_at, was_written_once = _last_written(name, live, settings)
+    seen = Observation(
+        name,
+        now,
+        None,
+        changes_between(found, left),
+        found,
+        written_at=written_at,
+        was_written_once=was_written_once,
+        has_no_namespace=name in live.missing,
+        namespace_created=live.created.get(name, ""),
+    )
     if written or missed or result.left_alone:
-        edited, editors = _edited(name, live, found, settings), _editors(result)
-        paid = subscription_in_force(entitlement.organization, live, catalogue, settings, now) if entitlement else None
-        seen = replace(seen, found={**found, **_price(paid)}, edited=edited, editors=editors)
-    if entitlement is None or result.left_alone or any(each.key == hrq_key(name) for each in missed):
+        seen = replace(seen, edited=_edited(name, live, found, settings), editors=_editors(result))
+        paid = entitlement and subscription_in_force(entitlement.organization, live, catalogue, settings, now)
+        if paid and paid.price:
+            priced = {**found, PRICE: str(paid.price)}
+            seen = replace(seen, found=priced, found_billing=billing_of(paid, catalogue, provider))
+    if entitlement is None:
         return seen
-    if (missed and not written) or (subscription := subscription_terms(entitlement))[STATE] != left[STATE]:
+    seen = _with_its_entry(seen, entitlement, roster, catalogue, settings, provider)
+    if result.left_alone or any(change.key == hrq_key(name) for change in missed):
+        return seen
+    if (missed and not written) or entitlement.state != left[STATE]:
         return seen
     # A key that someone has added to one of our objects is no limit of the plan's.
     planned = limits_in_force(name, replace(live, objects=result.objects), settings)
-    due = subscription | {key: left[key] for key in planned if key in left}
-    organization, note = roster.organizations.get(name, entitlement.organization), roster.notes.get(name)
+    return replace(seen, due=subscription_terms(entitlement) | {key: left[key] for key in planned if key in left})
+
+
+def _with_its_entry(
+    seen: Observation, entitlement: Entitlement, roster: Roster, catalogue: Catalogue, settings: Settings, provider: str
+) -> Observation:
+    organization, note = roster.organizations.get(seen.name, entitlement.organization), roster.notes.get(seen.name)
+    dated, labels = list(dated_changes(entitlement, catalogue, settings, provider)), _storable(organization.labels)
     return replace(
         seen,
-        due=due,
-        labels=organization.labels,
-        basis=Basis(_digests(organization), _next_change(entitlement), digest_of(note.at, note.why) if note else ""),
+        entitled=subscription_terms(entitlement),
+        billing=billing_of(entitlement, catalogue, provider),
+        labels=labels,
+        has_more_labels=len(labels) < len(organization.labels),
+        passed=tuple(change for change in dated if change.at <= seen.at),
+        basis=Basis(
+            _digests(organization),
+            format_time(entitlement.changes_at[0]) if entitlement.changes_at else "",
+            digest_of(note.at, note.why) if note else "",
+            tuple(change for change in dated if change.at > seen.at),
+        ),
         note=Author(Source(note.source), note.who, note.why) if note and note.is_current else None,
-        place=None if settings.live_organizations or name in roster.lent else roster.places.get(name),
-        reasons=list(filter(None, [organization.hold, *(each.reason for each in entitlement.grants)])),
+        is_listed=not settings.live_organizations and seen.name not in roster.lent,
+        reasons=list(filter(None, [organization.hold, *(grant.reason for grant in entitlement.grants)])),
     )
 
 
-def steps_due(last: Terms, seen: Observation, *, is_fresh: bool = True) -> Iterator[Step]:
-    """From the terms that were last recorded. Unless it `is_fresh`, another writer has recorded since `seen.found`."""
-    if not last:
-        if seen.due and (seen.made or seen.due[STATE] != State.NONE):
-            before = with_changes(seen.due, {key: (new, old) for key, (old, new) in seen.made.items()})
-            before.pop(PRICE, None)
-            yield Step(seen.due, changes_between(before if seen.made else {}, seen.due))
-        return
-    if seen.due and not seen.made:
-        if changes := changes_between(last, seen.due):
-            # A price is in no object, so it changes as it is recorded.
-            yield Step(seen.due, changes, found_later=changes.keys() != {PRICE})
-        return
-    known = _caught_up(last, seen) if is_fresh else last
-    if known != last:
-        yield Step(known, changes_between(last, known), found_later=True)
-    after = seen.due or with_changes(known, {key: each for key, each in seen.made.items() if key not in SUBSCRIPTION})
-    undone = {key: each for key, each in seen.made.items() if known.get(key) == after.get(key) == each[1]}
-    if seen.found[STATE] == State.NONE:  # A missing HRQ changed no subscription.
-        undone = {key: each for key, each in undone.items() if key not in SUBSCRIPTION}
-    if undone and is_fresh:
-        yield Step(known, undone, is_repair=True)
-    if after != known:
-        yield Step(after, changes_between(known, after))
+def provider_of(annotations: Mapping[str, str], settings: Settings) -> str:
+    """Where files decide, no annotation counts."""
+    found = (provider for key, provider in _PROVIDERS.items() if annotations.get(key))
+    return next(found, "") if settings.live_organizations else ""
 
 
 def terms_in_force(name: str, live: Live, settings: Settings) -> dict[str, str]:
@@ -154,21 +179,18 @@ def terms_in_force(name: str, live: Live, settings: Settings) -> dict[str, str]:
         ADDONS: describe_addons((hrq and noted_addons(hrq)) or {}),
         STATE: (state_in_force(name, live) or State.NONE).value,
     }
-    return {key: each for key, each in terms.items() if each} | as_strings(limits_in_force(name, live, settings))
+    return {key: value for key, value in terms.items() if value} | as_strings(limits_in_force(name, live, settings))
 
 
-def _caught_up(last: Terms, seen: Observation) -> Terms:
-    """With what a writer of ours changed and did not record. Anyone may have removed a key, so that proves nothing."""
-    ours = {key: each for key, each in seen.found.items() if key != PRICE and key not in seen.edited}
-    if all(last.get(key) == each for key, each in ours.items()):
-        return last
-    known = {key: last[key] for key in seen.edited if key in last} | ours
-    for priced in (last, seen.due or {}):
-        if all(known.get(key) == priced.get(key) for key in (PLAN, ADDONS)):
+def _storable(labels: Mapping[str, str]) -> Mapping[str, str]:
+    """The shortest are kept, as a customer's number is among them."""
+    kept, room = set(), MAX_LABEL_CHARACTERS
+    for size, key in sorted((len(key) + len(value), key) for key, value in labels.items()):
+        if size > room:
             break
-    else:
-        priced = seen.found
-    return known | ({PRICE: priced[PRICE]} if PRICE in priced else {})
+        kept.add(key)
+        room -= size
+    return {key: value for key, value in labels.items() if key in kept}
 
 
 def _edited(name: str, live: Live, found: Terms, settings: Settings) -> set[str]:
@@ -187,30 +209,26 @@ def _editors(result: Reconciliation) -> list[str]:
     return sorted({each for live, keys in edits if (each := editor_of(live, *keys))} - {names.FIELD_MANAGER})
 
 
-def _last_written(live: Live) -> datetime | None:
-    managers = (entry for each in live.objects.values() for entry in each["metadata"].get("managedFields") or ())
-    times = [each["time"] for each in managers if each.get("manager") == names.FIELD_MANAGER and each.get("time")]
-    return datetime.fromisoformat(max(times)) if times else None
-
-
-def subscription_terms(entitlement: Entitlement) -> dict[str, str]:
-    addons = describe_addons(entitlement.organization.addons) if entitlement.state is not State.NONE else ""
-    terms = {PLAN: entitlement.plan_id, ADDONS: addons, STATE: entitlement.state.value}
-    return {key: each for key, each in terms.items() if each} | _price(entitlement)
-
-
-def _price(entitlement: Entitlement | None) -> dict[str, str]:
-    return {PRICE: str(entitlement.price)} if entitlement and entitlement.price else {}
-
-
-def _next_change(entitlement: Entitlement) -> str:
-    return format_time(entitlement.changes_at[0]) if entitlement.changes_at else ""
+def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
+    """Only an apply sets a subscription. Our other writes to an HRQ keep notes."""
+    hrq = live.original(hrq_key(name))
+    times = [
+        datetime.fromisoformat(entry["time"])
+        for manifest in ([hrq] if hrq else live.objects.values())
+        for entry in manifest["metadata"].get("managedFields") or ()
+        if entry.get("manager") == names.FIELD_MANAGER and entry.get("time")
+        if not hrq or entry.get("operation") == "Apply"
+    ]
+    created = hrq and is_ours(hrq, settings.owner) and hrq["metadata"].get("creationTimestamp")
+    # The two times are whole seconds, and are taken a moment apart.
+    is_once = bool(times and created) and max(times) - datetime.fromisoformat(str(created)) <= timedelta(seconds=1)
+    return max(times, default=None), is_once
 
 
 def _digests(organization: Organization) -> list[str]:
     """`watch` stores a `next` that is due, and a grace that has ended, and neither is anyone's edit."""
-    forms = [organization := replace(organization, labels={}, suspended_at=None)]
-    forms += [organization.as_of(organization.next.at)] if organization.next else []
+    organization = replace(organization, labels={}, suspended_at=None)
+    forms = [organization, *([organization.as_of(organization.next.at)] if organization.next else [])]
     if organization.subscription is State.SUSPENDED:
-        forms += [replace(each, subscription=State.CANCELED) for each in forms]
-    return [digest_of(repr(each)) for each in forms]
+        forms += [replace(form, subscription=State.CANCELED) for form in forms]
+    return [digest_of(repr(form)) for form in forms]

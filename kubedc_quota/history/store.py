@@ -2,42 +2,66 @@
 
 An organization's head, `quota-history.NAME`, has its latest entries and is appended to under a `resourceVersion`. A
 full head is first copied to an immutable page, so a writer that is killed or overtaken loses and repeats nothing.
+One more ConfigMap, the index, names every history that was ever begun, so that a deleted one is missed.
+
+Damage never raises. Whatever can be read is read, the entry after the damage has a `gap`, and appending goes on.
 """
 
 import base64
 import gzip
 import hashlib
 import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
 
 import orjson
 
 from kubedc_quota.cluster.client import Cluster, ConflictError, Query
 from kubedc_quota.errors import CannotRunError, quote
-from kubedc_quota.history.entries import PRICE, STATE, Entry, Terms
+from kubedc_quota.history.dated import DatedChange
+from kubedc_quota.history.entries import (
+    ADDONS,
+    PLAN,
+    PRICE,
+    STATE,
+    SUBSCRIPTION,
+    Author,
+    Entry,
+    Source,
+    Terms,
+    is_paying,
+)
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, labels_of
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
+from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 
 FORMAT = "1"
 PAGE_ENTRIES = 20
 PAGE_BYTES = 256 * 1024
 """A ConfigMap holds 1 MiB, and the head also has the terms."""
+END_OF_TIME = datetime.max.replace(tzinfo=UTC)
+"""The time of the entry that stands for a gap which no writer has closed yet."""
 
 _PREFIX = "quota-history."
-_PART, _FORMAT, _SUMMARY = (f"{names.BILLING}history{each}" for each in ("", "-format", "-summary"))
-_ENTRIES, _PACKED = "entries.jsonl", "entries.jsonl.gz"
+_PART, _FORMAT, _SUMMARY = (f"{names.BILLING}history{suffix}" for suffix in ("", "-format", "-summary"))
+_ENTRIES, _PACKED, _LATEST = "entries.jsonl", "entries.jsonl.gz", "latest.json"
+_UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, OSError, EOFError, zlib.error)
+
+_Part = list[Entry | str]
+"""The entries of a head or a page. In the place of what cannot be read, it has the reason."""
 
 
-class DamagedError(CannotRunError):
+class NewerFormatError(CannotRunError):
     pass
 
 
 class Basis(NamedTuple):
-    """What the next change is compared with, to tell who made it."""
+    """What the next change is compared with, to tell who made it and from when it counts."""
 
     entries: Sequence[str] = ()
     """Digests of the organization's own entry: as it is, and as the clock would leave it."""
@@ -45,6 +69,8 @@ class Basis(NamedTuple):
     """When the clock changes something next."""
     note: str = ""
     """A digest of the last `changed-by` annotation, which explains only one change."""
+    dated: Sequence[DatedChange] | None = None
+    """Those that were still to come. None where the head knows only `due`."""
 
 
 class Summary(NamedTuple):
@@ -53,94 +79,221 @@ class Summary(NamedTuple):
     digest: str
     state: str
     price: str | None
-    version: str = ""
+    in_force: str = ""
+    """A digest of the terms that the cluster's objects show."""
+    sequence: int = 0
 
 
 @dataclass(frozen=True)
 class Head:
     terms: Terms = field(default_factory=dict)
+    """Empty where there is no history yet, and after a gap."""
     basis: Basis = field(default_factory=Basis)
     entries: Sequence[Entry] = ()
     previous: str = ""
     """The name of the page before."""
     version: str = ""
-    """Empty where there is no history yet."""
+    """Empty where the ConfigMap does not exist."""
+    text: str = ""
+    """The entries as they are stored, which is never rewritten."""
+    gap: str = ""
+    """Why the latest entries are missing, if they are."""
+    is_ours: bool = False
+    """Whether it has this owner's labels, and so a summary."""
+    sequence: int = 0
+    """How often a writer has recorded. An adjustment leaves it as it is, and so overtakes no writer."""
+    changed_at: datetime | None = None
+    """When the subscription last changed. No dated change goes back beyond that."""
+    commit: str = ""
+    """The checkout that was last recorded from."""
+    schedulers: Mapping[str, Author] = field(default_factory=dict)
+    """Who wrote each of the dated changes, by its key."""
+    namespace_created: str = ""
+    late_write: str = ""
+    """The `quota_digest` of an older subscription that a run may have written over a newer one."""
+
+    @property
+    def last(self) -> Entry | None:
+        """An adjustment repeats the terms of the entry before it, so it serves where a page has taken that away."""
+        with_terms = [entry for entry in self.entries if not entry.adjustment] or self.entries
+        return with_terms[-1] if with_terms else None
+
+    @property
+    def open_from(self) -> datetime | None:
+        """The first date that can change its bill. A month with that date is not complete until a run records it."""
+        if not is_paying(self.terms):
+            return None
+        if self.basis.dated is None:
+            return datetime.fromisoformat(self.basis.due) if self.basis.due else None
+        changing = (change.at for change in self.basis.dated if change.applied_to(self.terms) != self.terms)
+        return min(changing, default=None)
 
 
 def digest_of(*values: object) -> str:
-    return hashlib.sha256(orjson.dumps(values, default=list, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+    def plain(value: Any) -> object:
+        return list(value) if isinstance(value, Iterable) else f"{value:f}"
+
+    return hashlib.sha256(orjson.dumps(values, default=plain, option=orjson.OPT_SORT_KEYS)).hexdigest()[:16]
+
+
+def quota_digest(terms: Terms) -> str:
+    """Of the subscription, as far as an HRQ shows it."""
+    return digest_of(*map(terms.get, (PLAN, ADDONS, STATE)))
+
+
+def in_force_digest(terms: Terms) -> str:
+    return digest_of({key: value for key, value in terms.items() if key != PRICE})
+
+
+def summary_of(head: Head, last: Entry | None = None) -> Summary:
+    """A head that awaits a writer has no digest, so that every observation is news to it."""
+    last = last or head.last
+    is_settled = last and head.terms and not head.late_write
+    digest = digest_of(head.terms, last.labels, last.billing, head.basis) if last and is_settled else ""
+    return Summary(digest, head.terms.get(STATE, ""), head.terms.get(PRICE), in_force_digest(head.terms), head.sequence)
 
 
 class Store:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
         self._cluster, self._namespace, self._owner = cluster, settings.platform_namespace, settings.owner
+        # No organization has a dot in its name, and an owner need not be fit for a name.
+        self._index = self._key(f"{_PREFIX}index.of-{digest_of(self._owner)}")
 
     def summaries(self) -> dict[str, Summary]:
-        query = Query(kinds.CONFIG_MAP, self._namespace, labels=self._ours, metadata_only=True)
-        return {_organization_of(each): _summary(each) for each in self._cluster.list(query)}
+        ours = f"{_PART}=head,{names.OWNER}={self._owner}"
+        query = Query(kinds.CONFIG_MAP, self._namespace, labels=ours, metadata_only=True)
+        return {_organization_of(stored): _summary(stored) for stored in self._cluster.list(query)}
 
-    def head(self, name: str) -> Head:
-        return _head(found) if (found := self._get(_PREFIX + name)) else Head()
+    def indexed(self) -> set[str]:
+        return set(dig(self._cluster.get(self._index), "data") or ())
+
+    def add_to_index(self, organizations: Collection[str]) -> None:
+        data = dict.fromkeys(organizations, "kept")
+        metadata = {"name": self._index.name, "namespace": self._namespace}
+        try:
+            self._cluster.create(kinds.CONFIG_MAP, {"metadata": metadata, "data": data})
+        except ConflictError:
+            self._cluster.patch(self._index, {"data": data})
+
+    def head(self, name: str, *, must_exist: bool = False) -> Head:
+        """`must_exist` is for a name that is in the index."""
+        if stored := self._get(_PREFIX + name):
+            return self._head(stored)[0]
+        return Head(gap=f"{self._key(_PREFIX + name)} was deleted." if must_exist else "")
 
     def append(self, name: str, head: Head, entries: Sequence[Entry], terms: Terms, basis: Basis) -> Summary:
-        """Raises ConflictError where `head` is no longer the latest."""
-        text, previous = _lines(head.entries), head.previous
-        if entries and (len(head.entries) >= PAGE_ENTRIES or len(text) >= PAGE_BYTES):
+        """It also stores what else `head` remembers. Raises ConflictError where `head` is no longer the latest."""
+        text, previous = head.text, head.previous
+        last = next((entry for entry in reversed(entries) if not entry.adjustment), None)
+        if (last and len(head.entries) >= PAGE_ENTRIES) or (entries and len(text.encode()) >= PAGE_BYTES):
             text, previous = "", self._seal(name, text, previous)
-        labels = (entries or head.entries)[-1].labels
-        summary = [digest_of(terms, labels, basis), terms[STATE], terms.get(PRICE)]
-        metadata = self._metadata(name, _PREFIX + name, "head")
-        metadata["annotations"] = {_SUMMARY: orjson.dumps(summary).decode()}
-        latest = orjson.dumps({"terms": terms, "basis": basis._asdict()}).decode()
-        data = {_ENTRIES: text + _lines(entries), "latest.json": latest, "previous": previous}
-        if not head.version:
-            return _summary(self._cluster.create(kinds.CONFIG_MAP, {"metadata": metadata, "data": data}))
-        changes = {"metadata": metadata | {"resourceVersion": head.version}, "data": data}
-        return _summary(self._cluster.patch(self._key(_PREFIX + name), changes))
+        text += "".join(orjson.dumps(entry.as_json()).decode() + "\n" for entry in entries)
+        summary = summary_of(replace(head, terms=terms, basis=basis), last)
+        metadata = self._metadata(name, _PREFIX + name, "head") | {
+            "annotations": {_SUMMARY: orjson.dumps(list(summary)).decode()}
+        }
+        dated = None if basis.dated is None else [change.as_json() for change in basis.dated]
+        latest = {
+            "terms": terms,
+            "basis": basis._asdict() | {"dated": dated},
+            "checksum": digest_of(text),
+            "changedAt": head.changed_at,
+            "commit": head.commit,
+            "schedulers": {key: list(author) for key, author in head.schedulers.items()},
+            "namespaceCreated": head.namespace_created,
+            "lateWrite": head.late_write,
+        }
+        data = {_ENTRIES: text, _LATEST: orjson.dumps(latest).decode(), "previous": previous}
+        if head.version:
+            changes = {"metadata": metadata | {"resourceVersion": head.version}, "data": data}
+            self._cluster.patch(self._key(_PREFIX + name), changes)
+        else:
+            self._cluster.create(kinds.CONFIG_MAP, {"metadata": metadata, "data": data})
+        return summary
 
     def latest(self, name: str) -> list[Entry]:
         """At least a page of entries, if it has that many, from two requests at most."""
         head = self.head(name)
         page = self._get(head.previous) if head.previous else None
-        return [*(_page(page)[0] if page else ()), *head.entries]
+        return _joined([*(_page(page) if page else ()), *head.entries])
 
-    def histories(self, warn: Callable[[str], object], name: str = "") -> Iterator[tuple[str, list[Entry]]]:
-        """Each whole, oldest entry first. What cannot be read is left out, and `warn` is told."""
+    def histories(
+        self, warn: Callable[[str], object], name: str = "", *, pending: bool = False
+    ) -> Iterator[tuple[str, list[Entry]]]:
+        """Each whole, oldest entry first. `warn` is told of each gap. `pending` adds unrecorded dated changes."""
         labels = f"{_PART},{names.ORGANIZATION}={name}" if name else _PART
         query = Query(kinds.CONFIG_MAP, self._namespace, labels=labels, trim=_without_managers)
-        found = {each["metadata"]["name"]: each for each in self._cluster.list(query)}
-        heads = [each for each in found.values() if labels_of(each)[_PART] == "head"]
-        for stored in sorted(heads, key=_organization_of):
-            if labels_of(stored).get(names.OWNER) != self._owner and not name:
+        # The index is read first, as a history enters it only after it was begun.
+        begun, parts = self.indexed(), defaultdict[str, dict[str, Manifest]](dict)
+        for stored in self._cluster.list(query):
+            parts[_organization_of(stored)][stored["metadata"]["name"]] = stored
+        for organization in [name] if name else sorted({*begun, *parts}):
+            found = parts[organization]
+            owners = [found[_PREFIX + organization]] if _PREFIX + organization in found else found.values()
+            is_ours = any(labels_of(stored).get(names.OWNER) == self._owner for stored in owners)
+            if found and not (name or is_ours):
                 continue
-            parts, organization = list[Sequence[Entry]](), _organization_of(stored)
+            if found or organization in begun:
+                entries = self._history(organization, found, pending=pending)
+                for gap in dict.fromkeys(entry.gap for entry in entries if entry.gap):
+                    warn(describe_gap(organization, gap))
+                yield organization, entries
+
+    def _history(self, name: str, stored: dict[str, Manifest], *, pending: bool) -> list[Entry]:
+        head, part = Head(), _Part([f"{self._key(_PREFIX + name)} is missing."])
+        if found := stored.pop(_PREFIX + name, None):
             try:
-                parts, previous = [(head := _head(stored)).entries], head.previous
-                while previous:
-                    if (page := found.pop(previous, None)) is None:
-                        raise DamagedError(f"{self._key(previous)} is missing. Restore it from a backup.")
-                    entries, previous = _page(page)
-                    parts.append(entries)
-            except DamagedError as error:
-                warn(f"The history of {organization} is incomplete: {error}")
-            yield organization, [entry for part in reversed(parts) for entry in part]
-        for lost in sorted({*map(_organization_of, found.values())} - {*map(_organization_of, heads)}):
-            warn(
-                f"The history of {lost} is left out: {self._key(_PREFIX + lost)} is missing. Restore it from a backup."
-            )
+                head, part = self._head(found)
+            except NewerFormatError as error:
+                part = [str(error)]
+        # A writer that was killed may have sealed the head's entries already.
+        stored.pop(_page_name(name, head.text, head.previous), None)
+
+        def back_from(previous: str) -> _Part:
+            pages = []
+            while previous:
+                page = stored.pop(previous, None)
+                pages.append(_page(page) if page else [f"{self._key(previous)} is missing."])
+                previous = dig(page, "data", "previous")
+            return [item for page in reversed(pages) for item in page]
+
+        linked = back_from(head.previous) + part
+        ends = stored.keys() - {dig(page, "data", "previous") for page in stored.values()}
+        for loose in sorted(map(back_from, sorted(ends)), key=_begins_at, reverse=True):
+            is_explained = isinstance(linked[0], str) or linked[0].gap
+            linked = [*loose, *([] if is_explained else [f"{self._key(_PREFIX + name)} was deleted."]), *linked]
+        entries = _joined(linked)
+        return [*entries, *_pending(head)] if pending else entries
+
+    def _head(self, stored: Manifest) -> tuple[Head, _Part]:
+        key, labels = ObjectKey.of(stored, kinds.CONFIG_MAP), labels_of(stored)
+        if labels.get(_FORMAT, FORMAT) != FORMAT:
+            found = quote(labels[_FORMAT])
+            raise NewerFormatError(f"{key} has the format {found}, and this release reads {FORMAT}. Upgrade it.")
+        text, edited = dig(stored, "data", _ENTRIES) or "", f"{key} has been edited."
+        text += "" if text.endswith("\n") or not text else "\n"
+        part = _lines(text.encode(), edited)
+        head = Head(
+            entries=[item for item in part if isinstance(item, Entry)],
+            previous=dig(stored, "data", "previous") or "",
+            version=stored["metadata"]["resourceVersion"],
+            text=text,
+            is_ours=(labels.get(_PART), labels.get(names.OWNER)) == ("head", self._owner),
+            sequence=_summary(stored).sequence,
+        )
+        with suppress(*_UNREADABLE):
+            latest = orjson.loads(stored["data"][_LATEST])
+            if isinstance(part[-1], Entry) and latest.get("checksum") in (None, digest_of(text)):
+                return _remembering(head, latest), part
+        return replace(head, gap=edited), [*part, edited]
 
     def _seal(self, name: str, text: str, previous: str) -> str:
-        """A page is named by what it holds, so making it twice does no harm."""
-        page = f"{_PREFIX}{name}.{digest_of(text, previous)}"
+        page = _page_name(name, text, previous)
         packed = {_PACKED: base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()}
         body = {"metadata": self._metadata(name, page, "page"), "data": {"previous": previous}, "binaryData": packed}
         with suppress(ConflictError):
             self._cluster.create(kinds.CONFIG_MAP, {**body, "immutable": True})
         return page
-
-    @property
-    def _ours(self) -> str:
-        return f"{_PART}=head,{names.OWNER}={self._owner}"
 
     def _metadata(self, organization: str, name: str, part: str) -> Manifest:
         labels = {_PART: part, _FORMAT: FORMAT, names.OWNER: self._owner, names.ORGANIZATION: organization}
@@ -153,6 +306,15 @@ class Store:
         return self._cluster.get(self._key(name))
 
 
+def describe_gap(organization: str, gap: str) -> str:
+    return f"The history of {organization} is incomplete: {gap} Restore it from a backup."
+
+
+def _page_name(name: str, text: str, previous: str) -> str:
+    """A page is named by what it contains, so making it twice does no harm."""
+    return f"{_PREFIX}{name}.{digest_of(text, previous)}"
+
+
 def _organization_of(stored: Manifest) -> str:
     return str(stored["metadata"]["name"]).removeprefix(_PREFIX).partition(".")[0]
 
@@ -163,41 +325,84 @@ def _without_managers(stored: Manifest) -> Manifest:
 
 
 def _summary(stored: Manifest) -> Summary:
+    """It does not vouch for data that someone else has written since."""
     try:
-        digest, state, price = orjson.loads(annotations_of(stored).get(_SUMMARY, ""))
+        summary = Summary(*orjson.loads(annotations_of(stored).get(_SUMMARY, "")))
+        summary = summary._replace(sequence=int(summary.sequence))
     except (ValueError, TypeError):
-        digest, state, price = "", "", None
-    return Summary(digest, state, price, stored["metadata"]["resourceVersion"])
+        return Summary("", "", None)
+    others = (
+        entry for entry in stored["metadata"].get("managedFields") or () if entry["manager"] != names.FIELD_MANAGER
+    )
+    is_edited = any(dig(entry, "fieldsV1", "f:data") for entry in others)
+    return summary._replace(digest="") if is_edited else summary
 
 
-def _head(stored: Manifest) -> Head:
-    with _reading(stored):
-        data, latest = stored["data"], orjson.loads(stored["data"]["latest.json"])
-        if not ((entries := _entries(data[_ENTRIES].encode())) and latest["terms"][STATE]):
-            raise ValueError
-        basis = Basis(*(latest["basis"][key] for key in Basis._fields))
-        return Head(latest["terms"], basis, entries, data["previous"], stored["metadata"]["resourceVersion"])
+def _remembering(head: Head, latest: Mapping[str, Any]) -> Head:
+    basis, changed_at = latest["basis"], latest.get("changedAt")
+    dated = None if basis.get("dated") is None else tuple(map(DatedChange.from_json, basis["dated"]))
+    moves = (entry.at for entry in head.entries if not entry.is_repair and entry.changes.keys() & set(SUBSCRIPTION))
+    return replace(
+        head,
+        terms={**latest["terms"], STATE: State(latest["terms"][STATE]).value},
+        basis=Basis(list(basis["entries"]), basis["due"], basis["note"], dated),
+        changed_at=datetime.fromisoformat(changed_at) if changed_at else max(moves, default=head.entries[0].at),
+        commit=latest.get("commit", ""),
+        schedulers={
+            key: Author(Source(source), who, why) for key, (source, who, why) in latest.get("schedulers", {}).items()
+        },
+        namespace_created=latest.get("namespaceCreated", ""),
+        late_write=latest.get("lateWrite", ""),
+    )
 
 
-def _page(stored: Manifest) -> tuple[list[Entry], str]:
-    with _reading(stored):
-        return _entries(gzip.decompress(base64.b64decode(stored["binaryData"][_PACKED]))), stored["data"]["previous"]
-
-
-@contextmanager
-def _reading(stored: Manifest) -> Iterator[None]:
-    key = ObjectKey.of(stored, kinds.CONFIG_MAP)
-    if (found := labels_of(stored).get(_FORMAT)) != FORMAT:
-        raise DamagedError(f"{key} has the format {quote(found)}, and this release reads {FORMAT}. Upgrade it.")
+def _page(stored: Manifest) -> _Part:
+    edited = f"{ObjectKey.of(stored, kinds.CONFIG_MAP)} has been edited."
     try:
-        yield
-    except (ValueError, TypeError, KeyError, AttributeError, ArithmeticError, OSError, EOFError, zlib.error):
-        raise DamagedError(f"{key} has been edited, and cannot be read. Restore it from a backup.") from None
+        text = gzip.decompress(base64.b64decode(stored["binaryData"][_PACKED]))
+        name = _page_name(_organization_of(stored), text.decode(), stored["data"]["previous"])
+    except _UNREADABLE:
+        return [edited]
+    return _lines(text, edited) + ([] if name == stored["metadata"]["name"] else [edited])
 
 
-def _lines(entries: Sequence[Entry]) -> str:
-    return b"".join(orjson.dumps(each.as_json()) + b"\n" for each in entries).decode()
+def _lines(text: bytes, edited: str) -> _Part:
+    part = _Part()
+    for line in text.splitlines():
+        try:
+            part.append(Entry.from_json(orjson.loads(line)))
+        except _UNREADABLE:
+            part.append(edited)
+    return part
 
 
-def _entries(lines: bytes) -> list[Entry]:
-    return [Entry.from_json(orjson.loads(line)) for line in lines.splitlines()]
+def _begins_at(part: _Part) -> datetime:
+    return next((item.at for item in part if isinstance(item, Entry)), END_OF_TIME)
+
+
+def _joined(part: _Part) -> list[Entry]:
+    """What is missing becomes the `gap` of the next entry that has terms."""
+    entries, gap = [], ""
+    for item in part:
+        if isinstance(item, str):
+            gap = item
+        elif item.adjustment or not gap:
+            entries.append(item)
+        else:
+            entries.append(replace(item, gap=item.gap or gap))
+            gap = ""
+    if gap:
+        entries.append(Entry(END_OF_TIME, Author(Source.RUN, "", ""), {STATE: State.NONE.value}, {}, gap=gap))
+    return entries
+
+
+def _pending(head: Head) -> Iterator[Entry]:
+    if (open_from := head.open_from) is None or (last := head.last) is None:
+        return
+    last = Entry(open_from, last.author, last.subscription, {}, last.labels, billing=last.billing, is_pending=True)
+    if head.basis.dated is None:
+        yield last
+    for change in sorted(head.basis.dated or (), key=lambda change: change.at):
+        if (terms := change.applied_to(last.subscription)) != last.subscription:
+            last = replace(last, at=change.at, subscription=terms, billing=change.billing or last.billing)
+            yield last

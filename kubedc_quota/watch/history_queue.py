@@ -1,17 +1,25 @@
-"""The histories under `watch`. Workers note what they did, and one thread adds it, so no quota waits for that."""
+"""The histories under `watch`. Workers note what they did, and one thread adds it, so a quota seldom waits for that.
+
+The cluster is the only other record of a change that waits here. So before a worker overwrites that record, it adds
+what is waiting itself. A kill then loses nothing that the next writer cannot find.
+"""
 
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
+from datetime import datetime
+from itertools import islice
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.history.dated import DatedChange
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.history.observation import GONE, Observation
+from kubedc_quota.reconcile.result import Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.fleet import Fleet
-from kubedc_quota.run.history import observed
+from kubedc_quota.run.history import before_writing, observed
 from kubedc_quota.run.result import Part
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue
@@ -20,17 +28,21 @@ from kubedc_quota.watch.telemetry import Log
 RETRY_SECONDS = 5
 MAX_WAITING = 100
 """For each organization, while its history cannot be written."""
-BATCH = 200
+BATCH = 32
+"""A worker may have to wait for the batch that has its organization."""
 
 
 class HistoryQueue:
-    def __init__(self, cluster: Cluster, queue: WorkQueue, log: Log) -> None:
-        self._cluster, self._queue, self._log = cluster, queue, log
+    def __init__(self, cluster: Cluster, queue: WorkQueue, log: Log, clock: Callable[[], datetime]) -> None:
+        self._cluster, self._queue, self._log, self._clock = cluster, queue, log, clock
         self._historian: Historian | None = None
         self._waiting: dict[str, deque[Observation]] = {}
+        self._being_written: set[str] = set()
         self._retry_at: dict[str, float] = {}
+        self._folded: dict[str, tuple[DatedChange, ...]] = {}
+        """The past dates of each organization, as they were before `watch` rewrote its annotations."""
         self._warned: set[str] = set()
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
 
     def open(self, stack: Stack) -> None:
         """Before a worker looks at an organization, as `Historian` requires."""
@@ -41,13 +53,39 @@ class HistoryQueue:
             elif self._historian is None or self._historian.stack != stack:
                 self._adopt(Historian.open(self._cluster, stack.settings, stack))
 
+    def note_dates(self, fleet: Fleet, result: Reconciliation) -> None:
+        """Before a `next` that is due becomes part of the annotations, which then no longer have its date."""
+        if self._historian:
+            self._folded[result.name] = observed(fleet, Part(result)).passed
+
+    def catch_up(self, fleet: Fleet, result: Reconciliation) -> None:
+        """Before the organization's objects are overwritten. A history that cannot be written is not waited for."""
+        name, historian = result.name, self._historian
+        if historian is None or historian.trouble or name == SHARED or not (seen := before_writing(fleet, result)):
+            return
+        while self._write_next([name], waits=True):
+            pass
+        with self._lock:
+            if name in self._waiting or not historian.has_news(seen):
+                return
+            self._waiting[name] = deque([self._with_folded_dates(seen)])
+        self._write_next([name], waits=True)
+
     def note(self, fleet: Fleet, part: Part) -> None:
         if self._historian and part.name != SHARED:
-            self._add(self._historian, observed(fleet, part))
+            seen = self._with_folded_dates(observed(fleet, part))
+            if seen.due:
+                self._folded.pop(part.name, None)
+            self._add(self._historian, seen)
 
     def note_departure(self, fleet: Fleet, name: str) -> None:
-        if self._historian and self._historian.is_paying(name) and fleet.settings.shard.includes(name):
+        self._folded.pop(name, None)
+        is_billed = self._historian and (name in self._waiting or self._historian.may_be_billed(name))
+        if self._historian and is_billed and fleet.settings.shard.includes(name):
             self._add(self._historian, Observation(name, fleet.now, GONE))
+
+    def _with_folded_dates(self, seen: Observation) -> Observation:
+        return replace(seen, passed=(*self._folded.get(seen.name, ()), *seen.passed))
 
     def _add(self, historian: Historian, seen: Observation) -> None:
         name = seen.name
@@ -56,36 +94,58 @@ class HistoryQueue:
                 self._waiting |= {name: deque([seen])} if historian.has_news(seen) else {}
             elif seen.made or (seen.due and seen.digest != waiting[-1].digest):
                 if len(waiting) >= MAX_WAITING:
-                    self._log("warning", "history lost", organization=name, at=waiting.pop().at.isoformat())
+                    self._lose(waiting.pop())
                 waiting.append(seen)
 
     def write(self, may_go_on: Callable[[], bool]) -> None:
-        while may_go_on() and (historian := self._historian) and (batch := self._next_batch()):
-            if historian.trouble:
-                historian = Historian.open(self._cluster, historian.settings, historian.stack)
-                with self._lock:
-                    self._adopt(historian)
-            recorded = historian.record(self._cluster, batch)
+        while may_go_on() and self._write_next(self._waiting):
+            pass
+
+    def _write_next(self, names: Collection[str], *, waits: bool = False) -> bool:
+        """The oldest waiting observation of each, for one batch. False if none was due."""
+        with self._lock:
+            self._lock.wait_for(lambda: not waits or self._being_written.isdisjoint(names))
+            free = (name for name in names if name in self._waiting and name not in self._being_written)
+            due = (name for name in free if self._retry_at.get(name, 0) <= time.monotonic())
+            batch = {name: self._waiting[name][0] for name in islice(due, BATCH)}
+            if (historian := self._historian) is None or not batch:
+                return False
+            self._being_written |= batch.keys()
+        try:
+            self._record(historian, list(batch.values()))
+        finally:
             with self._lock:
-                for name in (each.name for each in batch):
-                    self._settle(name, failed=name in recorded.failed, overtaken=name in recorded.overtaken)
-            for name in recorded.overtaken:
-                self._queue.add(name, Priority.BULK)
+                self._being_written -= batch.keys()
+                self._lock.notify_all()
+        return True
+
+    def _record(self, historian: Historian, batch: list[Observation]) -> None:
+        if historian.trouble:
+            historian = Historian.open(self._cluster, historian.settings, historian.stack)
+            with self._lock:
+                self._adopt(historian)
+        recorded = historian.record(self._cluster, batch, self._clock())
+        with self._lock:
+            for seen in batch:
+                self._settle(seen.name, failed=seen.name in recorded.failed, overtaken=seen.name in recorded.overtaken)
             news = {name: cause for name, cause in recorded.failed.items() if name not in self._warned}
             self._warned |= news.keys()
-            for warning in recorded._replace(failed=news).warnings:
-                self._log("warning", "finding", message=warning)
+        for seen in batch:
+            if seen.name in recorded.overtaken:
+                self._queue.add(seen.name, Priority.BULK)
+                if seen.is_late and seen.made:
+                    self._lose(seen)
+        for warning in recorded._replace(failed=news).warnings:
+            self._log("warning", "finding", message=warning)
+
+    def _lose(self, seen: Observation) -> None:
+        self._log("warning", "history lost", organization=seen.name, at=seen.at.isoformat())
 
     def _adopt(self, historian: Historian) -> None:
         self._historian = historian
         # Someone may have left while nobody was watching.
-        for name in filter(historian.is_paying, historian.summaries):
+        for name in historian.possibly_billed():
             self._queue.add(name, Priority.BULK)
-
-    def _next_batch(self) -> list[Observation]:
-        with self._lock:
-            due = (each[0] for name, each in self._waiting.items() if self._retry_at.get(name, 0) <= time.monotonic())
-            return list(due)[:BATCH]
 
     def _settle(self, name: str, *, failed: bool, overtaken: bool) -> None:
         waiting = self._waiting.pop(name, deque())
@@ -96,5 +156,5 @@ class HistoryQueue:
             self._warned.discard(name)
         if waiting:
             self._waiting[name] = (
-                deque(replace(each, is_late=True) for each in waiting) if failed or overtaken else waiting
+                deque(replace(seen, is_late=True) for seen in waiting) if failed or overtaken else waiting
             )

@@ -35,7 +35,7 @@ HNC_PATIENCE_SECONDS = 10
 
 class Worker:
     def __init__(self, cluster: Cluster, queue: WorkQueue, reports: Reports, clock: Callable[[], datetime]) -> None:
-        self.history = HistoryQueue(cluster, queue, reports.log)
+        self.history = HistoryQueue(cluster, queue, reports.log, clock)
         self._cluster, self._queue, self._reports, self._clock = cluster, queue, reports, clock
         self._fights = Fights()
         self._stopped_at: dict[str, float] = {}
@@ -54,6 +54,10 @@ class Worker:
         self._reports.expect(result)
         wakes_later = self._note_sequels(result, item.priority)
 
+        # What a run wrote for an older subscription was never due, so neither that nor its repair is history.
+        is_history = not self._fights.is_rewrite(result)
+        if is_history:
+            self.history.catch_up(change_set.fleet, result)
         part, left = self._write(view, change_set, result)
         failures += [f"{name or 'shared objects'}: {step['text']}" for step in part.skipped or () if step["failed"]]
         is_done = len(part.made) == len(result.changes)
@@ -61,8 +65,7 @@ class Worker:
             self._to_wake.discard(name)
         if is_lagging(left):
             self._lagging.add(name)
-        # What a run wrote for an older subscription was never due, so neither that nor its repair is history.
-        if not self._fights.is_rewrite(result):
+        if is_history:
             self.history.note(change_set.fleet, part)
         if is_done:
             self._fights.wrote(result)
@@ -166,6 +169,7 @@ class Worker:
 
         if not (due := decide(planned)):
             return change_set, []
+        self.history.note_dates(change_set.fleet, result)
         try:
             annotate(self._cluster, name, decide)
         except ClusterError as error:

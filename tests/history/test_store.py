@@ -3,7 +3,7 @@ from datetime import timedelta
 
 import pytest
 
-from kubedc_quota.cluster.client import ConflictError
+from kubedc_quota.cluster.client import ClusterError, ConflictError
 from kubedc_quota.history.entries import Author, Entry, Source
 from kubedc_quota.history.store import Basis, Store
 from kubedc_quota.quota import kinds, names
@@ -30,7 +30,8 @@ def filled(count):
 
 def read(store):
     warnings = []
-    return [int(each.changes["pods"][0]) for _, found in store.histories(warnings.append) for each in found], warnings
+    entries = [entry for _, found in store.histories(warnings.append) for entry in found if entry.changes]
+    return [int(entry.changes["pods"][0]) for entry in entries], warnings
 
 
 def test_no_entry_is_dropped_and_a_head_stays_small():
@@ -67,6 +68,41 @@ def test_a_head_that_cannot_be_read_is_named(edit, cause):
     world, store = filled(1)
     world.put(HEAD, **edit)
     assert cause in read(store)[1][0]
+
+
+def test_the_pages_before_one_that_is_gone_are_still_read():
+    world, store = filled(45)
+    world.delete(HEAD._replace(name=store.head("acme").previous))
+    numbers, warnings = read(store)
+    assert (numbers, len(warnings)) == ([*range(20), *range(40, 45)], 1)
+
+
+def test_the_pages_of_a_deleted_head_are_read_and_the_gap_stays_after_later_entries():
+    world, store = filled(25)
+    world.delete(HEAD)
+    append(store, 25)
+    assert read(store) == (
+        [*range(20), 25],
+        [f"The history of acme is incomplete: {HEAD} was deleted. Restore it from a backup."],
+    )
+
+
+def test_a_page_that_a_killed_writer_sealed_is_not_read_twice():
+    world, store = filled(20)
+    world.refuses = HEAD.__eq__
+    with pytest.raises(ClusterError):
+        append(store, 20)
+    assert read(store) == (list(range(20)), [])
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [lambda text: text.replace("19.00", "1.90"), lambda text: text.partition("\n")[2], lambda text: "{\n" + text],
+)
+def test_any_edit_of_the_entries_is_named(edit):
+    world, store = filled(3)
+    world.put(HEAD, data={"entries.jsonl": edit(world.at(HEAD, "data", "entries.jsonl"))})
+    assert "has been edited" in read(store)[1][0]
 
 
 def test_format_1_opens_whole_and_goes_on():

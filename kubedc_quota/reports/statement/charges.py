@@ -1,143 +1,39 @@
 """A month's lines and totals, from histories alone. So no later catalogue can change them."""
 
-import math
-import re
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from decimal import Decimal
+from datetime import datetime
 from fractions import Fraction
-from itertools import groupby
-from typing import Any, NamedTuple, Self
+from itertools import accumulate, groupby
+from typing import NamedTuple
 
-from kubedc_quota.errors import quote
-from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, Entry
+from kubedc_quota.history.entries import ADDONS, PLAN, STATE, Entry, describe_addons
 from kubedc_quota.quota.entitlement import Money
-from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.organization import State
-from kubedc_quota.reports.wording import UNKNOWN
+from kubedc_quota.reports.statement.amounts import Amount, share_of
+from kubedc_quota.reports.statement.bills import Bill, LineKind, Statement, StatementLine
+from kubedc_quota.reports.statement.months import Month
 
-# ISO 4217's minor units, where they are not 2.
-_DECIMALS = {
-    **dict.fromkeys("BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX UYI VND VUV XAF XOF XPF".split(), 0),  # noqa: SIM905
-    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
-}
+__all__ = ["Month", "bills_of", "statement_of"]
 
 
-class Month(NamedTuple):
-    year: int
-    month: int
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        match = re.fullmatch(r"(2\d{3})[-/.](0?[1-9]|1[0-2])", text.strip(), re.ASCII)
-        if not match:
-            raise ValueError(f"{quote(text)} is not a month. Write it like 2026-03.")
-        return cls(int(match[1]), int(match[2]))
-
-    def plus(self, months: int) -> "Month":
-        year, month = divmod(self.year * 12 + self.month - 1 + months, 12)
-        return Month(year, month + 1)
-
-    @property
-    def start(self) -> datetime:
-        return datetime(self.year, self.month, 1, tzinfo=UTC)
-
-    @property
-    def end(self) -> datetime:
-        return self.plus(1).start
-
-    def __str__(self) -> str:
-        return f"{self.year}-{self.month:02}"
-
-
-class Amount(NamedTuple):
-    """Unlike a price, it is in whole units of its currency's smallest."""
-
-    value: Decimal
-    currency: str
-
-    def __str__(self) -> str:
-        return f"{self.value:,f} {self.currency}"
-
-
-@dataclass(frozen=True, slots=True)
-class StatementLine:
+class _Span(NamedTuple):
     start: datetime
     end: datetime
+    entry: Entry
+    """The one in force or, where the time is unknown, the nearest."""
+    customer: int
+    unknown: LineKind | None = None
+
+
+class _Item(NamedTuple):
+    """One thing that is charged at one price. While it stays the same, its stretch goes on."""
+
+    kind: LineKind
     plan: str | None = None
     addons: str | None = None
-    states: tuple[State, ...] = ()
-    """Empty for the time before the first entry."""
     price: Money | None = None
-    amount: Amount | None = None
-
-    @property
-    def seconds(self) -> int:
-        return int((self.end - self.start).total_seconds())
-
-    @property
-    def state(self) -> str:
-        return ", ".join(self.states) or UNKNOWN
-
-    @property
-    def is_known(self) -> bool:
-        """Whether its amount is. An amount of None is otherwise nothing to pay."""
-        return bool(self.states) and (self.amount is not None or not self.states[0].is_billed)
-
-    def as_json(self) -> dict[str, Any]:
-        return {
-            "from": format_time(self.start),
-            "to": format_time(self.end),
-            "seconds": self.seconds,
-            "plan": self.plan,
-            "addons": self.addons,
-            "state": self.state,
-            "monthlyPrice": self.price.figure if self.price else None,
-            "currency": self.price.currency if self.price else None,
-            "amount": f"{self.amount.value:f}" if self.amount else "0" if self.is_known else None,
-        }
-
-
-@dataclass(frozen=True)
-class Bill:
-    organization: str
-    labels: Mapping[str, str]
-    lines: Sequence[StatementLine]
-
-    @property
-    def totals(self) -> list[Amount]:
-        return totals_of(each.amount for each in self.lines)
-
-    @property
-    def is_complete(self) -> bool:
-        return all(each.is_known for each in self.lines)
-
-    def as_json(self) -> dict[str, Any]:
-        named = {"organization": self.organization, "labels": dict(self.labels), "complete": self.is_complete}
-        return {**named, "lines": [each.as_json() for each in self.lines], "totals": _as_json(self.totals)}
-
-
-@dataclass(frozen=True)
-class Statement:
-    month: Month
-    end: datetime
-    """Before the month's, while that is running."""
-    accounts: Sequence[Bill]
-
-    @property
-    def is_final(self) -> bool:
-        return self.end == self.month.end
-
-    @property
-    def totals(self) -> list[Amount]:
-        return totals_of(each for account in self.accounts for each in account.totals)
-
-    def as_json(self) -> dict[str, Any]:
-        span = {"month": str(self.month), "from": format_time(self.month.start), "to": format_time(self.end)}
-        accounts = [each.as_json() for each in self.accounts]
-        return {**span, "final": self.is_final, "organizations": accounts, "totals": _as_json(self.totals)}
+    free_state: State | None = None
+    billed_by: str = ""
 
 
 def statement_of(
@@ -145,52 +41,105 @@ def statement_of(
 ) -> Statement:
     """Without `everyone`, it leaves out those who had no subscription in that month, or had left."""
     end = min(month.end, now.replace(microsecond=0))
-    accounts = [_account(name, entries, month, end) for name, entries in histories]
-    idle = {State.NONE, State.CANCELED}
-    listed = (each for each in accounts if everyone or any(set(line.states) - idle for line in each.lines))
-    return Statement(month, end, list(listed))
+    bills = (bill for name, entries in histories for bill in bills_of(name, entries, month, end))
+    return Statement(month, end, [bill for bill in bills if everyone or not bill.is_idle])
 
 
-def totals_of(amounts: Iterable[Amount | None]) -> list[Amount]:
-    sums: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for each in filter(None, amounts):
-        sums[each.currency] += each.value
-    return [Amount(value, currency) for currency, value in sorted(sums.items())]
+def bills_of(name: str, entries: Sequence[Entry], month: Month, end: datetime) -> list[Bill]:
+    """They cover the month until `end` between them."""
+    if not (spans := _spans([entry for entry in entries if not entry.adjustment], month.start, end)):
+        return []
+    gaps = list(dict.fromkeys(entry.gap for entry in entries if entry.gap and entry.at > month.start))
+    unrecorded_since = min((entry.at for entry in entries if entry.is_pending and entry.at < end), default=None)
+    bills, bill_of = list[tuple[int, Bill]](), dict[datetime, Bill]()
+    for span in spans:
+        own = (bill for customer, bill in reversed(bills) if customer == span.customer)
+        if (bill := next((bill for bill in own if _agree(bill.labels, span.entry.labels)), None)) is None:
+            bill = Bill(name, {}, [], gaps, unrecorded_since)
+            bills.append((span.customer, bill))
+        bill.labels |= span.entry.labels
+        bill_of[span.start] = bill
+    for line in sorted(_lines(spans, month), key=lambda line: (line.start, line.kind is LineKind.ADDON)):
+        bill_of[line.start].lines.append(line)
+    for entry in entries:
+        if (adjustment := entry.adjustment) and month.start <= adjustment.applies_at < month.end:
+            bill = bill_of[max(start for start in bill_of if start <= adjustment.applies_at)]
+            amount, text = share_of(adjustment.amount, Fraction(1)), f"Adjustment: {entry.author.why}"
+            bill.lines.append(StatementLine(entry.at, entry.at, LineKind.ADJUSTMENT, text, bill.labels, amount=amount))
+    return [bill for _, bill in bills]
 
 
-def _account(name: str, entries: Sequence[Entry], month: Month, end: datetime) -> Bill:
-    stretches = list(_stretches(entries, month.start, end))[::-1]
-    known_from = stretches[0][0] if stretches else end
-    lines = [StatementLine(month.start, known_from)] if known_from > month.start else []
-    for _, alike in groupby(stretches, key=lambda each: _charged_as(each[2])):
-        (start, _, first), *_ = run = list(alike)
-        plan, addons, until = first.subscription.get(PLAN), first.subscription.get(ADDONS), run[-1][1]
-        states = tuple(dict.fromkeys(entry.state for *_, entry in run))
-        share = Fraction(int((until - start).total_seconds()), int((month.end - month.start).total_seconds()))
-        amount = _share_of(first.price, share) if first.price and first.state.is_billed else None
-        lines.append(StatementLine(start, until, plan, addons, states, first.price, amount))
-    return Bill(name, stretches[-1][2].labels if stretches else {}, lines)
+def _agree(one: Mapping[str, str], other: Mapping[str, str]) -> bool:
+    """Any label may be the one that names the payer, so two values of it never share a bill."""
+    return all(one.get(key, value) == value for key, value in other.items())
 
 
-def _stretches(entries: Sequence[Entry], start: datetime, end: datetime) -> Iterator[tuple[datetime, datetime, Entry]]:
-    """Latest first. An entry holds until any later one does, so one that a wrong clock dated too late never does."""
-    for entry in reversed(entries):
-        if end <= start:
-            return
-        if entry.at < end:
-            yield max(entry.at, start), end, entry
+def _spans(entries: Sequence[Entry], start: datetime, end: datetime) -> list[_Span]:
+    """An entry lasts until any later one begins, so one that a wrong clock dated too late never counts."""
+    customers = accumulate(entry.is_new_customer for entry in entries)
+    spans, is_lost = [], False
+    for entry, customer in reversed(list(zip(entries, customers, strict=True))):
+        if start < end and entry.at < end:
+            spans.append(_Span(max(entry.at, start), end, entry, customer, LineKind.UNRECORDED if is_lost else None))
             end = entry.at
+        is_lost = bool(entry.gap)
+    if entries and start < end:
+        is_start = entries[0].changes.get(STATE, (None,))[0] == State.NONE and not is_lost
+        nearest = spans[-1] if spans else _Span(start, end, entries[0], 0)
+        spans.append(
+            nearest._replace(start=start, end=end, unknown=LineKind.BEFORE_START if is_start else LineKind.UNRECORDED)
+        )
+    return spans[::-1]
 
 
-def _charged_as(entry: Entry) -> tuple[object, ...]:
-    return *map(entry.subscription.get, (PLAN, ADDONS, PRICE)), entry.state.is_billed or entry.state
+def _items(span: _Span) -> Iterator[tuple[_Item, str]]:
+    """Each with its description."""
+    if span.unknown:
+        yield _Item(span.unknown), "before it subscribed" if span.unknown is LineKind.BEFORE_START else "no history"
+        return
+    entry, billing = span.entry, span.entry.billing
+    plan, addons, price = entry.subscription.get(PLAN), entry.subscription.get(ADDONS), entry.price
+    free_state, plan_name = None if entry.state.is_billed else entry.state, billing.plan_name or plan or ""
+    if billing.provider or free_state or not (price and billing.addons):
+        shown = ", ".join(f"{part.quantity} x {part.name}" for part in billing.addons) or addons
+        item = _Item(LineKind.PLAN, plan, addons, None if billing.provider else price, free_state, billing.provider)
+        yield item, " + ".join(filter(None, [plan_name, shown]))
+        return
+    alone = Money(price.amount - sum(part.price for part in billing.addons), price.currency)
+    yield _Item(LineKind.PLAN, plan, None, alone), plan_name
+    for part in billing.addons:
+        item = _Item(
+            LineKind.ADDON, None, describe_addons({part.addon: part.quantity}), Money(part.price, price.currency)
+        )
+        yield item, f"{part.quantity} x {part.name}"
 
 
-def _share_of(price: Money, share: Fraction) -> Amount:
-    decimals = _DECIMALS.get(price.currency, 2)
-    units = math.floor(Fraction(price.amount) * share * 10**decimals + Fraction(1, 2))
-    return Amount(Decimal(f"{units}E-{decimals}"), price.currency)
+def _lines(spans: Sequence[_Span], month: Month) -> Iterator[StatementLine]:
+    stretches, running = list[tuple[_Item, list[tuple[_Span, str]]]](), dict[object, list[tuple[_Span, str]]]()
+    for span in spans:
+        earlier, running = running, {}
+        for item, description in _items(span):
+            if (stretch := earlier.get((item, span.customer))) is None:
+                stretch = []
+                stretches.append((item, stretch))
+            stretch.append((span, description))
+            running[item, span.customer] = stretch
+    for item, stretch in stretches:
+        yield from _by_labels(item, stretch, month)
 
 
-def _as_json(totals: Iterable[Amount]) -> dict[str, str]:
-    return {each.currency: f"{each.value:f}" for each in totals}
+def _by_labels(item: _Item, stretch: Sequence[tuple[_Span, str]], month: Month) -> Iterator[StatementLine]:
+    """The stretch is rounded as a whole, so a new label never changes a total."""
+    began, seconds = stretch[0][0].start, int((month.end - month.start).total_seconds())
+
+    def charged(price: Money, until: datetime) -> Amount:
+        return share_of(price, Fraction(int((until - began).total_seconds()), seconds))
+
+    for labels, alike in groupby(stretch, key=lambda part: part[0].entry.labels):
+        spans, descriptions = zip(*alike, strict=True)
+        start, end, amount = spans[0].start, spans[-1].end, None
+        if item.price and not item.free_state:
+            amount = Amount(charged(item.price, end).value - charged(item.price, start).value, item.price.currency)
+        states = tuple(dict.fromkeys(span.entry.state for span in spans if not span.unknown))
+        terms = item.plan, item.addons, states, item.price, amount, item.billed_by
+        yield StatementLine(start, end, item.kind, descriptions[-1], labels, *terms)

@@ -5,51 +5,102 @@ from datetime import datetime
 from decimal import Decimal
 
 from kubedc_quota.errors import counted, listing, printable
+from kubedc_quota.history.store import describe_gap
 from kubedc_quota.reports.spreadsheet import Cell, as_csv, label_cells
-from kubedc_quota.reports.statement.charges import Amount, Bill, Statement, StatementLine
+from kubedc_quota.reports.statement.amounts import Amount
+from kubedc_quota.reports.statement.bills import Bill, LineKind, Statement, StatementLine
 from kubedc_quota.reports.wording import UNKNOWN
 from kubedc_quota.web.templates import render_template
 
 CHARTED_MONTHS = 12
-HEADINGS = ("from (UTC)", "to", "plan", "state", "a month", "amount")
+HEADINGS = ("from (UTC)", "to", "item", "state", "a month", "amount")
 
 _COLUMNS = ("organization", "from", "to", "seconds", "plan", "addons", "state", "monthlyPrice", "currency", "amount")
+_LATER_COLUMNS = ("total", "kind", "description", "billedBy", "complete")
 
 
 def statement_lines(statement: Statement) -> Iterator[str]:
-    """Laid out here, as Rich takes seconds for the rows of a large fleet."""
-    rows: list[tuple[str, ...]] = [("organization", *HEADINGS)]
-    for account in statement.accounts:
-        rows += [(account.organization if not n else "", *_cells(each)) for n, each in enumerate(account.lines)]
-        rows.append(("", "", "", "", "", "total", _total(account)))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    labels = {each.organization: _labels(each.labels) for each in statement.accounts}
-    yield f"{_title(statement)}\n"
-    for row in rows if statement.accounts else ():
-        cells = (cell.rjust(widths[n]) if n > len(row) - 3 else cell.ljust(widths[n]) for n, cell in enumerate(row))
-        yield printable("  ".join([*cells, labels.get(row[0], "") if row is not rows[0] else ""]).rstrip())
-    yield f"\nTotal for {counted(len(statement.accounts), 'organization')}: {_sums(statement.totals)}."
+    yield f"{title(statement)}\n"
+    yield from bill_lines(statement.accounts)
+    yield from closing_lines(statement)
+
+
+def bill_lines(bills: Sequence[Bill]) -> Iterator[str]:
+    rows: list[tuple[str, ...]] = [("organization", *HEADINGS, "")] if bills else []
+    for bill in bills:
+        name, shown = bill.organization, None
+        for line in bill.lines:
+            rows.append((name, *_cells(line), "" if line.labels == shown else labels_text(line.labels)))
+            name, shown = "", line.labels
+        rows.append(("", "", "", "", "", "total", total_text(bill, bill.totals), ""))
+    return table(rows, figures=2)
+
+
+def table(rows: Sequence[Sequence[str]], *, figures: int) -> Iterator[str]:
+    """Labels come last, and the `figures` before them are aligned right. Rich would take seconds for a fleet."""
+    rows = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
+    for *cells, labels in rows:
+        aligned = (
+            cell.ljust(widths[position]) if position < len(cells) - figures else cell.rjust(widths[position])
+            for position, cell in enumerate(cells)
+        )
+        yield "  ".join([*aligned, labels]).rstrip()
+
+
+def closing_lines(statement: Statement) -> Iterator[str]:
+    yield f"\nTotal for {counted(len(statement.accounts), 'customer')}: {_sums(statement.totals)}."
     yield from caveats(statement)
 
 
 def caveats(statement: Statement) -> Iterator[str]:
-    if not statement.accounts:
+    def named(bills: Iterator[Bill]) -> str:
+        return listing({bill.organization for bill in bills})
+
+    bills, month = statement.accounts, f"{statement.month.start:%B %Y}"
+    if statement.is_complete:
+        yield f"{month} is complete. It changes only by `quotactl adjust`."
+    else:
+        yield f"{month} is not complete{'' if statement.is_final else ', as it is not over'}."
+    if not bills:
         yield "No history has a subscription in this month. Time before the first entry is unknown, not free."
-    if incomplete := [each.organization for each in statement.accounts if not each.is_complete]:
-        yield f"Time with no history or no price is unknown, not free, and in no total: {listing(incomplete)}."
+    if waiting := named(bill for bill in bills if bill.unrecorded_since):
+        yield f"A dated change is shown as it was scheduled, and no run has recorded it yet: {waiting}."
+    if damaged := named(bill for bill in bills if bill.gaps):
+        yield f"A part of the history is lost: {damaged}."
+    if unknown := named(bill for bill in bills if bill.has_unknown_amounts):
+        yield f"Time with no history or no price is unknown, not free, and in no total: {unknown}."
+    if provided := named(bill for bill in bills if bill.billed_by):
+        yield f"What a payment provider bills is in no total: {provided}."
     yield "This is no invoice: it has no tax or discount."
 
 
+def findings(statement: Statement) -> list[str]:
+    """Why nobody should invoice from it yet."""
+    found = [describe_gap(bill.organization, gap) for bill in statement.accounts for gap in bill.gaps]
+    waiting = {bill.organization for bill in statement.accounts if bill.unrecorded_since}
+    if waiting and statement.is_final:
+        found.append(
+            f"{statement.month} is not complete, as a dated change of {listing(waiting)} is not recorded yet. "
+            "Run `pulumi up`, which records it or says what stands in its way."
+        )
+    return list(dict.fromkeys(found))
+
+
 def statement_csv(statement: Statement) -> str:
-    """A total stands on its organization's last line, so that either column adds up to the fleet's."""
+    """A total stands on its bill's last line, so that either column adds up to the fleet's."""
     rows: list[dict[str, Cell]] = []
-    for account in statement.accounts:
-        last = {each.amount.currency: each for each in account.lines if each.amount}
-        totals = {last[each.currency].start: each.value for each in account.totals}
-        for line in account.lines:
-            cells = {"organization": account.organization, **line.as_json(), "total": totals.get(line.start)}
-            rows.append(cells | label_cells(account.labels))
-    return as_csv([*_COLUMNS, "total"], rows)
+    for bill in statement.accounts:
+        last = {line.amount.currency: position for position, line in enumerate(bill.lines) if line.amount}
+        totals = {last[total.currency]: total.value for total in bill.totals}
+        is_complete = statement.is_final and bill.is_complete
+        for position, line in enumerate(bill.lines):
+            cells = {"organization": bill.organization, **line.as_json(), "total": totals.get(position)}
+            del cells["labels"]
+            # As a number, a credit gets no apostrophe before its sign.
+            cells |= {"amount": line.amount.value} if line.amount else {}
+            rows.append(cells | {"complete": str(is_complete).lower()} | label_cells(line.labels))
+    return as_csv([*_COLUMNS, *_LATER_COLUMNS], rows)
 
 
 def statement_page(stack: str, months: Sequence[Statement]) -> str:
@@ -58,58 +109,64 @@ def statement_page(stack: str, months: Sequence[Statement]) -> str:
     return render_template(
         __package__,
         "statement.html",
-        title=_title(statement),
+        title=title(statement),
         stack=stack,
         total=_sums(statement.totals),
-        count=counted(len(statement.accounts), "organization"),
+        count=counted(len(statement.accounts), "customer"),
         caveats=list(caveats(statement)),
         charts=_charts(months),
-        headings=["Organization", *(each[0].upper() + each[1:] for each in HEADINGS)],
+        headings=["Organization", *(heading[0].upper() + heading[1:] for heading in HEADINGS)],
         accounts=[
-            (each.organization, _labels(each.labels), list(map(_cells, each.lines)), _total(each))
-            for each in statement.accounts
+            (bill.organization, labels_text(bill.labels), list(map(_cells, bill.lines)), total_text(bill, bill.totals))
+            for bill in statement.accounts
         ],
     )
 
 
 def _charts(months: Sequence[Statement]) -> dict[str, list[tuple[str, str, float, bool]]]:
     """By currency: each month's name, its figure, its share of the highest, and whether it is only a part."""
-    months = months[next((n for n, each in enumerate(months) if each.accounts), len(months)) :]
-    totals = [{amount.currency: amount.value for amount in each.totals} for each in months]
-    partial = [not each.is_final or not all(account.is_complete for account in each.accounts) for each in months]
+    months = months[next((position for position, found in enumerate(months) if found.accounts), len(months)) :]
+    totals = [{amount.currency: amount.value for amount in found.totals} for found in months]
+    partial = [not found.is_final or not all(bill.is_complete for bill in found.accounts) for found in months]
     charts = {}
-    for currency in sorted({currency for each in totals for currency in each}):
-        values = [each.get(currency, Decimal(0)) for each in totals]
+    for currency in sorted({currency for sums in totals for currency in sums}):
+        values = [sums.get(currency, Decimal(0)) for sums in totals]
+        highest = max(*values, Decimal(1))
         charts[currency] = [
-            (f"{each.month.start:%b %Y}", f"{value:,.0f}", float(value / (max(values) or 1)), is_partial)
-            for each, value, is_partial in zip(months, values, partial, strict=True)
+            (f"{found.month.start:%b %Y}", f"{value:,.0f}", max(float(value / highest), 0), is_partial)
+            for found, value, is_partial in zip(months, values, partial, strict=True)
         ]
     return charts
 
 
-def _title(statement: Statement) -> str:
+def title(statement: Statement) -> str:
     so_far = "" if statement.is_final else f", so far (until {_time(statement.end)} UTC)"
     return f"Statement for {statement.month.start:%B %Y}{so_far}"
 
 
 def _cells(line: StatementLine) -> tuple[str, ...]:
-    plan = " + ".join(filter(None, [line.plan, line.addons]))
-    amount = str(line.amount or ("not charged" if line.is_known else UNKNOWN))
-    return _time(line.start), _time(line.end), plan, line.state, str(line.price or ""), amount
+    if line.billed_by:
+        amount = f"billed by {line.billed_by}"
+    else:
+        amount = str(line.amount or ("not charged" if line.is_free else UNKNOWN))
+    end = "" if line.kind is LineKind.ADJUSTMENT else _time(line.end)
+    return _time(line.start), end, line.description, line.state, str(line.price or ""), amount
 
 
 def _time(moment: datetime) -> str:
     return f"{moment:%Y-%m-%d %H:%M}"
 
 
-def _labels(labels: Mapping[str, str]) -> str:
-    return " ".join(f"{key}={value}" for key, value in sorted(labels.items()))
+def labels_text(labels: Mapping[str, str]) -> str:
+    return printable(" ".join(f"{key}={value}" for key, value in sorted(labels.items())))
 
 
-def _total(account: Bill) -> str:
-    if account.is_complete:
-        return _sums(account.totals)
-    return f"at least {_sums(account.totals)}" if account.totals else UNKNOWN
+def total_text(bill: Bill, totals: Sequence[Amount]) -> str:
+    if not totals and bill.billed_by and not bill.has_unknown_amounts:
+        return f"billed by {bill.billed_by}"
+    if bill.has_unknown_amounts:
+        return f"at least {_sums(totals)}" if totals else UNKNOWN
+    return _sums(totals) if bill.is_recorded else f"{_sums(totals)}, not complete"
 
 
 def _sums(amounts: Sequence[Amount]) -> str:

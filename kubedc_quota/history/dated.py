@@ -1,0 +1,135 @@
+"""Changes that count from their date, however late a run comes: a `next`, an `endsAt`, and the end of a grace period.
+
+A history remembers those that are to come. So it still knows a date after the entry has been edited or removed, and a
+statement can tell that a change is due and not recorded.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from enum import StrEnum
+from typing import Any, Self
+
+from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, Billing, Terms, is_paying, with_values
+from kubedc_quota.history.terms import billing_of, subscription_terms
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.settings import Policy
+
+
+class DateKind(StrEnum):
+    NEXT = "next"
+    END = "endsAt"
+    GRACE = "grace"
+
+
+@dataclass(frozen=True, slots=True)
+class DatedChange:
+    kind: DateKind
+    at: datetime
+    values: Mapping[str, str | None]
+    """The terms that it sets. None removes one."""
+    billing: Billing | None = None
+    """Only for a `next`, as are the two below."""
+    replaces: Mapping[str, str | None] | None = None
+    """The terms that the entry would have without it."""
+    written: str = ""
+    """What the operator wrote, which stays the same when the catalogue changes."""
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind} {format_time(self.at)} {self.written}".rstrip()
+
+    def as_json(self) -> dict[str, Any]:
+        billing = self.billing and self.billing.as_json()
+        terms = {"values": self.values, "replaces": self.replaces}
+        return {"kind": self.kind, "at": self.at, **terms, "billing": billing, "written": self.written}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        billing = Billing.from_json(stored["billing"]) if stored["billing"] else None
+        at = datetime.fromisoformat(stored["at"])
+        return cls(DateKind(stored["kind"]), at, dict(stored["values"]), billing, stored["replaces"], stored["written"])
+
+    def applied_to(self, terms: Terms) -> Terms:
+        """A subscription that has lapsed already does not end again."""
+        is_due = {
+            DateKind.NEXT: terms[STATE] != State.NONE,
+            DateKind.END: is_paying(terms),
+            DateKind.GRACE: terms[STATE] == State.SUSPENDED,
+        }
+        return with_values(terms, self.values) if is_due[self.kind] else terms
+
+
+def dated_changes(
+    entitlement: Entitlement, catalogue: Catalogue, policy: Policy, provider: str
+) -> Iterator[DatedChange]:
+    """All that its entry has, past and to come. Spent dates are no longer part of an entitlement."""
+    organization = entitlement.organization
+    if entitlement.state is State.NONE:
+        return
+    stated = (entitlement.stated or organization) if entitlement.scheduled else organization
+    if move := stated.next:
+
+        def moved_terms(entry: Organization) -> tuple[dict[str, str | None], Billing]:
+            found = entitle(entry, catalogue, policy, move.at)
+            terms = subscription_terms(found)
+            return {key: terms.get(key) for key in (PLAN, ADDONS, PRICE)}, billing_of(found, catalogue, provider)
+
+        with suppress(UnworkableError):
+            written = repr(sorted((key, value) for key, value in move.terms().items() if key in (PLAN, ADDONS, PRICE)))
+            at, (before, _) = move.at.replace(microsecond=0), moved_terms(replace(stated, next=None))
+            yield DatedChange(DateKind.NEXT, at, *moved_terms(stated), before, written)
+    grace_ends = entitlement.grace_ends
+    if ends_at := entitlement.ends_at:
+        yield DatedChange(DateKind.END, ends_at.replace(microsecond=0), {STATE: State.SUSPENDED.value})
+        grace_ends = ends_at + timedelta(days=policy.grace_period_days)
+    if grace_ends:
+        yield DatedChange(DateKind.GRACE, grace_ends.replace(microsecond=0), {STATE: State.CANCELED.value})
+
+
+def changes_on_the_way(
+    before: Terms, after: Terms, remembered: Sequence[DatedChange], stated: Sequence[DatedChange], now: datetime
+) -> Iterator[tuple[DatedChange, Terms]]:
+    """The dated changes that lead from `before` towards `after`, each with the terms that it leaves.
+
+    One that was called off before any run enforced it never counts. Neither does a past `next` that is still in the
+    entry and has had its effect, since `before` then no longer has what that `next` replaces.
+    """
+    passed = {change.kind: change for change in stated if change.at <= now}
+    found = {kind: change for kind, change in passed.items() if _starts_from(change, before)}
+    standing = {change.key for change in passed.values()}
+    for change in remembered:
+        if change.at <= now and (change.key in standing or change.kind not in found):
+            found[change.kind] = change
+    for change in sorted(found.values(), key=lambda change: change.at):
+        terms = change.applied_to(before)
+        if terms != before and _was_carried_out(change, before, after, still_stands=change.key in standing):
+            yield change, terms
+            before = terms
+
+
+def _telling_terms(change: DatedChange, before: Mapping[str, str | None]) -> list[str]:
+    """Those by which a `next` shows. A price may also have changed in the catalogue, so it is the last resort."""
+    return [key for key in (PLAN, ADDONS) if change.values[key] != before.get(key)] or [PRICE]
+
+
+def _starts_from(change: DatedChange, before: Terms) -> bool:
+    if (replaces := change.replaces) is None:
+        return True
+    return all(before.get(key) == replaces[key] for key in {PLAN, ADDONS, *_telling_terms(change, replaces)})
+
+
+def _was_carried_out(change: DatedChange, before: Terms, after: Terms, *, still_stands: bool) -> bool:
+    if change.kind is DateKind.END:
+        return not is_paying(after)
+    if change.kind is DateKind.GRACE:
+        # It costs nothing, so it needs no entry of its own beside another change.
+        return after[STATE] == State.CANCELED and all(after.get(key) == before.get(key) for key in (PLAN, ADDONS))
+    telling = _telling_terms(change, before)
+    if after[STATE] == State.NONE or (still_stands and telling == [PRICE]):
+        return True
+    return all(after.get(key) == change.values[key] for key in telling)

@@ -1,0 +1,26 @@
+"""An entitlement in the form that a history keeps."""
+
+from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, AddonPrice, Billing, describe_addons
+from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.organization import State
+
+MAX_NAME = 200
+
+
+def subscription_terms(entitlement: Entitlement) -> dict[str, str]:
+    addons = describe_addons(entitlement.organization.addons) if entitlement.state is not State.NONE else ""
+    terms = {PLAN: entitlement.plan_id, ADDONS: addons, STATE: entitlement.state.value}
+    terms[PRICE] = str(entitlement.price or "")
+    return {key: value for key, value in terms.items() if value}
+
+
+def billing_of(entitlement: Entitlement, catalogue: Catalogue, provider: str) -> Billing:
+    parts = []
+    for addon_id, quantity in sorted(entitlement.organization.addons.items()) if entitlement.price else ():
+        addon = catalogue.addons.get(addon_id)
+        if quantity and addon and not addon.disabled and addon.price is not None:
+            name = addon.display_name[:MAX_NAME] or addon_id
+            parts.append(AddonPrice(addon_id, name, quantity, addon.price * quantity))
+    plan_name = entitlement.plan.display_name[:MAX_NAME] if entitlement.plan else ""
+    return Billing(plan_name, tuple(parts), provider)

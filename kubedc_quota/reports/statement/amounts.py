@@ -1,0 +1,48 @@
+"""Sums of money, in whole units of their currency's smallest."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from decimal import Decimal
+from fractions import Fraction
+from typing import NamedTuple
+
+from kubedc_quota.quota.entitlement import Money
+
+# ISO 4217's minor units, where they are not 2.
+_DECIMALS = {
+    **dict.fromkeys("BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX UYI VND VUV XAF XOF XPF".split(), 0),  # noqa: SIM905
+    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
+}
+
+
+class Amount(NamedTuple):
+    """Unlike a price, it is rounded."""
+
+    value: Decimal
+    currency: str
+
+    @property
+    def figure(self) -> str:
+        return f"{self.value:f}"
+
+    def __str__(self) -> str:
+        return f"{self.value:,f} {self.currency}"
+
+
+def decimals_of(currency: str) -> int:
+    return _DECIMALS.get(currency, 2)
+
+
+def share_of(price: Money, share: Fraction) -> Amount:
+    """Rounded half up."""
+    decimals = decimals_of(price.currency)
+    units = math.floor(Fraction(price.amount) * share * 10**decimals + Fraction(1, 2))
+    return Amount(Decimal(f"{units}E-{decimals}"), price.currency)
+
+
+def totals_of(amounts: Iterable[Amount | None]) -> list[Amount]:
+    sums: defaultdict[str, Decimal] = defaultdict(Decimal)
+    for amount in filter(None, amounts):
+        sums[amount.currency] += amount.value
+    return [Amount(value, currency) for currency, value in sorted(sums.items())]

@@ -1,0 +1,160 @@
+"""What a statement is made of: a bill for each customer, and its lines."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from kubedc_quota.quota.entitlement import Money
+from kubedc_quota.quota.fields import format_time
+from kubedc_quota.quota.organization import State
+from kubedc_quota.reports.statement.amounts import Amount, totals_of
+from kubedc_quota.reports.statement.months import Month
+from kubedc_quota.reports.wording import UNKNOWN
+
+
+class LineKind(StrEnum):
+    PLAN = "plan"
+    ADDON = "addon"
+    ADJUSTMENT = "adjustment"
+    BEFORE_START = "beforeStart"
+    """The time before its first entry, which found it with no quota."""
+    UNRECORDED = "unrecorded"
+    """The time before any other first entry, or across a gap."""
+
+
+@dataclass(frozen=True, slots=True)
+class StatementLine:
+    start: datetime
+    end: datetime
+    kind: LineKind
+    description: str
+    labels: Mapping[str, str]
+    plan: str | None = None
+    addons: str | None = None
+    states: tuple[State, ...] = ()
+    price: Money | None = None
+    amount: Amount | None = None
+    billed_by: str = ""
+    """The payment provider, whose price and amount we do not know."""
+
+    @property
+    def seconds(self) -> int:
+        return int((self.end - self.start).total_seconds())
+
+    @property
+    def state(self) -> str:
+        return "" if self.kind is LineKind.ADJUSTMENT else ", ".join(self.states) or UNKNOWN
+
+    @property
+    def is_free(self) -> bool:
+        return bool(self.states) and not self.states[0].is_billed
+
+    @property
+    def is_known(self) -> bool:
+        """Whether we know what we charge for it."""
+        return bool(self.amount or self.is_free or self.billed_by)
+
+    def as_json(self) -> dict[str, Any]:
+        money = self.price or self.amount
+        return {
+            "from": format_time(self.start),
+            "to": format_time(self.end),
+            "seconds": self.seconds,
+            "plan": self.plan,
+            "addons": self.addons,
+            "state": self.state or None,
+            "monthlyPrice": self.price.figure if self.price else None,
+            "currency": money.currency if money else None,
+            "amount": self.amount.figure if self.amount else "0" if self.is_free and not self.billed_by else None,
+            "kind": self.kind.value,
+            "description": self.description,
+            "billedBy": self.billed_by or None,
+            "labels": dict(self.labels),
+        }
+
+
+@dataclass
+class Bill:
+    """One customer's month. A name has several where it passed to another customer, or a label got another value."""
+
+    organization: str
+    labels: dict[str, str]
+    """All that its lines have. They do not contradict each other."""
+    lines: list[StatementLine] = field(default_factory=list)
+    gaps: Sequence[str] = ()
+    """Why its history may lack something of this month. An adjustment can be lost in a later month too."""
+    unrecorded_since: datetime | None = None
+    """When a dated change fell due that no run has recorded."""
+
+    @property
+    def totals(self) -> list[Amount]:
+        return totals_of(line.amount for line in self.lines)
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it had no subscription in this month, or had left."""
+        subscribed = (set(line.states) - {State.NONE, State.CANCELED} or line.amount for line in self.lines)
+        return not (self.gaps or any(subscribed))
+
+    @property
+    def is_recorded(self) -> bool:
+        has_hole = any(line.kind is LineKind.UNRECORDED for line in self.lines)
+        return not (has_hole or self.gaps or self.unrecorded_since)
+
+    @property
+    def has_unknown_amounts(self) -> bool:
+        return not all(line.is_known or line.kind is LineKind.BEFORE_START for line in self.lines)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.is_recorded and not self.has_unknown_amounts
+
+    @property
+    def billed_by(self) -> str:
+        return ", ".join(dict.fromkeys(line.billed_by for line in self.lines if line.billed_by))
+
+    @property
+    def currencies(self) -> list[str]:
+        """Those that it is charged in or, failing that, priced in."""
+        priced = {line.price.currency for line in self.lines if line.price}
+        return [total.currency for total in self.totals] or sorted(priced)
+
+    def as_json(self) -> dict[str, Any]:
+        named = {"organization": self.organization, "labels": self.labels, "complete": self.is_complete}
+        return {**named, "lines": [line.as_json() for line in self.lines], "totals": by_currency(self.totals)}
+
+
+@dataclass(frozen=True)
+class Statement:
+    month: Month
+    end: datetime
+    """Before the month's, while that is running."""
+    accounts: Sequence[Bill]
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the month is over."""
+        return self.end == self.month.end
+
+    @property
+    def is_complete(self) -> bool:
+        """From then on it changes only by an adjustment."""
+        return self.is_final and bool(self.accounts) and all(bill.is_recorded for bill in self.accounts)
+
+    @property
+    def totals(self) -> list[Amount]:
+        return totals_of(total for bill in self.accounts for total in bill.totals)
+
+    def heading_json(self) -> dict[str, Any]:
+        span = {"month": str(self.month), "from": format_time(self.month.start), "to": format_time(self.end)}
+        return {**span, "final": self.is_final, "complete": self.is_complete}
+
+    def as_json(self) -> dict[str, Any]:
+        bills = [bill.as_json() for bill in self.accounts]
+        return {**self.heading_json(), "organizations": bills, "totals": by_currency(self.totals)}
+
+
+def by_currency(totals: Iterable[Amount]) -> dict[str, str]:
+    return {total.currency: total.figure for total in totals}
