@@ -56,7 +56,7 @@ def additions(
             seen.at.replace(microsecond=0) if step.dated else None,
             is_new_customer,
             len(changes) < len(step.changes) or (seen.has_more_labels and labels == seen.labels),
-            updated.gap,
+            "" if entries else head.gap or seen.gap,
         )
         entries.append(entry)
         last, updated = entry, replace(updated, terms=step.terms, gap="")

@@ -35,7 +35,8 @@ def add_adjustment(store: Store, name: str, adjustment: Adjustment, author: Auth
 
     def alike() -> int:
         made = (now.replace(microsecond=0), author, adjustment)
-        return sum((entry.at, entry.author, entry.adjustment) == made for entry in store.latest(name))
+        entries = dict(store.histories(lambda _: None, name)).get(name, ())
+        return sum((entry.at, entry.author, entry.adjustment) == made for entry in entries)
 
     before = alike()
 

@@ -14,7 +14,7 @@ from kubedc_quota.errors import QuotaError, listing
 from kubedc_quota.history.additions import additions, in_order
 from kubedc_quota.history.authors import Authors
 from kubedc_quota.history.entries import PRICE, Terms
-from kubedc_quota.history.observation import GONE, Observation, terms_in_force
+from kubedc_quota.history.observation import GONE, Observation, only_ours, terms_in_force
 from kubedc_quota.history.steps import lapse_with_no_namespace
 from kubedc_quota.history.store import Head, Store, Summary, in_force_digest, quota_digest, summary_of
 from kubedc_quota.quota.organization import State
@@ -140,6 +140,8 @@ class Historian:
     def _record(self, cluster: Cluster, authors: Authors, seen: Observation, now: datetime) -> bool:
         store, known = Store(cluster, self.settings), self.summaries.get(seen.name)
         head = store.head(seen.name, must_exist=known is not None or seen.name in self.indexed)
+        if head.version and not (head.is_ours or seen.entitled):
+            return True  # A stack with another owner has taken the organization over, and it has not left.
         is_fresh = not head.is_ours or (known is not None and known.sequence == head.sequence)
         if seen.is_late and head.last and (head.last.applied_at or head.last.at) > seen.at:
             is_fresh = False
@@ -150,7 +152,8 @@ class Historian:
             marked = replace(head, late_write=quota_digest(seen.entitled or {}))
             self.summaries[seen.name] = store.append(seen.name, marked, [], head.terms, head.basis)
             return False
-        entries, updated = additions(head, seen, authors, now, is_fresh=is_fresh)
+        ours = replace(head, terms=only_ours(head.terms, self.settings))
+        entries, updated = additions(ours, seen, authors, now, is_fresh=is_fresh)
         if entries or (updated.terms and (updated != head or not head.is_ours)):
             updated = replace(updated, sequence=head.sequence + 1)
             entries = in_order(entries, head.last, cluster.now())

@@ -26,6 +26,7 @@ from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
+from kubedc_quota.quota.limits import PROJECTS
 from kubedc_quota.quota.manifests import as_strings, hrq_key, s3_user_key
 from kubedc_quota.quota.objects import editor_of, is_ours
 from kubedc_quota.quota.organization import Organization, State
@@ -43,7 +44,7 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Change, Reconciliation
 from kubedc_quota.sources.roster import Roster
 
-__all__ = ["GONE", "Observation", "observe", "subscription_terms", "terms_in_force"]
+__all__ = ["GONE", "Observation", "observe", "only_ours", "subscription_terms", "terms_in_force"]
 
 GONE = {STATE: State.NONE.value}
 MAX_LABEL_CHARACTERS = 16_000
@@ -75,6 +76,8 @@ class Observation:
     """It tells one customer from the next of the same name."""
     is_late: bool = False
     """Whether it could not be recorded at the time."""
+    gap: str = ""
+    """Why observations before it were given up, if any were."""
 
     # The rest is from its entry, whether or not that is in force.
     entitled: Terms | None = None
@@ -179,7 +182,15 @@ def terms_in_force(name: str, live: Live, settings: Settings) -> dict[str, str]:
         ADDONS: describe_addons((hrq and noted_addons(hrq)) or {}),
         STATE: (state_in_force(name, live) or State.NONE).value,
     }
-    return {key: value for key, value in terms.items() if value} | as_strings(limits_in_force(name, live, settings))
+    limits = only_ours(as_strings(limits_in_force(name, live, settings)), settings)
+    return {key: value for key, value in terms.items() if value} | limits
+
+
+def only_ours(terms: Terms, settings: Settings) -> dict[str, str]:
+    """With live annotations, project quotas stay in force as the tenant's own. They were not lifted."""
+    return {
+        key: value for key, value in terms.items() if not (settings.live_organizations and key.startswith(PROJECTS))
+    }
 
 
 def _storable(labels: Mapping[str, str]) -> Mapping[str, str]:
@@ -221,7 +232,7 @@ def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime |
     ]
     created = hrq and is_ours(hrq, settings.owner) and hrq["metadata"].get("creationTimestamp")
     # The two times are whole seconds, and are taken a moment apart.
-    is_once = bool(times and created) and max(times) - datetime.fromisoformat(str(created)) <= timedelta(seconds=1)
+    is_once = bool(times and created) and abs(max(times) - datetime.fromisoformat(str(created))) <= timedelta(seconds=1)
     return max(times, default=None), is_once
 
 

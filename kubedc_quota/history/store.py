@@ -4,7 +4,7 @@ An organization's head, `quota-history.NAME`, has its latest entries and is appe
 full head is first copied to an immutable page, so a writer that is killed or overtaken loses and repeats nothing.
 One more ConfigMap, the index, names every history that was ever begun, so that a deleted one is missed.
 
-Damage never raises. Whatever can be read is read, the entry after the damage has a `gap`, and appending goes on.
+Damage stops neither a statement nor a writer. All that can be read is read, and the entry after the damage has a `gap`.
 """
 
 import base64
@@ -56,8 +56,8 @@ _Part = list[Entry | str]
 """The entries of a head or a page. In the place of what cannot be read, it has the reason."""
 
 
-class NewerFormatError(CannotRunError):
-    pass
+class DamagedError(CannotRunError):
+    """A head has a format that this release must not append to, or `latest` cannot be told from it."""
 
 
 class Basis(NamedTuple):
@@ -213,7 +213,8 @@ class Store:
 
     def latest(self, name: str) -> list[Entry]:
         """At least a page of entries, if it has that many, from two requests at most."""
-        head = self.head(name)
+        if (head := self.head(name)).gap:
+            raise DamagedError(describe_gap(name, head.gap))
         page = self._get(head.previous) if head.previous else None
         return _joined([*(_page(page) if page else ()), *head.entries])
 
@@ -244,7 +245,7 @@ class Store:
         if found := stored.pop(_PREFIX + name, None):
             try:
                 head, part = self._head(found)
-            except NewerFormatError as error:
+            except DamagedError as error:
                 part = [str(error)]
         # A writer that was killed may have sealed the head's entries already.
         stored.pop(_page_name(name, head.text, head.previous), None)
@@ -269,7 +270,7 @@ class Store:
         key, labels = ObjectKey.of(stored, kinds.CONFIG_MAP), labels_of(stored)
         if labels.get(_FORMAT, FORMAT) != FORMAT:
             found = quote(labels[_FORMAT])
-            raise NewerFormatError(f"{key} has the format {found}, and this release reads {FORMAT}. Upgrade it.")
+            raise DamagedError(f"{key} has the format {found}, and this release reads {FORMAT}. Upgrade it.")
         text, edited = dig(stored, "data", _ENTRIES) or "", f"{key} has been edited."
         text += "" if text.endswith("\n") or not text else "\n"
         part = _lines(text.encode(), edited)

@@ -28,7 +28,8 @@ def record_run(change_set: ChangeSet, parts: Collection[Part]) -> list[str]:
 def departed(change_set: ChangeSet) -> list[str]:
     """Those who pay by their history, and have neither an entry nor a quota. It takes the whole fleet to know that."""
     historian, fleet = change_set.historian, change_set.fleet
-    if historian is None or SHARED not in change_set.results:
+    # A component has no stack, and knows only its own organization.
+    if historian is None or historian.stack is None or SHARED not in change_set.results:
         return []
     billed = filter(fleet.settings.shard.includes, historian.possibly_billed())
     return [name for name in billed if name not in change_set.results and name not in fleet.roster]

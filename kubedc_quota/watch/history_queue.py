@@ -26,7 +26,7 @@ from kubedc_quota.watch.queue import Priority, WorkQueue
 from kubedc_quota.watch.telemetry import Log
 
 RETRY_SECONDS = 5
-MAX_WAITING = 100
+MAX_WAITING = 1000
 """For each organization, while its history cannot be written."""
 BATCH = 32
 """A worker may have to wait for the batch that has its organization."""
@@ -61,7 +61,9 @@ class HistoryQueue:
     def catch_up(self, fleet: Fleet, result: Reconciliation) -> None:
         """Before the organization's objects are overwritten. A history that cannot be written is not waited for."""
         name, historian = result.name, self._historian
-        if historian is None or historian.trouble or name == SHARED or not (seen := before_writing(fleet, result)):
+        if historian is None or historian.trouble or name == SHARED or name in self._warned:
+            return
+        if (seen := before_writing(fleet, result)) is None:
             return
         while self._write_next([name], waits=True):
             pass
@@ -95,6 +97,7 @@ class HistoryQueue:
             elif seen.made or (seen.due and seen.digest != waiting[-1].digest):
                 if len(waiting) >= MAX_WAITING:
                     self._lose(waiting.pop())
+                    seen = replace(seen, gap="`watch` had more changes than it could keep.")
                 waiting.append(seen)
 
     def write(self, may_go_on: Callable[[], bool]) -> None:

@@ -12,12 +12,14 @@ from kubedc_quota.history.entries import with_changes
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.reports.statement.charges import Month, statement_of
 from kubedc_quota.run import planner
 from kubedc_quota.run.history import record_missed, record_run
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.result import Part
 from kubedc_quota.run.writes import write_object
+from kubedc_quota.sources.stack import Stack
 from tests.memory.world import World
 from tests.reports.support import fleet_of
 from tests.support import settings_with
@@ -104,3 +106,16 @@ def test_no_lasting_change_is_missing_or_recorded_twice_and_each_month_is_covere
         [account] = statement_of(month, [("acme", entries)], datetime(2027, 1, 1, tzinfo=UTC), everyone=True).accounts
         assert (account.lines[0].start, account.lines[-1].end) == (month.start, month.end)
         assert all(one.start < one.end == other.start for one, other in pairwise(account.lines))
+
+
+@pytest.mark.parametrize(("is_a_stack", "state"), [(True, "none"), (False, "active")])
+def test_only_a_stack_can_tell_that_an_organization_has_left(is_a_stack, state, tmp_path):
+    """A component knows its own organization alone, so any other would look as if it had left."""
+    (scene := Scene(0)).alone()
+    world, settings = scene.world, settings_with()
+    for key in [key for key in world.objects if "acme" in (key.namespace, key.name)]:
+        world.delete(key)
+    historian = Historian.open(world, settings, Stack("prod", tmp_path, settings) if is_a_stack else None)
+    change_set = planner.plan(fleet_of({"beta": scene.entry}), world, Mode.REPORT, {SHARED, "beta"})
+    assert record_run(replace(change_set, historian=historian), []) == []
+    assert store.Store(world, settings).latest("acme")[-1].state == state
