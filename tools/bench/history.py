@@ -23,12 +23,11 @@ SMALL, LARGE, ENTRIES = 100, 1000, 100
 
 def run() -> list[Result]:
     with _with_histories(SMALL) as bench:
-        few = _statement(bench)
+        few = _statements(bench)
     with _with_histories(LARGE) as bench:
-        many = _statement(bench)
-        detail = f"{many:.3g} s against {few:.3g} s"
+        many = _statements(bench)
         return [
-            Result(f"a statement, against {SMALL} organizations", many / few, "x", at_most=11, detail=detail),
+            *(_scaling(name, many[name], few[name]) for name in few),
             _on_against_off(bench, work.PREVIEW, 3, lambda: [work.preview(bench).seconds]),
             _on_against_off(bench, work.DRIFT, 7, lambda: [work.drift(bench).seconds]),
             _on_against_off(bench, "one annotation to its HRQ under `watch`", 2, lambda: _changes(bench)),
@@ -67,9 +66,17 @@ def _keep_history(bench: Bench, is_on: bool) -> None:
     bench.publish_catalogue(str)
 
 
-def _statement(bench: Bench) -> float:
+def _statements(bench: Bench) -> dict[str, float]:
     command = (*bench.quotactl, "statement", time.strftime("%Y-%m", time.gmtime()), f"--stack={STACK}")
-    return median(bench.run(*command).seconds for _ in range(3))
+    return {
+        name: median(bench.run(*command, *options).seconds for _ in range(3))
+        for name, options in {"a statement": (), "`statement --totals`": ("--totals", "-o", "csv")}.items()
+    }
+
+
+def _scaling(name: str, many: float, few: float) -> Result:
+    detail = f"{many:.3g} s against {few:.3g} s"
+    return Result(f"{name}, against {SMALL} organizations", many / few, "x", at_most=11, detail=detail)
 
 
 def _changes(bench: Bench) -> list[float]:
