@@ -4,7 +4,10 @@ import csv
 import io
 import json
 import subprocess
+from datetime import UTC, datetime
 
+from kubedc_quota.cluster.subscriptions import annotate
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, ObjectKey
 from tests.e2e.browsing import Tenant
 from tests.e2e.harness import eventually, hard_of
@@ -77,6 +80,43 @@ def test_each_command_records_what_it_made_and_the_history_outlives_state_and_cu
     assert run(project, "statement", "2026-03", acme) == march
 
 
+def test_a_months_end_with_a_late_run_and_an_adjustment(project, tenant, reader):
+    acme, beta = tenant("acme"), tenant("beta")
+    project.configure(history=True)
+    project.create_stack()
+    leaving = {
+        "plan": "dev-pool",
+        "subscription": "canceling",
+        "endsAt": "2026-03-10",
+        "labels": {"customer": "C-1042"},
+    }
+    staying = {"plan": "pro-pool", "addons": {"turbo-x1": 2}, "labels": {"customer": "C-1077"}}
+    project.write_organizations({acme: leaving, beta: staying})
+    run(project, "apply", "--yes", "--now=2026-03-01")
+    early = project.quotactl("statement", "2026-03", env=reader)
+    assert (early.returncode, "March 2026 is not complete" in early.stdout) == (1, True)
+
+    run(project, "apply", "--yes", "--now=2026-04-02")
+    credit = ("adjust", beta, "--month", "2026-03", "--amount", "-4.32", "--reason", "Outage of 9 March")
+    assert "the deployer can also adjust" in project.quotactl(*credit, "--yes", env=reader).stderr
+    unconfirmed = project.quotactl(*credit, stdin="n\n")
+    assert (unconfirmed.returncode, "67.00 EUR -> 62.68 EUR" in unconfirmed.stdout) == (1, True)
+    wrong = project.quotactl("adjust", beta, "--month=March", "--amount=4,32", "--reason=")
+    assert [line.partition(":")[0] for line in wrong.stderr.splitlines()] == ["--amount", "--month", "--reason"]
+    run(project, *credit, "--yes", "--now=2026-04-02T09:00Z")
+
+    march = run(project, "statement", "2026-03", env=reader)
+    assert all(text in march for text in ("2 x Turbo x1", "Outage of 9 March", "March 2026 is complete"))
+    rows = csv.DictReader(io.StringIO(run(project, "statement", "2026-03", "--totals", "-o", "csv", env=reader)))
+    assert [(row["label:customer"], row["total"], row["currency"], row["complete"]) for row in rows] == [
+        ("C-1042", "6.13", "EUR", "true"),
+        ("C-1077", "62.68", "EUR", "true"),
+    ]
+    adjustment = entries(project, beta)[-1]
+    assert adjustment["who"].endswith("kubedc-quota-deployer")
+    assert (adjustment["why"], adjustment["adjustment"]["amount"]) == ("Outage of 9 March", "-4.32")
+
+
 def test_without_the_right_a_run_fails_last_and_the_next_makes_it_good(project, cluster, tenant, sandbox, deployer):
     acme = tenant("acme")
     project.configure(history=True)
@@ -124,3 +164,16 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
     project.up()
     project.assert_settled()
     assert len(entries(project, acme)) == 3
+    month = f"{datetime.now(UTC):%Y-%m}"
+    [row] = json.loads(run(project, "statement", month, acme, "--totals", "-o", "json"))["customers"]
+    assert (row["billedBy"], row["total"]) == ("Stripe", None)
+
+    # Nobody signs this change, and it must not be held up by the loss of the history.
+    cluster.delete(ObjectKey(kinds.CONFIG_MAP, "kube-dc", f"quota-history.{acme}"))
+    assert project.quotactl("statement", month).returncode == 1
+    for plan in ("scale-pool", "pro-pool"):
+        annotate(cluster, acme, lambda _, plan=plan: {names.PLAN_ID: plan})
+        eventually(lambda plan=plan: [entry["plan"] for entry in entries(project, acme)][-1:] == [plan])
+    assert told(2) == [("pro-pool", "active", "not known")]
+    lost = project.quotactl("statement", month)
+    assert (lost.returncode, f"The history of {acme} is incomplete" in lost.stderr) == (1, True)

@@ -25,6 +25,7 @@ class Server(TenantCluster):
         self._announced = {}
         self._version = 0
         self._unsettled = set()
+        self._written_at = {}
 
     def __getstate__(self):
         return {name: value for name, value in vars(self).items() if name not in ("_lock", "_versions", "refuses")}
@@ -84,13 +85,24 @@ class Server(TenantCluster):
 
     def _store(self, key, result, writer, applied, dry_run):
         before = self.at(key, "metadata", "resourceVersion")
+        now = f"{self.server_time():%FT%TZ}"
+        if key.kind == kinds.HRQ and before is None:
+            result = result | {"metadata": result["metadata"] | {"creationTimestamp": now}}
         reply = super()._store(key, result, writer, applied, dry_run)
         if dry_run:
             return reply
+        if self.at(key, "metadata", "resourceVersion") != before:
+            self._written_at[key, *writer] = now
         # As on an API server, a change of field managers alone makes a new version too.
         if self.at(key, "metadata", "resourceVersion") != before or self._owners[key] != self._announced.get(key):
             self._publish(key)
         return self.get(key)
+
+    def _shown(self, key):
+        shown = super()._shown(key)
+        for entry in shown["metadata"]["managedFields"]:
+            entry["time"] = self._written_at.get((key, entry["manager"], entry["operation"]))
+        return shown
 
     def _publish(self, key):
         self._version = next(self._versions)

@@ -5,8 +5,10 @@ No writer can read an Organization and write another object in one step. So wher
 say who must notice it.
 """
 
+from itertools import groupby
 from typing import NamedTuple
 
+from tests.simulation import model
 from tests.simulation.model import PAYING, is_disruption
 from tests.simulation.writers import Up, Writer
 
@@ -40,7 +42,19 @@ class Invariant:
     def after_write(self, write):
         pass
 
+    def after_quota_write(self, writer, name):
+        """Also one that changed no limit."""
+
+    def after_news(self):
+        pass
+
+    def before_hand_edit(self, name):
+        pass
+
     def after_any_run(self):
+        pass
+
+    def after_writer(self, writer, *, is_green):
         pass
 
     def after_green_run(self, writer):
@@ -197,4 +211,153 @@ class TheBrakeHolds(Invariant):
             self.require(len(recent) <= world.allowed_disruptions, f"{recent} were disrupted within an hour")
 
 
-INVARIANTS = (LimitsAreTheModels, PayersRun, NothingGoesBack, NothingIsLost, TheBrakeHolds)
+class Account:
+    """What the model knows of one organization's bill."""
+
+    def __init__(self):
+        self.due = []
+        """Each subscription that it has been due, in order."""
+        self.in_force = []
+        """Each that a writer has put in force, with the time from which it counts."""
+        self.certain = []
+        """Those of them that the history must have, each with the time of its write."""
+        self.doubts = []
+        """The times for which the rules leave the bill open."""
+        self.end = None
+        """The end date that the last green writer saw."""
+        self.unsettled_since = self.in_doubt_since = None
+        self.may_be_out_of_order = False
+        self.closed = {}
+        """By month, its total without adjustments, once the statement has called it complete."""
+
+
+class TheBillIsTheModels(Invariant):
+    """The history has each subscription that was in force, once and in order, and the statement is the model's bill.
+
+    A change counts from its write, and an end from its date. The bill is left open, between nothing and the highest
+    price, only from a write that was overtaken, or whose one trace was spoilt before any writer had recorded it, until
+    the next green run. A late write whose writer is killed before it can say so is taken for a change.
+    """
+
+    number = 6
+    HIGHEST_PRICE = 58
+    ROUNDING = 0.04
+    """Each line is rounded, and a run takes a few seconds."""
+
+    def __init__(self, world):
+        super().__init__(world)
+        self._accounts = {name: Account() for name in world.timelines}
+
+    def after_news(self):
+        now = self.world.server.server_time()
+        for name, account in self._accounts.items():
+            subscription = self.world.subscriptions[name]
+            state = model.state_at(subscription, now)
+            if state == "canceled" and subscription.lapses_at and account.due[-1].state != "canceled":
+                account.due.append(subscription._replace(state="suspended"))
+            account.due.append(subscription._replace(state=state))
+
+    def after_quota_write(self, writer, name):
+        account, now, written = self._accounts[name], self.world.server.server_time(), self.world.labelled(name)
+        if name in writer.overtaken | writer.unread or name in self.world.edited:
+            self._doubt(account, min(now, writer.started_at))
+        if account.in_force and account.in_force[-1][1] == written:
+            if account.unsettled_since and isinstance(writer, Up):
+                self._doubt(account, now)  # The provider has written it again, and its time with it.
+            return
+        since, subscription = now, self.world.subscriptions[name]
+        end = subscription.lapses_at if subscription.state == "canceling" else None
+        if account.in_force and written.state not in PAYING and (date := end or account.end) and date <= now:
+            if date == account.end and not account.unsettled_since:
+                since = max(date, account.in_force[-1][0])
+            else:
+                self._doubt(account, min(date, account.end or date))
+        account.in_force.append((since, written))
+        account.unsettled_since = account.unsettled_since or now
+        if not account.in_doubt_since:
+            account.certain.append((now, written))
+
+    def before_hand_edit(self, name):
+        if (account := self._accounts[name]).unsettled_since:
+            self._doubt(account, account.unsettled_since)
+            account.certain[-1:] = []
+
+    def after_writer(self, writer, *, is_green):
+        if not self.world.settings.history:
+            return
+        now = self.world.server.server_time()
+        self._check_that_last_month_stays()
+        for name, account in self._accounts.items():
+            if name in writer.ever_overtaken | writer.unread:
+                self._doubt(account, writer.started_at)
+                account.certain = [made for made in account.certain if made[0] < writer.started_at]
+                account.may_be_out_of_order |= writer.is_killed or not isinstance(writer, Up)
+            elif is_green and writer.has_recorded and not self.world.is_busy:
+                self._settle(name, account, now)
+                self._check_history(name, account)
+                self._check_bills(name, account, now)
+            elif account.end != self._end_of(name):
+                account.unsettled_since = account.unsettled_since or now
+
+    def _end_of(self, name):
+        subscription = self.world.subscriptions[name]
+        return subscription.lapses_at if subscription.state == "canceling" else None
+
+    def _doubt(self, account, since):
+        moments = (since, account.in_doubt_since, account.unsettled_since, account.end)
+        account.in_doubt_since = min(filter(None, moments))
+
+    def _settle(self, name, account, now):
+        if account.unsettled_since and account.unsettled_since < model.month_of(now)[0]:
+            self._doubt(account, account.unsettled_since)  # A month that is complete stays as it is.
+        account.doubts += [(account.in_doubt_since, now)] if account.in_doubt_since else []
+        account.unsettled_since = account.in_doubt_since = None
+        account.end = self._end_of(name)
+
+    def _check_history(self, name, account):
+        entries = [entry for entry in self.world.history(name) if entry.changes and not entry.is_repair]
+        terms = [entry.subscription for entry in entries]
+        recorded = [model.Subscription(of["state"], of.get("plan"), int("addons" in of)) for of in terms]
+        certain = [written for _, written in account.certain if written.state != "none"]
+        self.require(_is_within(certain, recorded), f"{name} had {certain}, and its history has {recorded}")
+        for part in () if account.may_be_out_of_order else (slice(0, 1), slice(1, 3)):
+            told, due = ([of[part] for of in found if of.state != "none"] for found in (recorded, account.due))
+            self.require(_is_within(told, due), f"{name} was due {due}, and its history has {told}")
+
+    def _check_bills(self, name, account, now):
+        moment = account.in_force[0][0] if account.in_force else now
+        while moment < now:
+            start, moment = month = model.month_of(moment)
+            adjusted = sum(euros for *whose, euros in self.world.adjustments if whose == [name, start])
+            total, is_complete = self.world.statement(name, start)
+            total, end = round(total - adjusted, 2), min(moment, now)
+            least = most = model.bill(account.in_force, start, end, month)
+            for doubt in account.doubts:
+                if (since := max(doubt[0], start)) < (until := min(doubt[1], end)):
+                    expected = model.bill(account.in_force, since, until, month)
+                    least -= expected
+                    most += self.HIGHEST_PRICE * (until - since) / (moment - start) - expected
+            text = f"{name} owes from {least:.2f} to {most:.2f} for {start:%B}, and its statement says {total}"
+            self.require(least - self.ROUNDING <= total <= most + self.ROUNDING, text)
+            self.require(is_complete or moment > now or account.doubts, f"{start:%B} of {name} is not complete")
+
+    def _check_that_last_month_stays(self):
+        now = self.world.server.server_time()
+        start = model.month_of(model.month_of(now)[0] - model.GRACE)[0]
+        for name, account in self._accounts.items():
+            if account.in_force and account.in_force[0][0] < model.month_of(now)[0]:
+                adjusted = sum(euros for *whose, euros in self.world.adjustments if whose == [name, start])
+                total, is_complete = self.world.statement(name, start)
+                if is_complete or start in account.closed:
+                    total = round(total - adjusted, 2)
+                    before = account.closed.setdefault(start, total)
+                    self.require(total == before, f"{start:%B} of {name} was complete at {before}, and is now {total}")
+
+
+def _is_within(part, whole):
+    """In that order. What follows itself counts once."""
+    rest = iter(whole)
+    return all(item in rest for item, _ in groupby(part))
+
+
+INVARIANTS = (LimitsAreTheModels, PayersRun, NothingGoesBack, NothingIsLost, TheBrakeHolds, TheBillIsTheModels)

@@ -31,6 +31,7 @@ CHANGES = [
     {"state": "none"},
     {"state": "trialing"},
     {"state": "past_due"},
+    {"state": "canceling"},
     {"plan": "small"},
     {"turbos": 1},
     {"turbos": 0},
@@ -51,6 +52,8 @@ HAND_EDITS = [
     ("s3", "spec quotas", None),
 ]
 OBJECTS = st.sampled_from(["hrq", "range", "s3", "ips"])
+WRITERS = st.sampled_from(["up", "watch"])
+THEN = st.sampled_from(["killed", "up", "nothing"])
 LAGS = {
     "nothing": (),
     "organizations": (kinds.ORGANIZATION,),
@@ -72,7 +75,7 @@ class Simulation(RuleBasedStateMachine):
     @initialize(
         source=SOURCES,
         states=STARTS,
-        history=st.booleans(),
+        history=st.sampled_from([True, True, True, False]),
         brake=BRAKES,
         start=st.sampled_from(["up", "watch", "new"]),
     )
@@ -98,6 +101,32 @@ class Simulation(RuleBasedStateMachine):
         self.world.scale(name, replicas)
         if sets_keys:
             self.world.set_s3_keys(name)
+
+    @rule(name=ORGANIZATIONS, gives_notice=st.booleans(), days=st.sampled_from([10, 30]), writer=WRITERS)
+    def late_run(self, name, gives_notice, days, writer):
+        """No writer runs for that long, though a term may end and a month with it."""
+        run = self.world.up if writer == "up" else self.world.let_watch_work
+        if gives_notice:
+            self.world.change(name, state="canceling")
+            run()
+        self.world.wait(hours=24 * days)
+        run()
+
+    @rule(name=ORGANIZATIONS, changes=st.lists(st.sampled_from(CHANGES), min_size=1, max_size=2), then=THEN)
+    def waves(self, name, changes, then):
+        """`watch` writes each change, and does not get round to the history."""
+        for change in changes:
+            self.world.change(name, **change)
+            self.world.let_watch_work(records=False)
+            self.world.wait(hours=20)
+            if then == "killed":
+                self.world.kill_watch()
+        if then == "up":
+            self.world.up()
+
+    @rule(name=ORGANIZATIONS, months_ago=st.sampled_from([0, 1]), euros=st.sampled_from([-5, 7]))
+    def adjust(self, name, months_ago, euros):
+        self.world.adjust(name, months_ago, euros)
 
     @rule(lost=st.sampled_from(["state", "watch"]))
     def lose(self, lost):

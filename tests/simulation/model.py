@@ -1,9 +1,12 @@
 """What each organization is due. It imports none of our rules, and its figures are written out."""
 
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import NamedTuple
 
-PAYING = ("active", "trialing", "past_due")
+PAYING = ("active", "trialing", "canceling", "past_due")
+CHARGED = ("active", "canceling", "past_due")
+PRICES = {"small": 19, "large": 49, "turbo": 9}
 GRACE = timedelta(days=7)
 
 KEYS = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory", "requests.storage")
@@ -31,7 +34,7 @@ class Subscription(NamedTuple):
     plan: str = "small"
     turbos: int = 0
     lapses_at: datetime | None = None
-    """When the trial ends, or the suspension began."""
+    """When the trial or the last term ends, or the suspension began."""
 
 
 def state_at(subscription, now):
@@ -69,3 +72,18 @@ def is_disruption(before, after):
 
 def _mebibytes(hard):
     return int(hard["requests.memory"].removesuffix("Mi"))
+
+
+def month_of(moment):
+    start = moment.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+    return start, (start + timedelta(days=32)).replace(day=1)
+
+
+def bill(changes, start, end, month):
+    """In euros, unrounded, for a part of a month. `changes` has each subscription with the time it counts from."""
+    total = 0
+    for (since, subscription), (until, _) in pairwise([*changes, (end, None)]):
+        if subscription.state in CHARGED:
+            price = PRICES[subscription.plan] + subscription.turbos * PRICES["turbo"]
+            total += price * max(min(until, end) - max(since, start), timedelta()) / (month[1] - month[0])
+    return total

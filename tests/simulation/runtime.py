@@ -16,7 +16,7 @@ import components.execution
 import components.shortcuts
 from kubedc_quota import collector
 from kubedc_quota.errors import CannotRunError
-from kubedc_quota.history import authors, historian
+from kubedc_quota.history import commits
 from kubedc_quota.run import fleet
 from kubedc_quota.watch import loop, worker
 
@@ -108,8 +108,7 @@ def simulated():
         (loop, "WorkQueue", partial(loop.WorkQueue, _monotonic)),
         (worker, "Fights", partial(worker.Fights, _monotonic)),
         (components.execution, "datetime", _ServersDatetime),
-        (historian, "datetime", _ServersDatetime),
-        (authors, "git", _no_git),
+        (commits, "git", _no_git),
         # The rest only saves time.
         (collector, "for_a_service", lambda: None),
         (components.shortcuts, "version", cache(components.shortcuts.version)),

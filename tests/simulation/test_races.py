@@ -1,7 +1,13 @@
 """Single sequences on the simulation's harness. Its invariants are checked in each of them too."""
 
+import json
+
 import pytest
 
+from kubedc_quota.history.store import Store
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import ObjectKey
+from tests.simulation.machine import Simulation
 from tests.simulation.runtime import simulated
 from tests.simulation.world import World
 from tests.simulation.writers import Interruption
@@ -30,7 +36,7 @@ def pods_and_replicas(world):
 
 
 def history(world):
-    return [f"{entry.subscription['plan']} {entry.state}" for entry in world.history("acme")]
+    return [f"{entry.subscription['plan']} {entry.state}" for entry in world.history("acme") if entry.changes]
 
 
 def pods_written(world, monkeypatch):
@@ -96,10 +102,7 @@ def test_the_newer_subscription_stands_and_the_older_never_enters_the_history(
 
 @pytest.mark.parametrize("moment", ["before range", "before hrq", "before s3", "before ips"])
 @pytest.mark.parametrize("next_writer", ["watch", "a restarted watch", "up"])
-def test_a_late_write_fails_the_run_is_repaired_and_never_enters_the_history(request, moment, next_writer):
-    if moment == "before hrq" and next_writer != "watch":
-        reason = "Only the watch that made the newer write can tell a late write from one that a killed run left."
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+def test_a_late_write_fails_the_run_is_repaired_and_never_enters_the_history(moment, next_writer):
     world = World.deployed(history=True)
     world.change("acme", plan="large")
 
@@ -112,7 +115,7 @@ def test_a_late_write_fails_the_run_is_repaired_and_never_enters_the_history(req
         world.kill_watch()
     assert (world.up() if next_writer == "up" else world.let_watch_work()).is_green
     assert pods_and_replicas(world) == ("0", 0)
-    assert set(history(world)[len(recorded) :]) <= {"small canceled"}
+    assert history(world) == recorded
 
 
 def test_a_run_that_gives_way_fails_unless_another_writer_puts_the_newer_subscription_in_force():
@@ -181,3 +184,63 @@ def test_s3_keys_that_are_set_after_the_plan_outlive_an_upgrade():
     assert world.up(Interruption("planned", "acme", lambda: world.set_s3_keys("acme"))).is_green
     assert world.spec("acme", "s3")["keys"] == [{"accessKeyRef": {"name": "acme-keys", "key": "id"}}]
     assert world.found("acme", "s3") == {"maxSize": "100Gi"}
+
+
+@pytest.mark.parametrize("then", ["killed", "up", "nothing"])
+def test_each_wave_of_changes_is_recorded_once_and_in_order_whatever_becomes_of_watch(then):
+    world = World.deployed()
+    for change in ({"plan": "large"}, {"state": "past_due"}, {"plan": "small"}):
+        world.change("acme", **change)
+        world.let_watch_work(records=False)
+        world.wait(hours=20)
+        if then == "killed":
+            world.kill_watch()
+    if then == "up":
+        world.up()
+    world.let_watch_work()
+
+    assert history(world) == ["small active", "large active", "large past_due", "small past_due"]
+    assert [f"{entry.at:%d %H}" for entry in world.history("acme")] == ["05 12", "05 12", "06 08", "07 04"]
+
+
+def test_changes_wait_while_the_history_cannot_be_written_and_too_many_leave_a_gap(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.watch.history_queue.MAX_WAITING", 3)
+    world = World.deployed()
+    world.invariants, world.server.refuses = [], lambda key: key.name.startswith("quota-history.")
+    for change in ({"plan": "large"}, {"state": "past_due"}, {"plan": "small"}, {"state": "active"}):
+        world.change("acme", **change)
+        world.let_watch_work()
+    world.server.refuses = lambda _: False
+    world.wait(hours=1)
+    world.let_watch_work()
+
+    entries = Store(world.server, world.settings).latest("acme")[1:]
+    assert [(entry.subscription["plan"], entry.state, bool(entry.gap)) for entry in entries][:2] == [
+        ("large", "active", False),
+        ("large", "past_due", False),
+    ]
+    assert [bool(entry.gap) for entry in entries[2:]].count(True) == 1
+    assert (entries[-1].subscription["plan"], entries[-1].state) == ("small", "active")
+
+
+def test_a_next_that_a_late_watch_makes_part_of_the_annotations_counts_from_its_date():
+    world = World.deployed()
+    world.invariants, move = [], json.dumps({"at": "2026-03-11", "plan": "large"})
+    world.server.put(ObjectKey(kinds.ORGANIZATION, "acme", "acme"), metadata={"annotations": {names.NEXT: move}})
+    world.wait(hours=400)
+    world.let_watch_work()
+
+    last = world.history("acme")[-1]
+    assert (history(world), f"{last.at:%m-%d %H}") == (["small active", "large active"], "03-11 00")
+
+
+@pytest.mark.xfail(reason="Not closed: the LimitRange goes back to that of the plan before the run.", strict=True)
+def test_no_object_goes_back_after_the_brake_has_held_a_lift_in_the_middle_of_an_upgrade():
+    machine = Simulation()
+    machine.begin("annotations", ("canceled", "trialing"), False, {"maxDisruptions": 1}, "up")
+    races = [("before s3", {"state": "trialing"}, "objects"), ("before range", {"state": "none"}, "organizations")]
+    machine.up_in_a_race("acme-corp", {"state": "active", "plan": "large"}, races, 0)
+    machine.tenant("acme", 5, False)
+    machine.edit_by_hand("acme", [("s3", "spec quotas maxObjects", 7)], "ips")
+    machine.waves("acme", [{"turbos": 0}, {"state": "past_due"}], "up")
+    machine.teardown()

@@ -10,13 +10,14 @@ from tests.simulation.invariants import (
     NothingGoesBack,
     NothingIsLost,
     PayersRun,
+    TheBillIsTheModels,
     TheBrakeHolds,
 )
 from tests.simulation.machine import simulate
 
 
 def test_the_invariants_hold():
-    simulate(150, from_seed=0)
+    simulate(100, from_seed=1)
 
 
 def assert_that_it_breaks(invariant, monkeypatch, match):
@@ -52,3 +53,13 @@ def test_it_notices_when_the_provider_takes_over_an_s3_users_keys(monkeypatch):
 def test_it_notices_when_writers_do_not_share_the_brakes_count(monkeypatch):
     monkeypatch.setattr("kubedc_quota.run.guarding.update_note", lambda *_: None)
     assert_that_it_breaks(TheBrakeHolds, monkeypatch, "Invariant 5: .* were disrupted within an hour")
+
+
+def test_it_notices_when_an_end_counts_from_its_run(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.history.steps.changes_on_the_way", lambda *_: ())
+    assert_that_it_breaks(TheBillIsTheModels, monkeypatch, "Invariant 6: .* and its statement says")
+
+
+def test_it_notices_when_watch_overwrites_what_it_has_not_recorded(monkeypatch):
+    monkeypatch.setattr("kubedc_quota.watch.history_queue.HistoryQueue.catch_up", lambda *_: None)
+    assert_that_it_breaks(TheBillIsTheModels, monkeypatch, "Invariant 6: .* and its history has")

@@ -5,12 +5,17 @@ import os
 import pickle
 from contextlib import contextmanager
 from datetime import timedelta
+from decimal import Decimal
 from functools import cache
 
+from kubedc_quota.history.adjustments import add_adjustment
+from kubedc_quota.history.entries import Adjustment, Author, Source
 from kubedc_quota.history.store import Store
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.settings import Settings
+from kubedc_quota.reports.statement.charges import Month, statement_of
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.testing.cluster import nested
 from tests.simulation import model
@@ -62,6 +67,7 @@ class World:
         """What each tenant runs of `web`, and those whose `web` a writer has stopped."""
         self.edited = set()
         """Those whose quota someone has edited or deleted since a writer last put it right."""
+        self.adjustments = []
         self.allowed_disruptions = settings.get("maxDisruptions")
         self.s3_keys, self.broken, self._at_work = {}, [], []
         self.invariants = [invariant(self) for invariant in INVARIANTS]
@@ -105,7 +111,7 @@ class World:
         subscription = self.subscriptions[name]._replace(**terms)
         if "state" in terms:
             now = self.server.server_time().replace(microsecond=0)
-            dates = {"suspended": now, "trialing": now + TRIAL}
+            dates = {"suspended": now, "trialing": now + TRIAL, "canceling": now + TRIAL}
             subscription = subscription._replace(lapses_at=dates.get(subscription.state))
         self.subscriptions[name] = subscription
         self.revisions[name] += 1
@@ -140,20 +146,34 @@ class World:
         self.settings, self.allowed_disruptions = self.settings.model_copy(update={"allow_disruptions": [token]}), None
 
     def edit(self, name, target, path, value):
-        self.edited |= {name} if target == "hrq" else set()
+        self._note_edit(name, target)
         if (key := keys_of(name)[target]) in self.server.objects:
             self.server.put(key, **nested(path.split(), json.loads(json.dumps(value))))
 
     def delete(self, name, target):
-        self.edited |= {name} if target == "hrq" else set()
+        self._note_edit(name, target)
         self.server.delete(keys_of(name)[target], manager="kubectl")
         if target == "s3":
             self.s3_keys.pop(name, None)
+
+    def _note_edit(self, name, target):
+        self.edited |= {name} if target == "hrq" else set()
+        for invariant in self.invariants:
+            invariant.before_hand_edit(name)
 
     def set_s3_keys(self, name):
         if (key := keys_of(name)["s3"]) in self.server.objects:
             self.s3_keys[name] = [{"accessKeyRef": {"name": f"{name}-keys", "key": "id"}}]
             self.server.put(key, spec={"keys": self.s3_keys[name]})
+
+    def adjust(self, name, months_ago, euros):
+        """As `quotactl adjust` does, where the organization has a history."""
+        now, store = self.server.server_time(), Store(self.server, self.settings)
+        month = Month(now.year, now.month).plus(-months_ago)
+        if store.latest(name):
+            adjustment = Adjustment(month.start, Money(Decimal(euros), "EUR"))
+            add_adjustment(store, name, adjustment, Author(Source.OPERATOR, "finance", "Goodwill"), now)
+            self.adjustments.append((name, month.start, euros))
 
     def fail_reads(self, count):
         """Of the writer that is at work."""
@@ -198,6 +218,9 @@ class World:
         name, target = self.places.get(key, (None, None))
         before, existed = name and self.found(name, target), key in self.server.objects
         yield
+        if target == "hrq":
+            for invariant in self.invariants:
+                invariant.after_quota_write(writer, name)
         if key == CATALOGUE and self.source == "annotations":
             self._put_in_force(self.published_edition())
         if name and ((after := self.found(name, target)) != before or existed != (key in self.server.objects)):
@@ -210,7 +233,7 @@ class World:
     def _working(self, writer):
         self.wait(1 / 3600)  # No two runs have the same time.
         self.server.settle()
-        writer.started = self.server.seconds
+        writer.started, writer.started_at = self.server.seconds, self.server.server_time()
         writer.began = {name: len(timeline) - 1 for name, timeline in self.timelines.items()}
         self._at_work.append(writer)
         try:
@@ -219,9 +242,15 @@ class World:
             self._at_work.pop()
         self.server.settle()
 
+    @property
+    def is_busy(self):
+        """Whether the writer that has just ended had come between the steps of another."""
+        return bool(self._at_work)
+
     def _check(self, writer, *, is_green):
         for invariant in self.invariants:
             invariant.after_any_run()
+            invariant.after_writer(writer, is_green=is_green)
             if is_green:
                 invariant.after_green_run(writer)
         if self.broken and not self._at_work:
@@ -251,7 +280,25 @@ class World:
         return next((edition for edition in EDITIONS if EDITIONS[edition] == text), None)
 
     def history(self, name):
-        return Store(self.server, self.settings).latest(name)
+        """All that is stored, and then the dated changes that are still to be recorded."""
+        found = Store(self.server, self.settings).histories(self._must_not_happen, name, pending=True)
+        return dict(found).get(name, [])
+
+    def _must_not_happen(self, warning):
+        raise AssertionError(warning)
+
+    def statement(self, name, start):
+        """Its total in euros, and whether the month is complete."""
+        month, now = Month(start.year, start.month), self.server.server_time()
+        found = statement_of(month, [(name, self.history(name))], now, everyone=True)
+        return float(sum(total.value for total in found.totals)), found.is_complete
+
+    def labelled(self, name):
+        """The subscription that its HRQ is labelled with."""
+        metadata = self.server.at(keys_of(name)["hrq"], "metadata") or {}
+        labels, turbos = metadata.get("labels", {}), int(BILLING + "addons" in metadata.get("annotations", {}))
+        state = labels.get(BILLING + "subscription", "none")
+        return model.Subscription(state, labels.get(BILLING + "plan-id"), turbos)
 
     def _put_in_force(self, edition):
         self.edition_in_force = edition
@@ -265,6 +312,8 @@ class World:
             if [due] != self.timelines[name][-1:]:
                 self.timelines[name].append(due)
                 self.revisions[name] += 1
+        for invariant in self.invariants:
+            invariant.after_news()
 
     def _write_files(self):
         texts = {"plans.yaml": EDITIONS[self.edition]}
@@ -279,7 +328,7 @@ class World:
 
 def _dates(subscription, suspended_at, ends_at):
     date = subscription.lapses_at and subscription.lapses_at.isoformat()
-    return {suspended_at: None, ends_at: None} | {ends_at if subscription.state == "trialing" else suspended_at: date}
+    return {suspended_at: None, ends_at: None} | {suspended_at if subscription.state == "suspended" else ends_at: date}
 
 
 def _annotated(subscription):

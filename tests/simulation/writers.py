@@ -62,6 +62,10 @@ class Writer:
         """How many of its next reads of one Organization fail."""
         self.overtaken = set()
         """The organizations that changed during this run, or this turn."""
+        self.ever_overtaken = set()
+        """Likewise, in any of the turns that `watch` has just taken."""
+        self.has_recorded = True
+        """False where `watch` has left entries waiting."""
         self.unread = set()
         """Those that it could not read again. The provider writes what its state lacks all the same."""
         self.just_overtaken = set()
@@ -85,6 +89,7 @@ class Writer:
         finally:
             changed = {name for name, revision in self.world.revisions.items() if revision != before[name]}
             self.overtaken |= changed
+            self.ever_overtaken |= changed
         return changed
 
     @contextmanager
@@ -244,7 +249,7 @@ class Watch(Writer, loop.Controller):
 
     def work(self, interruptions=(), deaf_to=(), *, records=True):
         """Takes turns until none is due. Its watches on the kinds in `deaf_to` lag behind."""
-        self.interruptions = list(interruptions)
+        self.interruptions, self.has_recorded, self.ever_overtaken = list(interruptions), False, set()
         with suppress(Killed):
             for _ in range(MAX_TURNS):
                 self.world.server.settle()
@@ -263,6 +268,7 @@ class Watch(Writer, loop.Controller):
                 raise AssertionError(f"watch does not come to rest: {self.lines[-6:]}")
             if records:
                 self._worker.history.write(lambda: True)
+                self.has_recorded = not self._queue.backlog
 
     def idle(self):
         self._mirror.catch_up()
