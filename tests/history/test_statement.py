@@ -34,7 +34,17 @@ def test_only_the_states_that_pay_are_charged_and_one_price_is_one_line(state, c
     assert amounts(entry("02-01T00:00"), entry("03-11T00:00", state)) == charged
 
 
-@pytest.mark.parametrize(("price", "half"), [("0.01 EUR", "0.01"), ("101.00 JPY", "51"), ("1.001 KWD", "0.501")])
+@pytest.mark.parametrize(
+    ("price", "half"),
+    [
+        ("0.01 EUR", "0.01"),
+        ("101.00 JPY", "51"),
+        ("1.001 KWD", "0.501"),
+        ("1.0001 CLF", "0.5001"),
+        ("1.01 QQQ", "0.51"),
+        ("1.01 XAU", "0.51"),
+    ],
+)
 def test_a_line_is_rounded_half_up_to_the_smallest_unit(price, half):
     assert amounts(entry("02-01T00:00", price=price), entry("03-16T12:00", "canceled")) == [half, "0"]
 

@@ -7,13 +7,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple
 
-from kubedc_quota.quota.entitlement import Money
+from iso4217 import Currency
 
-# ISO 4217's minor units, where they are not 2.
-_DECIMALS = {
-    **dict.fromkeys("BIF CLP DJF GNF ISK JPY KMF KRW PYG RWF UGX UYI VND VUV XAF XOF XPF".split(), 0),  # noqa: SIM905
-    **dict.fromkeys(("BHD", "IQD", "JOD", "KWD", "LYD", "OMR", "TND"), 3),
-}
+from kubedc_quota.quota.entitlement import Money
 
 
 class Amount(NamedTuple):
@@ -31,7 +27,12 @@ class Amount(NamedTuple):
 
 
 def decimals_of(currency: str) -> int:
-    return _DECIMALS.get(currency, 2)
+    """A catalogue may use any three letters. Where ISO 4217 lacks the code or gives it no minor unit, there are 2."""
+    try:
+        decimals = Currency(currency).exponent
+    except ValueError:
+        decimals = None
+    return 2 if decimals is None else decimals
 
 
 def share_of(price: Money, share: Fraction) -> Amount:
