@@ -101,6 +101,16 @@ def parse_documents(
         builder.fail(line + first_line, "holds a control character. Remove it, and save the file as UTF-8 text.")
 
 
+def blank_keys(value: object) -> Iterator[tuple[str, ...]]:
+    """The path of each key with nothing after it, in a mapping and in the mappings below it."""
+    if not isinstance(value, Mapping):
+        return
+    for key, child in value.items():
+        if isinstance(value.lines[key], BlankLine):
+            yield (key,)
+        yield from ((key, *steps) for steps in blank_keys(child))
+
+
 def with_emoji_joined(text: str) -> str:
     """JSON escapes an emoji as two halves, which YAML parsers refuse."""
     if "\\ud" not in text and "\\uD" not in text:

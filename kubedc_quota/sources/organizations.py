@@ -1,5 +1,6 @@
 """Reads organizations from a file or a folder: our own format, or Organization manifests."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from kubedc_quota.sources.annotations import (
     read_annotations,
 )
 from kubedc_quota.sources.catalogue import Offers
-from kubedc_quota.sources.document import Document, parse_documents
+from kubedc_quota.sources.document import Document, blank_keys, parse_documents
 from kubedc_quota.sources.roster import Roster, unknown_next, unknown_offers
 from kubedc_quota.sources.text import display_name, files_at, read_text
 from kubedc_quota.sources.validation import validate
@@ -135,7 +136,10 @@ class _Reader:
     def _read_entry(self, name: str, entry: Any, document: Document) -> None:
         path = ("organizations", name)
         enrolled = self._enrol(name, None, document, path)
-        model = validate(Subscription, entry, document, self.problems, path)
+        faults: list[Problem] = []
+        model = validate(Subscription, entry, document, faults, path)
+        blanks = [document.problem((*path, *steps), _blank(steps)) for steps in _blank_terms(entry)]
+        self.problems += [*blanks, *(fault for fault in faults if all(fault.field != blank.field for blank in blanks))]
         if not isinstance(entry, dict):
             return
         addons = _keyed(entry.get("addons"))
@@ -211,6 +215,18 @@ class _Reader:
         else:
             self.roster.unannotated.add(name)
             self.roster.warnings.append(self.roster.problem(name, "has no billing annotations, so it gets no quota."))
+
+
+def _blank_terms(entry: object) -> Iterator[tuple[str, ...]]:
+    """YAML reads a key whose lines are commented out as null, which in `next` would end a deal or drop add-ons."""
+    for field in ("next", "overrides"):
+        yield from ((field, *steps) for steps in blank_keys(dig(entry, field)))
+
+
+def _blank(steps: tuple[str, ...]) -> str:
+    if steps[0] == "next" and steps[1:] in (("addons",), ("price",), ("overrides",)):
+        return "has nothing after it. Give it a value, delete the line, or write `null` to remove it on that date."
+    return "has nothing after it. Give it a value, or delete the line."
 
 
 def _keyed(value: object) -> dict[str, Any]:

@@ -145,3 +145,26 @@ def test_a_live_organization_cannot_speak_for_another_namespace():
     )
     assert not roster.places
     assert "It is ignored" in roster.warnings[0].message
+
+
+@pytest.mark.parametrize(
+    ("lines", "place"),
+    [
+        ("next:\n      at: 2027-01-01\n      price: # 45", "6: organizations.a.next.price"),
+        ("next:\n      at: 2027-01-01\n      overrides:\n        # pods: 5", "6: organizations.a.next.overrides"),
+        ("next: {at: 2027-01-01, plan: pro-pool, addons}", "4: organizations.a.next.addons"),
+        ("next: {at: 2027-01-01, overrides: {pods: }}", "4: organizations.a.next.overrides.pods"),
+        ("overrides:\n      limitRange:\n        # maxCPU: 16", "5: organizations.a.overrides.limitRange"),
+    ],
+)
+def test_a_key_with_nothing_after_it_in_next_or_overrides_is_an_error_that_names_its_line(read, lines, place):
+    with pytest.raises(InvalidInputError) as raised:
+        read(f"organizations:\n  a:\n    plan: dev-pool\n    {lines}\n")
+    assert [str(each).partition(". ")[0] for each in raised.value.problems] == [
+        f"orgs.yaml:{place}: has nothing after it"
+    ]
+
+
+def test_a_written_null_in_next_removes_the_field(read):
+    found = read("organizations: {a: {plan: dev-pool, price: 5, next: {at: 2027-01-01, price: null, addons: ~}}}")
+    assert found["a"].next.changes == {"addons": {}, "price": None}
