@@ -15,13 +15,10 @@ from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.quota.spelling import near_miss
 from kubedc_quota.sources.document import Document, parse_documents, text_at, with_emoji_joined
-from kubedc_quota.sources.merging import merge_catalogue
+from kubedc_quota.sources.merging import MAX_CATALOGUE_BYTES, merge_catalogue
 from kubedc_quota.sources.text import display_name, files_at, read_text
 from kubedc_quota.sources.validation import unknown_keys, validate
 from kubedc_quota.sources.writing import as_block
-
-MAX_CATALOGUE_BYTES = 1_000_000
-"""A ConfigMap holds 1 MiB."""
 
 HELM_VALUES = ("billing", "plans", "config")
 """Where Kube-DC's chart takes the catalogue."""

@@ -17,6 +17,8 @@ from kubedc_quota.errors import InvalidInputError, Problem, printable, quote
 MAX_DEPTH = 64
 MAX_VALUES = 5_000_000
 MAX_ALIASED_VALUES = 2_000_000
+CHARACTERS_PER_VALUE = 64
+"""Behind an alias, a long text counts as many values, because a model copies it for each use."""
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Flatten it."
@@ -167,7 +169,7 @@ class _Builder:
         self._quoting = quoting
         self._source, self._first_line, self._problems = source, first_line, problems
         self._anchors: dict[str, tuple[Any, int]] = {}
-        self._values = self._aliased = 0
+        self._values = self._aliased = self._long_text = 0
         self._path: list[str | int] = []
 
     def documents(self, text: str) -> Iterator[Document]:
@@ -188,7 +190,7 @@ class _Builder:
     def _node(self, event: Any, *, is_key: bool = False) -> Any:
         if type(event) is yaml.AliasEvent:
             return self._alias(event)
-        before = self._values + self._aliased
+        before = self._values + self._aliased + self._long_text
         self._values += 1
         if self._values > MAX_VALUES:
             self.fail(self._line(event), _TOO_MANY)
@@ -196,6 +198,7 @@ class _Builder:
             self.fail(self._line(event), f"the tag {quote(event.tag)} is not supported. Remove it.")
         value: Any
         if type(event) is yaml.ScalarEvent:
+            self._long_text += len(event.value) // CHARACTERS_PER_VALUE
             value = None if event.value in _NULLS and event.implicit[0] and not is_key else event.value
             if self._quoting and value is not None and event.implicit[0] and not is_key:
                 value = Unquoted(value)
@@ -204,7 +207,7 @@ class _Builder:
         else:
             value = self._mapping() if type(event) is yaml.MappingStartEvent else self._items()
         if event.anchor:
-            self._anchors[event.anchor] = (value, self._values + self._aliased - before)
+            self._anchors[event.anchor] = (value, self._values + self._aliased + self._long_text - before)
         return value
 
     def _alias(self, event: Any) -> Any:

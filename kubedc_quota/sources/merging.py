@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from kubedc_quota.errors import InvalidInputError, Problem
@@ -9,8 +10,8 @@ from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.sources.document import BlankLine, Document, Items, Line, Mapping
 
 MAX_GENERATIONS = 32
-MAX_MERGED_VALUES = 200_000
-"""More would not fit a ConfigMap."""
+MAX_CATALOGUE_BYTES = 1_000_000
+"""A ConfigMap holds 1 MiB."""
 
 _NOT_INHERITED = ("disabled", "selfService", "providers")
 _BLANK = "has nothing after it. Give it a value, delete the line, or write `null` to remove what it would inherit."
@@ -30,11 +31,29 @@ def merge_catalogue(base: Document, overlays: Sequence[Document], problems: list
     plans = root.get("plans")
     if heirs := [name for name, plan in plans.items() if _parent(plan)] if isinstance(plans, Mapping) else []:
         root = _merged(root, _inheritance(document, heirs, problems), depth=2)
-    try:
-        return replace(base, root=_without_nulls(root, iter(range(MAX_MERGED_VALUES))))
-    except StopIteration:
-        message = f"comes to more than {MAX_MERGED_VALUES:,} values once it is merged. Shorten it."
-        raise InvalidInputError([Problem(base.source, 0, "", message)]) from None
+    _Room(base.source).take(root)
+    return replace(base, root=_without_nulls(root))
+
+
+class _Room:
+    """Counts the least that merged values take as text, and refuses them as soon as no ConfigMap could hold them."""
+
+    def __init__(self, source: str) -> None:
+        self._source, self._left = source, MAX_CATALOGUE_BYTES
+
+    def take(self, value: object) -> None:
+        self._left -= 2 + (len(value) if isinstance(value, str) else 0)
+        if self._left < 0:
+            message = (
+                f"comes to more than the {MAX_CATALOGUE_BYTES:,} bytes that a ConfigMap can hold, once it is merged."
+            )
+            raise InvalidInputError([Problem(self._source, 0, "", f"{message} Shorten it.")])
+        if isinstance(value, Mapping | Items):
+            for child in value:
+                self.take(child)
+        if isinstance(value, Mapping):
+            for child in value.values():
+                self.take(child)
 
 
 def _uses_extends(root: Mapping) -> bool:
@@ -65,17 +84,23 @@ def _parent(plan: object) -> object:
 def _inheritance(document: Document, heirs: list[str], problems: list[Problem]) -> Mapping:
     """The whole of each plan that extends another, and the `eipQuota` that it takes over."""
     plans, addresses = document.root["plans"], document.root.get("eipQuota")
-    whole, inherited = _empty(), _empty()
+    whole, inherited, room = _empty(), _empty(), _Room(document.source)
+    defined = frozenset(name for name, plan in plans.items() if plan and isinstance(plan, Mapping))
+
+    @cache
+    def in_full(name: str) -> Mapping:
+        parent = _parent(plans[name])
+        plan = _merged(_without(in_full(parent), _NOT_INHERITED) if parent else _empty(), plans[name])
+        return _without(plan, ("extends",))
+
     for name in heirs:
-        lineage, fault = _lineage(name, plans)
+        lineage, fault = _lineage(name, plans, defined)
         whole[name], whole.lines[name] = None, plans.lines[name]
         if fault:
             problems.append(document.problem(("plans", lineage[-1], "extends"), fault))
             continue
-        plan = _empty()
-        for each in reversed(lineage):
-            plan = _merged(_without(plan, _NOT_INHERITED), plans[each])
-        whole[name] = _without(plan, ("extends",))
+        whole[name] = in_full(name)
+        room.take(whole[name])
         for each in reversed(lineage) if isinstance(addresses, Mapping) else ():
             if addresses.get(each) is not None:
                 inherited[name], inherited.lines[name] = addresses[each], addresses.lines[each]
@@ -86,14 +111,12 @@ def _inheritance(document: Document, heirs: list[str], problems: list[Problem]) 
     return changes
 
 
-def _lineage(name: str, plans: Mapping) -> tuple[list[str], str]:
+def _lineage(name: str, plans: Mapping, defined: frozenset[str]) -> tuple[list[str], str]:
     """A plan and its ancestors, as far as they can be followed, and why no further."""
     lineage = [name]
     while parent := _parent(plans[lineage[-1]]):
         if not isinstance(parent, str) or not isinstance(plans.get(parent), Mapping):
-            return lineage, unknown(
-                "plan", str(parent), [each for each in plans if plans[each] and each != lineage[-1]]
-            )
+            return lineage, unknown("plan", str(parent), defined, but=lineage[-1])
         if parent in lineage:
             return lineage, f"goes in a circle: {' extends '.join([*lineage, parent])}. Write one of them in full."
         if len(lineage) == MAX_GENERATIONS:
@@ -129,15 +152,13 @@ def _placed(value: Any, source: str) -> Any:
     return value
 
 
-def _without_nulls(value: Any, budget: Any) -> Any:
-    for _ in value if isinstance(value, Items | Mapping) else ():
-        next(budget)
+def _without_nulls(value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     mapping = _empty()
     for key, each in value.items():
         if each is not None:
-            mapping[key], mapping.lines[key] = _without_nulls(each, budget), value.lines[key]
+            mapping[key], mapping.lines[key] = _without_nulls(each), value.lines[key]
     return mapping
 
 

@@ -1,6 +1,8 @@
 """`extends` and `overlays`."""
 
+import difflib
 import textwrap
+from unittest import mock
 
 import pytest
 import yaml
@@ -101,3 +103,33 @@ def test_a_key_with_nothing_after_it_is_an_error_under_extends_too(plan, place):
 def test_a_written_null_removes_a_key(null):
     published = yaml.safe_load(merged(NO_GPUS, f"plans:\n  pro-pool:\n    extraQuota: {null}\n").text)
     assert "extraQuota" not in published["plans"]["pro-pool"]
+
+
+LONG = "x" * 400_000
+
+
+@pytest.mark.parametrize(
+    ("parent", "heir", "message"),
+    [
+        (f"{{description: {LONG}}}", "{extends: base}", "ConfigMap can hold, once it is merged"),
+        (f"{{features: [[{LONG}]]}}", "{extends: base}", "ConfigMap can hold, once it is merged"),
+        (f"{{{', '.join(f'k{n}: 1' for n in range(20_000))}}}", "{extends: base}", "once it is merged"),
+        (f"{{description: &text {LONG}}}", "{description: *text}", "its aliases expand"),
+    ],
+    ids=["text", "nested text", "keys", "alias"],
+)
+def test_a_small_catalogue_that_would_take_gigabytes_is_refused_before_it_does(parent, heir, message):
+    text = f"plans:\n  base: {parent}\n" + "".join(f"  p{number}: {heir}\n" for number in range(3000))
+    with pytest.raises(InvalidInputError, match=message):
+        parse_catalogue(text, "plans.yaml", settings_with())
+
+
+def test_each_of_many_unknown_parents_is_compared_with_a_few_plans():
+    text = "plans:\n" + "".join(f"  plan-{number}: {{extends: pool-{number}x}}\n" for number in range(500))
+    with (
+        mock.patch.object(difflib, "get_close_matches", wraps=difflib.get_close_matches) as compare,
+        pytest.raises(InvalidInputError) as raised,
+    ):
+        merged(text + "  pool-77: {extends: pro-pool}\n")
+    assert max(len(call.args[1]) for call in compare.call_args_list) <= 30
+    assert 'plan-77.extends: unknown plan "pool-77x". Did you mean "pool-77"?' in str(raised.value)
