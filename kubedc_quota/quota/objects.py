@@ -1,8 +1,9 @@
 """What can be read off a live Kubernetes object: whose it is, its quantities, and who last set a field."""
 
-from kubedc_quota.quota import names
+from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig, labels_of, mapping_at
 from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.settings import Settings
 
 DOUBT = "kubedc-quota/doubt"
 """A key that the reader adds to an object's metadata, with what it could not take as it came."""
@@ -10,6 +11,11 @@ DOUBT = "kubedc-quota/doubt"
 
 def is_ours(manifest: Manifest, owner: str) -> bool:
     return labels_of(manifest).get(names.OWNER) == owner
+
+
+def is_left_to_tenant(key: ObjectKey, settings: Settings) -> bool:
+    """No annotation sets a project's quota. So with live annotations it is the tenant's, even if a file made it."""
+    return settings.live_organizations and (key.kind, key.name) == (kinds.RESOURCE_QUOTA, names.PROJECT_QUOTA)
 
 
 def is_inherited(manifest: Manifest) -> bool:

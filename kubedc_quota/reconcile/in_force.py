@@ -29,7 +29,7 @@ from kubedc_quota.quota.manifests import (
     project_quota_key,
     s3_user_key,
 )
-from kubedc_quota.quota.objects import is_ours, manager_of, quantities_at
+from kubedc_quota.quota.objects import is_left_to_tenant, is_ours, manager_of, quantities_at
 from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
@@ -189,7 +189,11 @@ def _limits(name: str, live: Live, settings: Settings) -> Iterator[tuple[str, Qu
     quotas |= {project_quota_key(namespace): f"{PROJECTS}{project}." for project, namespace in _projects(name, live)}
     for key, prefix in quotas.items():
         # A project quota that the tenant has set is no part of what it was given.
-        if (quota := live.original(key)) and (not prefix or is_ours(quota, settings.owner)):
+        if (
+            (quota := live.original(key))
+            and (not prefix or is_ours(quota, settings.owner))
+            and not is_left_to_tenant(key, settings)
+        ):
             for resource, limit in quantities_at(quota, "spec", "hard").items():
                 yield prefix + resource, limit, quota, ("spec", "hard", resource)
     for field, key, path in (

@@ -7,7 +7,7 @@ from kubedc_quota.quota.admission import PROTECTION_KEYS
 from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, dig, labels_of
 from kubedc_quota.quota.manifests import NO_NEW_DATA, limit_range_key, manifest
-from kubedc_quota.quota.objects import is_ours, manager_of
+from kubedc_quota.quota.objects import is_left_to_tenant, is_ours, manager_of
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bypasses import SCOPES
 from kubedc_quota.reconcile.comparison import S3_FIELDS, Difference, differences
@@ -44,7 +44,7 @@ def keep(result: Reconciliation, keys: Iterable[ObjectKey], settings: Settings) 
 
 def is_managed(key: ObjectKey, existing: Manifest, settings: Settings) -> bool:
     """The protection policy is every stack's, also while it has the `owner` label that an earlier release gave it."""
-    return key in PROTECTION_KEYS or is_ours(existing, settings.owner)
+    return key in PROTECTION_KEYS or (is_ours(existing, settings.owner) and not is_left_to_tenant(key, settings))
 
 
 def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> Iterator[Change]:

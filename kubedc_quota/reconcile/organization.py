@@ -27,7 +27,7 @@ from kubedc_quota.reconcile.lapse import follow_state
 from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.newcomers import has_anothers_s3_user
 from kubedc_quota.reconcile.object_storage import can_be_refused, kept_s3, with_s3_kept
-from kubedc_quota.reconcile.objects import changes_to, keep, want
+from kubedc_quota.reconcile.objects import changes_to, is_managed, keep, want
 from kubedc_quota.reconcile.restrictions import UNRESTRICTED, Freeze, Restrictions
 from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Reconciliation
 from kubedc_quota.reconcile.s3_keys import revocation
@@ -220,9 +220,9 @@ def _lift(result: Reconciliation, entitlement: Entitlement, settings: Settings) 
                 name, live, settings
             ):
                 _unless_denied(result, Change(Action.LIFT, key, existing))
-    for key in () if settings.live_organizations else map(project_quota_key, sorted(live.namespaces)):
+    for key in map(project_quota_key, sorted(live.namespaces)):
         existing = None if key in result.objects else live.original(key)
-        if existing and is_ours(existing, settings.owner) and labels_of(existing).get(names.ORGANIZATION) == name:
+        if existing and is_managed(key, existing, settings) and labels_of(existing).get(names.ORGANIZATION) == name:
             _unless_denied(result, Change(Action.REMOVE, key, existing))
 
 

@@ -9,7 +9,7 @@ from kubedc_quota.cluster.buckets import over_storage, storage_or_trouble
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.manifests import catalogue_key, hrq_key, s3_user_key
-from kubedc_quota.quota.objects import editor_of, is_inherited, is_ours, manager_of
+from kubedc_quota.quota.objects import editor_of, is_inherited, is_left_to_tenant, is_ours, manager_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import same_quantity
 from kubedc_quota.reconcile.findings import Finding, Severity
@@ -157,6 +157,8 @@ def _unwanted(change_set: ChangeSet) -> Iterator[Drift]:
     for key, existing in change_set.inventory.objects():
         is_going = key.namespace in change_set.inventory.namespaces.terminating
         if key in wanted or is_going or not is_ours(existing, settings.owner) or is_inherited(existing):
+            continue
+        if is_left_to_tenant(key, settings):
             continue
         organization = _organization_of(key, existing)
         if organization and (not settings.shard.includes(organization) or organization in fleet.roster.unreadable):
