@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from kubedc_quota import __version__, collector
-from kubedc_quota.cli import billing, files, history, moving, operate, reports, serve
+from kubedc_quota.cli import billing, editing, files, history, moving, operate, reports, serve
 from kubedc_quota.cli.options import with_inputs
 from kubedc_quota.cli.output import tell
 from kubedc_quota.errors import QuotaError
@@ -22,7 +22,7 @@ def _add(panel: str, *commands: Callable[..., None]) -> None:
         app.command(command.__name__.strip("_").replace("_", "-"), rich_help_panel=panel)(with_inputs(command))
 
 
-_add("Files", files.validate, files.render, moving.import_, moving.move)
+_add("Files", files.validate, files.render, moving.import_, moving.move, editing.set_, editing.export)
 app.command(rich_help_panel="Files")(files.init)
 _add("Review", *reports.COMMANDS, operate.drift, history.history, history.statement)
 _add("Run", operate.apply, operate.watch, history.adjust, *serve.COMMANDS)

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from kubedc_quota.cli.editing import open_edits, propose, what_follows
 from kubedc_quota.cli.options import Format, Inputs, Output, Selector, Yes, parsed, selected_labels
-from kubedc_quota.cli.output import FINDINGS, confirm, print_json, tell, warn
+from kubedc_quota.cli.output import FINDINGS, print_json, tell, warn
 from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, counted, printable
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def import_(
         found = importer.describe(tenant)
         organizations.append(finance.complete(found, tenant.notes) if finance else found)
     notes = [f"{name}: {note}" for name, tenant in importer.tenants.items() for note in tenant.notes]
+    if finance:
+        tell("\n".join(map(printable, finance.reading())))
     warn(map(printable, [*notes, *importer.notes]))
     if not organizations:
         raise CannotRunError("The cluster has no Organization. Check that this is the right one.")
@@ -55,29 +58,30 @@ def move(
     output: Output = Format.TEXT,
 ) -> None:
     """Move those who fit from one plan to another, and name the others."""
+    from kubedc_quota.moving.foretelling import foretell_brake, foretell_brake_at
     from kubedc_quota.moving.moves import Move
-    from kubedc_quota.reports.subjects import unsharded
-    from kubedc_quota.run.fleet import connect, load_fleet
 
-    request, stack = _request(old, new, at, limit, selector), unsharded(inputs.stack())
-    cluster = None if stack.settings.render_to else connect(stack.settings)
-    planned = Move(fleet := load_fleet(stack, inputs.now(), cluster), cluster, request)
-    warn(["This stack has no cluster, so it is not known who fits."] * (cluster is None))
-    warn([f"{new} is disabled."] * fleet.catalogue.plans[new].disabled)
-    shown = "\n".join(map(printable, _lines(planned)))
-    if output is Format.TEXT:
-        print(shown, flush=True)
-    if planned.moving and not yes:
-        confirm(shown if output is Format.JSON else "")
-    warn(failures := planned.carry_out())
+    request, edits = _request(old, new, at, limit, selector), open_edits(inputs, needs_cluster=True)
+    planned, warnings = Move(edits, request), []
+    if edits.cluster is None:
+        warnings.append("This stack has no cluster, so it is not known who fits.")
+    if edits.fleet.catalogue.plans[new].disabled:
+        warnings.append(f"{new} is disabled.")
+    if edits.changes:
+        after = edits.edited_fleet(edits.fleet.now)
+        warnings.append(foretell_brake_at(edits, request.at) if request.at else foretell_brake(edits, after))
+    propose(
+        [*edits.diff(), *_lines(planned, list(edits.changes))], warnings, output, ask=bool(edits.changes) and not yes
+    )
+    failures = edits.carry_out(f"quotactl move from {old} to {new}")
+    warn(f"{name} was not moved: {failure}" for name, failure in failures.items())
+    moved = [name for name in edits.changes if name not in failures]
     if output is Format.JSON:
-        print_json({"moved": list(planned.moving), "staying": planned.staying, "waiting": planned.waiting})
-    elif planned.moving:
-        tell(
-            "Annotated. The next run, or `watch`, follows."
-            if stack.settings.live_organizations
-            else "Edited. Review it with `quotactl impact`, and commit it."
+        print_json(
+            {"moved": moved, "staying": planned.staying, "waiting": planned.waiting, "arriving": planned.arriving}
         )
+    elif moved:
+        tell(what_follows(edits))
     if failures:
         raise typer.Exit(FINDINGS)
 
@@ -100,16 +104,21 @@ def _request(old: str, new: str, at: str | None, limit: int | None, selectors: l
     return Request(old, new, moment, limit, labels)
 
 
-def _lines(planned: "Move") -> list[str]:
+def _lines(planned: "Move", moving: list[str]) -> list[str]:
     from kubedc_quota.errors import listing
     from kubedc_quota.quota.fields import format_start
 
-    request, count = planned.request, len(planned.moving)
+    request, count = planned.request, len(moving)
     when = f"on {format_start(request.at)}" if request.at else "now"
-    named = f": {listing(planned.moving, 20)}" if count else ""
+    verb = "moves" if count == 1 else "move"
+    named = f": {listing(moving, 20)}" if count else ""
     return [
-        *planned.diff(),
         *(f"{name} stays: {reason}." for name, reason in planned.staying.items()),
+        *(
+            f"{name} is due to move onto {request.old} on {day}. "
+            f"To change that: quotactl set {name} next.plan={request.new}"
+            for name, day in planned.arriving.items()
+        ),
         *([f"{len(planned.waiting):,} more fit, and wait for a later wave."] if planned.waiting else []),
-        f"{counted(count, 'organization')} move{'s' * (count == 1)} from {request.old} to {request.new} {when}{named}.",
+        f"{counted(count, 'organization')} {verb} from {request.old} to {request.new} {when}{named}.",
     ]

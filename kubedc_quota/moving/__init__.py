@@ -1,1 +1,1 @@
-"""`quotactl import` and `quotactl move`: bringing tenants in, and from one plan to another."""
+"""`quotactl import`, `move`, `set` and `export`: bringing tenants in, and changing their entries."""

@@ -1,197 +1,158 @@
 """Changes entries in an organizations file, and keeps every other byte: comments, order, line endings and encoding."""
 
-import json
-import re
-from bisect import bisect_right
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import groupby
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import yaml
+from kubedc_quota.errors import CannotRunError, InvalidInputError
+from kubedc_quota.moving.entries import as_text, with_changes
+from kubedc_quota.moving.splicing import Pair, SharedEntryError, Span, Splicer
+from kubedc_quota.quota import names
+from kubedc_quota.quota.kinds import dig, mapping_at
+from kubedc_quota.quota.organization import State
+from kubedc_quota.sources.annotations import BY_FIELD, annotations_for
+from kubedc_quota.sources.document import parse_documents
+from kubedc_quota.sources.text import decode, display_name, encoding_of
+from kubedc_quota.sources.writing import unquoted
 
-from kubedc_quota.errors import CannotRunError
-from kubedc_quota.sources.annotations import annotations_for
-from kubedc_quota.sources.text import display_name, encoding_of
-from kubedc_quota.sources.writing import on_one_line, unquoted
-
-_BREAK = re.compile("\r\n|[\n\r\x85\u2028\u2029]")
-_Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-
-
-class SharedEntryError(ValueError):
-    pass
-
-
-@dataclass(eq=False)
-class _Node:
-    """A value, and where it is in the text. Loading would not tell an alias from what it stands for."""
-
-    event: Any
-    start: int
-    end: int
-    children: list["_Node"] = field(default_factory=list)
-
-    @property
-    def pairs(self) -> dict[str, tuple["_Node", "_Node"]]:
-        found = zip(self.children[::2], self.children[1::2], strict=True) if self.is_mapping else ()
-        return {getattr(key.event, "value", ""): (key, value) for key, value in found}
-
-    @property
-    def is_mapping(self) -> bool:
-        return isinstance(self.event, yaml.MappingStartEvent)
-
-    def at(self, *path: str) -> "_Node | None":
-        pair = self.pairs.get(path[0])
-        return pair[1].at(*path[1:]) if pair and path[1:] else pair and pair[1]
-
-    def anchors(self) -> set[str]:
-        own = {self.event.anchor} if not isinstance(self.event, yaml.AliasEvent) else set()
-        return own.union(*(each.anchors() for each in self.children))
+_BLANK_FIELDS = dict.fromkeys([*BY_FIELD, "projects"]) | {"subscription": State.ACTIVE.value, "hold": ""}
+_BLANK_ANNOTATIONS = dict.fromkeys([*BY_FIELD.values(), names.PLAN_NAME])
 
 
-class _Splice(NamedTuple):
-    start: int
-    end: int
-    text: str
+class Written(NamedTuple):
+    """What a file has of one organization."""
+
+    values: dict[str, Any]
+    """Its entry, or the metadata of its manifest."""
+    is_manifest: bool
 
 
 class FileEdit:
-    def __init__(self, path: Path) -> None:
-        self.path, self._content = path, path.read_bytes()
+    def __init__(self, path: Path, loaded: str | None) -> None:
+        """`loaded` is the text from which the changes were planned."""
+        self._path, self._source = path, display_name(path)
+        self._content = self._read()
+        if decode(self._content, self._source) != loaded:
+            raise self._changed_meanwhile()
         # With no byte order of its own choosing, so that a mark stays as it is.
         encoding = encoding_of(self._content).removesuffix("-sig")
         self._encoding = (
             f"{encoding}-{'le' if self._content[0] == 0xFF else 'be'}" if encoding in ("utf-16", "utf-32") else encoding
         )
         text = self._content.decode(self._encoding)
-        self.original = text.lstrip("\ufeff").rstrip("\x1a")
-        self._before, _, self._after = text.partition(self.original)
-        self._lines = [0, *(each.end() for each in _BREAK.finditer(self.original))]
-        self._newline = found[0] if (found := _BREAK.search(self.original)) else "\n"
-        self._aliased: set[str] = set()
-        self._entries = {name: (node, sort) for root in self._roots() for name, node, sort in _entries_in(root)}
-        self._splices: list[_Splice] = []
+        self._before, original, self._after = text.partition(text.lstrip("\ufeff").rstrip("\x1a"))
+        self._splicer = Splicer(original, self._encoding, is_json=path.suffix.lower() == ".json")
+        self._places = dict(place for root in self._splicer.roots for place in _places_in(root))
+        self.written = dict(_written_in(loaded))
 
     def change(self, name: str, changes: Mapping[str, Any]) -> None:
-        """Sets these fields of its entry, and removes those that are None."""
-        if name not in self._entries:
+        """Sets these fields of its entry, and removes those that are None. Once for each organization."""
+        if name not in self._places:
             raise SharedEntryError("its entry is merged in from elsewhere, so edit that by hand")
-        entry, is_manifest = self._entries[name]
-        values = annotations_for(changes) if is_manifest else unquoted(dict(changes))
-        pairs = entry.pairs
-        anchors = {entry.event.anchor} if entry.is_mapping else set()
-        if anchors.union(*(pairs[key][1].anchors() for key in values.keys() & pairs)) & self._aliased:
-            raise SharedEntryError("its entry has an anchor that others use, so edit it by hand")
-        if not entry.is_mapping:
-            written = on_one_line(values).removeprefix("{")
-            self._splices.append(_Splice(entry.start, entry.end, f"{{<<: *{entry.event.anchor}, {written}"))
-            return
-        # What may be merged in cannot be removed, only set to null.
-        kept = {key: value for key, value in values.items() if value is not None or "<<" in pairs}
-        self._splices += (self._replacement(*pairs[key], kept[key]) for key in kept if key in pairs)
-        self._splices += (self._removal(entry, *pairs[key]) for key in values.keys() - kept if key in pairs)
-        self._splices += (self._addition(entry, key, kept[key]) for key in kept if key not in pairs)
+        place, (old, is_manifest) = self._places[name], self.written[name]
+        if not is_manifest:
+            new = with_changes(old, unquoted(dict(changes)))
+            self._splicer.change(place, old, new, _BLANK_FIELDS)
+        else:
+            annotations = with_changes(mapping_at(old, "annotations"), annotations_for(changes))
+            new = old | {"annotations": annotations}
+            if "annotations" in place.value.pairs:
+                self._splicer.change(
+                    place.value.pairs["annotations"], old["annotations"], annotations, _BLANK_ANNOTATIONS
+                )
+            else:
+                self._splicer.change(place, old, new, {})
+        self.written[name] = Written(new, is_manifest)
 
-    @property
-    def text(self) -> str:
-        return self._applied(sorted(self._splices), 0, len(self.original))
+    def checked_text(self) -> str:
+        """As a reader will get it. YAML has many forms, so it is read back, and must differ in just what was meant."""
+        text = decode(self._new_content(), self._source)
+        with suppress(InvalidInputError):
+            if _meaning(dict(_written_in(text))) == _meaning(self.written):
+                return text
+        raise CannotRunError(f"{self._source} cannot be edited safely, so nothing was changed. Edit it by hand.")
 
     def diff(self) -> Iterator[str]:
-        """Only the lines that change."""
-        for line, found in groupby(sorted(self._splices), lambda each: bisect_right(self._lines, each.start)):
-            splices = list(found)
-            start, ends = (
-                self._lines[line - 1],
-                _BREAK.search(self.original, max(splices[-1].end - 1, splices[-1].start)),
-            )
-            end = max(ends.end() if ends else len(self.original), splices[-1].end)
-            old, new = self.original[start:end].splitlines(), self._applied(splices, start, end).splitlines()
-            yield f"{display_name(self.path)}:{line}"
-            yield from (f"- {each}" for each in old if each not in new)
-            yield from (f"+ {each}" for each in new if each not in old)
+        for number, lines in self._splicer.diff():
+            yield from (f"{self._source}:{number}", *lines)
 
-    def save(self) -> None:
-        """Whole or not at all."""
-        target = self.path.resolve()
-        draft = target.with_name(f".{target.name}.moving")
-        try:
-            if target.read_bytes() != self._content:
+    @staticmethod
+    def save_all(edits: Sequence["FileEdit"]) -> None:
+        """No file is replaced until all are ready, and none has changed. Each is written whole or not at all."""
+        with ExitStack() as drafts:
+            try:
+                ready = [edit._draft(drafts) for edit in edits]
+                for edit in edits:
+                    if edit._read() != edit._content:
+                        raise edit._changed_meanwhile()
+                for draft, target in ready:
+                    draft.replace(target)
+            except OSError as error:
                 raise CannotRunError(
-                    f"{display_name(self.path)} has changed meanwhile, so it is left as it is. Run this again."
-                )
-            draft.write_bytes((self._before + self.text + self._after).encode(self._encoding))
-            draft.chmod(target.stat().st_mode)
-            draft.replace(target)
-        except OSError as error:
-            raise CannotRunError(f"{display_name(self.path)}: cannot be written: {error.strerror}.") from None
+                    f"{display_name(Path(error.filename or ''))}: cannot be written: {error.strerror}."
+                ) from None
+            drafts.pop_all()
 
-    def _applied(self, splices: list[_Splice], start: int, end: int) -> str:
-        parts = []
-        for each in splices:
-            parts += [self.original[start : each.start], each.text]
-            start = max(start, each.end)
-        return "".join([*parts, self.original[start:end]])
+    def _draft(self, drafts: ExitStack) -> tuple[Path, Path]:
+        """The draft is also a lock, as git's are, so that two commands cannot both replace the same version."""
+        target = self._path.resolve()
+        draft = target.with_name(f".{target.name}.lock")
+        try:
+            draft.touch(0o600, exist_ok=False)
+        except FileExistsError:
+            raise CannotRunError(
+                f"Another command is editing {self._source}. If none is, delete {display_name(draft)}."
+            ) from None
+        drafts.callback(draft.unlink, missing_ok=True)
+        draft.write_bytes(self._new_content())
+        draft.chmod(target.stat().st_mode)
+        return draft, target
 
-    def _replacement(self, key: _Node, old: _Node, value: object) -> _Splice:
-        text = self._spelt(value, quoted=getattr(old.event, "style", "") == '"' or self._is_json)
-        if isinstance(value, str) and getattr(old.event, "style", "") == "'" and "'" not in value:
-            text = f"'{value}'"
-        is_inline = old.end > old.start and not _BREAK.search(self.original, key.end, old.start)
-        return _Splice(old.start, old.end, text) if is_inline else _Splice(key.end, old.end, f": {text}")
+    def _new_content(self) -> bytes:
+        return (self._before + self._splicer.text + self._after).encode(self._encoding)
 
-    def _removal(self, entry: _Node, key: _Node, value: _Node) -> _Splice:
-        if (position := entry.children.index(key)) == 0:
-            return _Splice(key.start, entry.children[2].start, "")
-        if entry.event.flow_style:
-            return _Splice(entry.children[position - 1].end, value.end, "")
-        start = self._lines[bisect_right(self._lines, key.start) - 1] - len(self._newline)
-        return _Splice(start, self._end_of_line(value.end), "")
+    def _read(self) -> bytes:
+        try:
+            return self._path.read_bytes()
+        except OSError:
+            raise self._changed_meanwhile() from None
 
-    def _addition(self, entry: _Node, key: str, value: object) -> _Splice:
-        first, last = entry.children[0], entry.children[-1]
-        pair = f"{self._spelt(key, quoted=self._is_json)}: {self._spelt(value, quoted=self._is_json)}"
-        if entry.event.flow_style:
-            return _Splice(last.end, last.end, f", {pair}")
-        end = self._end_of_line(last.end)
-        return _Splice(end, end, f"{self._newline}{' ' * first.event.start_mark.column}{pair}")
-
-    def _end_of_line(self, position: int) -> int:
-        return found.start() if (found := _BREAK.search(self.original, position)) else len(self.original)
-
-    @property
-    def _is_json(self) -> bool:
-        return self.path.suffix.lower() == ".json"
-
-    def _spelt(self, value: object, *, quoted: bool) -> str:
-        return json.dumps(value) if quoted else on_one_line(value)
-
-    def _roots(self) -> list[_Node]:
-        def position(mark: Any) -> int:
-            return int(self._lines[mark.line] + mark.column) if mark.line < len(self._lines) else len(self.original)
-
-        open_nodes = [_Node(None, 0, 0)]
-        # Of the same length, and with nothing that the parser would stumble over.
-        readable = re.sub(r"\\u[dD][89a-fA-F]", r"\\u00", self.original).replace("\n\ufeff", "\n ")
-        for event in yaml.parse(readable, _Parser):
-            if isinstance(event, yaml.NodeEvent):
-                node = _Node(event, position(event.start_mark), position(event.end_mark))
-                if getattr(event, "style", "") in ("|", ">"):
-                    node.end = node.start + len(self.original[node.start : node.end].rstrip())
-                open_nodes[-1].children.append(node)
-                open_nodes += [node] * isinstance(event, yaml.CollectionStartEvent)
-                self._aliased |= {str(event.anchor)} if isinstance(event, yaml.AliasEvent) else set()
-            elif isinstance(event, yaml.CollectionEndEvent):
-                node = open_nodes.pop()
-                node.end = position(event.end_mark) if node.event.flow_style else node.children[-1].end
-        return open_nodes[0].children
+    def _changed_meanwhile(self) -> CannotRunError:
+        return CannotRunError(f"{self._source} has changed meanwhile, so nothing was changed. Run this again.")
 
 
-def _entries_in(root: _Node) -> Iterator[tuple[str, _Node, bool]]:
-    """Each organization's entry or annotations, and whether it is the latter."""
-    if listing := root.at("organizations"):
-        yield from ((name, entry, False) for name, (_, entry) in listing.pairs.items())
-    for manifest in items.children if (items := root.at("items")) else [root]:
-        if (name := manifest.at("metadata", "name")) and (annotations := manifest.at("metadata", "annotations")):
-            yield getattr(name.event, "value", ""), annotations, True
+def _places_in(root: Span) -> Iterator[tuple[str, Pair]]:
+    """Where each organization's entry or metadata stands."""
+    top = root.pairs
+    if "organizations" in top:
+        yield from top["organizations"].value.pairs.items()
+    for manifest in top["items"].value.children if "items" in top else [root]:
+        if (metadata := manifest.pairs.get("metadata")) and (name := metadata.value.pairs.get("name")):
+            yield getattr(name.value.event, "value", ""), metadata
+
+
+def _written_in(text: str) -> Iterator[tuple[str, Written]]:
+    for document in parse_documents(text, "", []):
+        if dig(document.root, "kind"):
+            for manifest in dig(document.root, "items") or [document.root]:
+                yield dig(manifest, "metadata", "name"), Written(mapping_at(manifest, "metadata"), is_manifest=True)
+        else:
+            for name, entry in mapping_at(document.root, "organizations").items():
+                yield name, Written(entry, is_manifest=False)
+
+
+def _meaning(written: Mapping[str, Written]) -> dict[str, object]:
+    """A field that is blank means the same as one that is left out."""
+
+    def stated(values: object, blanks: Mapping[str, str | None]) -> object:
+        if not isinstance(values, dict):
+            return values
+        return as_text({key: value for key, value in values.items() if value not in (None, blanks.get(key))})
+
+    return {
+        name: values | {"annotations": stated(values.get("annotations"), {})}
+        if is_manifest
+        else stated(values, _BLANK_FIELDS)
+        for name, (values, is_manifest) in written.items()
+    }

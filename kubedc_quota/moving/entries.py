@@ -1,13 +1,22 @@
 """An organization as an entry of the organizations file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
+from kubedc_quota.errors import InvalidInputError, Problem, quote
 from kubedc_quota.quota.fields import format_number, format_time
 from kubedc_quota.quota.manifests import as_strings
-from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.organization import Organization, State, Subscription
 from kubedc_quota.quota.overrides import as_written
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.catalogue import Offers
+from kubedc_quota.sources.document import Document, blank_keys, parse_documents
+from kubedc_quota.sources.organizations import read_listing
 from kubedc_quota.sources.writing import as_block, unquoted
+
+FIELDS = tuple(str(field.alias) for field in Subscription.model_fields.values())
+STRUCTURED = ("addons", "overrides", "next", "grants", "projects", "labels")
 
 
 def entry_of(organization: Organization) -> dict[str, Any]:
@@ -35,3 +44,51 @@ def entry_of(organization: Organization) -> dict[str, Any]:
 
 def file_of(organizations: Iterable[Organization]) -> str:
     return as_block({"organizations": {each.name: entry_of(each) for each in organizations}})
+
+
+def read_entry(
+    name: str, entry: Mapping[str, Any], source: str, offers: Offers, settings: Settings
+) -> tuple[Organization, list[Problem]]:
+    """An entry that is in no file, and the warnings about it. Problems name their field within the entry."""
+
+    def within(problems: Iterable[Problem]) -> list[Problem]:
+        return [replace(problem, field=problem.field.removeprefix(f"organizations.{name}.")) for problem in problems]
+
+    try:
+        roster = read_listing(Document(source, {"organizations": {name: entry}}), offers, settings)
+    except InvalidInputError as error:
+        raise InvalidInputError(within(error.problems)) from None
+    return roster.organizations[name], within(roster.warnings)
+
+
+def parse_structure(text: str) -> Any:
+    """A mapping or a list in YAML, as in a file."""
+    problems: list[Problem] = []
+    try:
+        documents = parse_documents(text, "", problems)
+    except InvalidInputError as error:
+        raise ValueError(error.problems[0].message) from None
+    value = documents[0].root if documents else None
+    faults = [problem.message for problem in problems]
+    faults += [
+        f"{quote('.'.join(steps))} has nothing after it. Write it like {{KEY: VALUE}}, with a space."
+        for steps in blank_keys(value)
+    ]
+    if faults:
+        raise ValueError(" ".join(faults))
+    return value
+
+
+def with_changes(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A change to None removes the key."""
+    removed = {key for key, value in changes.items() if value is None}
+    return {key: value for key, value in {**values, **changes}.items() if key not in removed}
+
+
+def as_text(value: Any) -> Any:
+    """A copy in plain mappings and lists, with every scalar as the text that a reader of files would get."""
+    if isinstance(value, dict):
+        return {key: as_text(child) for key, child in value.items()}
+    if isinstance(value, list):
+        return list(map(as_text, value))
+    return None if value is None else str(value)

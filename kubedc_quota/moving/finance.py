@@ -1,19 +1,22 @@
 """Adds finance's spreadsheet to what the cluster says. On anything that sets a limit, the cluster wins."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from kubedc_quota.errors import InvalidInputError, Problem, quote
-from kubedc_quota.moving.entries import entry_of
+from kubedc_quota.errors import InvalidInputError, Problem, listing, quote
+from kubedc_quota.moving.columns import Fact, as_state
+from kubedc_quota.moving.entries import entry_of, read_entry
 from kubedc_quota.moving.importing import Importer, Tenant
-from kubedc_quota.moving.spreadsheet import Row, read_rows
+from kubedc_quota.moving.prices import DoubtfulPriceError, UnsaidScopeError, plan_price
+from kubedc_quota.moving.spreadsheet import Row, read_sheet
+from kubedc_quota.quota.catalogue import Addon, Plan
 from kubedc_quota.quota.entitlement import UnworkableError, entitle
+from kubedc_quota.quota.fields import format_number
 from kubedc_quota.quota.limits import limits_of
-from kubedc_quota.quota.organization import Organization, State
-from kubedc_quota.sources.document import Document
-from kubedc_quota.sources.organizations import read_listing
+from kubedc_quota.quota.organization import Next, Organization, State
 from kubedc_quota.sources.text import display_name
 from kubedc_quota.sources.writing import on_one_line
 
@@ -24,19 +27,28 @@ _THE_CLUSTERS = ("plan", "addons", "overrides", "grants", "projects")
 class Finance:
     def __init__(self, path: Path, importer: Importer) -> None:
         """Raises with every error of the spreadsheet."""
-        self._importer, self._source = importer, display_name(path)
+        self._importer, self._source, self._catalogue = importer, display_name(path), importer.source.catalogue
         self._rows: dict[str, tuple[Row, Organization]] = {}
+        self._at_list_price: list[str] = []
         problems: list[Problem] = []
-        for row in read_rows(path, problems):
+        currencies = {plan.currency for plan in self._catalogue.plans.values() if plan.currency}
+        self._columns, rows = read_sheet(path, importer.tenants, currencies, problems)
+        for row in rows:
             try:
                 self._add(row)
             except InvalidInputError as error:
-                place = f"organizations.{row.organization}."
-                problems += (
-                    replace(each, line=row.line, field=each.field.removeprefix(place)) for each in error.problems
-                )
+                problems += (replace(problem, line=row.line) for problem in error.problems)
         if problems:
             raise InvalidInputError(problems)
+
+    def reading(self) -> Iterator[str]:
+        """How the spreadsheet was read. Ask once every tenant is complete."""
+        yield f"{self._source} was read as follows."
+        yield from (f"  {quote(column.heading)}: {column.reading}." for column in self._columns)
+        if not any(column.path == ("price",) for column in self._columns):
+            yield "No column is the price, so the spreadsheet sets none."
+        if same := self._at_list_price:
+            yield f"A price that equals the plan's is no deal, and is left out: {listing(same, len(same))}."
 
     def _add(self, row: Row) -> None:
         importer, name = self._importer, row.organization
@@ -46,27 +58,32 @@ class Finance:
             )
             return
         offers, entry = importer.source.offers, self._spelt(row.entry)
+        plans = [_id_of(plan, self._catalogue.plans) for plan in row.contexts["price"].facts[Fact.PLAN]]
+        plans += [entry["plan"]] if entry.get("plan") else []
+        contexts = {
+            field: context._replace(facts={**context.facts, Fact.PLAN: plans})
+            for field, context in row.contexts.items()
+        }
         if "plan" in entry and entry["plan"] not in offers.plans and importer.tenants[name].stated.plan:
             importer.tenants[name].notes.append(
                 f"the spreadsheet has the unknown plan {quote(entry.pop('plan'))}. The cluster wins."
             )
-        listing = {"organizations": {name: {"plan": min(offers.plans), **entry}}}
-        said = read_listing(Document(self._source, listing), offers, importer.settings).organizations[name]
-        first, earlier = self._rows.setdefault(name, (row._replace(entry=entry), said))
-        if earlier != said:
+        said, _ = read_entry(name, {"plan": min(offers.plans), **entry}, self._source, offers, importer.settings)
+        first, earlier = self._rows.setdefault(name, (row._replace(entry=entry, contexts=contexts), said))
+        if (earlier, first.contexts) != (said, contexts):
             raise InvalidInputError(
                 [Problem(self._source, 0, "", f"{name} is already on line {first.line}. Keep one of them.")]
             )
 
     def _spelt(self, entry: dict[str, Any]) -> dict[str, Any]:
         """With ids and states in the letter case that they have."""
-        offers, spelt = self._importer.source.offers, dict(entry)
+        spelt = dict(entry)
         if isinstance(state := entry.get("subscription"), str):
-            spelt["subscription"] = "_".join(state.lower().replace("-", " ").split()).replace("cancell", "cancel")
+            spelt["subscription"] = as_state(state)
         if isinstance(plan := entry.get("plan"), str):
-            spelt["plan"] = _like(plan, offers.plans)
+            spelt["plan"] = _id_of(plan, self._catalogue.plans)
         if isinstance(addons := entry.get("addons"), dict):
-            spelt["addons"] = {_like(addon, offers.addons): count for addon, count in addons.items()}
+            spelt["addons"] = {_id_of(addon, self._catalogue.addons): count for addon, count in addons.items()}
         return spelt | ({"next": self._spelt(entry["next"])} if isinstance(entry.get("next"), dict) else {})
 
     def suggest_plan(self, tenant: Tenant) -> None:
@@ -76,21 +93,59 @@ class Finance:
 
     def complete(self, organization: Organization, notes: list[str]) -> Organization:
         if (found := self._rows.get(organization.name)) is None:
+            notes.append("the spreadsheet has no row for it.")
             return organization
         row, said = found
-        plan = self._importer.source.catalogue.plans.get(organization.plan or "")
-        for key in row.entry:
+        if said.next and said.next.price is not None:
+            said = replace(said, next=self._priced_next(row, said, said.next, organization, notes) or organization.next)
+        for key in (key for key in row.entry if key != "price"):
             field = _FIELDS.get(key, key)
             proposed = replace(organization, **{field: getattr(said, field)})
-            if key == "price" and plan and row.currency not in ("", plan.currency):
-                notes.append(f"its price in {row.currency} is left out, as its plan is in {plan.currency}.")
-            elif key == "price" and plan and said.price == plan.price:
-                organization = replace(organization, price=None)  # That is no deal, and must follow the plan's.
-            elif key not in _THE_CLUSTERS and self._outcome(proposed) == self._outcome(organization):
+            if key not in _THE_CLUSTERS and self._outcome(proposed) == self._outcome(organization):
                 organization = proposed
             else:
                 notes += self._disagreement(key, organization, proposed)
-        return organization
+        return self._priced(row, said, organization, notes)
+
+    def _priced(self, row: Row, said: Organization, organization: Organization, notes: list[str]) -> Organization:
+        if (price := self._plan_price("price", row, said, organization, notes)) is None:
+            return organization
+        if organization.price not in (None, price):
+            notes.append(f"the spreadsheet's price replaces the {organization.price} of its annotation.")
+        if price != self._catalogue.plans[str(organization.plan)].price:
+            return replace(organization, price=price)
+        self._at_list_price.append(organization.name)
+        return replace(organization, price=None)
+
+    def _priced_next(
+        self, row: Row, said: Organization, move: Next, organization: Organization, notes: list[str]
+    ) -> Next | None:
+        """Without its price, if that is in doubt. None where nothing else is left of it."""
+        if move.plan:  # The row's own plan says nothing about a price on the next.
+            context = row.contexts["next.price"]
+            row.contexts["next.price"] = context._replace(facts={**context.facts, Fact.PLAN: ()})
+        later = replace(organization, next=move).as_of(move.at)
+        price = self._plan_price("next.price", row, said.as_of(move.at), later, notes)
+        terms = {field: value for field, value in move.terms().items() if field != "price"}
+        terms |= {} if price is None else {"price": format_number(price)}
+        return Next.model_validate(terms) if len(terms) > 1 else None
+
+    def _plan_price(
+        self, field: str, row: Row, said: Organization, organization: Organization, notes: list[str]
+    ) -> Decimal | None:
+        if said.price is None:
+            return None
+        subject = f"its {field} of {said.price:f} on line {row.line}"
+        try:
+            price, working = plan_price(said.price, row.contexts[field], said.addons, organization, self._importer)
+        except DoubtfulPriceError as doubt:
+            can_be_headed = isinstance(doubt, UnsaidScopeError) and field == "price"
+            advice = " Head the column `Total` if it does, and `Plan price` if not." if can_be_headed else ""
+            notes.append(f"{subject} is left out: {doubt}.{advice}")
+            return None
+        if working:
+            notes.append(f"{subject} {working}.")
+        return price
 
     def _outcome(self, organization: Organization) -> object:
         importer = self._importer
@@ -111,5 +166,12 @@ class Finance:
             yield f"the spreadsheet has {key} {on_one_line(theirs)}, and the cluster {has}. The cluster wins."
 
 
-def _like(text: str, ids: Iterable[str]) -> str:
-    return min((each for each in ids if each.lower() == text.lower()), key=text.__ne__, default=text)
+def _id_of(text: str, products: Mapping[str, Plan] | Mapping[str, Addon]) -> str:
+    """By its id in any letter case, or by a display name that only one has."""
+    if text in products:
+        return text
+    alike = [product_id for product_id in products if product_id.lower() == text.lower()]
+    named = [
+        product_id for product_id, product in products.items() if (product.display_name or "").lower() == text.lower()
+    ]
+    return min(alike) if alike else named[0] if len(named) == 1 else text

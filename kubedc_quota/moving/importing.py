@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from kubedc_quota.cluster.client import Cluster
+from kubedc_quota.cluster.foreign_stops import read_foreign_stops
 from kubedc_quota.cluster.inventory import Inventory, read_inventory
-from kubedc_quota.cluster.queries import ORGANIZATIONS
+from kubedc_quota.cluster.queries import ORGANIZATIONS, unless_hidden
 from kubedc_quota.errors import listing
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import ZERO, Entitlement, UnworkableError, entitle, on_plan
@@ -57,7 +58,18 @@ class Importer:
                 found[name] = annotations_of(each)
         for name in sorted(found):
             self.tenants[name] = self._tenant(name, found[name], inventory.live(name, (), found))
+        self._note_stopped(cluster)
         self.notes += (f"{key} belongs to no Organization." for key in sorted(self._strays(inventory)))
+
+    def _note_stopped(self, cluster: Cluster) -> None:
+        namespaces = {name: tenant.live.namespaces for name, tenant in self.tenants.items()}
+        canceled = {name for name, tenant in self.tenants.items() if tenant.stated.subscription is State.CANCELED}
+        if (found := unless_hidden(lambda: read_foreign_stops(cluster, namespaces, canceled))) is None:
+            self.notes.append("This identity may not list workloads, so those that Kube-DC has stopped are not named.")
+        for name, stops in (found or {}).items():
+            self.tenants[name].notes += (
+                f"{stop}. No run restores it: start it by hand once {name} pays." for stop in stops
+            )
 
     def _strays(self, inventory: Inventory) -> Iterator[ObjectKey]:
         for key, each in inventory.objects():

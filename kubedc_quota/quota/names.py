@@ -29,6 +29,7 @@ HOLD = BILLING + "hold"
 PRICE = BILLING + "price"
 OVERRIDES = BILLING + "overrides"
 NEXT = BILLING + "next"
+LABELS = BILLING + "labels"
 PROVIDER_IDS = (BILLING + "stripe-subscription-id", BILLING + "whmcs-service-id")
 """With one of these, a payment provider sets the plan."""
 CHANGED_BY = BILLING + "changed-by"

@@ -93,6 +93,10 @@ class Workload:
         return "Delete" in (policy, self.saved.get(names.SAVED_WHEN_SCALED))
 
     @property
+    def is_halted(self) -> bool:
+        return self._halt() is None
+
+    @property
     def is_contested(self) -> bool:
         """Whether something starts it whenever we stop it. That gets it no pod, so there is no third stop."""
         return bool(self.saved) and names.STOPPED_AGAIN in self.marks and self._halt() is not None

@@ -17,9 +17,10 @@ from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, effecti
 from kubedc_quota.quota.kinds import Manifest, annotations_of, dig
 from kubedc_quota.quota.manifests import catalogue_key, catalogue_manifest, organization_manifests
 from kubedc_quota.quota.organization import Organization, State
-from kubedc_quota.quota.settings import LIVE, Settings
-from kubedc_quota.sources.annotations import compare_with_files, live_roster, reliable_part
+from kubedc_quota.quota.settings import Settings
+from kubedc_quota.sources.annotations import live_roster, reliable_part
 from kubedc_quota.sources.catalogue import CatalogueSource, InvalidCatalogueError, parse_catalogue, read_catalogue
+from kubedc_quota.sources.disagreements import compare_with_files
 from kubedc_quota.sources.live_grants import lend
 from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.roster import Roster, Unreadable
@@ -95,18 +96,7 @@ class Fleet:
     @property
     def disagreements(self) -> list[Problem]:
         """Between the files and the Organizations' annotations."""
-        found = (
-            (
-                self.roster.unlisted,
-                "no file lists them, so no plan limits them. List them; `quotactl import` prints entries",
-            ),
-            (self.roster.listed_otherwise, "the files say otherwise, and count. Correct one or the other"),
-        )
-        return [
-            Problem(LIVE, 0, "", f"{listing(who, 200)}: a paid plan is in their annotations, but {outcome}.")
-            for who, outcome in found
-            if who
-        ]
+        return [disagreement.problem for disagreement in self.roster.disagreements]
 
     def stated(self, name: str) -> State:
         """The state that its entry or annotations give now, also where the rest of them cannot be read."""
@@ -166,7 +156,7 @@ class Sources:
             wanted = listed.organizations if only is None else only
             entries = {name: listed.organizations[name] for name in wanted if name in listed.organizations}
             roster = Roster(entries, places=listed.places, warnings=list(listed.warnings) if only is None else [])
-            compare_with_files(roster, objects if only is None else (), settings, now)
+            roster.disagreements = compare_with_files(roster, objects if only is None else (), settings, now)
             lend(roster, objects if settings.reads_grants else (), source.catalogue, settings, now)
         own = (each for each in objects if each["metadata"].get("namespace") == each["metadata"]["name"])
         return replace(

@@ -12,9 +12,9 @@ from typing import Any, TypeVar
 from kubedc_quota.errors import Problem, printable, quote
 from kubedc_quota.quota import names
 from kubedc_quota.quota.doubts import subscription_doubts
-from kubedc_quota.quota.fields import parse_count, parse_end, parse_name, parse_price, parse_time
+from kubedc_quota.quota.fields import format_time, parse_count, parse_end, parse_name, parse_price, parse_time
 from kubedc_quota.quota.grants import MAX_GRANTS, Grant
-from kubedc_quota.quota.kinds import Manifest, annotations_of, labels_of
+from kubedc_quota.quota.kinds import Manifest, annotations_of, dig, mapping_at
 from kubedc_quota.quota.organization import Next, Organization, State, Subscription, parse_hold, parse_state
 from kubedc_quota.quota.overrides import Overrides
 from kubedc_quota.quota.settings import LIVE, Settings
@@ -32,6 +32,7 @@ NO_STATE = f"has a plan but no {names.SUBSCRIPTION} annotation, so it gets no qu
 
 _ADDONS_SHAPE = 'Write it like [{"addonId":"turbo-x1","quantity":1}].'
 _GRANTS_SHAPE = 'Write it like [{"cpu":4,"until":"2027-01-31","reason":"migration"}].'
+_LABELS_SHAPE = 'Write it like {"customer":"C-1042"}.'
 _QUANTITY_WORDS = ("qty", "count", "amount", "units", "number", "num", "n", "times")
 _READ: tuple[str, ...] = (
     names.SUBSCRIPTION,
@@ -42,9 +43,25 @@ _READ: tuple[str, ...] = (
     names.ENDS_AT,
     names.HOLD,
 )
-_PAYING = {state.value for state in State if state.paying}
 _ON_TOP = {names.ADDONS, names.GRANTS, names.PRICE, names.OVERRIDES, names.NEXT}
 _READ += (names.PRICE, names.OVERRIDES, names.NEXT)
+
+BY_FIELD = {
+    "plan": names.PLAN_ID,
+    "subscription": names.SUBSCRIPTION,
+    "suspendedAt": names.SUSPENDED_AT,
+    "endsAt": names.ENDS_AT,
+    "hold": names.HOLD,
+    "addons": names.ADDONS,
+    "price": names.PRICE,
+    "overrides": names.OVERRIDES,
+    "next": names.NEXT,
+    "grants": names.GRANTS,
+    "labels": names.LABELS,
+}
+"""The annotation for each field of an entry. `projects` has none."""
+PROVIDERS_FIELDS = frozenset({"plan", "addons", "subscription", "suspendedAt", "endsAt"})
+"""Those that a payment provider sets, where it bills the organization."""
 
 
 def parse_addons(value: object) -> dict[str, int]:
@@ -83,6 +100,26 @@ def parse_next(value: object) -> Next | None:
     return _field_of("next", _json(value, 'Write it like {"at":"2028-01-01","plan":"pro-pool"}.')).next
 
 
+def read_labels(organization: Manifest) -> tuple[dict[str, str], list[tuple[str, str]]]:
+    """Those of its annotation, or else the object's own labels. It also returns the annotation's fault."""
+    own, text = (
+        dict(mapping_at(organization, "metadata", "labels")),
+        dig(organization, "metadata", "annotations", names.LABELS),
+    )
+    if not text:
+        return own, []
+    try:
+        found = _json(text, _LABELS_SHAPE)
+        if not (isinstance(found, dict) and all(isinstance(value, str) for value in found.values())):
+            raise ValueError(f"{quote(text)} does not map each key to a text. {_LABELS_SHAPE}")
+        "".join([*found, *found.values()]).encode()
+        return _field_of("labels", found).labels, []
+    except UnicodeError:
+        return own, [(names.LABELS, "has a \\u escape that is only half of a character. Remove it.")]
+    except ValueError as error:
+        return own, [(names.LABELS, str(error))]
+
+
 def _field_of(name: str, value: object) -> Subscription:
     problems: list[Problem] = []
     if model := validate(Subscription, {name: value}, Document("", None), problems):
@@ -91,19 +128,30 @@ def _field_of(name: str, value: object) -> Subscription:
 
 
 def annotations_for(terms: Mapping[str, Any]) -> dict[str, str | None]:
-    """For the fields of an entry that `next` can name, and `next` itself, each as a file has it."""
-    keys = {"plan": names.PLAN_ID, "addons": names.ADDONS, "price": names.PRICE, "overrides": names.OVERRIDES}
-    values = dict(terms)
-    if addons := terms.get("addons"):
-        values["addons"] = [{"addonId": addon, "quantity": count} for addon, count in sorted(addons.items())]
-    texts = {
-        key: json.dumps(each, separators=(",", ":")) if isinstance(each, dict | list) else each
-        for key, each in values.items()
-    }
+    """For valid fields of an entry, each as a file has it. None removes an annotation."""
+    annotations = {BY_FIELD[field]: _annotation_of(field, value) for field, value in terms.items()}
     # A name that is shown for the plan must not outlive it.
-    return {(keys | {"next": names.NEXT})[key]: text for key, text in texts.items()} | (
-        {names.PLAN_NAME: None} if "plan" in terms else {}
-    )
+    return annotations | ({names.PLAN_NAME: None} if "plan" in terms else {})
+
+
+def _annotation_of(field: str, value: Any) -> str | None:
+    if not value:
+        # Without these two annotations, it would have no subscription, and the object's own labels.
+        return {"subscription": State.ACTIVE.value, "labels": "{}"}.get(field)
+    if field in ("suspendedAt", "endsAt"):
+        return format_time(parse_end(value) if field == "endsAt" else parse_time(value))
+    if field == "addons":
+        value = [{"addonId": addon, "quantity": parse_count(count)} for addon, count in sorted(value.items())]
+    return str(value) if isinstance(value, str) else json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+
+
+def entry_in(annotations: Mapping[str, Any]) -> dict[str, Any]:
+    """The reverse of `annotations_for`. An annotation that cannot be read stays text."""
+    entry = {field: annotations[key] for field, key in BY_FIELD.items() if annotations.get(key)}
+    for field in entry.keys() & {"addons", "overrides", "next", "grants", "labels"}:
+        with suppress(ValueError):
+            entry[field] = parse_addons(entry[field]) if field == "addons" else _json(entry[field], "")
+    return entry
 
 
 def folded(move: Next) -> dict[str, Any]:
@@ -143,6 +191,10 @@ def _looks_like_quantity(key: str) -> bool:
 def subscription_annotations(annotations: Mapping[str, Any]) -> dict[str, Any]:
     """All that decides an organization's limits."""
     return {key: annotations[key] for key in _READ if key in annotations}
+
+
+def is_set_by_provider(annotations: Mapping[str, Any]) -> bool:
+    return any(map(annotations.get, names.PROVIDER_IDS))
 
 
 def has_subscription(annotations: Mapping[str, Any]) -> bool:
@@ -218,9 +270,9 @@ def annotation_doubts(annotations: Mapping[str, Any]) -> Iterator[tuple[str, str
 @lru_cache(maxsize=1024)
 def _meant_annotation(key: str) -> str | None:
     domain, _, name = key.rpartition("/")
-    if key in _READ or key == names.PLAN_NAME or not near_miss(domain, ["billing.kube-dc.com", "kube-dc.com"]):
+    if key in (*BY_FIELD.values(), names.PLAN_NAME) or not near_miss(domain, ["billing.kube-dc.com", "kube-dc.com"]):
         return None
-    by_name = {each.rpartition("/")[2]: each for each in _READ}
+    by_name = {each.rpartition("/")[2]: each for each in BY_FIELD.values()}
     return by_name.get(near_miss(name, by_name) or "")
 
 
@@ -263,9 +315,10 @@ def live_roster(objects: Iterable[Manifest], offers: Offers, settings: Settings)
             reliable = reliable_part(stated_subscription(name, annotations), offers)
             roster.unreadable[name] = Unreadable(reason, reliable, only_extras)
         else:
-            roster.organizations[name] = (
-                replace(organization, labels=labels) if (labels := labels_of(each)) else organization
-            )
+            labels, faults = read_labels(each)
+            roster.organizations[name] = replace(organization, labels=labels) if labels else organization
+            # Labels set no limit, so they hold up none.
+            roster.warnings += [roster.problem(name, f"{key}: {text} It is ignored.") for key, text in faults]
     return roster
 
 
@@ -278,18 +331,3 @@ def stated_subscription(name: str, annotations: Mapping[str, Any]) -> Organizati
 def reliable_part(organization: Organization, offers: Offers | None) -> Organization:
     plan = organization.plan if offers and organization.plan in offers.plans else None
     return replace(organization, plan=plan, addons={}, grants=(), overrides={}, next=None)
-
-
-def compare_with_files(roster: Roster, objects: Iterable[Manifest], settings: Settings, now: datetime) -> None:
-    """Annotations decide nothing then, but someone who set them may believe that they do."""
-    for each in objects:
-        name, annotations = each["metadata"]["name"], annotations_of(each)
-        state, plan = (annotations.get(key, "").strip() for key in (names.SUBSCRIPTION, names.PLAN_ID))
-        if not (
-            plan and state in _PAYING and each["metadata"].get("namespace") == name and settings.shard.includes(name)
-        ):
-            continue
-        if (entry := roster.organizations.get(name)) is None:
-            roster.unlisted.append(name)
-        elif not entry.subscription.paying or plan not in (entry.plan, entry.as_of(now).plan):
-            roster.listed_otherwise.append(name)

@@ -23,9 +23,10 @@ def lend(roster: Roster, objects: Iterable[Manifest], catalogue: Catalogue, poli
         if not (text and each["metadata"].get("namespace") == name and (entry := roster.organizations.get(name))):
             continue
         try:
-            grants = parse_grants(text)
-            # One that has since been committed counts once.
-            lent = [grant for grant in grants if grant.until and grant.terms() not in (g.terms() for g in entry.grants)]
+            # One that the file has too, as after a commit or an export, counts once.
+            listed = [grant.terms() for grant in entry.grants]
+            grants = [grant for grant in parse_grants(text) if grant.terms() not in listed]
+            lent = [grant for grant in grants if grant.until]
             entitle(entry := replace(entry, grants=(*entry.grants, *lent)), catalogue, policy, now)
         except ValueError as error:
             notes = [f"{error} It is ignored."]

@@ -1,4 +1,4 @@
-"""The annotation `changed-by`, in which the server says who changed a subscription. Histories take it from there."""
+"""The annotation `changed-by`, in which the server and quotactl tell the history who changed a subscription."""
 
 import hashlib
 import json
@@ -10,10 +10,20 @@ from typing import Literal, NamedTuple
 from kubedc_quota.quota import names
 
 _TERMS = (names.PLAN_ID, names.ADDONS, names.SUBSCRIPTION)
+_OPERATORS_TERMS = (
+    *_TERMS,
+    names.ENDS_AT,
+    names.HOLD,
+    names.PRICE,
+    names.OVERRIDES,
+    names.NEXT,
+    names.GRANTS,
+    names.LABELS,
+)
 
 
 class Note(NamedTuple):
-    source: Literal["console", "provider"]
+    source: Literal["console", "provider", "operator"]
     who: str
     why: str
     at: str = ""
@@ -25,7 +35,8 @@ def noted(
     annotations: Mapping[str, str], changes: Mapping[str, str | None], note: Note, now: datetime
 ) -> dict[str, str | None]:
     """`changes` and the note, if they change the subscription."""
-    if (digest := _digest({**annotations, **changes})) == _digest(annotations):
+    digest = _digest({**annotations, **changes}, note.source)
+    if digest == _digest(annotations, note.source):
         return dict(changes)
     stored = {"source": note.source, "who": note.who, "why": note.why, "at": now.isoformat(), "for": digest}
     return {**changes, names.CHANGED_BY: json.dumps(stored)}
@@ -35,10 +46,12 @@ def note_in(annotations: Mapping[str, str]) -> Note | None:
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         stored = json.loads(annotations[names.CHANGED_BY])
         who, why, at = (str(stored[key]).encode(errors="replace").decode() for key in ("who", "why", "at"))
-        if stored["source"] in ("console", "provider"):
-            return Note(stored["source"], who, why, at, stored["for"] == _digest(annotations))
+        if stored["source"] in ("console", "provider", "operator"):
+            return Note(stored["source"], who, why, at, stored["for"] == _digest(annotations, stored["source"]))
     return None
 
 
-def _digest(annotations: Mapping[str, str | None]) -> str:
-    return hashlib.sha256(json.dumps([annotations.get(key) for key in _TERMS]).encode()).hexdigest()[:16]
+def _digest(annotations: Mapping[str, str | None], source: str) -> str:
+    """Of the annotations that this source can change."""
+    keys = _OPERATORS_TERMS if source == "operator" else _TERMS
+    return hashlib.sha256(json.dumps([annotations.get(key) for key in keys]).encode()).hexdigest()[:16]

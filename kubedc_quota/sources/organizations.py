@@ -1,6 +1,6 @@
 """Reads organizations from a file or a folder: our own format, or Organization manifests."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from kubedc_quota.errors import InvalidInputError, Problem, quote
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.catalogue_checks import FieldPath
 from kubedc_quota.quota.doubts import subscription_doubts
-from kubedc_quota.quota.kinds import dig, mapping_at
+from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.organization import Organization, Subscription
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.quota_keys import blocks_hnc, is_retired, key_fault, parse_limit
@@ -21,6 +21,7 @@ from kubedc_quota.sources.annotations import (
     has_subscription,
     identity_fault,
     read_annotations,
+    read_labels,
 )
 from kubedc_quota.sources.catalogue import Offers
 from kubedc_quota.sources.document import Document, blank_keys, parse_documents
@@ -31,16 +32,12 @@ from kubedc_quota.sources.validation import validate
 _NOBODY = "lists no organizations. Add one under `organizations:`; if the file was cut short, restore it."
 
 
-def read_organizations(path: Path, offers: Offers | None, settings: Settings) -> Roster:
+def read_organizations(
+    path: Path, offers: Offers | None, settings: Settings, read: Callable[[Path], str] = read_text
+) -> Roster:
     reader = _Reader(offers, settings)
     for file in files_at(path):
-        reader.read_file(file)
-    return reader.finish()
-
-
-def parse_organizations(text: str, offers: Offers, settings: Settings) -> Roster:
-    reader = _Reader(offers, settings)
-    reader.read_documents(parse_documents(text.replace("\n\ufeff", "\n"), "", reader.problems))
+        reader.read_file(file, read)
     return reader.finish()
 
 
@@ -56,26 +53,23 @@ class _Reader:
         self.roster = Roster()
         self.problems: list[Problem] = []
 
-    def read_file(self, path: Path) -> None:
+    def read_file(self, path: Path, read: Callable[[Path], str]) -> None:
         source = display_name(path)
         before = len(self.roster.places), len(self.problems)
         try:
             found: list[Problem] = []
-            documents = parse_documents(read_text(path), source, found)
+            documents = parse_documents(read(path), source, found)
         except InvalidInputError as error:
             self.problems += error.problems
             return
         self.problems += found
-        self.read_documents(documents)
-        if before == (len(self.roster.places), len(self.problems)):
-            self.problems.append(Problem(source, 1, "", _NOBODY))
-
-    def read_documents(self, documents: list[Document]) -> None:
         for document in documents:
             if dig(document.root, "kind"):
                 self._read_manifest(document, document.root, ())
             else:
                 self.read_listing(document)
+        if before == (len(self.roster.places), len(self.problems)):
+            self.problems.append(Problem(source, 1, "", _NOBODY))
 
     def finish(self) -> Roster:
         self._check_project_namespaces()
@@ -205,10 +199,9 @@ class _Reader:
             self._warn(document, (*path, key), message)
         if has_subscription(annotations):
             organization, faults = read_annotations(name, annotations, self._offers)
-            self.roster.organizations[name] = replace(
-                organization, labels=dict(mapping_at(manifest, "metadata", "labels"))
-            )
-            for key, message in faults:
+            labels, label_faults = read_labels(manifest)
+            self.roster.organizations[name] = replace(organization, labels=labels)
+            for key, message in (*faults, *label_faults):
                 self._report(document, (*path, key), message)
         elif annotations.get(names.PLAN_ID):
             self._report(document, path, NO_STATE)

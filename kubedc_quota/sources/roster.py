@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from kubedc_quota.errors import Problem, quote
 from kubedc_quota.quota.catalogue_checks import FieldProblem
@@ -23,6 +24,12 @@ class Unreadable:
     """Whether only what comes on top of its plan is at fault."""
 
 
+class Disagreement(NamedTuple):
+    problem: Problem
+    is_unlimited: bool
+    """Whether it is about subscribers that no plan limits."""
+
+
 @dataclass
 class Roster:
     organizations: dict[str, Organization] = field(default_factory=dict)
@@ -32,10 +39,8 @@ class Roster:
     places: dict[str, tuple[str, int]] = field(default_factory=dict)
     """The source and line of each organization."""
     warnings: list[Problem] = field(default_factory=list)
-    unlisted: list[str] = field(default_factory=list)
-    """With files: those that subscribe by their annotations in the cluster, and that no file lists."""
-    listed_otherwise: list[str] = field(default_factory=list)
-    """Likewise, those that a file gives another plan or state."""
+    disagreements: list[Disagreement] = field(default_factory=list)
+    """With files: what the Organizations' annotations say otherwise."""
     lent: set[str] = field(default_factory=set)
     """With files: those that an annotation lends something."""
     notes: dict[str, Note] = field(default_factory=dict)

@@ -43,8 +43,8 @@ def test_the_cluster_wins_on_a_limit_or_plan_and_that_is_listed(tmp_path):
     text = "org,plan,Requests.CPU,subscription,price,next.at,next.price\n"
     text += "acme,dev-pool,20,Canceled,49,15/01/2027,59\nTotal,,,,49\n"
     entry, notes = imported(tmp_path, text)
-    assert entry == {"plan": "pro-pool", "next": {"at": "2027-01-15", "price": "59"}}
-    assert [each.count("The cluster wins") for each in notes] == [1, 1, 1, 0]
+    assert entry == {"plan": "pro-pool"}
+    assert [each.count("The cluster wins") for each in notes] == [0, 1, 1, 1, 0, 0]
     assert '"total" is no Organization' in notes[-1]
 
 

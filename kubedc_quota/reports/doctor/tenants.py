@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from kubedc_quota.cluster.client import NotInstalledError, Query
+from kubedc_quota.cluster.foreign_stops import read_foreign_stops
 from kubedc_quota.cluster.queries import catalogue_query
 from kubedc_quota.errors import InvalidInputError, counted
 from kubedc_quota.quota import kinds, names
@@ -49,8 +50,8 @@ def quotas_exist(context: Context) -> Iterator[Detail]:
     yield from (
         Detail(f"{name} has no HRQ, so it is unlimited.") for name in context.limited if name not in context.quotas
     )
-    for position, problem in enumerate(context.fleet.disagreements):
-        yield Detail(problem.message, fault=position == 0 and bool(context.fleet.roster.unlisted))
+    for problem, is_unlimited in context.fleet.roster.disagreements:
+        yield Detail(problem.message, fault=is_unlimited)
 
 
 @check(
@@ -133,6 +134,20 @@ def workloads(context: Context) -> Iterator[Detail]:
 
 
 @check(
+    "kube-dc-stops",
+    "No workload is left stopped by Kube-DC's controller",
+    "No run restores these. Once the organization pays, start each by hand, and remove that annotation.",
+)
+def kube_dc_stops(context: Context) -> Iterator[Detail]:
+    ours = [result for result in context.run.organizations if result.name in context.fleet.entitlements]
+    for name, stops in read_foreign_stops(
+        context.cluster, {result.name: result.live.namespaces for result in ours}
+    ).items():
+        state = context.fleet.stated(name)
+        yield from (Detail(f"{name} is {state}, and {stop}.", fault=not state.lapsed) for stop in stops)
+
+
+@check(
     "s3-uploads",
     "No S3 uploads are blocked",
     "It takes a paying subscription on a plan with objectStorage, and then `pulumi up`.",
@@ -175,5 +190,5 @@ def drains(context: Context) -> Iterator[Detail]:
 
 CHECKS = (
     *(inputs, catalogue, quotas_exist, quotas_current, limit_ranges),
-    *(refusals, headroom, project_quotas, public_ips, workloads, s3_uploads, suspensions, drains),
+    *(refusals, headroom, project_quotas, public_ips, workloads, kube_dc_stops, s3_uploads, suspensions, drains),
 )

@@ -1,0 +1,69 @@
+"""Money as spreadsheets spell it: amounts, currencies and periods."""
+
+import re
+from typing import NamedTuple
+
+from kubedc_quota.errors import quote
+
+_DOLLARS = ("USD", "CAD", "AUD", "NZD", "SGD", "HKD", "TWD", "MXN", "ARS", "CLP", "COP")
+_MARKS = {
+    **dict.fromkeys(("€", "EURO", "EUROS"), ("EUR",)),
+    **dict.fromkeys(("KR", "KR."), ("SEK", "NOK", "DKK", "ISK")),
+    **dict.fromkeys(("C$", "CA$"), ("CAD",)),
+    **dict.fromkeys(("A$", "AU$"), ("AUD",)),
+    "$": _DOLLARS,
+    "US$": ("USD",),
+    "NZ$": ("NZD",),
+    "S$": ("SGD",),
+    "HK$": ("HKD",),
+    "R$": ("BRL",),
+    "£": ("GBP",),
+    "¥": ("JPY", "CNY"),
+    "₹": ("INR",),
+    "₩": ("KRW",),
+    "₴": ("UAH",),
+    "ZŁ": ("PLN",),
+    "KČ": ("CZK",),
+    "FR.": ("CHF",),
+}
+CURRENCY_MARKS = frozenset({*_MARKS, *(code for codes in _MARKS.values() for code in codes)})
+"""Symbols, and the codes that they can stand for. In upper case."""
+
+_MARK = "|".join([*map(re.escape, sorted(_MARKS, key=len, reverse=True)), "[a-z]{3}"])
+_MONTHLY = re.compile(r"(per |/ ?|a |1 ?)?(m|mo|mth|month|months|monthly|monat|monatlich|p\.?m)\.?", re.IGNORECASE)
+OTHER_PERIOD = re.compile(
+    r"\b(\w*annual(ly)?|\w*ennial(ly)?|yearly|quarterly|weekly|daily|hourly|jährlich|p\.a|one[ -]?(time|off)"
+    r"|(per |every |/ ?)(year|yr|annum|quarter|week|day|hour))\b",
+    re.IGNORECASE,
+)
+_AMOUNT = re.compile(
+    rf"({_MARK})? ?(-?[\d.,][\d.,'\u2019 ]*?) ?({_MARK})? ?((?:/|per |p\.)[\w .]+|[a-z]+ly)?", re.IGNORECASE
+)
+
+
+class PriceCell(NamedTuple):
+    number: str
+    """As a file spells it."""
+    currencies: tuple[str, ...] = ()
+    period: str = ""
+
+
+def parse_amount(cell: str) -> PriceCell:
+    if len(cell) > 100 or not (found := _AMOUNT.fullmatch(" ".join(cell.split()))):
+        return PriceCell(cell)  # The model reports it.
+    number = re.sub(r"['\u2019 ]", "", found[2])
+    if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", number):
+        plain, decimal = re.sub("[.,]", "", number), number.replace(",", ".")
+        raise ValueError(f"{quote(cell)} may be {plain} or {decimal}. Write it with two decimal places.")
+    if grouped := re.fullmatch(r"(\d{1,3}(?:([.,])\d{3})+)(?!\2)([.,]\d+)", number):
+        number = grouped[1].replace(grouped[2], "") + grouped[3]
+    return PriceCell(number.replace(",", "."), tuple(filter(None, (found[1], found[3]))), found[4] or "")
+
+
+def can_mean(mark: str, currency: str) -> bool:
+    """`$` is whichever dollar the plan is in."""
+    return currency in _MARKS.get(mark.upper(), (mark.upper(),))
+
+
+def is_monthly(period: str) -> bool:
+    return bool(_MONTHLY.fullmatch(period))

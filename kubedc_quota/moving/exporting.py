@@ -1,0 +1,158 @@
+"""`quotactl export`: the files' entries as annotations, so that `organizations: cluster` changes nothing."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+from kubedc_quota.cluster.client import Cluster, Query
+from kubedc_quota.cluster.subscriptions import Changes
+from kubedc_quota.errors import listing
+from kubedc_quota.moving.annotating import annotate_all, annotation_diff
+from kubedc_quota.moving.entries import entry_of, with_changes
+from kubedc_quota.quota import kinds, names
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, labels_of
+from kubedc_quota.quota.manifests import project_quota_key
+from kubedc_quota.quota.objects import is_ours, quantities_at
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.run.fleet import Fleet
+from kubedc_quota.sources.annotations import (
+    BY_FIELD,
+    PROVIDERS_FIELDS,
+    annotations_for,
+    has_subscription,
+    identity_fault,
+    is_set_by_provider,
+    read_annotations,
+    read_labels,
+)
+
+_FIELD_OF = {key: field for field, key in BY_FIELD.items()}
+
+
+class Export:
+    def __init__(self, fleet: Fleet, cluster: Cluster, objects: list[Manifest]) -> None:
+        """It only reads. `fleet` is that of the files, and `objects` are the cluster's Organizations."""
+        self._fleet, self._cluster = fleet, cluster
+        self._objects = {
+            metadata["name"]: organization
+            for organization in objects
+            if not identity_fault(
+                (metadata := organization["metadata"])["name"], metadata.get("namespace"), fleet.settings
+            )
+        }
+        self._seen = {name: annotations_of(organization) for name, organization in self._objects.items()}
+        self.changes: dict[str, Changes] = {}
+        self.gaps: list[tuple[str, str]] = []
+        """Each organization that the switch would still change, and why."""
+        for name, entry in sorted(fleet.roster.organizations.items()):
+            if name in self._objects:
+                self._include(entry)
+            elif self._needs_an_organization(name):
+                self.gaps.append((name, "it has no Organization to annotate. Create one in its namespace."))
+        for name in sorted(self._seen.keys() - fleet.roster.organizations.keys()):
+            if has_subscription(self._seen[name]) and _terms(self._read(name, {})[0]) != _terms(_unsubscribed(name)):
+                self.gaps.append((name, "no file lists it, and its annotations would count. List it, or remove those."))
+        self.gaps += self._project_gaps()
+
+    @property
+    def with_projects(self) -> list[str]:
+        return [name for name, entry in self._fleet.roster.organizations.items() if entry.projects]
+
+    @property
+    def with_private_terms(self) -> list[str]:
+        """Those that would get a price, a label or a reason, which only the files had."""
+        private = (names.PRICE, names.LABELS, names.HOLD, names.NEXT, names.GRANTS)
+        return [
+            name
+            for name, changes in self.changes.items()
+            if any(changes.get(key) not in (None, "{}") for key in private)
+        ]
+
+    def diff(self) -> Iterator[str]:
+        return annotation_diff(self._seen, self.changes)
+
+    def carry_out(self) -> None:
+        """It notes no author, as it changes no terms. Those that fail move from `changes` to `gaps`."""
+        for name, failure in annotate_all(self._cluster, self._seen, self.changes, None, self._fleet.now).items():
+            self.gaps.append((name, failure))
+            del self.changes[name]
+
+    def _include(self, entry: Organization) -> None:
+        name, wanted = entry.name, _terms(entry)
+        seen, terms = self._seen[name], dict(wanted)
+        if is_set_by_provider(seen):
+            moves = entry.next and entry.next.changes.keys() & PROVIDERS_FIELDS
+            terms = {field: value for field, value in terms.items() if field not in PROVIDERS_FIELDS}
+            terms = {field: value for field, value in terms.items() if not (moves and field == "next")}
+        if not (entry.labels or names.LABELS in seen or labels_of(self._objects[name])):
+            del terms["labels"]
+        if terms.get("plan") == seen.get(names.PLAN_ID):
+            terms.pop("plan", None)  # Its plan-name stays too.
+        changes = {key: value for key, value in annotations_for(terms).items() if seen.get(key) != value}
+        found, faults = self._read(name, changes)
+        differing = [field for field, value in _terms(found).items() if value != wanted[field]]
+        if wanted["overrides"] and found.overrides != entry.overrides:
+            differing.append("overrides")
+        if faults:
+            self.gaps += [(name, f"its {_FIELD_OF[key]} cannot be an annotation: {text}") for key, text in faults]
+        elif differing and is_set_by_provider(seen):
+            message = f"a payment provider sets its {listing(set(differing))}, and the file differs"
+            self.gaps.append((name, f"{message}. Correct the file, or the subscription there."))
+        elif differing:
+            self.gaps.append(
+                (name, f"its {listing(set(differing))} would be read otherwise as an annotation. Spell it otherwise.")
+            )
+        # Half of an entry could lift a limit, so one that cannot be written whole stays as it is.
+        if changes and not faults:
+            self.changes[name] = changes
+
+    def _read(self, name: str, changes: Changes) -> tuple[Organization, list[tuple[str, str]]]:
+        """As a run from live annotations would."""
+        annotations = with_changes(self._seen[name], changes)
+        found, faults = read_annotations(name, annotations, self._fleet.source.offers)
+        labels, label_faults = read_labels({"metadata": self._objects[name]["metadata"] | {"annotations": annotations}})
+        return replace(found, labels=labels), [*faults, *label_faults]
+
+    def _needs_an_organization(self, name: str) -> bool:
+        """A customer that has left needs none, and nor does one with no quota."""
+        entitlement = self._fleet.entitlements[name]
+        if entitlement.state is State.CANCELED:
+            return self._cluster.get(ObjectKey(kinds.NAMESPACE, "", name)) is not None
+        return bool(entitlement.hard)
+
+    def _project_gaps(self) -> Iterator[tuple[str, str]]:
+        """Project quotas stay as they are at the switch, so they must be as the files have them by then."""
+        settings, entries = self._fleet.settings, self._fleet.roster.organizations
+        listed = {
+            project_quota_key(names.project_namespace(name, project)): (name, dict(hard))
+            for name, entry in entries.items()
+            if name in self._objects
+            for project, hard in entry.projects.items()
+        }
+        deployed = {
+            ObjectKey.of(quota, kinds.RESOURCE_QUOTA): (name, quantities_at(quota, "spec", "hard"))
+            for quota in self._cluster.list(Query(kinds.RESOURCE_QUOTA, name=names.PROJECT_QUOTA))
+            if is_ours(quota, settings.owner)
+            and (name := labels_of(quota).get(names.ORGANIZATION, "")) in self._objects
+        }
+        for key, (name, _) in sorted((deployed | listed).items()):
+            if listed.get(key) != deployed.get(key):
+                yield name, f"{key} is not as the file has it. Run `pulumi up` first."
+            elif not settings.retain:
+                yield name, f"Pulumi would delete {key}. Set retain to true, and run `pulumi up` first."
+
+
+def _unsubscribed(name: str) -> Organization:
+    return Organization(name, None, State.NONE)
+
+
+def _terms(organization: Organization) -> dict[str, Any]:
+    """Each field that has an annotation, or None. Without a subscription, only the hold and the labels count."""
+    if organization.subscription is State.NONE:
+        organization = replace(_unsubscribed(organization.name), hold=organization.hold, labels=organization.labels)
+    idle: Mapping[str, Any] = organization.idle_dates
+    entry = entry_of(replace(organization, **idle))
+    # An HRQ knows by the spelling of these whether they were set after a `next` had passed.
+    entry["price"] = None if organization.price is None else str(organization.price)
+    entry["addons"] = dict(organization.addons) or None
+    return {field: entry.get(field) for field in BY_FIELD}
