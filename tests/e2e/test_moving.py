@@ -3,12 +3,13 @@
 import json
 import random
 import re
-import subprocess
 from datetime import UTC, datetime, timedelta
+from unittest import mock
 
 import pytest
 import yaml
 
+from kubedc_quota.cluster.access import identity as identity_of
 from kubedc_quota.cluster.client import concurrently
 from kubedc_quota.cluster.subscriptions import annotate, organization_key
 from kubedc_quota.quota import kinds, names
@@ -135,7 +136,8 @@ def test_sixty_move_in_waves_and_three_that_do_not_fit_stay(project, cluster, te
 
     commit(project.folder)
     day = (datetime.now(UTC) + timedelta(days=3)).date()
-    assert project.quotactl(*move, "--at", str(day), "--yes").returncode == 0
+    scheduled = project.quotactl(*move, "--at", str(day), "--yes")
+    assert (scheduled.returncode, f"On {day}: The brake holds: 52 organizations" in scheduled.stderr) == (0, True)
     assert git(project.folder, "diff", "--numstat").split() == ["52", "0", "organizations.yaml"]
     assert f"it moves to dev-pool on {day}" in project.up()
     assert moved() == first
@@ -160,9 +162,8 @@ def test_with_live_annotations_move_patches_them_and_watch_wakes_for_the_date(
     assert f"{paid} stays: a payment provider sets its plan" in said.stdout
     assert hard_of(cluster, acme)["requests.cpu"] == "4300m"
     cpu_becomes(cluster, acme, "8300m")
-    eventually(
-        lambda: annotations_of(cluster.get(organization_key(acme))) == billing("pro-pool", overrides='{"pods":9}')
-    )
+    moved = billing("pro-pool", overrides='{"pods":9}', changed_by=mock.ANY)
+    eventually(lambda: annotations_of(cluster.get(organization_key(acme))) == moved)
     assert [hard_of(cluster, each)["pods"] for each in (acme, paid)] == ["9", "9"]
 
 
@@ -192,12 +193,16 @@ def test_a_customer_leaves_with_every_run_green(project, cluster, tenant, live):
     assert dig(cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", acme)), "spec", "quotas", "maxSize") == "0"
 
 
-def test_an_organization_that_pays_and_is_not_listed_so_is_named(project, tenant):
+def test_an_organization_that_pays_and_is_not_listed_so_is_named(project, sandbox, tenant):
     acme, forgotten = (tenant(each, [], billing("pro-pool")) for each in ("acme", "forgotten"))
     project.write_organizations({acme: "dev-pool"})
     said = [project.up(), project.quotactl("drift").stderr, (doctor := project.quotactl("doctor", "-o", "json")).stdout]
-    assert all(f"{name}: a paid plan is in their annotations" in each for each in said for name in (acme, forgotten))
+    differs = f"{acme} (annotated pro-pool, active; listed dev-pool, active): the files count"
+    assert all(differs in each and f"{forgotten}: a subscription is in their annotations" in each for each in said)
     assert doctor.returncode == 1
+    exported = project.quotactl("export", "--yes", env={"KUBECONFIG": str(sandbox.kubeconfig)})
+    assert (exported.returncode, f"{forgotten}: no file lists it" in exported.stderr) == (1, True)
+    assert acme not in project.quotactl("drift").stderr
 
 
 def test_the_page_on_moving_in_prints_what_it_says(project, cluster, sandbox):
@@ -206,15 +211,64 @@ def test_the_page_on_moving_in_prints_what_it_says(project, cluster, sandbox):
         objects = as_kube_dc_writes(name, {"plan": "pro-pool"})
         objects[1]["spec"]["hard"] |= {"requests.cpu": cpu, "limits.cpu": "40"} if cpu else {}
         sandbox.apply(objects)
+    saved = {"annotations": {f"{names.BILLING}pre-suspend-replicas": "3"}}
+    web = create_workload(cluster, kinds.DEPLOYMENT, "acme", "web", saved, replicas=0)
     (project.folder / "organizations").mkdir()
     project.configure("prod", organizations="organizations/prod.yaml")
     project.create_stack("prod")
-    page, output = (ROOT / "docs" / "moving-in.md").read_text(), ""
-    blocks = re.findall(r"```(sh|text)\n(.*?)```", page, re.DOTALL)
+    assert follow(project, (ROOT / "docs" / "moving-in.md").read_text()) > 6
+    assert hard_of(cluster, "globex")["requests.cpu"] == "20"
+    checks = json.loads(project.quotactl("doctor", "-o", "json", stack="prod").stdout)["checks"]
+    assert [
+        (each["status"], str(web) in each["details"][0]) for each in checks if each["check"] == "kube-dc-stops"
+    ] == [("failed", True)]
+
+
+def test_the_everyday_tasks_print_what_they_say(project, cluster, sandbox):
+    for name in ("acme-corp", "fresh-start", "spammer"):
+        create_tenant(cluster, name, ["dev"] if name == "acme-corp" else [], {})
+    acme = {"plan": "dev-pool", "projects": {"dev": {"pods": 5}}}
+    project.write_organizations({"acme-corp": acme, "fresh-start": {"subscription": "none"}, "spammer": "dev-pool"})
+    project.configure("prod", owner="tasks")
+    project.up(stack="prod")
+    commit(project.folder)
+    # The page has its dates in 2027 and 2028, which must lie ahead.
+    ahead = datetime.now(UTC).year - 2025
+    page = re.sub(
+        r"\b202[78](?=-\d\d-)", lambda year: str(int(year[0]) + ahead), (ROOT / "docs" / "tasks.md").read_text()
+    )
+    page = page.replace("2026-11", f"{datetime.now(UTC):%Y-%m}")
+    before, heading, after = page.partition("## Change from files to annotations")
+    project.env["KUBECONFIG"] = str(sandbox.kubeconfig)
+    assert follow(project, before) > 8
+    project.up(stack="prod")
+
+    keys = [hrq_key("acme-corp"), hrq_key("fresh-start"), hrq_key("spammer"), project_quota_key("acme-corp-dev")]
+
+    def found():
+        history = json.loads(project.quotactl("history", "-o", "json", stack="prod").stdout)["entries"]
+        return limits(cluster, keys), history
+
+    as_files_left_it = found()
+    assert follow(project, heading + after) > 2
+    assert found() == as_files_left_it
+    assert as_files_left_it[0][-1]["hard"] == {"pods": "5"}
+
+    assert project.quotactl("set", "acme-corp", "price=45", "--yes", stack="prod").returncode == 0
+    project.up(stack="prod")
+    *_, last = (entry for entry in found()[1] if entry["organization"] == "acme-corp")
+    assert (last["source"], last["why"], last["labels"]) == ("operator", "quotactl set price", {"customer": "C-1042"})
+    assert last["who"] == identity_of(cluster).username
+
+
+def follow(project, page):
+    """Runs each `sh` block. Each line of a `text` block must be in the output before it. Returns how many there are."""
+    blocks, output = re.findall(r"```(sh|text)\n(.*?)```", page, re.DOTALL), ""
     for language, block in blocks:
         if language == "sh":
-            output, _ = (shell := project.start("bash", "-ec", block, stderr=subprocess.STDOUT)).communicate()
+            agreeing = f'quotactl() {{ echo y | command quotactl "$@"; }}\n{block}'
+            output, _ = (shell := project.start("bash", "-ec", agreeing)).communicate()
             assert shell.returncode == 0, output
         else:
             assert [line for line in block.splitlines() if line not in output] == [], output
-    assert (len(blocks) > 6, cluster.get(hrq_key("globex"))["spec"]["hard"]["requests.cpu"]) == (True, "20")
+    return len(blocks)
