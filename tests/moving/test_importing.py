@@ -95,6 +95,12 @@ def test_it_says_how_it_read_each_column_and_who_has_no_row(site):
     assert imported(site, "org,endsAt\nacme,03/11/2026\nmore,01/15/2027")[0]["acme"]["endsAt"].startswith("2026-03-12")
 
 
+def test_the_separator_is_the_headers_whatever_the_rows_hold(site):
+    rows = "".join(f"1 Main St, Springfield, IL;{name}\n" for name in ("acme", "more", "maple"))
+    entries, _ = imported(site, f"Address;org\n{rows}\nExported on March 3, 2026\n")
+    assert entries["acme"]["labels"] == {"address": "1 Main St, Springfield, IL"}
+
+
 def test_dates_in_both_orders_settle_nothing(site):
     (site.folder / "finance.csv").write_text("org,endsAt\nacme,03/11/2026\nmore,01/15/2027\nmaple,15/01/2027")
     assert "finance.csv:2: endsAt" in site.quotactl("import", "--csv", "finance.csv").err
