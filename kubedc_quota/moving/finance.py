@@ -8,6 +8,7 @@ from typing import Any
 
 from kubedc_quota.errors import InvalidInputError, Problem, listing, quote
 from kubedc_quota.moving.columns import Fact, as_state
+from kubedc_quota.moving.currencies import carried_price
 from kubedc_quota.moving.entries import entry_of, read_entry
 from kubedc_quota.moving.importing import Importer, Tenant
 from kubedc_quota.moving.prices import DoubtfulPriceError, UnsaidScopeError, plan_price
@@ -138,6 +139,9 @@ class Finance:
         subject = f"its {field} of {said.price:f} on line {row.line}"
         try:
             price, working = plan_price(said.price, row.contexts[field], said.addons, organization, self._importer)
+            priced = replace(organization, price=price)
+            if carried := carried_price(priced, priced, self._catalogue):
+                raise DoubtfulPriceError(f"with its next, {carried}")
         except DoubtfulPriceError as doubt:
             can_be_headed = isinstance(doubt, UnsaidScopeError) and field == "price"
             advice = " Head the column `Total` if it does, and `Plan price` if not." if can_be_headed else ""

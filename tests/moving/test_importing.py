@@ -55,6 +55,7 @@ def imported(site, sheet):
         ("org,Price,Notes\nacme,468,pays yearly", None, 'its period may be "yearly"'),
         ("org,Annual price\nacme,468", None, 'its period may be "annual"'),
         ("org,Price\nacme,468/yr", None, 'its period may be "/yr"'),
+        ("org,Price,next.at,next.plan\nacme,39,2027-01-01,scale-pool", None, "39 EUR would become 39 CAD"),
         ("org,Price,Discount\nacme,39,10%", None, "before the discount"),
         ("org,Price incl. VAT\nacme,46.41", None, "No column is the price"),
         ("org,Amount,Fee\nacme,39,5", None, "several columns may be the price"),
