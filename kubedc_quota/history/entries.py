@@ -27,8 +27,6 @@ class Source(StrEnum):
     COMMIT = "commit"
     CONSOLE = "console"
     PROVIDER = "provider"
-    OPERATOR = "operator"
-    """Whoever ran `quotactl set` or `move` on annotations."""
     CLOCK = "clock"
     OPERATOR = "operator"
     """Someone who ran a command of quotactl."""
