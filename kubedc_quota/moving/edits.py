@@ -15,7 +15,6 @@ from kubedc_quota.moving.annotating import annotate_all, annotation_diff
 from kubedc_quota.moving.editing import FileEdit
 from kubedc_quota.moving.entries import as_text, entry_of, with_changes
 from kubedc_quota.quota.kinds import Manifest, mapping_at
-from kubedc_quota.quota.organization import State
 from kubedc_quota.run.fleet import Fleet, Sources
 from kubedc_quota.sources.annotations import annotations_for, entry_in, read_labels
 from kubedc_quota.sources.notes import Note
@@ -59,8 +58,7 @@ class Edits:
         else:
             metadata = self._file_of(name).written[name].values
         labels, _ = read_labels({"metadata": metadata})
-        unstated = {"subscription": State.NONE.value} | ({"labels": labels} if labels else {})
-        return dict(as_text(unstated | entry_in(mapping_at(metadata, "annotations"))))
+        return dict(as_text(({"labels": labels} if labels else {}) | entry_in(mapping_at(metadata, "annotations"))))
 
     def past_next(self, name: str) -> dict[str, Any]:
         """The changes that make a `next` whose time has come part of the entry, as far as it is in force."""

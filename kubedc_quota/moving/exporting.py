@@ -19,8 +19,6 @@ from kubedc_quota.sources.annotations import (
     BY_FIELD,
     PROVIDERS_FIELDS,
     annotations_for,
-    has_subscription,
-    identity_fault,
     is_set_by_provider,
     read_annotations,
     read_labels,
@@ -34,11 +32,10 @@ class Export:
         """It only reads. `fleet` is that of the files, and `objects` are the cluster's Organizations."""
         self._fleet, self._cluster = fleet, cluster
         self._objects = {
-            metadata["name"]: organization
+            organization["metadata"]["name"]: organization
             for organization in objects
-            if not identity_fault(
-                (metadata := organization["metadata"])["name"], metadata.get("namespace"), fleet.settings
-            )
+            if organization["metadata"]["name"] == organization["metadata"].get("namespace")
+            and not fleet.settings.reserves(organization["metadata"]["name"])
         }
         self._seen = {name: annotations_of(organization) for name, organization in self._objects.items()}
         self.changes: dict[str, Changes] = {}
@@ -50,7 +47,8 @@ class Export:
             elif self._needs_an_organization(name):
                 self.gaps.append((name, "it has no Organization to annotate. Create one in its namespace."))
         for name in sorted(self._seen.keys() - fleet.roster.organizations.keys()):
-            if has_subscription(self._seen[name]) and _terms(self._read(name, {})[0]) != _terms(_unsubscribed(name)):
+            stated, _ = self._read(name, {})
+            if stated.subscription is not State.NONE or stated.hold:
                 self.gaps.append((name, "no file lists it, and its annotations would count. List it, or remove those."))
         self.gaps += self._project_gaps()
 
@@ -81,9 +79,9 @@ class Export:
         name, wanted = entry.name, _terms(entry)
         seen, terms = self._seen[name], dict(wanted)
         if is_set_by_provider(seen):
-            moves = entry.next and entry.next.changes.keys() & PROVIDERS_FIELDS
-            terms = {field: value for field, value in terms.items() if field not in PROVIDERS_FIELDS}
-            terms = {field: value for field, value in terms.items() if not (moves and field == "next")}
+            is_theirs_later = entry.next and entry.next.changes.keys() & PROVIDERS_FIELDS
+            theirs = PROVIDERS_FIELDS | {"next"} if is_theirs_later else PROVIDERS_FIELDS
+            terms = {field: value for field, value in terms.items() if field not in theirs}
         if not (entry.labels or names.LABELS in seen or labels_of(self._objects[name])):
             del terms["labels"]
         if terms.get("plan") == seen.get(names.PLAN_ID):
@@ -129,12 +127,11 @@ class Export:
             if name in self._objects
             for project, hard in entry.projects.items()
         }
-        deployed = {
-            ObjectKey.of(quota, kinds.RESOURCE_QUOTA): (name, quantities_at(quota, "spec", "hard"))
-            for quota in self._cluster.list(Query(kinds.RESOURCE_QUOTA, name=names.PROJECT_QUOTA))
-            if is_ours(quota, settings.owner)
-            and (name := labels_of(quota).get(names.ORGANIZATION, "")) in self._objects
-        }
+        deployed = {}
+        for quota in self._cluster.list(Query(kinds.RESOURCE_QUOTA, name=names.PROJECT_QUOTA)):
+            name = labels_of(quota).get(names.ORGANIZATION, "")
+            if is_ours(quota, settings.owner) and name in self._objects:
+                deployed[ObjectKey.of(quota, kinds.RESOURCE_QUOTA)] = name, quantities_at(quota, "spec", "hard")
         for key, (name, _) in sorted((deployed | listed).items()):
             if listed.get(key) != deployed.get(key):
                 yield name, f"{key} is not as the file has it. Run `pulumi up` first."
@@ -142,14 +139,12 @@ class Export:
                 yield name, f"Pulumi would delete {key}. Set retain to true, and run `pulumi up` first."
 
 
-def _unsubscribed(name: str) -> Organization:
-    return Organization(name, None, State.NONE)
-
-
 def _terms(organization: Organization) -> dict[str, Any]:
     """Each field that has an annotation, or None. Without a subscription, only the hold and the labels count."""
     if organization.subscription is State.NONE:
-        organization = replace(_unsubscribed(organization.name), hold=organization.hold, labels=organization.labels)
+        organization = Organization(
+            organization.name, None, State.NONE, hold=organization.hold, labels=organization.labels
+        )
     idle: Mapping[str, Any] = organization.idle_dates
     entry = entry_of(replace(organization, **idle))
     # An HRQ knows by the spelling of these whether they were set after a `next` had passed.

@@ -27,6 +27,8 @@ class EntryChange:
         self._problems: list[Problem] = []
         self.warnings: list[str] = []
         assignments, old = parse_assignments(arguments, name, self._problems), edits.entry(name)
+        self._is_unstated = edits.is_annotated(name) and "subscription" not in old
+        """In a file, no subscription means active. In annotations it means that there is none yet."""
         new = self._new_entry(old, assignments)
         self.changes = {field: new.get(field) for field in FIELDS if new.get(field) != old.get(field)}
         self.after = self._checked(new, assignments)
@@ -41,8 +43,8 @@ class EntryChange:
             if value is REMOVED and not has_field(old, path)
         ]
         new = assigned(base, assignments, self._name, self._problems)
-        if "plan" in named and "subscription" not in named and self._name not in self._edits.fleet.roster:
-            new["subscription"] = State.ACTIVE.value
+        if "plan" in named and self._is_unstated:
+            new.setdefault("subscription", State.ACTIVE.value)
         state = new.get("subscription", State.ACTIVE)
         if state != old.get("subscription", State.ACTIVE):
             # The dates of the state that it leaves would cut the next grace period or term short.
@@ -56,6 +58,8 @@ class EntryChange:
         self._check_annotated()
         # An annotation that is not changed is judged below, by the rules for annotations.
         judged = new if not edits.is_annotated(name) else _only(new, ("plan", "subscription", *self.changes))
+        if self._is_unstated:
+            judged = {"subscription": State.NONE.value} | judged
         try:
             _, doubts = read_entry(name, judged, name, edits.fleet.source.offers, edits.fleet.settings)
             self.warnings += map(str, doubts)
@@ -72,9 +76,7 @@ class EntryChange:
         after = edits.edited_fleet(edits.fleet.now)
         if fault := self._fault_in(after, assignments):
             raise InvalidInputError([Problem(name, 0, "", fault)])
-        self.warnings += (
-            [f"{name} {text}" for text in after.entitlements[name].warnings] if name in after.entitlements else []
-        )
+        self.warnings += [f"{name} {text}" for text in after.entitlements[name].warnings]
         self.warnings += [str(problem) for problem in after.withheld_addresses() if problem.field == name]
         return after
 
@@ -95,7 +97,7 @@ class EntryChange:
         if name in after.unreadable:
             return after.unreadable[name].reason
         if name not in after.entitlements:
-            return "has no subscription, so this would do nothing. Give it a plan too."
+            return "would have no subscription, so this would do nothing. Give it a plan too, or subscription=none."
         if name not in before.entitlements:
             return ""
         restated = {".".join(assignment.path) for assignment in assignments}

@@ -135,7 +135,9 @@ def test_on_annotations_it_keeps_the_other_keys_and_the_history_names_its_author
     assert [entry.author.who == "maria" for entry in site.histories()["a"]] == [False, True, True, False]
     assert "Give it a plan too" in site.quotactl("set", "new", "price=5").err
     assert "Its admins do" in site.quotactl("set", "a", "projects.dev.pods=1").err
-    site.quotactl("set", "new", "plan=pro-pool")
+    assert site.quotactl("set", "new", "hold=abuse").code == 0
+    assert "or subscription=none" in site.quotactl("set", "new", "hold=").err
+    site.quotactl("set", "new", "plan=pro-pool", "hold=")
     assert site.annotations("new") == {"plan-id": "pro-pool", "subscription": "active"}
 
 
