@@ -47,13 +47,24 @@ def is_due_soon(entitlement: Entitlement, now: datetime) -> bool:
     return bool(entitlement.changes_at) and entitlement.changes_at[0] <= now + timedelta(days=HORIZON_DAYS)
 
 
+def steps_ahead(
+    entitlement: Entitlement, catalogue: Catalogue, policy: Policy
+) -> Iterator[tuple[datetime, Entitlement, Entitlement]]:
+    """Each time at which the clock may change it, with its entitlement before and after."""
+    before = entitlement
+    for at in entitlement.changes_at:
+        after = under_hold(entitle(entitlement.organization, catalogue, policy, at), before.state)
+        yield at, before, after
+        before = after
+
+
 def upcoming(
     entitlement: Entitlement, used: Mapping[str, Quantity] | None, catalogue: Catalogue, policy: Policy, now: datetime
 ) -> Iterator[Upcoming]:
     """`used` goes by the names of `Limits`. With None, no cluster was read, and nothing is said of usage."""
-    before = entitlement
-    for at in (each for each in entitlement.changes_at if each <= now + timedelta(days=HORIZON_DAYS)):
-        after = under_hold(entitle(entitlement.organization, catalogue, policy, at), before.state)
+    for at, before, after in steps_ahead(entitlement, catalogue, policy):
+        if at > now + timedelta(days=HORIZON_DAYS):
+            return
         was, limits, measured = limits_of(before), limits_of(after), used or {}
         lowered = [key for key, limit in limits.items() if key in was and limit < was[key]]
         exceeded = exceeded_limits(limits, measured)
@@ -64,7 +75,6 @@ def upcoming(
             yield Upcoming(at, entitlement.name, _move(after, move), (*over, *sorted(new)), unknown, starts=True)
         if what := _change(before, after):
             yield Upcoming(at, entitlement.name, what, over, unknown)
-        before = after
 
 
 def _move(after: Entitlement, move: Next) -> str:

@@ -3,6 +3,9 @@
 from enum import StrEnum
 from typing import Any, Self
 
+MADE = "made"
+"""In an error's details: true where the change is made all the same, and null where that is not known."""
+
 
 class ErrorCode(StrEnum):
     status: int
@@ -50,3 +53,8 @@ class ApiError(Exception):
     def __init__(self, code: ErrorCode, message: str, details: Any = None, *, retry_after: int = 0) -> None:
         super().__init__(message)
         self.code, self.details, self.retry_after = code, details, retry_after
+
+    @property
+    def is_about_an_invoice(self) -> bool:
+        """Whether something must be paid first. `details["url"]` says where."""
+        return "url" in (self.details or {})

@@ -57,8 +57,8 @@ def test_a_whole_subscription_without_javascript(cluster, tenant, sign_in):
     overview_shows(admin, "CPU cores 8.02 of 10.3")
 
     big = create_workload(cluster, kinds.REPLICA_SET, f"{acme}-dev", "big", replicas=1, template=BIG_POD)
-    overview_shows(admin, f"ReplicaSet {acme}-dev/big is refused by the plan's quota (plan-quota)")
-    admin.sees("Free 720m of requests.cpu, or move to a larger plan or buy an add-on.")
+    overview_shows(admin, "big, in dev, needs 3 CPU cores, and 2.28 are left.")
+    admin.sees("Add 1 \N{MULTIPLICATION SIGN} Turbo x1", "Change to Scale Pool")
     cluster.delete(big)
 
     admin.click("Plans and add-ons", "Change to Dev Pool")
@@ -69,7 +69,11 @@ def test_a_whole_subscription_without_javascript(cluster, tenant, sign_in):
     admin.page.get_by_label("Pods").fill("9")
     admin.click("Save the quota")
     assert dig(cluster.get(project_quota_key(f"{acme}-dev")), "spec", "hard") == {"pods": "9"}
-    admin.click("Set the quota of dev", "Remove the quota")
+    admin.click("Set the quota of dev")
+    admin.page.get_by_label("Memory", exact=True).fill("8192Mi")
+    admin.click("Save the quota", "Set the quota of dev")
+    assert admin.page.get_by_label("Memory", exact=True).input_value() == "8192Mi"
+    admin.click("Remove the quota")
     assert cluster.get(project_quota_key(f"{acme}-dev")) is None
 
     for last in ("Keep my subscription", "Overview"):
@@ -80,7 +84,7 @@ def test_a_whole_subscription_without_javascript(cluster, tenant, sign_in):
     admin.sees("Your workloads will stop on")
     cpu_becomes(cluster, acme, "500m")
     annotate(cluster, acme, lambda _: {names.SUSPENDED_AT: (datetime.now(UTC) - timedelta(days=8)).isoformat()})
-    overview_shows(admin, f"Your workloads are stopped Deployment {acme}-dev/web")
+    overview_shows(admin, "Your workloads are stopped web, in dev")
     assert cluster.get(web)["spec"]["replicas"] == 0
 
     admin.click("Subscribe again", "Continue to payment", "Pay")
@@ -91,6 +95,45 @@ def test_a_whole_subscription_without_javascript(cluster, tenant, sign_in):
     admin.page.get_by_label("Organization").fill(acme)
     admin.click("Continue")
     assert admin.page.locator("#password").is_visible()
+
+
+def test_a_canceled_tenant_reads_what_will_not_start_pays_and_sees_its_workloads_return(
+    cluster, tenant, server, sign_in
+):
+    acme = tenant("acme", ["etl"], annotations={})
+    admin, project = sign_in(acme), f"{acme}-etl"
+    admin.click("See the plans", "Subscribe to Dev Pool", "Continue to payment", "Pay")
+    cpu_becomes(cluster, acme, "4300m")
+    await_enforcement(cluster, acme, acme, project)
+    template = {"metadata": {"labels": {"app": "worker"}}, "spec": pod_spec("1", "256Mi")}
+    worker = create_workload(cluster, kinds.DEPLOYMENT, project, "worker", replicas=5, template=template)
+
+    def pods():
+        return dig(cluster.get(worker), "status", "replicas") or 0
+
+    eventually(lambda: pods() == 4)
+    [subscription] = server.stripe.subscriptions
+    server.stripe.renew(subscription, "unpaid", "open")
+    admin.open("pay")
+    cpu_becomes(cluster, acme, "500m")
+    annotate(cluster, acme, lambda _: {names.SUSPENDED_AT: (datetime.now(UTC) - timedelta(days=8)).isoformat()})
+    eventually(lambda: cluster.get(worker)["spec"]["replicas"] == pods() == 0)
+    overview_shows(admin, "CPU cores: the limit would be 4.3, and your workloads need 5. That is 0.7 too much.")
+    admin.sees("Your workloads are stopped", "Not all of your workloads will start", "worker, in etl")
+    admin.inspect("real-canceled")
+
+    admin.click("Pay now", "Pay")
+    eventually(lambda: (cluster.get(worker)["spec"]["replicas"], pods()) == (5, 4))
+    overview_shows(admin, "worker, in etl, needs 1 CPU core, and 0.3 are left.")
+    admin.sees("Active", "19.00 EUR")
+    admin.inspect("real-restored")
+    eventually(lambda: admin.open("history") and "State: from Canceled to Active" in admin.text)
+    admin.inspect("real-history")
+
+    admin.click("Overview", "Add 1 \N{MULTIPLICATION SIGN} Turbo x1", "Confirm the change")
+    eventually(lambda: pods() == 5)
+    overview_shows(admin, "CPU cores 5 of 6.3")
+    assert "from starting" not in admin.text
 
 
 def test_neither_another_organization_nor_another_origin_sees_or_changes_anything(

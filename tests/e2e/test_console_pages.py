@@ -50,7 +50,7 @@ def test_the_overview_in_each_state(tenant, demo):
         "moving-on": "Your subscription ends on",
         "card-expired": "Your last payment failed",
         "late-payer": "Your workloads will stop on",
-        "long-gone": "Deployment long-gone-shop/web",
+        "long-gone": "web, in shop",
     }.items():
         tenant.sign_in(name).sees(expected)
         tenant.inspect(f"overview-{name}")
@@ -94,10 +94,13 @@ def test_the_pages_of_an_admin_and_of_a_member(tenant):
         ("long-gone", "plans/dev-pool", "Not all of your workloads will start"),
         ("card-expired", "plans/pro-pool", "A payment is due first"),
         ("moving-on", "plans/dev-pool", "Credit today"),
+        ("moving-on", "resume", "It renews on"),
+        ("card-expired", "cancel", "Your last payment failed"),
+        ("late-payer", "pay", "The open invoice"),
     ]:
         tenant.sign_in(organization).open(path)
         tenant.sees(expected)
-        tenant.inspect(f"review-{organization}")
+        tenant.inspect(f"review-{organization}-{path.partition('/')[0]}")
         tenant.click("Sign out")
 
 
@@ -106,7 +109,11 @@ def test_two_admins_at_once_undo_nothing_of_each_others(tenant, browser, demo):
     tenant.sign_in("acme-corp").open("plans/scale-pool")
     colleague.click("Plans and add-ons", "Cancel subscription", "Cancel subscription")
     tenant.click("Confirm the change")
-    tenant.sees("Nothing was bought", "and is now Pro Pool with Turbo x1 (ending)", "takes back your cancellation")
+    tenant.sees(
+        "Nothing was bought",
+        "and is now Pro Pool with 1 \N{MULTIPLICATION SIGN} Turbo x1 (ending)",
+        "takes back your cancellation",
+    )
     assert tenant.page.evaluate("document.activeElement.role") == "alert"
     tenant.inspect("review-changed")
     tenant.click("Confirm the change", "History")
@@ -118,7 +125,7 @@ def test_two_admins_at_once_undo_nothing_of_each_others(tenant, browser, demo):
         each.page.get_by_label("Pods").fill(pods)
     tenant.click("Save the quota")
     colleague.click("Save the quota")
-    colleague.sees("Someone else has changed this quota", "Pods: 20")
+    colleague.sees("Someone else has changed this quota", "Pods was not limited, and is now 20.")
     colleague.inspect("project-changed")
     colleague.click("Save the quota")
     colleague.inspect("project-doubtful")
@@ -195,3 +202,6 @@ def test_a_plan_can_be_bought_by_keyboard_alone(tenant):
 def test_a_late_payer_pays_and_is_active_again(tenant):
     tenant.sign_in("late-payer").click("Pay now", "Pay")
     tenant.sees("Active", "CPU cores 1.5 of 4.3")
+    tenant.click("History")
+    tenant.sees("Reported by the payment provider", "State: from Suspended to Active")
+    tenant.inspect("history-paid")

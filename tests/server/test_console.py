@@ -21,7 +21,10 @@ def test_the_overview_gives_plan_price_date_use_and_derivation(world, admin):
     world.subscribe()
     world.use({"requests.cpu": "7500m"}, {"requests.cpu": "8300m", "requests.memory": "24960Mi"})
     page = admin.read()
-    assert "Plan Pro Pool State Active Price 49.00 EUR a month Renews 5 April 2026, 12:00 UTC" in page
+    assert (
+        "Plan Pro Pool State Active Price 49.00 EUR a month before any discount and tax Renews 5 April 2026, 12:00 UTC"
+        in page
+    )
     assert "CPU cores 7.5 of 8.3" in page
     assert "CPU cores 8 0.3 8.3 16.6 (\N{MULTIPLICATION SIGN}2)" in page
     assert '<rect width="90%"' in admin.get("/").text

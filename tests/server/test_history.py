@@ -7,6 +7,7 @@ import pytest
 
 from kubedc_quota.history.entries import Author, Entry, Source
 from kubedc_quota.history.store import Basis, Store
+from kubedc_quota.quota import kinds
 from tests.server.visitor import Visitor
 from tests.server.world import SUBSCRIPTION, refusal
 
@@ -47,6 +48,22 @@ def test_tenants_see_their_own_changes_and_nothing_of_the_operators_or_of_an_ear
     record(world, "acme", 2026, Source.COMMIT, "secret", "39.00 EUR")
     record(world, "acme", 2026, Source.CONSOLE, "admin", "49.00 EUR")
     page = Visitor(world).sign_in(user="member").read("/history")
-    assert "2 March 2026, 09:00 UTC By admin What Before After Price a month 19.00 EUR 49.00 EUR" in page
-    assert "By your provider" in page and "Memory 8.4Gi 24.4Gi" in page
+    assert "2 March 2026, 09:00 UTC By admin Price a month: from 19.00 EUR to 49.00 EUR" in page
+    assert "By your provider" in page and "Memory: from 8.4Gi to 24.4Gi" in page
     assert "secret" not in page and "77.00" not in page
+
+
+@pytest.mark.parametrize("annotation", ["stripe-customer-id", "stripe-subscription-id", "whmcs-service-id"])
+def test_a_providers_customer_is_shown_no_price_of_the_catalogues(world, annotation):
+    world.variables["BILLING_PROVIDER"] = "none"
+    world.annotate({"plan-id": "pro-pool", "subscription": "active", annotation: "7"})
+    record(world, "acme", 2026, Source.COMMIT, "secret", "68.00 EUR")
+    page = Visitor(world).sign_in().read("/history")
+    assert "Memory: from 8.4Gi to 24.4Gi" in page and "EUR" not in page
+
+
+def test_a_damaged_history_is_no_outage(world):
+    record(world, "acme", 2026, Source.COMMIT, "secret", "68.00 EUR")
+    world.cluster.get(kinds.CONFIG_MAP, "kube-dc", "quota-history.acme")["data"]["entries.jsonl"] = "{"
+    page = Visitor(world).sign_in().read("/history")
+    assert "Your history cannot be shown here. That does not affect your subscription." in page

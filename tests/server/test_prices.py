@@ -120,6 +120,71 @@ def test_halfway_through_a_period_half_the_difference_is_charged_or_credited(wor
     assert latest(stripe, subscription)["amount_due"] == 2500
 
 
+def test_pending_items_and_discounts_do_not_change_the_monthly_price(world, stripe, admin):
+    subscription, world.now = adopt(world, ("price_pro_pool",), ("price_turbo_x1", 2)), HALFWAY
+    found = stripe.subscriptions[subscription]
+    found["items"]["data"][1]["discounts"], found["discounts"] = [{"percent_off": 50}], [{"percent_off": 10}]
+    for _ in range(112):
+        stripe.add_pending_item(found["customer"], 100)
+    page = admin.read("/plans/scale-pool")
+    assert "To pay today 123.30 EUR" in page and "That includes other charges of 100.80 EUR" in page
+    assert "From then on 117.00 EUR a month" in page and "5 April 2026 It comes to 97.20 EUR" in page
+    admin.submit("/plans/scale-pool")
+    assert (latest(stripe, subscription)["amount_due"], "Price 117.00 EUR" in admin.read()) == (12330, True)
+    stripe.renew(subscription)
+    assert latest(stripe, subscription)["total"] == 9720
+
+
+def test_a_credit_with_no_later_bill_and_a_sum_too_small_to_charge_are_called_that(world, stripe, admin):
+    subscription = adopt(world, ("price_pro_pool",), ("price_turbo_x1", 1), cancel_at_period_end=True)
+    page = admin.read("/addons/turbo-x1?quantity=0")
+    assert "Credit today 9.00 EUR" in page and "the credit is not paid out" in page and "next bills" not in page
+    stripe.change(subscription, cancel_at_period_end=False)
+    world.now = NOW + timedelta(days=30)
+    page = admin.read("/addons/turbo-x1?quantity=2")
+    assert (
+        "To pay today 0.00 EUR" in page and "0.29 EUR is too little to charge now, so you owe it with your next" in page
+    )
+    admin.submit("/addons/turbo-x1?quantity=2")
+    assert re.search("To pay today 0.81 EUR .* is 0.52 EUR. You still owe 0.29 EUR", admin.read("/addons/turbo-x2"))
+
+
+def test_a_review_and_a_cancellation_say_that_they_call_off_a_change_that_waits(world, stripe, admin):
+    adopt(world, ("price_pro_pool",))
+    form, stripe.asks_for_3ds = hidden_fields(admin.get("/addons/turbo-x1")), True
+    admin.submit("/plans/scale-pool")
+    world.deliver()
+    again = text_of(admin.post("/addons/turbo-x1", **form))
+    assert "The payment that waits for your bank was none, and is now 50.00 EUR." in again
+    assert "Confirming this calls off the change that waits for your bank. Its 50.00 EUR is then not charged." in again
+    assert "The change that waits for your bank is called off" in admin.read("/cancel")
+    assert data(world.ask("POST", PREVIEW, {"addonId": "turbo-x1"}))["dropsPendingChange"]
+
+
+def test_a_stale_page_resumes_nothing_at_another_price(world, stripe, admin):
+    subscription = adopt(world, ("price_scale_pool",), cancel_at_period_end=True)
+    overview = admin.get("/")
+    assert "Keeping it costs 99.00 EUR a month." in text_of(overview)
+    data(world.ask("POST", ADDONS, {"addonId": "turbo-x2", "quantity": 10}))
+    again = admin.post("/resume", **hidden_fields(overview))
+    assert "The monthly price was 99.00 EUR, and is now 259.00 EUR." in text_of(again)
+    assert (again.status_code, stripe.subscriptions[subscription]["cancel_at_period_end"]) == (409, True)
+    admin.post("/resume", **hidden_fields(again))
+    assert world.annotations()["subscription"] == "active"
+
+
+def test_a_page_from_before_a_renewal_neither_cancels_nor_pays(world, stripe, admin):
+    stripe.renew(subscription := adopt(world, ("price_pro_pool",)), "past_due", "open")
+    world.deliver()
+    forms = {path: hidden_fields(admin.get(path)) for path in ("/cancel", "/pay")}
+    stripe.renew(subscription, "past_due", "open")
+    for path, form in forms.items():
+        again = admin.post(path, **form)
+        assert "The end of this period was 6 May 2026, and is now 6 June 2026." in text_of(again)
+        assert (again.status_code, stripe.subscriptions[subscription]["cancel_at_period_end"]) == (409, False)
+    assert "/invoices/" in admin.post("/pay", **hidden_fields(again)).headers["location"]
+
+
 def test_the_api_previews_and_honours_the_same_terms(world, stripe):
     first = data(world.ask("POST", PREVIEW, {"planId": "pro-pool"}, groups=[]))
     assert (first["needsCheckout"], first["dueToday"]["amount"], first["nextBillAt"]) == (
@@ -153,7 +218,8 @@ def test_an_old_price_is_the_same_figure_everywhere(world, stripe, admin):
     assert "Price 99.00 EUR" in admin.read()
     stripe.down = True
     world.restart()
-    assert "Price unknown" in Visitor(world).sign_in().read()
+    visitor = Visitor(world).sign_in()
+    assert "EUR" not in visitor.read() + visitor.read("/plans")
 
 
 def test_a_subscription_in_another_currency_shows_no_figure_of_the_catalogues(world, stripe, admin):

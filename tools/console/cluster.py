@@ -1,31 +1,41 @@
-"""The example tenants' cluster, in memory. After each write it does at once what `watch` and HNC would."""
+"""The example tenants' cluster, in memory.
 
-from collections.abc import Callable, Iterable
+After each write, our own planner writes the quotas and our own historian records that. HNC and pods are imitated.
+"""
+
+import threading
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import cast
 
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.transport import Transport
-from kubedc_quota.history.entries import Author, Entry, Source, changes_between
-from kubedc_quota.history.observation import subscription_terms
-from kubedc_quota.history.store import Basis, Store
+from kubedc_quota.history.historian import Historian
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.entitlement import Entitlement
-from kubedc_quota.quota.kinds import ObjectKey, annotations_of, dig
-from kubedc_quota.quota.manifests import as_strings, organization_manifests
+from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.quota.settings import Settings
-from kubedc_quota.sources.notes import note_in
+from kubedc_quota.run.fleet import Sources, load_catalogue
+from kubedc_quota.run.history import observed
+from kubedc_quota.run.mode import Mode
+from kubedc_quota.run.planner import plan
+from kubedc_quota.run.result import Part
+from kubedc_quota.run.writes import write_object
+from kubedc_quota.sources.stack import Stack
 from tools.console.tenants import TENANTS, Use
 from tools.fakes.cluster import FakeTransport
 from tools.sandbox.tenants import pod_spec
 
 
 class ExampleCluster(FakeTransport):
-    def __init__(self, settings: Settings, entitlement_of: Callable[[str], Entitlement | None]) -> None:
+    def __init__(self, stack: Stack) -> None:
         super().__init__()
-        self._settings, self._entitlement_of = settings, entitlement_of
+        self._sources, self._settling = Sources.read(stack, load_catalogue(stack, None)), threading.Lock()
+        self._client = Cluster(cast(Transport, _WatchsConnection(self)))
+        self._historian = Historian.open(self._client, stack.settings, stack)
+        for namespace in (stack.settings.platform_namespace, stack.settings.object_store.namespace):
+            self.put_namespace(namespace)
         for name, tenant in TENANTS.items():
             self.put_namespace(name)
             for project, use in tenant.projects.items():
@@ -48,12 +58,20 @@ class ExampleCluster(FakeTransport):
         return reply
 
     def settle(self, name: str) -> None:
-        if not (entitlement := self._entitlement_of(name)) or not entitlement.hard:
-            return
-        for manifest in organization_manifests(entitlement, self._settings):
-            key, body = ObjectKey.of(manifest), {part: manifest.get(part) for part in ("spec", "data")}
-            self.put(key.kind, key.namespace, key.name, manifest["metadata"]["labels"], None, **body)
-        self._record(entitlement)
+        with self._settling:
+            organization = self.get(kinds.ORGANIZATION, name, name)
+            fleet = self._sources.fleet([organization] if organization else [], datetime.now(UTC), [name])
+            if (result := plan(fleet, self._client, Mode.STATUS, [name]).results.get(name)) is None:
+                return
+            changes = [change for change in result.changes if change.action.is_on_our_object]
+            for change in changes:
+                write_object(self._client, change)
+            written = {change.key: found for change in changes if (found := self._client.get(change.key))}
+            self._historian.record(self._client, [observed(fleet, Part(result, written, skipped=[]))])
+            if result.entitlement and result.entitlement.hard:
+                self._imitate_the_rest(name, result.entitlement)
+
+    def _imitate_the_rest(self, name: str, entitlement: Entitlement) -> None:
         uses, is_stopped = {name: Use()}, entitlement.state is State.CANCELED
         for project, use in TENANTS[name].projects.items():
             namespace = names.project_namespace(name, project)
@@ -69,18 +87,24 @@ class ExampleCluster(FakeTransport):
             for quota in (names.HNC_QUOTA, names.PROJECT_QUOTA):
                 self._measure(ObjectKey(kinds.RESOURCE_QUOTA, namespace, quota), [use])
 
-    def _record(self, entitlement: Entitlement) -> None:
-        store, name = Store(Cluster(cast(Transport, self)), self._settings), entitlement.name
-        terms = subscription_terms(entitlement) | as_strings(entitlement.hard)
-        if changes := changes_between((head := store.head(name)).terms, terms):
-            note = note_in(annotations_of(self.get(kinds.ORGANIZATION, name, name) or {}))
-            author = Author(Source(note.source), note.who, note.why) if note else Author(Source.RUN, "", "")
-            store.append(name, head, [Entry(datetime.now(UTC), author, terms, changes)], terms, Basis())
-
     def _measure(self, key: ObjectKey, uses: Iterable[Use]) -> None:
         if quota := self.get(key.kind, key.namespace, key.name):
             hard = dig(quota, "spec", "hard")
             quota["status"] = {"hard": hard, "used": {each: _total(each, uses) for each in hard}}
+
+
+class _WatchsConnection:
+    """Its writes settle nothing, since they are the settling."""
+
+    def __init__(self, cluster: FakeTransport) -> None:
+        self._cluster, self.server = cluster, cluster.server
+
+    def send(
+        self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float
+    ) -> tuple[int, bytes]:
+        if path.partition("?")[0].endswith("/selfsubjectreviews"):
+            return 201, b'{"status": {"userInfo": {"username": "the demonstration"}}}'
+        return FakeTransport.send(self._cluster, method, path, headers, body, timeout)
 
 
 def _total(key: str, uses: Iterable[Use]) -> str:

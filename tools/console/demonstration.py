@@ -50,8 +50,8 @@ def demonstration(port: int = 0, **variables: str) -> Iterator[Demonstration]:
         stack = stack_without_project(
             ROOT, ["organizations=cluster", "history=true", f"objectStore.adminUrl={gateway.url}"]
         )
-        cluster = ExampleCluster(stack.settings, lambda name: accounts.get(name).entitlement)
-        accounts: Accounts = Accounts(stack, lambda: Cluster(cast(Transport, cluster)), lambda: datetime.now(UTC))
+        cluster = ExampleCluster(stack)
+        accounts = Accounts(stack, lambda: Cluster(cast(Transport, cluster)), lambda: datetime.now(UTC))
         environment = read_environment({"KEYCLOAK_URL": keycloak.url, **stripe.variables, **variables})
         with Listener(create_api(accounts, environment, banner=BANNER), "127.0.0.1", port) as server:
             pages = StripePages(stripe, server.url)

@@ -119,6 +119,8 @@ class FakeStripe(Listener, StripeAccount):
         path = ["/".join(path[:2]), *path[2:]] if path[0] in ("checkout", "billing_portal") else path
         if method != "GET":
             return self._write(method, path, form)
+        if path[0] == "invoices" and path[2:] == ["lines"]:
+            return _page_of(self.lines[path[1]], form)
         return find(collections[path[0]], path[1]) if path[1:] else _page(collections[path[0]], form)
 
     def _write(self, method: str, path: list[str], form: Fields) -> Fields:
@@ -171,7 +173,11 @@ def _page(objects: dict[str, Fields], form: Fields) -> Fields:
             and each.get("created", 0) >= int(form.get("created", {}).get("gte", 0))
         )
 
-    found, limit = list(filter(is_listed, reversed(objects.values()))), int(form.get("limit", 10))
+    return _page_of(list(filter(is_listed, reversed(objects.values()))), form)
+
+
+def _page_of(found: list[Fields], form: Fields) -> Fields:
+    limit = int(form.get("limit", 10))
     if after := form.get("starting_after"):
         found = found[[each["id"] for each in found].index(after) + 1 :]
     return {"object": "list", "data": found[:limit], "has_more": len(found) > limit, "url": ""}

@@ -5,11 +5,14 @@ import itertools
 import time
 from collections.abc import Callable
 
-from tools.fakes.stripe_amounts import Fields, full_lines, proration_lines, totals
+from tools.fakes.stripe_amounts import Fields, full_lines, pending_line, proration_lines, totals
 
 START = 1772712000  # 2026-03-05T12:00:00Z
 MONTH = 31 * 86_400
 CENTS = {"dev_pool": 1900, "pro_pool": 4900, "scale_pool": 9900, "turbo_x1": 900, "turbo_x2": 1600}
+
+FIRST_LINES = 10
+"""An invoice comes with only this many of its lines. The others must be listed."""
 
 _ENDING = ("cancel_at", "cancel_at_period_end")
 
@@ -36,6 +39,9 @@ class StripeAccount:
         self.invoices: dict[str, Fields] = {}
         self.prices: dict[str, Fields] = {}
         self.disputes: dict[str, Fields] = {}
+        self.pending_items: list[Fields] = []
+        self.lines: dict[str, list[Fields]] = {}
+        """All the lines of each invoice and preview, by its id."""
         self.events: list[Fields] = []
         self.declines = self.asks_for_3ds = self.debits = False
         self.clock: Callable[[], float] = lambda: START
@@ -52,6 +58,10 @@ class StripeAccount:
         customer = self.new("cus", "customer", balance=0, **fields)
         return self.customers.setdefault(customer["id"], customer)
 
+    def add_pending_item(self, customer: str, cents: int) -> None:
+        """A one-off charge or credit, which goes onto the customer's next invoice."""
+        self.pending_items.append(self.new("ii", "invoiceitem", customer=customer, amount=cents))
+
     def subscribe(self, customer: str, items: list[Fields], *, invoice: str = "paid", **fields: object) -> str:
         subscription = self.new(
             "sub",
@@ -61,6 +71,7 @@ class StripeAccount:
             metadata={},
             currency=items[0]["price"]["currency"],
             default_tax_rates=[],
+            discounts=[],
             collection_method="charge_automatically",
             items={"object": "list", "data": items},
             **dict.fromkeys(("cancel_at", "canceled_at", "pause_collection", "pending_update", "schedule")),
@@ -154,22 +165,23 @@ class StripeAccount:
                 "customer": form.get("customer"),
                 "currency": items[0]["price"]["currency"],
                 "default_tax_rates": [],
+                "discounts": [],
             }
-            return {"object": "invoice", **self._amounts(draft, _period_lines(draft, items))}
+            return self._invoice("upcoming_in", draft, _period_lines(draft, items))
         subscription = find(self.subscriptions, form["subscription"])
         items = self._changed_items(subscription, details.get("items", {}))
         if details["proration_behavior"] == "always_invoice":
-            return {"object": "invoice", **self._amounts(subscription, self._prorations(subscription, items, details))}
+            return self._invoice("upcoming_in", subscription, self._prorations(subscription, items, details))
         if "proration_date" in details:
             raise RefusalError(400, "With a proration_date, proration_behavior cannot be none.")
         if (subscription | self._ending(subscription, details))["cancel_at_period_end"]:
             raise RefusalError(404, "No upcoming invoices.", code="invoice_upcoming_none")
-        return {"object": "invoice", **self._amounts(subscription, _period_lines(subscription, items, MONTH))}
+        return self._invoice("upcoming_in", subscription, _period_lines(subscription, items, MONTH))
 
     def item(self, price: str, quantity: int | str = 1) -> Fields:
         period = {"current_period_start": (now := int(self.clock())), "current_period_end": now + MONTH}
         terms = self.prices.get(price) or self.add_price(price)
-        return self.new("si", "subscription_item", price=terms, quantity=int(quantity), **period)
+        return self.new("si", "subscription_item", price=terms, quantity=int(quantity), discounts=[], **period)
 
     def billed(self, subscription_id: str) -> list[tuple[str, int]]:
         return [
@@ -178,8 +190,9 @@ class StripeAccount:
 
     def bill(self, subscription: Fields, reason: str, status: str, lines: list[Fields] | None = None) -> None:
         parent, now = {"subscription_details": {"subscription": subscription["id"]}}, self._time_of(subscription)
-        amounts = self._amounts(subscription, lines or _period_lines(subscription, subscription["items"]["data"]))
-        invoice = self.new("in", "invoice", billing_reason=reason, parent=parent, metadata={}, created=now, **amounts)
+        invoice = self._invoice("in", subscription, lines or _period_lines(subscription, subscription["items"]["data"]))
+        invoice |= {"billing_reason": reason, "parent": parent, "metadata": {}, "created": now}
+        self.pending_items = [item for item in self.pending_items if item["customer"] != subscription["customer"]]
         invoice |= {"subscription": subscription["id"], "hosted_invoice_url": f"{self.pages}/invoices/{invoice['id']}"}
         # A pause gives each invoice up as it is made, and tries no payment.
         is_tried = subscription["collection_method"] != "send_invoice" and not subscription["pause_collection"]
@@ -235,11 +248,21 @@ class StripeAccount:
         old, at = subscription["items"]["data"], int(form.get("proration_date") or self._time_of(subscription))
         if not old[0]["current_period_start"] <= at <= old[0]["current_period_end"]:
             raise RefusalError(400, "The proration_date must be within the current period.")
-        return list(proration_lines(old, items, subscription["currency"], at))
+        return list(proration_lines(subscription, items, at))
 
     def _amounts(self, subscription: Fields, lines: list[Fields]) -> Fields:
-        balance = self.customers.get(subscription["customer"], {}).get("balance", 0)
-        return totals(lines, subscription["currency"], subscription["default_tax_rates"], balance)
+        """The customer's pending items come first, and the newest of them first."""
+        customer = subscription["customer"]
+        pending = [pending_line(item) for item in reversed(self.pending_items) if item["customer"] == customer]
+        return totals([*pending, *lines], subscription, self.customers.get(customer, {}).get("balance", 0))
+
+    def _invoice(self, prefix: str, subscription: Fields, lines: list[Fields]) -> Fields:
+        invoice = self.new(prefix, "invoice", **self._amounts(subscription, lines))
+        whole = [line | {"id": f"il_{invoice['id']}_{number}"} for number, line in enumerate(invoice["lines"])]
+        self.lines[invoice["id"]] = whole
+        return invoice | {
+            "lines": {"object": "list", "data": whole[:FIRST_LINES], "has_more": len(whole) > FIRST_LINES}
+        }
 
     def _close(self, invoice: Fields, status: str) -> None:
         invoice["status"] = status

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 from kubedc_quota.cluster.client import Cluster
@@ -9,6 +10,7 @@ from kubedc_quota.cluster.waiting import Waiting, read_waiting
 from kubedc_quota.errors import printable
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
+from kubedc_quota.quota.limits import LIMIT_RANGE
 from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.pods import Pod
 from kubedc_quota.quota.quantity import Quantity
@@ -31,6 +33,16 @@ class RefusedWorkload(NamedTuple):
     reason: str
     excess: Quantity | None = None
     is_rollout: bool = False
+    needed: Quantity | None = None
+    """What one pod, container or claim asks for."""
+    allowed: Quantity | None = None
+    missing: int = 1
+    """How many pods wait for the same."""
+
+    @property
+    def key(self) -> str:
+        """The limit, as `Limits` names it."""
+        return LIMIT_RANGE + self.limit if self.by and self.by.kind == kinds.LIMIT_RANGE else self.limit
 
     @property
     def holder(self) -> str:
@@ -42,17 +54,16 @@ class RefusedWorkload(NamedTuple):
             else f"{self.by}, which is not the plan's"
         )
 
-    def remedy(self, *, lapsed: bool = False, more: str = "") -> str:
-        """`more` is the way to a higher limit, where the reader is no operator."""
+    def remedy(self, *, lapsed: bool = False) -> str:
         if self.by is None:
             return "Correct what it names."
         if self.by.name not in _PLANS:
             return f"Change or delete {self.by}. A larger plan will not help."
         if self.by.kind == kinds.LIMIT_RANGE:
-            return f"Change the workload's resources, or {more or 'move to a plan that allows them'}."
+            return "Change the workload's resources, or move to a plan that allows them."
         if lapsed and self.by.kind == kinds.HRQ:
             return "Renew the subscription."
-        more = more or "buy an add-on or a larger plan, or lend it with a grant"
+        more = "buy an add-on or a larger plan, or lend it with a grant"
         more = more if self.by.kind == kinds.HRQ else "raise the project's quota"
         surge = "The rollout has no room: set maxSurge 0 and maxUnavailable 1. Or free" if self.is_rollout else "Free"
         return f"{surge} {self.excess.readable if self.excess else 'some'} of {self.limit}, or {more}."
@@ -87,6 +98,21 @@ def refusals_among(waiting: Iterable[Waiting], live: Live) -> list[RefusedWorklo
     return sorted({found for each in waiting for found in _refusals(each, live)}, key=str)
 
 
+def limits_needed(refusals: Iterable[RefusedWorkload]) -> dict[str, Fraction]:
+    """What each limit would have to be, for all the pods that wait to start at once."""
+    limits: dict[str, Fraction] = {}
+    for refusal in refusals:
+        if not (refusal.needed and refusal.excess and refusal.allowed):
+            continue
+        key, needed = refusal.key, refusal.needed.value
+        if key.startswith(LIMIT_RANGE):
+            limits[key] = (max if needed > refusal.allowed.value else min)(limits.get(key, needed), needed)
+        else:
+            used = refusal.allowed.value + refusal.excess.value - needed
+            limits[key] = limits.get(key, used) + needed * refusal.missing
+    return limits
+
+
 def _refusals(waiting: Waiting, live: Live) -> list[RefusedWorkload]:
     key = waiting.workload
     here = {each: manifest for each, manifest in live.objects.items() if each.namespace == key.namespace}
@@ -114,7 +140,7 @@ def _refusals(waiting: Waiting, live: Live) -> list[RefusedWorkload]:
         counts = dict.fromkeys(("pods", "count/pods"), Quantity.of(1))
         subject = "its next pod" if waiting.missing == 1 else f"each of its {waiting.missing:,} missing pods"
         over = _over_quota(key, quotas, subject, totals | _side(totals, "requests") | counts)
-        found += (each._replace(is_rollout=waiting.is_rollout) for each in over)
+        found += (each._replace(is_rollout=waiting.is_rollout, missing=waiting.missing) for each in over)
     return found or ([RefusedWorkload(key, None, "", waiting.complaint[:300])] if waiting.complaint else [])
 
 
@@ -164,7 +190,7 @@ def _out_of_range(
                     excess, side = Quantity(by, allowed.binary), "above" if sign > 0 else "below"
                     has = f"{subject} has {asked[resource].readable}"
                     reason = f"{has}, which is {excess.readable} {side} {field} {allowed}."
-                    yield RefusedWorkload(workload, key, field, reason, excess)
+                    yield RefusedWorkload(workload, key, field, reason, excess, needed=asked[resource], allowed=allowed)
 
 
 def _over_quota(
@@ -178,4 +204,4 @@ def _over_quota(
                 if excess.value > 0:
                     state = f"{used[limit].readable} of {allowed} is in use"
                     reason = f"{subject} needs {limit} {usage[limit].readable}, and {state}: {excess.readable} short."
-                    yield RefusedWorkload(workload, key, limit, reason, excess)
+                    yield RefusedWorkload(workload, key, limit, reason, excess, needed=usage[limit], allowed=allowed)

@@ -209,6 +209,8 @@ class Preview(View):
     """Null where the subscription ends before then."""
     next_bill: Price
     takes_back_cancellation: bool
+    drops_pending_change: bool
+    """Whether an earlier change, which waits for the bank, is called off."""
     dropped_addons: list[HeldAddon]
     quota: dict[str, str]
     terms: str

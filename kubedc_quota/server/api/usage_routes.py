@@ -22,7 +22,8 @@ from kubedc_quota.server.payments.provider import Wish
 
 def subscription_reply(accounts: Accounts, payments: Payments, name: str) -> Reply[Subscription]:
     account = accounts.get(name)
-    return Reply(data=views.subscription(account, _usage(accounts, account), payments.monthly_price(account)))
+    price = payments.pricing(accounts, account).monthly
+    return Reply(data=views.subscription(account, _usage(accounts, account), price))
 
 
 def _usage(accounts: Accounts, account: Account) -> Usage:

@@ -90,6 +90,7 @@ def preview(found: Preview) -> schemas.Preview:
         next_bill_at=format_time(quote.next_bill) if quote.next_bill else None,
         next_bill=_price(quote.next_total),
         takes_back_cancellation=purchase.resumes,
+        drops_pending_change=purchase.dropped_payment is not None,
         dropped_addons=[schemas.HeldAddon(addon_id=addon, quantity=count) for addon, count in dropped.items()],
         quota=describe(purchase.target)["hard"],
         terms=terms,

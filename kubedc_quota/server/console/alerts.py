@@ -1,17 +1,21 @@
-"""What is wrong, gravest first. Each says what happened, by when to act, and what this tenant can do."""
+"""What is wrong with the subscription. Each alert says what happened, by when to act, and what this tenant can do."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from kubedc_quota.errors import counted, listing
+from kubedc_quota.cluster.inventory import read_live
+from kubedc_quota.errors import counted
 from kubedc_quota.quota.entitlement import Entitlement
-from kubedc_quota.quota.gauges import Gauge
+from kubedc_quota.quota.fit import Footprint, restart_shortfalls
 from kubedc_quota.quota.organization import State
+from kubedc_quota.reconcile.findings import Code, Severity
+from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.usage.gauges import Usage
-from kubedc_quota.server.console.remedies import Remedy
-from kubedc_quota.server.console.wording import apart, day, label
+from kubedc_quota.server.accounts import Account, Accounts
+from kubedc_quota.server.payments.fit import entitlement_on, fit_of
 from kubedc_quota.server.payments.provider import ProviderSubscription
+from kubedc_quota.server.payments.remedies import Remedies
+from kubedc_quota.server.wording import day, plan_name, shortfalls, workload
 
 
 class Button(NamedTuple):
@@ -25,124 +29,145 @@ class Alert(NamedTuple):
     tone: str
     title: str
     text: str
-    action: Button | None = None
+    buttons: Sequence[Button] = ()
     details: Sequence[str] = ()
 
 
+UNREADABLE = Alert("full", "Your subscription cannot be read", "Your limits stay as they were. Contact your provider.")
 _PAY = Button("Pay now", "/pay", posts=True)
-_PLANS = Button("See the plans", "/plans")
-_CHOOSE = Button("Choose a plan", "/plans")
 
 
-@dataclass(frozen=True)
-class Alerts:
-    usage: Usage
-    paid: ProviderSubscription | None
-    grace_days: int
-    way_to_more: Callable[[Collection[str]], Remedy]
+def asking_again(title: str, changes: Sequence[str]) -> list[Alert]:
+    text = (
+        "That has changed since you opened the page. Check what stands below, and confirm again if you still want it."
+    )
+    return [Alert("full", title, text, (), changes)] if changes else []
 
-    def __iter__(self) -> Iterator[Alert]:
-        if (entitlement := self.usage.entitlement) is None:
-            yield Alert(
-                "full", "Your subscription cannot be read", "Your limits stay as they were. Contact your provider."
-            )
-            return
-        if is_pending := bool(self.paid and self.paid.state is None):
-            text = "Your plan starts as soon as it has cleared. A bank debit can take several working days."
-            yield Alert("neutral", "Your payment is pending", text, _PAY._replace(text="See the invoice"))
-        if entitlement.state.lapsed:
-            yield self._lapse(entitlement, is_pending)
-            return
-        yield from () if is_pending else self._unpaid(entitlement)
-        yield from self._over_quota()
-        yield from () if is_pending else self._ending(entitlement)
-        for change in (each for each in self.usage.upcoming if each.over):
-            if change.starts or any(grant.until == change.at for grant in entitlement.grants):
-                title = f"You will be over your quota from {day(change.at, starts=change.starts)}"
-                cause = "Your terms change then" if change.starts else "Your extra capacity ends then"
-                remedy, limits = self.way_to_more(change.over), listing(map(label, change.over))
-                text = (
-                    f"{cause}, and nothing new will start. Use less of these before then, or {remedy.words}: {limits}."
-                )
-                yield Alert("high", title, text, _PLANS if remedy.is_for_sale else None)
 
-    @property
-    def _then(self) -> str:
-        return f"nothing new starts, and {counted(self.grace_days, 'day')} later your workloads stop"
+def subscription_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
+    """Gravest first."""
+    pricing, current, accounts = remedies.pricing, remedies.current, remedies.accounts
+    paid, grace_days = pricing.subscription, accounts.settings.grace_period_days
+    if current.state.lapsed:
+        yield _lapse(usage, remedies)
+        yield from _still_running(usage)
+    if current.state is State.CANCELED and not current.organization.hold:
+        yield from after_paying(accounts, pricing.account)
+    if pricing.is_unavailable:
+        text = "The payment provider does not answer, so this page may miss a payment. Look again in a few minutes."
+        yield Alert("neutral", "Payment details are unavailable", text)
+    if paid and paid.state is None:
+        text = "Your plan starts as soon as it has cleared. A bank debit can take several working days."
+        yield Alert("neutral", "Your payment is pending", text, [_PAY._replace(text="See the invoice")])
+        return
+    if current.organization.subscription.paying:
+        yield from invoice_alerts(paid, current.organization.subscription, grace_days, pricing.is_unavailable)
+    if not current.state.lapsed:
+        yield from _ending(remedies, grace_days)
 
-    def _unpaid(self, entitlement: Entitlement) -> Iterator[Alert]:
-        paid, has_failed = self.paid, entitlement.state is State.PAST_DUE
-        due = f" of {paid.due}" if paid and paid.due else ""
-        if has_failed or (paid and paid.owes and paid.pay_url):
-            when = f"by {day(paid.pay_by)}. After that" if paid and paid.pay_by else "today. At any time now"
-            text = f"Everything still runs. Pay the invoice{due} {when} you can be suspended: {self._then}."
-            if not (has_failed or (paid and paid.on_credit)):
-                text = f"The invoice{due} is open. If your bank is already paying it, there is nothing to do."
-            title = "Your last payment failed" if has_failed else "An invoice is not paid yet"
-            yield Alert("full" if has_failed else "high", title, text, _PAY)
-        elif paid and paid.has_pending_change:
-            text = f"Your bank wants the payment{due} confirmed within a day. If you leave it, nothing changes."
-            yield Alert("high", "A change is waiting for you", text, _PAY._replace(text="Confirm the payment"))
 
-    def _over_quota(self) -> Iterator[Alert]:
-        usage = self.usage
-        full = [key for key, each in usage.gauges.items() if key == usage.fullest and each.is_full]
-        if keys := usage.over or full:
-            remedy = self.way_to_more(keys)
-            text = (
-                f"What runs keeps running, but nothing more is admitted from now on. Free something, or {remedy.words}."
-            )
-            title = "You are over your quota" if usage.over else "Your quota is full"
-            details = [_reading(key, usage.gauges[key]) for key in keys]
-            yield Alert("full" if usage.over else "high", title, text, _PLANS if remedy.is_for_sale else None, details)
-        for project in usage.projects:
-            if over := [_reading(key, each) for key, each in project.gauges.items() if each.over]:
-                name = project.namespace.removeprefix(f"{usage.name}-")
-                text = (
-                    "What runs there keeps running, but nothing more is admitted. Free something, or raise its quota."
-                )
-                action = Button("See its quota", f"/projects/{name}", buys=False) if name != project.namespace else None
-                yield Alert("high", f"The project {name} is over its own quota", text, action, over)
+def invoice_alerts(
+    paid: ProviderSubscription | None, state: State, grace_days: int, is_unavailable: bool = False
+) -> Iterator[Alert]:
+    due = f" of {paid.due}" if paid and paid.due else ""
+    when = f"by {day(paid.pay_by)}. After that" if paid and paid.pay_by else "today. At any time now"
+    deadline = f"Pay the invoice{due} {when} you can be suspended: {_suspension(grace_days)}."
+    if state is State.PAST_DUE or (paid and paid.is_overdue):
+        can_pay = paid.awaits_payment if paid else not is_unavailable
+        yield Alert("full", "Your last payment failed", deadline, [_PAY] if can_pay else [])
+    elif paid and paid.owes and paid.pay_url:
+        text = f"The invoice{due} is open. If your bank is already paying it, there is nothing to do."
+        yield Alert("high", "An invoice is not paid yet", deadline if paid.on_credit else text, [_PAY])
+    elif paid and paid.has_pending_change:
+        text = f"Your bank wants the payment{due} confirmed within a day. If you leave it, nothing changes."
+        yield Alert("high", "A change is waiting for you", text, [_PAY._replace(text="Confirm the payment")])
 
-    def _lapse(self, entitlement: Entitlement, is_pending: bool) -> Alert:
-        paid, organization = self.paid, entitlement.organization
-        action: Button | None = _CHOOSE
-        cause, remedy = "Your provider has suspended your subscription.", "Paying brings everything back."
-        if organization.hold:
-            cause, remedy, action = "Your provider has put it on hold.", "Contact them to have that lifted.", None
-        elif is_pending:
-            cause, remedy, action = "Your new payment has not cleared yet.", "Everything comes back once it has.", None
-        elif paid and not (paid.ended or paid.unpayable):
-            cause, action = f"Your invoice{f' of {paid.due}' if paid.due else ''} was not paid.", _PAY
-        elif paid:
-            cause = "Your last payment did not clear." if paid.unpayable else "Your subscription has ended."
-            action = Button("Subscribe again", f"/plans/{entitlement.plan_id}") if entitlement.plan_id else action
-        elif entitlement.ends_at:
-            what = "trial" if organization.subscription is State.TRIALING else "subscription"
-            cause = f"Your {what} ended on {day(entitlement.ends_at)}."
-        if entitlement.state is State.CANCELED:
-            stopped = list(map(str, self.usage.stopped))
-            return Alert("full", "Your workloads are stopped", f"{cause} Your data is kept. {remedy}", action, stopped)
-        ends = entitlement.grace_ends
-        title = f"Your workloads will stop on {day(ends)}" if ends else "Your organization is suspended"
-        return Alert(
-            "full", title, f"{cause} New workloads and uploads are refused, and your data is kept. {remedy}", action
+
+def after_paying(accounts: Accounts, account: Account) -> Iterator[Alert]:
+    """What would stay stopped if it had its plan and add-ons back."""
+    if account.entitlement and (plan := account.entitlement.plan_id):
+        live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
+        yield from will_not_start(accounts, account, entitlement_on(accounts, account.organization, plan), live)
+
+
+def will_not_start(accounts: Accounts, account: Account, target: Entitlement, live: Live) -> Iterator[Alert]:
+    footprint, out_of_range = live.footprint or Footprint(), fit_of(accounts, account, target, live).found
+    stopped = {key: workload(key, account.name) for key in footprint.saved_replicas}
+    if found := [*restart_shortfalls(target, footprint), *(each for each in out_of_range if each.holder in stopped)]:
+        named = "; ".join(list(stopped.values())[:10]) + (
+            f"; and {len(stopped) - 10} more" if len(stopped) > 10 else ""
         )
-
-    def _ending(self, entitlement: Entitlement) -> Iterator[Alert]:
-        paid, after = self.paid, f"After that {self._then}."
-        if entitlement.state is State.CANCELING:
-            ends = entitlement.ends_at or (paid.period_end if paid else None)
-            action = Button("Keep my subscription", "/resume", posts=True) if paid else _PLANS
-            yield Alert(
-                "high", f"Your subscription ends {f'on {day(ends)}' if ends else 'with this period'}", after, action
-            )
-        elif entitlement.ends_at:
-            yield Alert("high", f"Your trial ends on {day(entitlement.ends_at)}", after, _CHOOSE)
-        elif entitlement.state is State.NONE:
-            yield Alert("neutral", "You have no plan yet", "Choose one to get started.", _PLANS)
+        details, text = (
+            shortfalls(found, footprint, account.name),
+            f"These start only as far as there is room: {named}.",
+        )
+        yield Alert("high", "Not all of your workloads will start", text, (), details)
 
 
-def _reading(key: str, gauge: Gauge) -> str:
-    used, allowed = apart(gauge.used, gauge.allowed) if gauge.used and gauge.allowed else ("", "")
-    return f"{label(key)}: {used} of {allowed}"
+def _suspension(grace_days: int) -> str:
+    return f"nothing new starts, and {counted(grace_days, 'day')} later your workloads stop"
+
+
+def _lapse(usage: Usage, remedies: Remedies) -> Alert:
+    current, (cause, buttons) = remedies.current, _cause_of_lapse(remedies)
+    if current.state is State.CANCELED:
+        text = f"{cause} Your data is kept.{' Once you pay, your workloads are started again.' if buttons else ''}"
+        stopped = [workload(key, usage.name) for key in usage.stopped]
+        return Alert("full", "Your workloads are stopped", text, buttons, stopped)
+    ends = current.grace_ends
+    title = f"Your workloads will stop on {day(ends)}" if ends else "Your organization is suspended"
+    text = f"{cause} New workloads and uploads are refused{' until you pay' if buttons else ''}. Your data is kept."
+    return Alert("full", title, text, buttons)
+
+
+def _cause_of_lapse(remedies: Remedies) -> tuple[str, list[Button]]:
+    current, paid = remedies.current, remedies.pricing.subscription
+    if current.organization.hold:
+        return "Your provider has put your organization on hold. Contact them to have that lifted.", []
+    if remedies.pricing.is_unavailable:
+        return "Your subscription is not active.", []
+    if paid and paid.state is None:
+        return "Your new payment has not cleared yet.", []
+    if paid and paid.awaits_payment:
+        return f"Your invoice of {paid.due} was not paid." if paid.due else "A payment is due.", [_PAY]
+    cause = "Your provider has suspended your subscription."
+    if paid and not paid.is_paid:
+        cause = "Your last payment did not clear." if paid.unpayable else "Your subscription has ended."
+    elif current.ends_at:
+        what = "trial" if current.organization.subscription is State.TRIALING else "subscription"
+        cause = f"Your {what} ended on {day(current.ends_at)}."
+    return _with_subscribing(cause, remedies)
+
+
+def _with_subscribing(text: str, remedies: Remedies) -> tuple[str, list[Button]]:
+    """Where nothing is sold here, the page says whom to ask in place of the button."""
+    pricing, wish = remedies.pricing, remedies.subscription()
+    if wish and wish.plan == remedies.current.plan_id:
+        action = "Subscribe again" if pricing.subscription else f"Subscribe to {plan_name(remedies.current)}"
+        return text, [Button(action, f"/plans/{wish.plan}")]
+    if wish or not pricing.seller:
+        return text, [Button("See the plans", "/plans")]
+    return text if pricing.is_unavailable else f"{text} To go on, contact your provider.", []
+
+
+def _still_running(usage: Usage) -> Iterator[Alert]:
+    ignored = (Code.HOLDS_ADDRESS, Code.HOLDS_UNSEEN_SERVICES, Code.PODS_ARE_ENDING)
+    found = (finding.key for finding in usage.status.having(Severity.RUNNING) if finding.code not in ignored)
+    if names := [workload(key, usage.name) for key in found]:
+        yield Alert("neutral", "Some workloads still run", "If one of these stops, it cannot start again.", (), names)
+
+
+def _ending(remedies: Remedies, grace_days: int) -> Iterator[Alert]:
+    current, paid, after = remedies.current, remedies.pricing.running, f"After that {_suspension(grace_days)}."
+    if current.state is State.CANCELING:
+        ends = current.ends_at or (paid and (paid.cancel_at or paid.period_end))
+        title = f"Your subscription ends {f'on {day(ends)}' if ends else 'with this period'}"
+        if paid:
+            price = f" Keeping it costs {paid.price} a month." if paid.price else ""
+            yield Alert("high", title, after + price, [Button("Keep my subscription", "/resume", posts=True)])
+        else:
+            yield Alert("high", title, *_with_subscribing(after, remedies))
+    elif current.ends_at and not paid:
+        yield Alert("high", f"Your trial ends on {day(current.ends_at)}", *_with_subscribing(after, remedies))
+    elif current.state is State.NONE and not remedies.pricing.is_unavailable:
+        yield Alert("neutral", "You have no plan yet", *_with_subscribing("Choose one to get started.", remedies))

@@ -7,32 +7,23 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
 from kubedc_quota.errors import CannotRunError
-from kubedc_quota.server.console import browser, history, overview, projects, purchases, sign_in, subscription
+from kubedc_quota.server.console import browser, drafts, history, overview, projects, purchases, sign_in, subscription
 from kubedc_quota.server.console.browser import ForgedFormError
-from kubedc_quota.server.console.visits import SESSION_COOKIE, NotSignedInError, Services
+from kubedc_quota.server.console.failures import failure_words
+from kubedc_quota.server.console.visits import SESSION_COOKIE, Member, NotSignedInError, Services
 from kubedc_quota.server.error_handlers import explain
 from kubedc_quota.server.errors import ApiError, ErrorCode
-from kubedc_quota.server.payments.billing import MADE
 from kubedc_quota.web.templates import asset
 
-_TITLES = {
-    ErrorCode.ADMIN_REQUIRED: "Only an admin can do that",
-    ErrorCode.DOES_NOT_FIT: "That would not fit",
-    ErrorCode.NOT_FOUND: "There is no such page",
-    ErrorCode.PAYMENT_DUE: "A payment is due first",
-    ErrorCode.PAYMENT_FAILED: "The payment did not go through",
-    ErrorCode.RATE_LIMITED: "Too many requests",
-    ErrorCode.CLUSTER_UNAVAILABLE: "Billing is unavailable at the moment",
-    ErrorCode.ISSUER_UNAVAILABLE: "Signing in is unavailable at the moment",
-    ErrorCode.PROVIDER_UNAVAILABLE: "Payments are unavailable at the moment",
-    ErrorCode.INTERNAL: "Something went wrong",
-}
-_OUTAGES = {
-    ErrorCode.CLUSTER_UNAVAILABLE: "Your subscription and limits cannot be read just now.",
-    ErrorCode.ISSUER_UNAVAILABLE: "The sign-in service does not answer.",
-    ErrorCode.PROVIDER_UNAVAILABLE: "The payment provider does not answer.",
-    ErrorCode.BUSY: "An earlier change to your subscription is still under way.",
-}
+_FAILURES = (
+    ApiError,
+    CannotRunError,
+    ForgedFormError,
+    NotSignedInError,
+    RequestValidationError,
+    HTTPException,
+    Exception,
+)
 _ICON = (
     '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3b66c4">'
     '<path d="M1 9h4v6H1zM6 5h4v10H6zM11 1h4v14h-4z"/></svg>'
@@ -45,15 +36,7 @@ def create_console(services: Services, banner: str = "") -> FastAPI:
     app.state.services, app.state.banner = services, banner
     for module in (sign_in, overview, purchases, subscription, projects, history):
         app.include_router(module.router)
-    for kind in (
-        ApiError,
-        CannotRunError,
-        ForgedFormError,
-        NotSignedInError,
-        RequestValidationError,
-        HTTPException,
-        Exception,
-    ):
+    for kind in _FAILURES:
         app.add_exception_handler(kind, _failure_page)
     headers = browser.HEADERS | {"Cache-Control": "max-age=300"}
 
@@ -65,6 +48,11 @@ def create_console(services: Services, banner: str = "") -> FastAPI:
     async def icon() -> Response:
         return Response(_ICON, 200, headers, "image/svg+xml")
 
+    # It comes last. Through its visit, the page of an unknown address has the menu too.
+    @app.get("/{path:path}")
+    def unknown(_: Member) -> Response:
+        raise HTTPException(HTTPStatus.NOT_FOUND)
+
     return app
 
 
@@ -73,34 +61,29 @@ def _failure_page(request: Request, failure: Exception) -> Response:
         return browser.redirect("/sign-in")
     if isinstance(failure, ForgedFormError):
         text = "It is out of date, or it did not come from this site. Nothing was changed."
-        return browser.page(
-            request, "failure.html", HTTPStatus.FORBIDDEN, title="That form was refused", text=text, action=None
-        )
-    is_unknown_address = isinstance(failure, HTTPException | RequestValidationError)
-    error = ApiError(ErrorCode.NOT_FOUND, "Check the address.") if is_unknown_address else explain(request, failure)
+        response = _page(request, HTTPStatus.FORBIDDEN, "That form was refused", text)
+    elif isinstance(failure, HTTPException | RequestValidationError):
+        response = _page_of(request, ApiError(ErrorCode.NOT_FOUND, ""))
+    else:
+        response = _page_of(request, explain(request, failure))
+    # A draft for a project that is gone would otherwise lead here again and again.
+    if response.status_code == HTTPStatus.NOT_FOUND:
+        return drafts.forget(request, response)
+    drafts.keep(request, response)
+    return response
+
+
+def _page_of(request: Request, error: ApiError) -> Response:
+    is_change = request.method == "POST"
     if error.code is ErrorCode.UNAUTHENTICATED:
-        undone = " Nothing was bought or changed." if request.method == "POST" else ""
-        response = sign_in.sign_in_page(request, HTTPStatus.UNAUTHORIZED, notice=f"Your sign-in has ended.{undone}")
+        notice = f"Your sign-in has ended.{' Nothing was bought or changed.' if is_change else ''}"
+        response = sign_in.sign_in_page(request, HTTPStatus.UNAUTHORIZED, notice=notice)
         browser.set_cookie(request, response, SESSION_COOKIE, "")
         return response
-    details, title = error.details or {}, _TITLES.get(error.code, "That cannot be done")
-    if MADE in details:
-        title = "Your change is made" if details[MADE] else "Your change is not confirmed yet"
-    url, visit = details.get("url", ""), getattr(request.state, "visit", None)
-    text = str(error).removesuffix(f": {url}") + "." * bool(url)
-    if error.code.status == HTTPStatus.SERVICE_UNAVAILABLE and MADE not in details:
-        undone = " Nothing was bought or changed." if request.method == "POST" else ""
-        text = f"{_OUTAGES.get(error.code, text)}{undone} Try again in a few minutes."
-    action = (
-        ("/pay", "Pay now")
-        if url
-        else ("/portal", "Change the card")
-        if error.code is ErrorCode.PAYMENT_FAILED
-        else None
-    )
-    values = {"title": title, "text": text, "action": action}
-    return (
-        visit.page("failure.html", error.code.status, **values)
-        if visit
-        else browser.page(request, "failure.html", error.code.status, **values)
-    )
+    action = "pay" if error.is_about_an_invoice else "card" if error.code is ErrorCode.PAYMENT_FAILED else ""
+    return _page(request, error.code.status, *failure_words(error, is_change=is_change), action)
+
+
+def _page(request: Request, status: int, title: str, text: str, action: str = "") -> Response:
+    visit = getattr(request.state, "visit", None)
+    return browser.page(request, "failure.html", status, visit=visit, title=title, text=text, action=action)

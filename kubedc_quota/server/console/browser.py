@@ -1,12 +1,15 @@
 """What a browser sends and is sent: cookies, forms, pages and redirects."""
 
 import hmac
+import json
+from collections.abc import Mapping
 from typing import Annotated
 from urllib.parse import parse_qsl, urlsplit
 
 from fastapi import Depends, Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
+from kubedc_quota.server import wording
 from kubedc_quota.server.environment import is_loopback
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.web.templates import render_template
@@ -54,7 +57,7 @@ def set_cookie(request: Request, response: Response, name: str, value: str) -> N
 
 def _cookie_name(request: Request, name: str) -> str:
     # The prefix keeps a tenant's own subdomain from setting it.
-    return f"{'__Host-' * is_secure(request)}kubedc-{name}"
+    return f"__Host-kubedc-{name}" if is_secure(request) else f"kubedc-{name}"
 
 
 async def _form(request: Request) -> dict[str, str]:
@@ -62,14 +65,24 @@ async def _form(request: Request) -> dict[str, str]:
     if site not in (None, "same-origin", "none") or (origin and origin.partition("://")[2] != request.url.netloc):
         raise ForgedFormError
     try:
-        return dict(parse_qsl((await request.body()).decode(), keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
+        form = dict(parse_qsl((await request.body()).decode(), keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
     except ValueError:
         raise ApiError(
             ErrorCode.BAD_REQUEST, "This is not one of the console's forms. Go back and try again."
         ) from None
+    request.state.form = form
+    return form
 
 
 Form = Annotated[dict[str, str], Depends(_form)]
+
+
+def shown_in(form: Mapping[str, str]) -> dict[str, str] | None:
+    """What the form's page showed. It needs no signature, since changing it would only fool its sender."""
+    try:
+        return {key: str(value) for key, value in json.loads(form["shown"]).items()} if "shown" in form else None
+    except (ValueError, AttributeError, RecursionError):
+        return {}
 
 
 def is_same(given: str, expected: str) -> bool:
@@ -78,7 +91,7 @@ def is_same(given: str, expected: str) -> bool:
 
 def page(request: Request, template: str, status: int = 200, /, **values: object) -> Response:
     """A page may show the visit's organization and forms only if it is given `visit`."""
-    shared = {"root": ROOT, "visit": None, "notice": "", "banner": request.app.state.banner}
+    shared = {"root": ROOT, "visit": None, "notice": "", "words": wording, "banner": request.app.state.banner}
     shared["session"] = getattr(request.state, "session", None)
     return HTMLResponse(render_template(__package__, template, **shared | values), status, HEADERS)
 

@@ -1,47 +1,74 @@
-"""An organization's own changes. Whatever the operator wrote stays out: names, reasons and labels."""
+"""An organization's own changes, past and scheduled. Whatever the operator wrote stays out: names, reasons, labels."""
 
-from collections.abc import Iterator
-from contextlib import suppress
+import logging
+from collections.abc import Iterator, Mapping
 from datetime import datetime
+from typing import NamedTuple
 
 from fastapi import APIRouter, Response
 
 from kubedc_quota.cluster.queries import unless_hidden
-from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, SUBSCRIPTION, Entry, Source
-from kubedc_quota.history.store import Store
+from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, Entry, Source, describe_addons, with_changes
+from kubedc_quota.history.store import DamagedError, Store
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.forecast import steps_ahead
 from kubedc_quota.quota.kinds import ObjectKey, dig
+from kubedc_quota.quota.limits import limits_of
+from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.organization import State
-from kubedc_quota.quota.quantity import Quantity
-from kubedc_quota.reports.history import when_absent
-from kubedc_quota.reports.wording import amount
+from kubedc_quota.quota.quantity import Quantity, QuantityError
+from kubedc_quota.reports.wording import UNLIMITED
 from kubedc_quota.server.console.visits import Member, Visit
-from kubedc_quota.server.console.wording import STATES, addon_names, day, label
-from kubedc_quota.server.errors import ApiError, ErrorCode
+from kubedc_quota.server.payments.pricing import Pricing
+from kubedc_quota.server.wording import STATES, addon_names, amount, apart, day, label, product_name
 
+log = logging.getLogger(__name__)
 router = APIRouter()
 
 _TERMS = {PLAN: "Plan", ADDONS: "Add-ons", STATE: "State", PRICE: "Price a month"}
 _CAUSES = {Source.PROVIDER: "Reported by the payment provider", Source.CLOCK: "As scheduled"}
+_LAPSES = {State.SUSPENDED: "New workloads and uploads will be refused.", State.CANCELED: "Your workloads will stop."}
+
+
+class DatedChange(NamedTuple):
+    when: str
+    terms: list[str]
+    limits: list[str]
+    cause: str = ""
 
 
 @router.get("/history")
 def show(visit: Member) -> Response:
-    accounts = visit.services.accounts
-    entries = unless_hidden(lambda: _own_entries(visit)) if accounts.settings.history else None
-    if entries is None:
-        raise ApiError(ErrorCode.NOT_FOUND, "Your provider shows no history here.")
-    shown = [
-        (
-            day(entry.at, starts=True),
-            _cause(entry),
-            list(_rows(entry, accounts.catalogue, of_limits=False)),
-            list(_rows(entry, accounts.catalogue, of_limits=True)),
-        )
-        for entry in reversed(entries)
-    ]
-    return visit.page("history.html", entries=shown)
+    try:
+        entries = unless_hidden(lambda: _own_entries(visit)) if visit.services.accounts.settings.history else None
+    except DamagedError as error:
+        log.error("The history of %s cannot be shown: %s", visit.name, error)
+        entries = None
+    pricing = visit.pricing()
+    # An entry has the catalogue's price, which a payment provider's customer may never have paid.
+    is_priced = not pricing.was_ever_the_providers
+    changes = [_past(entry, pricing.catalogue, is_priced=is_priced) for entry in reversed(entries or [])]
+    shown = [change for change in changes if change.terms or change.limits]
+    return visit.page("history.html", changes=shown, is_readable=entries is not None, is_priced=is_priced)
+
+
+def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[DatedChange]:
+    """Each time at which something changes by itself, however far off, and what."""
+
+    def terms_of(entitlement: Entitlement) -> dict[str, str]:
+        addons, price = describe_addons(entitlement.organization.addons), pricing.billed_for(entitlement)
+        terms = {PLAN: entitlement.plan_id or "", ADDONS: addons, PRICE: str(price or "")}
+        return terms | as_strings(limits_of(entitlement))
+
+    for at, before, after in steps_ahead(current, pricing.catalogue, visit.services.accounts.settings):
+        terms, limits = _sentences(terms_of(before), terms_of(after), pricing.catalogue)
+        if after.state.lapsed:
+            terms, limits = [] if before.state is after.state else [_LAPSES[after.state]], []
+        if terms or limits:
+            move = before.organization.next
+            yield DatedChange(day(at, starts=bool(move and move.at == at)), terms, limits)
 
 
 def _own_entries(visit: Visit) -> list[Entry]:
@@ -49,35 +76,55 @@ def _own_entries(visit: Visit) -> list[Entry]:
     accounts = visit.services.accounts
     created = dig(accounts.cluster.get(ObjectKey(kinds.NAMESPACE, "", visit.name)), "metadata", "creationTimestamp")
     entries = Store(accounts.cluster, accounts.settings).latest(visit.name) if created else []
-    return [each for each in entries if each.changes and each.at >= datetime.fromisoformat(created)]
+    return [entry for entry in entries if entry.changes and entry.at >= datetime.fromisoformat(created)]
 
 
-def _cause(entry: Entry) -> str:
+def _past(entry: Entry, catalogue: Catalogue, *, is_priced: bool) -> DatedChange:
+    after = with_changes(entry.subscription, entry.changes)
+    before = with_changes(after, {key: (new, old) for key, (old, new) in entry.changes.items()})
+    for terms in (before, after):
+        if not (is_priced and State(terms.get(STATE, State.NONE)).is_billed):
+            terms.pop(PRICE, None)
+    cause = _CAUSES.get(entry.author.source, "By your provider")
     if entry.is_repair:
-        return "Put back to what your subscription gives"
-    if entry.author.source is Source.CONSOLE:
-        return f"By {entry.author.who}"
-    return _CAUSES.get(entry.author.source, "By your provider")
+        cause = "Put back to what your subscription gives"
+    elif entry.author.source is Source.CONSOLE:
+        cause = f"By {entry.author.who}"
+    is_first = entry.is_first or before[STATE] == State.NONE
+    return DatedChange(day(entry.at, starts=True), *_sentences({} if is_first else before, after, catalogue), cause)
 
 
-def _rows(entry: Entry, catalogue: Catalogue, *, of_limits: bool) -> Iterator[tuple[str, str, str]]:
-    for key, values in entry.changes.items():
-        if (key not in SUBSCRIPTION) == of_limits:
-            old, new = (_value(key, each, catalogue) for each in values)
-            yield _TERMS.get(key) or label(key), "" if entry.is_first else old, new
+def _sentences(
+    before: Mapping[str, str], after: Mapping[str, str], catalogue: Catalogue
+) -> tuple[list[str], list[str]]:
+    """What differs in the subscription, and in the limits. With nothing `before`, it names only the new values."""
+    terms, limits = list[str](), list[str]()
+    for key in {**after, **before}:
+        old, new = before.get(key, ""), after.get(key, "")
+        if old == new or (key == PRICE and not new):
+            continue
+        try:
+            was, now = (
+                (_term(key, old, catalogue), _term(key, new, catalogue)) if key in _TERMS else _limit(key, old, new)
+            )
+        except QuantityError:
+            continue  # It is neither a term nor a limit, and so not the tenant's business.
+        change = f"from {was} to {now}" if before and (old or key != PRICE) else now
+        (terms if key in _TERMS else limits).append(f"{_TERMS.get(key) or label(key)}: {change}")
+    return terms, limits
 
 
-def _value(key: str, value: str | None, catalogue: Catalogue) -> str:
-    if value is None:
-        return when_absent(key)
+def _limit(key: str, old: str, new: str) -> tuple[str, str]:
+    was, now = (Quantity.parse(text) if text else None for text in (old, new))
+    return apart(key, was, now) if was and now else (amount(key, was, UNLIMITED), amount(key, now, UNLIMITED))
+
+
+def _term(key: str, value: str, catalogue: Catalogue) -> str:
+    if not value:
+        return "none"
     if key == STATE:
         return STATES[State(value)]
-    if key == PLAN:
-        return (value in catalogue.plans and catalogue.plans[value].display_name) or value
     if key == ADDONS:
-        return addon_names(
-            {id_: int(n) for n, _, id_ in (each.partition(" x ") for each in value.split(", "))}, catalogue
-        )
-    with suppress(ValueError):
-        return amount(Quantity.parse(value))
-    return value
+        counts = (addon.partition(" x ") for addon in value.split(", "))
+        return addon_names({id_: int(count) for count, _, id_ in counts}, catalogue)
+    return product_name(catalogue.plans, value) if key == PLAN else value

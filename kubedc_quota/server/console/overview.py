@@ -3,8 +3,6 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
-from typing import NamedTuple
 
 from fastapi import APIRouter, Response
 
@@ -13,76 +11,82 @@ from kubedc_quota.quota.fields import format_number, parse_time
 from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import OBJECT_STORAGE, PUBLIC_IPS
 from kubedc_quota.quota.organization import State
-from kubedc_quota.reports.usage.gauges import Usage, organization_usage, with_forecast
+from kubedc_quota.reports.usage.gauges import Usage, organization_usage
 from kubedc_quota.reports.usage.wording import level
-from kubedc_quota.reports.wording import UNKNOWN, amount
-from kubedc_quota.server.accounts import Account
-from kubedc_quota.server.console import outlook
-from kubedc_quota.server.console.alerts import Alerts
-from kubedc_quota.server.console.remedies import way_to_more
+from kubedc_quota.reports.wording import UNKNOWN
+from kubedc_quota.server import wording
+from kubedc_quota.server.console import alerts, drafts, history
+from kubedc_quota.server.console.browser import redirect
+from kubedc_quota.server.console.shortages import shortage_alerts
 from kubedc_quota.server.console.visits import Member, Visit
-from kubedc_quota.server.console.wording import MAIN_LIMITS, STATES, addon_names, day, label, plan_name
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import PERIOD_END
+from kubedc_quota.server.payments.pricing import Pricing
+from kubedc_quota.server.payments.remedies import Remedies
+from kubedc_quota.server.payments.terms import subscription_facts
+from kubedc_quota.server.wording import MAIN_LIMITS, amount, day, label, product_name
 
 router = APIRouter()
 
 PROJECT_LIMITS = [key for key in MAIN_LIMITS if key != OBJECT_STORAGE]
 
 
-class Bar(NamedTuple):
-    label: str
-    used: str
-    allowed: str
-    percent: int | None
-    """How much of it is filled. None draws no bar, as an empty one would show unknown use as none."""
-    tone: str
-
-
 @router.get("/")
 def show(visit: Member, session_id: str = "") -> Response:
     if session_id:
         return _back_from_checkout(visit, session_id)
-    account, payments = visit.account(), visit.services.payments
-    usage, entitlement = usage_of(visit, account), account.entitlement
-    accounts, paid = visit.services.accounts, payments.subscription_of(account)
-    more = partial(way_to_more, accounts=accounts, account=account, paid=paid)
-    is_pending = paid and paid.state is None and entitlement and entitlement.state is State.NONE
+    if project := drafts.project_with_draft(visit):
+        return redirect(f"/projects/{project}")
+    accounts, pricing = visit.services.accounts, visit.pricing()
+    account, current = pricing.account, pricing.account.entitlement
+    usage = organization_usage(accounts.cluster, accounts.settings, account.name, current, accounts.now())
+    found, state = [alerts.UNREADABLE], _state(pricing)
+    if current:
+        remedies = Remedies(accounts, visit.services.payments, pricing, current)
+        found = [*alerts.subscription_alerts(usage, remedies), *shortage_alerts(usage, remedies)]
+    gauges = dict.fromkeys(MAIN_LIMITS, Gauge(None, None, current is not None)) | dict(usage.gauges)
+    if not accounts.settings.object_store.enabled:
+        del gauges[OBJECT_STORAGE]
     return visit.page(
         "overview.html",
-        alerts=list(Alerts(usage, paid, accounts.settings.grace_period_days, more)),
-        refused=outlook.refused(accounts, usage, more),
-        scheduled=list(outlook.scheduled(accounts, entitlement)) if entitlement else [],
-        is_pending=is_pending,
-        plan=plan_name(entitlement) if entitlement else UNKNOWN,
-        state=entitlement and (entitlement.state.value, STATES[entitlement.state]),
-        price=payments.monthly_price(account),
-        addons=addon_names(account.organization.addons, accounts.catalogue),
-        next_date=_next_date(account),
+        alerts=found,
+        shown=subscription_facts(account.organization, accounts.catalogue, pricing.subscription),
+        scheduled=list(history.scheduled(visit, pricing, current)) if current else [],
+        plan=_plan(pricing) if state else UNKNOWN,
+        state=state,
+        price=pricing.billed,
+        addons=wording.addon_names(account.organization.addons, accounts.catalogue),
+        next_date=_next_date(pricing),
+        is_measured=not current or current.state is not State.NONE,
         is_applying=usage.awaits_a_writer,
-        is_lapsed=entitlement and entitlement.state.lapsed,
-        bars=[bar(key, _gauge(usage, key)) for key in _shown(visit, usage) if key in MAIN_LIMITS],
-        further_bars=[bar(key, _gauge(usage, key)) for key in _shown(visit, usage) if key not in MAIN_LIMITS],
+        is_lapsed=current and current.state.lapsed,
+        gauges=gauges,
+        tone=_tone,
         project_headings=list(map(label, PROJECT_LIMITS)),
-        projects=list(_projects(usage)),
-        derivations=entitlement and entitlement.plan and _derivations(visit, entitlement),
+        projects=list(_projects(usage, gauges)),
+        derivations=current and current.plan and _derivations(pricing, current),
     )
 
 
-def usage_of(visit: Visit, account: Account) -> Usage:
-    accounts = visit.services.accounts
-    usage = organization_usage(accounts.cluster, accounts.settings, account.name, account.entitlement, accounts.now())
-    return with_forecast(usage, accounts.catalogue, accounts.settings, accounts.now())
+def _state(pricing: Pricing) -> tuple[str, str] | None:
+    """Its tone and its name. A first payment is known only to the provider until it has cleared."""
+    current = pricing.account.entitlement
+    if current is None or (current.state is State.NONE and pricing.is_unavailable):
+        return None
+    if current.state is State.NONE and pricing.subscription and pricing.subscription.state is None:
+        return "neutral", "Payment pending"
+    return current.state.value, wording.STATES[current.state]
 
 
-def bar(key: str, gauge: Gauge) -> Bar:
-    percent = None if gauge.pressure < 0 else min(int(gauge.pressure * 100), 100)
-    allowed = "" if gauge.allowed is None else f"of {amount(gauge.allowed)}"
-    if not gauge.limit_known:
-        allowed = "(limit unknown)"
-    # Holding the one address that a plan includes is no sign of trouble.
-    tone = "fine" if key == PUBLIC_IPS and not gauge.over else level(gauge)
-    return Bar(label(key), amount(gauge.used), allowed, percent, tone)
+def _plan(pricing: Pricing) -> str:
+    current, paid = pricing.account.entitlement, pricing.subscription
+    ordered = paid.plan if paid and paid.state is None else None
+    return product_name(pricing.catalogue.plans, (current and current.plan_id) or ordered or "No plan")
+
+
+def _tone(key: str, gauge: Gauge) -> str:
+    """Holding the one address that a plan includes is no sign of trouble."""
+    return "fine" if key == PUBLIC_IPS and not gauge.over else level(gauge)
 
 
 def _back_from_checkout(visit: Visit, checkout_id: str) -> Response:
@@ -99,60 +103,40 @@ def _back_from_checkout(visit: Visit, checkout_id: str) -> Response:
     return visit.done("Thank you. Your subscription is active.")
 
 
-def _gauge(usage: Usage, key: str) -> Gauge:
-    return usage.gauges.get(key, Gauge(None, None, usage.entitlement is not None))
-
-
-def _shown(visit: Visit, usage: Usage) -> list[str]:
-    has_s3 = visit.services.accounts.settings.object_store.enabled
-    return [key for key in {**MAIN_LIMITS, **usage.gauges} if has_s3 or key != OBJECT_STORAGE]
-
-
-def _next_date(account: Account) -> tuple[str, str] | None:
-    if (entitlement := account.entitlement) is None:
+def _next_date(pricing: Pricing) -> tuple[str, str] | None:
+    if (current := pricing.account.entitlement) is None:
         return None
-    if entitlement.grace_ends:
-        return "Workloads stop" if entitlement.state is State.SUSPENDED else "Stopped since", day(
-            entitlement.grace_ends
-        )
-    if entitlement.ends_at:
-        return "Ends", day(entitlement.ends_at)
+    if current.grace_ends:
+        return "Workloads stop" if current.state is State.SUSPENDED else "Stopped since", day(current.grace_ends)
+    if ends := current.ends_at or (pricing.running and pricing.running.cancel_at):
+        return "Ends", day(ends)
     with suppress(ValueError):
-        period_end = day(parse_time(account.annotations.get(PERIOD_END)))
-        return "Ends" if entitlement.state is State.CANCELING else "Renews", period_end
+        period_end = day(parse_time(pricing.account.annotations.get(PERIOD_END)))
+        return "Ends" if current.organization.subscription is State.CANCELING else "Renews", period_end
     return None
 
 
-def _projects(usage: Usage) -> Iterator[tuple[str, str, list[Bar]]]:
-    """Its name if it is a project, its namespace, and its bars, which fall back on the organization's limits."""
-    for each in usage.projects:
-        gauges: Mapping[str, Gauge] = {key: each.gauges.get(key, Gauge(None, None)) for key in PROJECT_LIMITS}
+def _projects(usage: Usage, whole: Mapping[str, Gauge]) -> Iterator[tuple[str, bool, list[tuple[str, Gauge, bool]]]]:
+    """Its name, whether it can have a quota, and its gauges. The organization's limits stand in for any it lacks."""
+    for project in usage.projects:
+        gauges = {key: project.gauges.get(key, Gauge(None, None)) for key in PROJECT_LIMITS}
         shares = [
-            bar(key, own) if own.allowed else bar(key, Gauge(own.used, _gauge(usage, key).allowed))._replace(allowed="")
-            for key, own in gauges.items()
+            (key, Gauge(own.used, own.allowed or whole[key].allowed), bool(own.allowed)) for key, own in gauges.items()
         ]
-        if each.namespace == usage.name and not any(own.used and own.used > ZERO for own in gauges.values()):
-            continue
-        is_project = each.namespace.startswith(f"{usage.name}-")
-        yield each.namespace.removeprefix(f"{usage.name}-") if is_project else "", each.namespace, shares
+        name = wording.project_of(project.namespace, usage.name)
+        if name or any(own.used and own.used > ZERO for own in gauges.values()):
+            yield name or "Outside any project", project.namespace == f"{usage.name}-{name}", shares
 
 
-def _derivations(visit: Visit, entitlement: Entitlement) -> dict[str, object]:
-    addons, ratios = visit.services.accounts.catalogue.addons, entitlement.plan.burst_ratios if entitlement.plan else {}
-    owned = list(dict.fromkeys(id_ for each in entitlement.derivations.values() for id_ in each.addons))
-    headings = [plan_name(entitlement), *(addons[id_].display_name or id_ for id_ in owned)]
-    headings += [f"Extra until {day(each.until)}" if each.until else "Extra" for each in entitlement.grants]
+def _derivations(pricing: Pricing, current: Entitlement) -> dict[str, object]:
+    ratios = current.plan.burst_ratios if current.plan else {}
+    owned = list(dict.fromkeys(id_ for derivation in current.derivations.values() for id_ in derivation.addons))
+    headings = [wording.plan_name(current), *(product_name(pricing.catalogue.addons, id_) for id_ in owned)]
+    headings += [f"Extra until {day(grant.until)}" if grant.until else "Extra" for grant in current.grants]
     rows = []
-    for resource, each in entitlement.derivations.items():
-        lent = each.grants or [None] * len(entitlement.grants)
-        terms = [
-            amount(term, "") for term in (each.plan, *map(each.addons.get, owned), *lent, each.overhead, each.requests)
-        ]
-        burst = (
-            f"{amount(each.limits)} (\N{MULTIPLICATION SIGN}{format_number(ratios[resource])})" if each.limits else ""
-        )
-        rows.append((label(resource), [*terms, burst]))
-    return {
-        "headings": ["Resource", *headings, "For the system", "Total", "In a burst"],
-        "rows": rows,
-    }
+    for key, sums in current.derivations.items():
+        lent = sums.grants or [None] * len(current.grants)
+        terms = (sums.plan, *map(sums.addons.get, owned), *lent, sums.overhead, sums.requests)
+        burst = f"{amount(key, sums.limits)} ({wording.TIMES}{format_number(ratios[key])})" if sums.limits else ""
+        rows.append((label(key), [*(amount(key, term, "") for term in terms), burst]))
+    return {"headings": ["Resource", *headings, "For the system", "Total", "In a burst"], "rows": rows}

@@ -1,7 +1,7 @@
 """A project's own quota."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from decimal import Decimal
+import re
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from typing import Annotated, NamedTuple
 
@@ -10,49 +10,35 @@ from fastapi import APIRouter, Path, Response
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.history.store import digest_of
 from kubedc_quota.quota.objects import quantities_at
-from kubedc_quota.quota.quantity import GI, MI, Quantity
-from kubedc_quota.quota.quota_keys import parse_limit
-from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED, amount
-from kubedc_quota.server.console.browser import Form
+from kubedc_quota.quota.quantity import Quantity
+from kubedc_quota.quota.quota_keys import HNC_NEEDS, parse_limit
+from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED
+from kubedc_quota.server.console import drafts
+from kubedc_quota.server.console.alerts import Alert
+from kubedc_quota.server.console.browser import Form, shown_in
+from kubedc_quota.server.console.failures import failure_words
 from kubedc_quota.server.console.visits import Change, Member, Visit
-from kubedc_quota.server.console.wording import apart, label
 from kubedc_quota.server.error_handlers import explain
-from kubedc_quota.server.errors import ApiError, ErrorCode
+from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
 from kubedc_quota.server.project_quotas import PROJECT_PATTERN, ProjectQuotas, version_of
+from kubedc_quota.server.wording import amount, apart, is_size, label
 
 router = APIRouter()
 
 Project = Annotated[str, Path(pattern=PROJECT_PATTERN)]
+Values = Mapping[str, str]
+"""The text of each field that is not empty, by its key."""
 
-_EXAMPLES = {
-    "requests.cpu": "2 or 500m",
-    "requests.memory": "4Gi",
-    "requests.storage": "20Gi",
-    "pods": "10",
-    "limits.cpu": "4",
-    "limits.memory": "8Gi",
-}
-_NOT_LIMITS = ("token", "shown", "confirmed")
-
-
-class Field(NamedTuple):
-    key: str
-    label: str
-    value: str
-    example: str | None
-    used: str
-    whole: str
-    left: str
-    error: str | None
+_USUAL = ("requests.cpu", "requests.memory", "requests.storage", "pods", "limits.cpu", "limits.memory")
+_NOT_LIMITS = ("token", "shown", "confirmed", "organization")
 
 
 class Trouble(NamedTuple):
-    title: str
-    text: str
+    alert: Alert
     status: int
-    details: Sequence[str] = ()
     errors: Mapping[str, str] = {}
-    """By key."""
+    changed: Mapping[str, str] = {}
+    """What someone else has done to each field."""
     confirms: str = ""
     """With this, saving the same values again goes through."""
 
@@ -60,28 +46,33 @@ class Trouble(NamedTuple):
 @router.get("/projects/{project}")
 def show(visit: Member, project: Project) -> Response:
     quotas = visit.services.projects.read(visit.account(), project)
-    return _form(visit, project, quotas, _as_typed(quotas), version_of(quotas.project_quota))
+    if not (draft := drafts.kept_for(visit, project)):
+        return _form(visit, project, quotas, quotas.as_typed, quotas.as_typed)
+    values, changed = _merged(_typed(draft), shown_in(draft), quotas)
+    kept = Trouble(Alert("high", "This is not saved yet", "What you typed was kept. Check it, and save it."), 200)
+    return _form(visit, project, quotas, values, quotas.as_typed, _edited_meanwhile(changed) if changed else kept)
 
 
 @router.post("/projects/{project}")
 def set_quota(visit: Change, project: Project, form: Form) -> Response:
     """Whatever goes wrong, the form comes back with what was typed."""
-    typed = {key: text.strip() for key, text in form.items() if key not in _NOT_LIMITS and text.strip()}
-    projects, quotas, shown = visit.services.projects, None, form.get("shown")
+    projects, quotas, typed, shown = visit.services.projects, None, _typed(form), shown_in(form)
     try:
         quotas = projects.read(account := visit.account(), project)
-        version = version_of(quotas.project_quota)
-        if shown not in (None, version) and typed != _as_typed(quotas):
-            return _form(visit, project, quotas, typed, version, _edited_meanwhile(quotas))
+        values, changed = _merged(typed, shown, quotas)
+        if changed and typed != quotas.as_typed:
+            return _form(visit, project, quotas, values, quotas.as_typed, _edited_meanwhile(changed))
         if trouble := _objection(typed, quotas, form.get("confirmed", "")):
             return _form(visit, project, quotas, typed, shown, trouble)
         if not typed:
             return remove_quota(visit, project, form)
-        projects.set_quota(account, project, typed, version)
+        projects.set_quota(account, project, typed, version_of(quotas.project_quota))
     except (ApiError, CannotRunError) as failure:
         if (error := explain(visit.request, failure)).code is ErrorCode.NOT_FOUND:
             raise
-        return _form(visit, project, quotas, typed, shown, Trouble("That was not saved", str(error), error.code.status))
+        title, text = failure_words(error, is_change=False)
+        alert = Alert("full", title if MADE in (error.details or {}) else "That was not saved", text)
+        return _form(visit, project, quotas, typed, shown, Trouble(alert, error.code.status))
     return visit.done(f"The quota of {project} is set.")
 
 
@@ -89,112 +80,104 @@ def set_quota(visit: Change, project: Project, form: Form) -> Response:
 def remove_quota(visit: Change, project: Project, form: Form) -> Response:
     account, projects = visit.account(), visit.services.projects
     quotas = projects.read(account, project)
-    version = version_of(quotas.project_quota)
-    if quotas.project_quota and form.get("shown") not in (None, version):
-        return _form(visit, project, quotas, _as_typed(quotas), version, _edited_meanwhile(quotas))
-    projects.remove_quota(account, project, version)
+    if quotas.project_quota and (changed := _merged({}, shown_in(form), quotas)[1]):
+        return _form(visit, project, quotas, quotas.as_typed, quotas.as_typed, _edited_meanwhile(changed))
+    projects.remove_quota(account, project, version_of(quotas.project_quota))
     return visit.done(f"{project} has no quota of its own now.")
 
 
-def _edited_meanwhile(quotas: ProjectQuotas) -> Trouble:
-    found = [f"{label(key)}: {text}" for key, text in _as_typed(quotas).items()] or ["No quota of its own"]
-    text = "That is what the project has now. Your change was not made. To replace theirs, make it again."
-    return Trouble("Someone else has changed this quota", text, 409, found)
+def _typed(form: Values) -> Values:
+    return {key: text.strip() for key, text in form.items() if key not in _NOT_LIMITS and text.strip()}
 
 
-def _objection(typed: Mapping[str, str], quotas: ProjectQuotas, confirmed: str) -> Trouble | None:
-    limits, errors = {}, {}
+def _merged(typed: Values, shown: Values | None, quotas: ProjectQuotas) -> tuple[Values, Values]:
+    """The values with a colleague's changes in each field that was not touched, and those changes in words."""
+    saved = quotas.as_typed
+    shown = saved if shown is None else shown
+    keys = {**saved, **shown, **typed}
+    values = {key: (saved if typed.get(key) == shown.get(key) else typed).get(key, "") for key in keys}
+    changed = {
+        key: f"was {shown.get(key, 'not limited')}, and is now {saved.get(key, 'not limited')}"
+        for key in keys
+        if shown.get(key) != saved.get(key)
+    }
+    return values, changed
+
+
+def _edited_meanwhile(changed: Values) -> Trouble:
+    text = "Nothing was saved. The fields that you changed have what you typed, and the others have the new values."
+    details = [f"{label(key)} {change}." for key, change in changed.items()]
+    return Trouble(Alert("full", "Someone else has changed this quota", text, (), details), 409, changed=changed)
+
+
+def _objection(typed: Values, quotas: ProjectQuotas, confirmed: str) -> Trouble | None:
+    limits, errors = {}, {key: "A project cannot have this limit. Leave it empty." for key in typed if key in HNC_NEEDS}
     for key, text in typed.items():
         try:
             limits[key] = parse_limit(key, text)
-        except ValueError as error:
-            errors[key] = str(error)
+        except ValueError:
+            size = re.fullmatch(r"(\d+(?:\.\d+)?) ?(?:([MGT])i?B?)?", text, re.IGNORECASE) if is_size(key) else None
+            meant = f'Did you mean "{size[1]}{(size[2] or "G").upper()}i"?' if size else f"Write {_example(key)}."
+            errors[key] = f"That cannot be used here. {meant}"
     for resource in ("cpu", "memory"):
         request, burst = (limits.get(f"{side}.{resource}") for side in ("requests", "limits"))
         if request and burst and burst < request:
-            errors[f"limits.{resource}"] = (
-                f"A burst cannot be less than the {typed[f'requests.{resource}']} that is reserved."
-            )
+            errors[f"limits.{resource}"] = f"A burst cannot be less than the {typed[f'requests.{resource}']} above."
     if errors:
-        return Trouble("Nothing was saved", "Correct the fields that are marked.", 422, errors=errors)
-    if (doubts := list(_doubts(limits, quotas))) and confirmed != (digest := digest_of(typed)):
-        return Trouble(
-            "Do you mean this?",
-            "Nothing is saved yet. Change it, or save it anyway.",
-            409,
-            doubts,
-            confirms=digest,
-        )
+        return Trouble(Alert("full", "Nothing was saved", "Correct the fields that are marked."), 422, errors)
+    if (doubts := list(_doubts(limits, typed, quotas))) and confirmed != digest_of(typed):
+        text = "Nothing is saved yet. Change it, or save it anyway."
+        return Trouble(Alert("high", "Do you mean this?", text, (), doubts), 409, confirms=digest_of(typed))
     return None
 
 
-def _doubts(limits: Mapping[str, Quantity], quotas: ProjectQuotas) -> Iterator[str]:
-    """Only of what changes."""
-    before, used = quantities_at(quotas.project_quota, "spec", "hard"), _used(quotas)
+def _example(key: str) -> str:
+    if is_size(key):
+        return "a size, such as 4Gi or 0.5Gi"
+    return "a number, such as 2 or 0.5" if key.endswith("cpu") else "a whole number, such as 10"
+
+
+def _doubts(limits: Mapping[str, Quantity], typed: Values, quotas: ProjectQuotas) -> Iterator[str]:
+    """Only of what changes. The organization's limit counts as the page shows it, which is rounded."""
+    before, used = quantities_at(quotas.project_quota, "spec", "hard"), quotas.used
     whole = quantities_at(quotas.organization_quota, "spec", "hard")
     for key, limit in ((key, limit) for key, limit in limits.items() if before.get(key) != limit):
+        subject = f"{label(key)}: {typed[key]} is"
         if not limit.value:
             yield f"{label(key)}: with 0, nothing that needs any can start in this project."
         elif key in used and limit < used[key]:
-            yield "{}: {} is below the {} that it uses, so nothing new can start or restart.".format(
-                label(key), *apart(limit, used[key])
-            )
-        elif key in whole and limit > whole[key]:
-            yield "{}: {} is above the {} that your organization has, so it limits nothing.".format(
-                label(key), *apart(limit, whole[key])
-            )
-
-
-def _used(quotas: ProjectQuotas) -> dict[str, Quantity]:
-    return quantities_at(quotas.inherited_quota, "status", "used") | quantities_at(
-        quotas.project_quota, "status", "used"
-    )
-
-
-def _as_typed(quotas: ProjectQuotas) -> dict[str, str]:
-    return {key: _spelt(key, each) for key, each in quantities_at(quotas.project_quota, "spec", "hard").items()}
-
-
-def _spelt(key: str, quantity: Quantity) -> str:
-    """The shortest that means the same. Kubernetes stores 13.3Gi as 14280766259."""
-    spellings = [str(quantity)]
-    if key.endswith(("memory", "storage")):
-        for suffix, unit in (("Ti", 1024 * GI), ("Gi", GI), ("Mi", MI)):
-            rounded = round(Decimal(int(quantity.value)) / unit, 3)
-            spellings += (
-                [f"{rounded.normalize():f}{suffix}"] if rounded >= 1 and int(rounded * unit) == quantity.value else []
-            )
-    return min(spellings, key=len)
+            yield f"{subject} below the {apart(key, limit, used[key])[1]} that it uses, so nothing new can start."
+        elif key in whole and limit > whole[key] and amount(key, limit) != amount(key, whole[key]):
+            yield f"{subject} above the {amount(key, whole[key])} that your organization has, so it limits nothing."
 
 
 def _form(
     visit: Visit,
     project: str,
     quotas: ProjectQuotas | None,
-    values: Mapping[str, str],
-    shown: str | None,
+    values: Values,
+    shown: Values | None,
     trouble: Trouble | None = None,
 ) -> Response:
     """`quotas` is None in an outage. Keys that the API has set get a field too, or saving would drop them."""
-    hrq, used = quotas.organization_quota if quotas else None, _used(quotas) if quotas else {}
+    hrq, keys = quotas.organization_quota if quotas else None, dict.fromkeys([*_USUAL, *(shown or ()), *values])
     whole, taken = quantities_at(hrq, "spec", "hard"), quantities_at(hrq, "status", "used")
 
-    def field(key: str) -> Field:
-        left = UNKNOWN if key in whole or not quotas else UNLIMITED
+    def left(key: str) -> str:
         if key in whole and key in taken:
-            left = amount(Quantity.of(max(whole[key].value - taken[key].value, Fraction(0)), binary=whole[key].binary))
-        figures = amount(used.get(key)), amount(whole.get(key), ""), left
-        return Field(
-            key, label(key), values.get(key, ""), _EXAMPLES.get(key), *figures, trouble and trouble.errors.get(key)
-        )
+            room = Quantity(max(whole[key].value - taken[key].value, Fraction(0)))
+            return f"{amount(key, room)} of {amount(key, whole[key])}"
+        return UNLIMITED if quotas and key not in whole else UNKNOWN
 
-    return visit.page(
+    response = visit.page(
         "project.html",
         trouble.status if trouble else 200,
         project=project,
         is_declared=bool(quotas and quotas.declared),
         has_quota=bool(quotas and quotas.project_quota),
-        fields=list(map(field, {**_EXAMPLES, **(_as_typed(quotas) if quotas else {}), **values})),
+        fields=[(key, values.get(key, ""), left(key), _example(key)) for key in keys],
+        used=quotas.used if quotas else {},
         shown=shown,
         trouble=trouble,
     )
+    return drafts.forget(visit.request, response)

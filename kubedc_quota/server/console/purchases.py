@@ -1,21 +1,22 @@
 """Plans and add-ons. Each purchase is shown first, with its limits, its price and what would not fit."""
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from fastapi import APIRouter, Response
 
 from kubedc_quota.cluster.inventory import read_live
-from kubedc_quota.errors import listing
 from kubedc_quota.quota.catalogue import Addon
-from kubedc_quota.quota.entitlement import Entitlement, Money
+from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import parse_count
-from kubedc_quota.quota.fit import Footprint, restart_shortfalls
-from kubedc_quota.quota.organization import Organization
-from kubedc_quota.reports.wording import UNLIMITED, amount
+from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, limits_of
+from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.server import wording
 from kubedc_quota.server.accounts import Account
-from kubedc_quota.server.console import wording
+from kubedc_quota.server.console.alerts import Alert, Button, asking_again, will_not_start
 from kubedc_quota.server.console.browser import ROOT, Form, leave_for, origin_of
+from kubedc_quota.server.console.failures import failure_words
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID
@@ -38,48 +39,32 @@ _SAID_BEFORE = {
     ErrorCode.SUBSCRIPTION_UNREADABLE,
 }
 """The refusals that a review shows in place of its button."""
+_OF_ONE = [LIMIT_RANGE + field for field in ("maxCPU", "maxMemory", "maxPodCPU", "maxPodMemory", "maxPVCStorage")]
 
 
 @router.get("/plans")
 def compare(visit: Member) -> Response:
-    accounts, account = visit.services.accounts, visit.account()
+    accounts, pricing = visit.services.accounts, visit.pricing()
+    account, paid = pricing.account, pricing.subscription
     catalogue, owned, current = accounts.catalogue, account.organization.addons, account.entitlement
     own, is_subscribed = current.plan_id if current else None, has_paid_subscription(account)
     plans = {id_: plan for id_, plan in catalogue.plans.items() if plan.on_sale or id_ == own}
     alone = {id_: entitlement_on(accounts, Organization(account.name, id_), id_) for id_ in plans}
     if own:
         alone[own] = entitlement_on(accounts, replace(account.organization, addons={}, grants=()), own)
-    with_s3 = accounts.settings.object_store.enabled
-    figures = {id_: wording.limit_figures(each, with_s3=with_s3) for id_, each in alone.items()}
-    addons = on_sale(catalogue.addons) | {id_: each for id_, each in catalogue.addons.items() if owned.get(id_)}
-    paid = visit.services.payments.subscription_of(account)
-    is_billed = is_subscribed and visit.services.payments.billing
-
-    def price(listed: Money | None, is_held: bool, paid_for_it: Money | None) -> Money | None:
-        """What it holds stays at the price that it was bought at. The catalogue has only one currency."""
-        if is_billed and is_held:
-            return paid_for_it
-        return None if is_billed and paid and listed and paid.currency not in ("", listed.currency) else listed
-
-    def addon_price(id_: str) -> Money | None:
-        is_held = id_ in paid.addon_prices if paid else bool(owned.get(id_))
-        return price(_listed_price(addons[id_], current), is_held, paid.addon_prices.get(id_) if paid else None)
-
+    addons = on_sale(catalogue.addons) | {id_: addon for id_, addon in catalogue.addons.items() if owned.get(id_)}
     return visit.page(
         "plans.html",
-        plans=[
-            (id_, plan, price(alone[id_].price, id_ == own, paid.plan_price if paid else None))
-            for id_, plan in plans.items()
-        ],
-        figures=figures,
-        labels=list(dict.fromkeys(name for each in figures.values() for name in each)),
+        plans=[(id_, plan, pricing.of_plan(alone[id_]), limits_of(alone[id_])) for id_, plan in plans.items()],
+        keys=_compared(visit, *alone.values()),
+        is_ending=bool(paid and paid.state is State.CANCELING),
         own=own,
         has_deal=account.has_deal,
         state=current and current.state,
         is_subscribed=is_subscribed,
         has_customer=CUSTOMER_ID in account.annotations,
         can_cancel=not paid.ended if paid else is_subscribed,
-        addons=[(id_, each, addon_price(id_), _gives(each), owned.get(id_, 0)) for id_, each in addons.items()],
+        addons=[(id_, addon, pricing.of_addon(id_), _gives(addon), owned.get(id_, 0)) for id_, addon in addons.items()],
         most=MAX_ADDON_QUANTITY,
     )
 
@@ -126,44 +111,73 @@ def _buy(visit: Visit, wish: Wish, terms: str) -> Response:
     return visit.done(f"You are now on {plan.display_name or wish.plan}." if plan else "Your add-ons are changed.")
 
 
-def _review(visit: Visit, wish: Wish, changes: list[str] | None = None) -> Response:
+def _review(visit: Visit, wish: Wish, changes: Sequence[str] = ()) -> Response:
     accounts, (preview, refusal) = visit.services.accounts, _preview(visit, wish)
     account = preview.purchase.account if preview else visit.account()
     target = preview.purchase.target if preview else visit.services.payments.target(accounts, account, wish)
-    live, current = read_live(accounts.cluster, accounts.settings, account.name, footprint=True), account.entitlement
-    fit, footprint = fit_of(accounts, account, target, live), live.footprint or Footprint()
-    is_blocked = refusal.code is ErrorCode.DOES_NOT_FIT if refusal else not (preview or fit.fits)
-    with_s3, catalogue = accounts.settings.object_store.enabled, accounts.catalogue
-    before = (
-        wording.limit_figures(current, with_s3=with_s3) if current and current.plan and current.state.paying else {}
-    )
-    after = wording.limit_figures(target, with_s3=with_s3)
-    is_checkout = (
-        isinstance(preview.purchase.of, Cart) if preview else visit.sells and not has_paid_subscription(account)
-    )
+    pricing, current = visit.pricing(account), account.entitlement
+    before = current if current and current.plan and current.state.paying else None
+    cart = preview.purchase.of if preview and isinstance(preview.purchase.of, Cart) else None
+    is_checkout = bool(cart) if preview else visit.sells and not has_paid_subscription(account)
+    alerts = [*_obstacles(visit, account, target, preview, refusal), *_losses(visit, account, wish, target, preview)]
     return visit.page(
         "review.html",
         409 if changes else 200,
         title=_title(visit, account, wish, target, is_checkout),
-        changes=changes,
+        has_changed=bool(changes),
+        alerts=[*asking_again("Nothing was bought", changes), *alerts],
         preview=preview,
-        refusal=refusal if refusal and not is_blocked else None,
         is_checkout=is_checkout,
-        list_price=None if visit.sells else target.price,
-        price_now=visit.services.payments.monthly_price(account) if has_paid_subscription(account) else None,
+        price=pricing.of_order(target),
+        price_now=pricing.billed,
         fields={"quantity": wish.quantity} if wish.addon else {"addons": "" if wish.keep_addons else "no"},
-        limits=[(name, before.get(name, UNLIMITED) if before else "", figure) for name, figure in after.items()],
-        addons=wording.addon_names(target.organization.addons, catalogue),
-        dropped=wording.addon_names(dropped_addons(account, target, wish), catalogue),
-        may_leave_addons=bool(preview and isinstance(preview.purchase.of, Cart) and preview.purchase.of.addons),
-        blocking=[
-            wording.shortfall(each) for each in fit.found if is_blocked and (each.blocking or each.used is not None)
-        ],
-        exceeding=[wording.shortfall(each) for each in fit.found if not is_blocked and each.used is not None],
-        no_room=list(map(wording.shortfall, restart_shortfalls(target, footprint))),
-        stopped=listing(map(str, footprint.saved_replicas), 10),
-        day=wording.day,
+        keys=_compared(visit, before or target, target),
+        before=limits_of(before) if before else {},
+        after=limits_of(target),
+        addons=wording.addon_names(target.organization.addons, accounts.catalogue),
+        may_leave_addons=bool(cart and cart.addons),
     )
+
+
+def _obstacles(
+    visit: Visit, account: Account, target: Entitlement, preview: Preview | None, refusal: ApiError | None
+) -> Iterator[Alert]:
+    accounts = visit.services.accounts
+    live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
+    fit, stopped = fit_of(accounts, account, target, live), live.footprint.saved_replicas if live.footprint else {}
+    is_blocked = refusal.code is ErrorCode.DOES_NOT_FIT if refusal else not (preview or fit.fits)
+    if refusal and not is_blocked:
+        buttons = [Button("See the invoice", "/pay")] if refusal.is_about_an_invoice else []
+        yield Alert("full", *failure_words(refusal, is_change=False), buttons)
+    found = [each for each in fit.found if (is_blocked and each.blocking) or (each.used and each.holder not in stopped)]
+    details = wording.shortfalls(found, live.footprint, account.name)
+    if is_blocked:
+        yield Alert("full", "What you use would not fit", "Free that first, or choose something larger.", (), details)
+    elif details:
+        text = "What runs would keep running, but could not be started again."
+        yield Alert("high", "You would be over a limit", text, (), details)
+    yield from will_not_start(accounts, account, target, live)
+
+
+def _losses(
+    visit: Visit, account: Account, wish: Wish, target: Entitlement, preview: Preview | None
+) -> Iterator[Alert]:
+    """What confirming would drop, and what would be dropped later."""
+    if dropped := wording.addon_names(dropped_addons(account, target, wish), visit.services.accounts.catalogue):
+        text = f"You will no longer have {dropped}. You can buy any add-on that is on sale afterwards."
+        yield Alert("high", "Your add-ons are not included", text)
+    if preview and (payment := preview.purchase.dropped_payment):
+        text = f"Confirming this calls off the change that waits for your bank. Its {payment} is then not charged."
+        yield Alert("high", "This replaces an earlier change", text)
+    if wish.addon and (move := account.organization.next) and "addons" in move.changes:
+        text = f"On {wording.date_of(move.at)} a change that your provider has scheduled replaces all your add-ons."
+        yield Alert("high", "Your add-ons are due to change", text)
+
+
+def _compared(visit: Visit, *entitlements: Entitlement) -> list[str]:
+    """The limits by which a tenant would compare them."""
+    keys = dict.fromkeys([*wording.MAIN_LIMITS, *(key for found in entitlements for key in found.hard), *_OF_ONE])
+    return [key for key in keys if key != OBJECT_STORAGE or visit.services.accounts.settings.object_store.enabled]
 
 
 def _preview(visit: Visit, wish: Wish) -> tuple[Preview | None, ApiError | None]:
@@ -181,7 +195,7 @@ def _preview(visit: Visit, wish: Wish) -> tuple[Preview | None, ApiError | None]
 def _title(visit: Visit, account: Account, wish: Wish, target: Entitlement, is_checkout: bool) -> str:
     if not wish.addon:
         return f"{'Subscribe' if is_checkout else 'Change'} to {wording.plan_name(target)}"
-    name = visit.services.accounts.catalogue.addons[wish.addon].display_name or wish.addon
+    name = wording.product_name(visit.services.accounts.catalogue.addons, wish.addon)
     verb = "Change to" if account.organization.addons.get(wish.addon) else "Add"
     return f"{verb} {wish.quantity} {wording.TIMES} {name}" if wish.quantity else f"Give up {name}"
 
@@ -193,11 +207,6 @@ def _quantity(text: str) -> int:
     raise ApiError(ErrorCode.INVALID_REQUEST, f"The quantity must be a whole number from 0 to {MAX_ADDON_QUANTITY}.")
 
 
-def _listed_price(addon: Addon, current: Entitlement | None) -> Money | None:
-    currency = addon.currency or (current and current.plan and current.plan.currency)
-    return Money(addon.price, currency) if addon.price is not None and currency else None
-
-
 def _gives(addon: Addon) -> list[str]:
     amounts = {"cpu": addon.cpu, "memory": addon.memory, "storage": addon.storage, **addon.extra_quota}
-    return [f"{wording.label(key)} +{amount(each)}" for key, each in amounts.items() if each]
+    return [f"{wording.label(key)} +{wording.amount(key, more)}" for key, more in amounts.items() if more]

@@ -1,52 +1,45 @@
-"""Cancelling, taking that back, and the provider's own pages."""
+"""Paying, cancelling and taking that back. Each form carries what its page showed, and acts only on that."""
+
+from collections.abc import Sequence
 
 from fastapi import APIRouter, Response
 
-from kubedc_quota.server.console.browser import Form, leave_for
+from kubedc_quota.quota.organization import State
+from kubedc_quota.server.console.alerts import after_paying, asking_again, invoice_alerts
+from kubedc_quota.server.console.browser import Form, leave_for, shown_in
 from kubedc_quota.server.console.purchases import home_of
 from kubedc_quota.server.console.visits import Change, Member, Visit
-from kubedc_quota.server.console.wording import day
 from kubedc_quota.server.errors import ApiError, ErrorCode
+from kubedc_quota.server.payments.purchases import not_subscribed
+from kubedc_quota.server.payments.terms import subscription_facts
 
 router = APIRouter()
 
 
 @router.get("/cancel")
-def review_cancellation(visit: Member) -> Response:
-    return _review(visit, [])
+@router.get("/resume")
+@router.get("/pay")
+def review(visit: Member) -> Response:
+    return _review(visit)
 
 
 @router.post("/cancel")
-def cancel(visit: Change, form: Form) -> Response:
+@router.post("/resume")
+@router.post("/pay")
+def confirm(visit: Change, form: Form) -> Response:
     try:
-        visit.billing.cancel(visit.caller, form.get("shown"))
+        if _action(visit) == "cancel":
+            visit.billing.cancel(visit.caller, shown_in(form))
+            return visit.done("Your subscription is canceled.")
+        if _action(visit) == "resume":
+            visit.billing.resume(visit.caller, shown_in(form))
+            return visit.done("Your subscription goes on.")
+        url = visit.billing.pay_url(visit.name, home_of(visit), shown_in(form))
+        return leave_for(url) if url else visit.done("Nothing is due.")
     except ApiError as error:
         if error.code is not ErrorCode.TERMS_CHANGED:
             raise
         return _review(visit, error.details["changes"])
-    return visit.done("Your subscription is canceled.")
-
-
-def _review(visit: Visit, changes: list[str]) -> Response:
-    billing = visit.billing
-    visit.services.gate.reviews.spend(visit.name)
-    if not (billable := billing.billable(visit.name)):
-        raise ApiError(ErrorCode.NOT_SUBSCRIBED, "There is no subscription to cancel.")
-    ends = [day(each.period_end) if each.period_end else "the end of this period" for each in billable if each.is_paid]
-    return visit.page(
-        "cancel.html",
-        409 if changes else 200,
-        ends=ends[0] if ends else "",
-        grace_days=visit.services.accounts.settings.grace_period_days,
-        shown=billing.describe(visit.account()),
-        changes=changes,
-    )
-
-
-@router.post("/resume")
-def resume(visit: Change) -> Response:
-    visit.billing.resume(visit.caller)
-    return visit.done("Your subscription goes on.")
 
 
 @router.post("/portal")
@@ -54,7 +47,29 @@ def open_portal(visit: Change) -> Response:
     return leave_for(visit.billing.portal_url(visit.name, home_of(visit)))
 
 
-@router.post("/pay")
-def pay(visit: Change) -> Response:
-    url = visit.billing.pay_url(visit.name, home_of(visit))
-    return leave_for(url) if url else visit.done("Nothing is due.")
+def _action(visit: Visit) -> str:
+    return visit.request.url.path.rpartition("/")[2]
+
+
+def _review(visit: Visit, changes: Sequence[str] = ()) -> Response:
+    accounts, action = visit.services.accounts, _action(visit)
+    visit.services.gate.reviews.spend(visit.name)
+    if not (billable := visit.billing.billable(visit.name)):
+        raise not_subscribed(visit.name)
+    pricing, grace_days = visit.pricing(), accounts.settings.grace_period_days
+    account, paid = pricing.account, next((each for each in billable if each.is_paid), billable[0])
+    unpaid = invoice_alerts(paid, account.organization.subscription, grace_days) if paid.is_paid else ()
+    alerts = [*asking_again("Nothing was changed", changes), *(alert._replace(buttons=()) for alert in unpaid)]
+    is_possible = {"resume": paid.state is State.CANCELING, "pay": any(each.awaits_payment for each in billable)}
+    return visit.page(
+        "subscription.html",
+        409 if changes else 200,
+        action=action,
+        has_changed=bool(changes),
+        alerts=[*alerts, *(after_paying(accounts, account) if action == "pay" else ())],
+        shown=subscription_facts(account.organization, accounts.catalogue, pricing.subscription),
+        paid=paid,
+        is_possible=is_possible.get(action, True),
+        is_on_hold=bool(account.organization.hold),
+        grace_days=grace_days,
+    )

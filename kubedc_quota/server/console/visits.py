@@ -14,6 +14,7 @@ from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.gate import Gate
 from kubedc_quota.server.payments.billing import Billing
 from kubedc_quota.server.payments.choice import Payments
+from kubedc_quota.server.payments.pricing import Pricing
 from kubedc_quota.server.project_quotas import Projects
 from kubedc_quota.server.tokens import Caller
 
@@ -75,6 +76,9 @@ class Visit:
 
     def account(self) -> Account:
         return self.services.accounts.get(self.name)
+
+    def pricing(self, account: Account | None = None) -> Pricing:
+        return self.services.payments.pricing(self.services.accounts, account or self.account())
 
     def page(self, template: str, status: int = 200, /, **values: object) -> Response:
         notice, self.session.notice = self.session.notice, ""

@@ -12,7 +12,7 @@ from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server import patience
 from kubedc_quota.server.accounts import Account
-from kubedc_quota.server.errors import ApiError, ErrorCode
+from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
 from kubedc_quota.server.payments.provider import (
     Cart,
@@ -24,13 +24,10 @@ from kubedc_quota.server.payments.provider import (
 )
 from kubedc_quota.server.payments.purchases import Purchase, Purchases, not_subscribed
 from kubedc_quota.server.payments.recorder import Recorder
-from kubedc_quota.server.payments.terms import Terms, changed, differences, subscription_fact
+from kubedc_quota.server.payments.terms import Facts, Terms, changed, differences, subscription_facts
 from kubedc_quota.server.tokens import Caller
 
 log = logging.getLogger(__name__)
-
-MADE = "made"
-"""In an error's details: true where the change is made all the same, and null where that is not known."""
 
 
 class Preview(NamedTuple):
@@ -50,6 +47,10 @@ class Billing:
             purchase, at = self._purchases.examine(account, wish), self._accounts.now().replace(microsecond=0)
             quote = self._quote(purchase, at)
             return Preview(purchase, quote, self._terms.issue(purchase, quote, at))
+
+    def foresee(self, account: Account, wish: Wish) -> Purchase:
+        """Raises where the purchase would be refused. It asks for no price, so a page can try several."""
+        return self._purchases.foresee(account, wish)
 
     def buy(
         self, buyer: Caller, wish: Wish, terms: str | None, *, by_checkout: bool | None = None, return_url: str = ""
@@ -86,36 +87,43 @@ class Billing:
                 return self._provider.portal_url(customer, return_url)
         raise ApiError(ErrorCode.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
 
-    def pay_url(self, name: str, return_url: str = "") -> str:
+    def pay_url(self, name: str, return_url: str = "", shown: Facts | None = None) -> str:
         """Where to settle what it owes. Empty if that turns out to be nothing."""
-        owing = [each for each in self.billable(name) if each.owes or each.pay_url or not each.is_paid]
-        return (owing[0].pay_url or self.portal_url(name, return_url)) if owing else ""
+        with self._locked_account(name):
+            if not (owing := [each for each in self.recorder.record(name).billable if each.awaits_payment]):
+                return ""
+            self._require_as_shown(name, shown)
+        return owing[0].pay_url or self.portal_url(name, return_url)
 
     def billable(self, name: str) -> list[ProviderSubscription]:
         with self._locked_account(name):
             return self.recorder.record(name).billable
 
-    def resume(self, buyer: Caller) -> None:
+    def resume(self, buyer: Caller, shown: Facts | None = None) -> None:
         with self._locked_account(name := buyer.organization):
             if (subscription := self._purchases.changeable(name, self.recorder.record(name))).state is State.CANCELING:
+                self._require_as_shown(name, shown)
                 self.recorder.expect(name, buyer.user, "Took the cancellation back", _goes_on)
                 self._make(name, partial(self._provider.resume, subscription), _goes_on)
 
-    def cancel(self, buyer: Caller, shown: str | None = None) -> None:
-        """`shown` is what `describe` said when the buyer was asked."""
+    def cancel(self, buyer: Caller, shown: Facts | None = None) -> None:
         with self._locked_account(name := buyer.organization):
             if not (billable := self.recorder.record(name).billable):
                 raise not_subscribed(name)
-            found = subscription_fact(self._accounts.get(name).organization, self._accounts.catalogue)
-            changes = [] if shown is None else list(differences(dict.fromkeys(found, shown), found))
-            if changes and any(map(_goes_on, billable)):
-                raise changed(changes)
+            if any(map(_goes_on, billable)):
+                self._require_as_shown(name, shown)
             self.recorder.expect(name, buyer.user, "Canceled", lambda each: not _goes_on(each))
             for subscription in billable:
                 self._make(name, partial(self._provider.cancel, subscription), lambda each: not _goes_on(each))
 
-    def describe(self, account: Account) -> str:
-        return "".join(subscription_fact(account.organization, self._accounts.catalogue).values())
+    def _require_as_shown(self, name: str, shown: Facts | None) -> None:
+        """Call it just after recording. `shown` is what `subscription_facts` gave for the page that asked."""
+        if shown is None:
+            return
+        account = self._accounts.get(name)
+        found = subscription_facts(account.organization, self._accounts.catalogue, self.recorder.last_seen(account))
+        if changes := list(differences(shown, found)):
+            raise changed(changes)
 
     @contextmanager
     def _locked_account(self, name: str) -> Iterator[Account]:

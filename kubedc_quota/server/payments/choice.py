@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from kubedc_quota.quota.entitlement import Entitlement, Money
+from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.errors import ApiError, ErrorCode
@@ -13,7 +13,8 @@ from kubedc_quota.server.payments.billing import Billing
 from kubedc_quota.server.payments.events import receive_event
 from kubedc_quota.server.payments.fit import entitlement_on, with_addon
 from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
-from kubedc_quota.server.payments.provider import ProviderSubscription, Wish
+from kubedc_quota.server.payments.pricing import Pricing
+from kubedc_quota.server.payments.provider import Wish
 from kubedc_quota.server.payments.recorder import Recorder
 from kubedc_quota.server.payments.whmcs import Whmcs
 
@@ -26,16 +27,14 @@ class Payments:
     receive: Callable[[bytes, Mapping[str, str]], None] | None = None
     """The provider's webhook."""
 
-    def subscription_of(self, account: Account) -> ProviderSubscription | None:
-        return self.billing.recorder.last_seen(account) if self.billing else None
-
-    def monthly_price(self, account: Account) -> Money | None:
-        """What a subscriber of the provider's pays, which only the provider knows. For anyone else, the catalogue's."""
-        paid = self.subscription_of(account)
-        if paid and paid.state and not paid.ended:
-            return paid.price
-        is_unknown = self.billing and has_paid_subscription(account)
-        return account.entitlement.price if account.entitlement and not is_unknown else None
+    def pricing(self, accounts: Accounts, account: Account) -> Pricing:
+        if not (self.billing and accounts.settings.live_organizations):
+            return Pricing(account, accounts.catalogue, buys_elsewhere=self.provider == "whmcs")
+        recorder = self.billing.recorder
+        try:
+            return Pricing(account, accounts.catalogue, recorder.provider, subscription=recorder.last_seen(account))
+        except ApiError:
+            return Pricing(account, accounts.catalogue, recorder.provider, is_unavailable=True)
 
     def target(self, accounts: Accounts, account: Account, wish: Wish) -> Entitlement:
         """What it would have: after a change if it pays already, and otherwise after a checkout."""

@@ -33,6 +33,10 @@ class ProviderSubscription:
     """For one unit."""
     owes: bool = False
     """Whether the invoice for this period is not paid."""
+    is_overdue: bool = False
+    """Whether its payment has failed or is late. `state` does not tell that of one that is ending."""
+    cancel_at: datetime | None = None
+    """When it ends, if it has a date of its own for that."""
     unpayable: bool = False
     """Whether that invoice was voided, so that only a new subscription can be paid."""
     pay_url: str = ""
@@ -53,6 +57,11 @@ class ProviderSubscription:
     @property
     def is_paid(self) -> bool:
         return self.state is not None and self.state.paying
+
+    @property
+    def awaits_payment(self) -> bool:
+        """Whether there is something that the customer can pay now."""
+        return not (self.ended or self.unpayable) and (self.owes or bool(self.pay_url) or not self.is_paid)
 
 
 class Checkout(NamedTuple):
@@ -103,6 +112,16 @@ class Quote(NamedTuple):
     """With discounts and tax."""
     tax_to_come: bool = False
     """Whether the checkout adds tax, once it has an address."""
+    balance: Money | None = None
+    """What the customer owes from earlier invoices. Below 0 it is a credit."""
+    other_items: Money | None = None
+    """The part of `today` that was waiting for the next invoice anyway, and is no part of this purchase."""
+
+    @property
+    def deferred(self) -> Money | None:
+        """What is too small to charge, and so stays owed."""
+        left = self.today.amount + (self.balance.amount if self.balance else 0) - self.due.amount
+        return Money(left, self.today.currency) if left > 0 else None
 
 
 class Dispute(NamedTuple):
@@ -120,6 +139,12 @@ class Provider(Protocol):
     name: str
 
     def sells_addon(self, addon: str) -> bool: ...
+
+    def prices_on_sale(self, currency: str) -> Mapping[tuple[str, str], Money]:
+        """What a buyer would pay a month, by the catalogue's section and id. It has only those that are known.
+
+        With no `currency`, each price is in its own.
+        """
 
     def create_customer(self, organization: str) -> str: ...
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from kubedc_quota.quota.catalogue import Product
-from kubedc_quota.quota.entitlement import Entitlement
+from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.limits import LIMIT_RANGE, limits_of, lowered
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.accounts import Account
@@ -27,6 +27,13 @@ class Purchase(NamedTuple):
         return isinstance(self.of, ProviderSubscription) and self.of.state is State.CANCELING and not self.wish.addon
 
     @property
+    def dropped_payment(self) -> Money | None:
+        """What the bank was asked for an earlier change that still waits, and that this one takes the place of."""
+        if isinstance(self.of, Cart) or self.wish.is_met_by(self.of):
+            return None
+        return self.of.due if self.of.has_pending_change else None
+
+    @property
     def is_unchanged(self) -> bool:
         return isinstance(self.of, ProviderSubscription) and self.wish.is_met_by(self.of) and not self.resumes
 
@@ -41,10 +48,18 @@ class Purchases:
         """By default it takes a checkout, unless the organization has a paid subscription."""
         self._require_on_sale(account, wish, by_checkout)
         recorded = self._recorder.record(account.name)
-        account, is_subscribed = (
-            self._accounts.get(account.name),
-            recorded.subscription and recorded.subscription.is_paid,
-        )
+        return self._judge(self._accounts.get(account.name), recorded, wish, by_checkout)
+
+    def foresee(self, account: Account, wish: Wish) -> Purchase:
+        """The same verdict, from what the provider last said. It records nothing, so it needs no lock."""
+        self._require_on_sale(account, wish, None)
+        recorded = self._recorder.compare(account.name, account.annotations, self._recorder.remembered(account))
+        return self._judge(account, recorded, wish, None)
+
+    def _judge(
+        self, account: Account, recorded: RecordedSubscription, wish: Wish, by_checkout: bool | None
+    ) -> Purchase:
+        is_subscribed = recorded.subscription and recorded.subscription.is_paid
         if by_checkout or (by_checkout is None and not (is_subscribed or wish.addon)):
             return self._checkout(account, recorded, wish)
         return self._change(account, recorded, wish)

@@ -90,19 +90,26 @@ class Recorder:
     ) -> None:
         self._known[name] = (time.monotonic() + seconds, found)
 
-    def last_seen(self, account: Account) -> ProviderSubscription | None:
-        """For showing what it pays and owes. Reads are limited for each Stripe account, so it is seldom asked.
+    def remembered(self, account: Account) -> Sequence[ProviderSubscription]:
+        """Its customer's subscriptions. Reads are limited for each Stripe account, so the provider is seldom asked.
 
-        It is the one whose first payment is on its way, if there is one, and otherwise the one that is recorded.
+        Raises ApiError if the provider does not answer, and has not answered before.
         """
-        name, annotations = account.name, account.annotations
-        until, known = self._known.get(name, (0, None))
+        until, known = self._known.get(account.name, (0, None))
         if time.monotonic() > until:
             try:
-                self.remember(name, known := self._ask(annotations))
+                known = self._ask(account.annotations)
+                self.remember(account.name, known)
             except ApiError:
-                self.remember(name, known, FAILURE_REMEMBERED_SECONDS)
-        found = [each for each in own(name, annotations, known or ()) if each.customer == annotations.get(CUSTOMER_ID)]
+                self.remember(account.name, known, FAILURE_REMEMBERED_SECONDS)
+        if known is None:
+            raise ApiError(ErrorCode.PROVIDER_UNAVAILABLE, "The payment provider does not answer. Try again.")
+        return [each for each in known if each.customer == account.annotations.get(CUSTOMER_ID)]
+
+    def last_seen(self, account: Account) -> ProviderSubscription | None:
+        """The subscription whose first payment is on its way, if there is one, and otherwise the recorded one."""
+        annotations = account.annotations
+        found = own(account.name, annotations, self.remembered(account))
         pending = (each for each in found if each.state is None and not each.ended)
         return next(pending, None) or next(
             (each for each in found if each.id == annotations.get(SUBSCRIPTION_ID)), None

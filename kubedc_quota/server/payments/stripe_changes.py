@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import stripe
@@ -10,7 +11,7 @@ import stripe
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.payments.provider import ProviderSubscription, Quote, Wish
-from kubedc_quota.server.payments.stripe_api import Fields, StripeApi
+from kubedc_quota.server.payments.stripe_api import Fields, StripeApi, listed
 from kubedc_quota.server.payments.stripe_prices import Article, Prices, money_of, months_of, per_month
 from kubedc_quota.server.payments.stripe_subscriptions import RESUMES, earliest, pay_url, time_of
 
@@ -38,7 +39,7 @@ class StripeChange:
         parameters = self._parameters(at)
         today = self._preview(parameters | self._undo) if "proration_date" in parameters else None
         # A new interval restarts the period.
-        ends = period_end_of(today) if today else self._subscription.period_end
+        ends = (period_end_of(today) if today else None) or self._subscription.period_end
         keeps_interval = ends == self._subscription.period_end
         months = months_of(self._fields["items"]["data"][0]["price"]) if keeps_interval else 1
         return quote_of(today, renewal, months)._replace(
@@ -81,24 +82,39 @@ class StripeChange:
         return {"items": self._items, "proration_behavior": "always_invoice", **dated}
 
     def _preview(self, details: Fields) -> Fields:
-        parameters: Any = {"subscription": self._subscription.id, "subscription_details": details}
-        return dict(self._v1.invoices.create_preview(parameters).to_dict())
+        return preview_invoice(self._v1, {"subscription": self._subscription.id, "subscription_details": details})
+
+
+def preview_invoice(v1: Any, parameters: Fields) -> Fields:
+    """With a list of all its `lines`. Stripe sends only the first few, and pending items come first."""
+    invoice: Fields = v1.invoices.create_preview(parameters).to_dict()
+    lines = invoice["lines"]["data"]
+    if invoice["lines"].get("has_more"):
+        lines = list(listed(partial(v1.invoices.line_items.list, invoice["id"]), {}))
+    return invoice | {"lines": lines}
 
 
 def quote_of(today: Fields | None, renewal: Fields, months: int = 1) -> Quote:
-    currency = renewal["currency"]
-    one_off = sum(each["amount"] for each in renewal["lines"]["data"] if not _recurs(each))
+    """The monthly price is a sum of lines, since an invoice's subtotal has pending items and some discounts in it."""
+    money = partial(money_of, currency=renewal["currency"])
+    billed_today = {_pending_item(line) for line in today["lines"]} - {None} if today else set()
+    # Both previews have such an item, but only the first invoice will.
+    other_items = sum(_charged(line) for line in renewal["lines"] if _pending_item(line) in billed_today)
     return Quote(
-        today=money_of(today["total"] if today else 0, currency),
-        due=money_of(today["amount_due"] if today else 0, currency),
-        monthly=per_month(money_of(renewal["subtotal"] - one_off, currency), months),
+        today=money(today["total"] if today else 0),
+        due=money(today["amount_due"] if today else 0),
+        monthly=per_month(money(sum(line["amount"] for line in renewal["lines"] if _recurs(line))), months),
         next_bill=period_end_of(renewal),
-        next_total=money_of(renewal["total"], currency),
+        next_total=money(renewal["total"] - other_items),
+        balance=money(today["starting_balance"]) if today and today.get("starting_balance") else None,
+        other_items=money(other_items) if other_items else None,
     )
 
 
 def period_end_of(invoice: Fields) -> datetime | None:
-    return time_of(max((each["period"]["end"] for each in invoice["lines"]["data"]), default=0))
+    """A one-off item may be for any period, so only the subscription's lines count."""
+    own = (line for line in invoice["lines"] if dig(line, "parent", "subscription_item_details"))
+    return time_of(max((line["period"]["end"] for line in own), default=0))
 
 
 def undoing_cancellation(fields: Fields) -> Fields:
@@ -114,6 +130,17 @@ def drop_pending_change(v1: Any, fields: Fields) -> None:
 def _recurs(line: Fields) -> bool:
     details = dig(line, "parent", "subscription_item_details")
     return bool(details) and not details.get("proration")
+
+
+def _pending_item(line: Fields) -> str | None:
+    details = dig(line, "parent", "invoice_item_details") or dig(line, "parent", "subscription_item_details")
+    return None if _recurs(line) else dig(details, "invoice_item")
+
+
+def _charged(line: Fields) -> int:
+    discounts = sum(discount["amount"] for discount in line.get("discount_amounts") or ())
+    taxes = sum(tax["amount"] for tax in line.get("taxes") or () if tax["tax_behavior"] == "exclusive")
+    return int(line["amount"] - discounts + taxes)
 
 
 def _item_changes(fields: Fields, wish: Wish, prices: Prices, price_of: Callable[[Article], str]) -> list[Fields]:

@@ -13,6 +13,7 @@ import stripe
 
 from kubedc_quota.errors import InvalidInputError
 from kubedc_quota.quota.catalogue import Catalogue
+from kubedc_quota.quota.entitlement import Money
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.server.environment import StripeAccount
 from kubedc_quota.server.errors import ApiError, ErrorCode
@@ -29,10 +30,11 @@ from kubedc_quota.server.payments.stripe_api import LONG_BACKOFF, Fields, Stripe
 from kubedc_quota.server.payments.stripe_changes import (
     StripeChange,
     drop_pending_change,
+    preview_invoice,
     quote_of,
     undoing_cancellation,
 )
-from kubedc_quota.server.payments.stripe_prices import Article, Prices
+from kubedc_quota.server.payments.stripe_prices import Article, Prices, monthly_amount
 from kubedc_quota.server.payments.stripe_subscriptions import SubscriptionReader, pay_url, subscription_named
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,9 @@ log = logging.getLogger(__name__)
 SIGNATURE_SECONDS = 300
 CHECKOUT_SECONDS = 32 * 60
 """Usage is checked when a checkout opens, so it should not stay open. Stripe's least is 30 minutes."""
+
+PRICES_SECONDS = 120
+"""How long the prices on sale are remembered, and also a failure to read them."""
 
 DISPUTE_DAYS = 180
 SETTLED = "kubedc_settled"
@@ -64,9 +69,24 @@ class StripeProvider:
             raise InvalidInputError(problems)
         self._api = StripeApi(account)
         self._v1, self._read = self._api.v1, SubscriptionReader(self._api, self._prices)
+        self._on_sale: dict[str, Fields | None] = {}
+        self._on_sale_until = 0.0
 
     def sells_addon(self, addon: str) -> bool:
         return self._prices().price_of(Article("addons", addon)) is not None
+
+    def prices_on_sale(self, currency: str) -> dict[tuple[str, str], Money]:
+        sold, is_stale = self._prices().sold, time.monotonic() >= self._on_sale_until
+        if wanted := [price_id for price_id in sold if is_stale or price_id not in self._on_sale]:
+            self._on_sale_until = time.monotonic() + PRICES_SECONDS
+            self._on_sale = dict.fromkeys(wanted) | self._on_sale
+            with suppress(ApiError), asking("read a price"):
+                for price_id in wanted:
+                    retrieve = partial(self._v1.prices.retrieve, price_id, {"expand": ["currency_options"]})
+                    self._on_sale[price_id] = fetched(retrieve)
+        found = {article: self._on_sale.get(price_id) or {} for price_id, article in sold.items()}
+        amounts = {key: monthly_amount(price, currency.lower()) for key, price in found.items() if price.get("active")}
+        return {article: money for article, money in amounts.items() if money}
 
     def create_customer(self, organization: str) -> str:
         with asking("create a customer"):
@@ -157,7 +177,7 @@ class StripeProvider:
         wanted: Any = {"subscription_details": {"items": self._line_items(cart)}}
         wanted |= {"customer": customer} if customer else {}
         with suppress(CustomerDeletedError), asking("work out the price"), self._api.about_customer(customer):
-            first = self._v1.invoices.create_preview(wanted).to_dict()
+            first = preview_invoice(self._v1, wanted)
             return quote_of(first, first)._replace(tax_to_come=self._account.automatic_tax)
         return self.quote_checkout("", cart)
 

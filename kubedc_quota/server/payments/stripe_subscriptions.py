@@ -157,6 +157,8 @@ def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Prov
         owes=fields["status"] in ("past_due", "unpaid")
         or invoice.get("status") in _UNPAID
         or (is_open and not is_pending),
+        is_overdue=fields["status"] in ("past_due", "unpaid"),
+        cancel_at=time_of(fields.get("cancel_at")),
         unpayable=invoice.get("status") == "void",
         pay_url=pay_url(fields),
         due=money_of(latest["amount_due"], latest["currency"]) if is_open else None,

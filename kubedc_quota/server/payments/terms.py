@@ -1,4 +1,4 @@
-"""What a tenant was shown. A purchase that names its terms is made on just those, or not at all."""
+"""What a tenant was shown. A change that names its terms is made on just those, or not at all."""
 
 import secrets
 from collections import Counter
@@ -8,18 +8,21 @@ from datetime import UTC, datetime, timedelta
 import jwt
 
 from kubedc_quota.history.store import digest_of
-from kubedc_quota.quota.catalogue import Catalogue, Product
+from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, Money
 from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.manifests import as_strings
-from kubedc_quota.quota.organization import Organization, State
+from kubedc_quota.quota.organization import Organization
 from kubedc_quota.server.errors import ApiError, ErrorCode
-from kubedc_quota.server.payments.provider import Quote
+from kubedc_quota.server.payments.provider import ProviderSubscription, Quote
 from kubedc_quota.server.payments.purchases import Purchase
+from kubedc_quota.server.wording import STATES, addon_names, date_of, product_name
 
 VALID_MINUTES = 30
 
-_STATES = {State.CANCELING: "ending", State.PAST_DUE: "unpaid", State.TRIALING: "on trial"}
+Facts = Mapping[str, str]
+"""What a page shows, in words: each value by the subject of a sentence about it."""
+
 _TOO_OLD = f"The amounts were over {VALID_MINUTES} minutes old, or something else was bought since."
 
 
@@ -43,9 +46,8 @@ class Terms:
         at = datetime.fromtimestamp(shown["at"], UTC)
         is_fresh = now - at <= timedelta(minutes=VALID_MINUTES)
         changes = list(differences(shown["facts"], self._facts(purchase, quote_at(at if is_fresh else now))))
-        changes += ["The limits that you have, or would get, are different now."] * (
-            shown["limits"] != _limits(purchase)
-        )
+        if shown["limits"] != _limits(purchase):
+            changes.append("The limits that you have, or would get, are different now.")
         if changes or not is_fresh or shown["for"] != self._subject(purchase):
             raise changed(changes or [_TOO_OLD])
         return at
@@ -61,25 +63,36 @@ class Terms:
         credit = Money(-quote.today.amount, quote.today.currency)
         to_pay = "" if quote.due == quote.today else f" ({quote.due} to pay)"
         return {
-            **subscription_fact(purchase.account.organization, self._catalogue()),
+            "Your subscription": _in_words(purchase.account.organization, self._catalogue()),
             "Today's amount": f"a credit of {credit}" if credit.amount > 0 else f"{quote.today}{to_pay}",
             "The monthly price": str(quote.monthly),
-            "The next bill": f"{quote.next_total} on {quote.next_bill:%Y-%m-%d}" if quote.next_bill else "none",
+            "The next bill": f"{quote.next_total} on {date_of(quote.next_bill)}" if quote.next_bill else "none",
+            "The payment that waits for your bank": str(purchase.dropped_payment or "none"),
         }
 
 
-def subscription_fact(organization: Organization, catalogue: Catalogue) -> dict[str, str]:
-    held: list[tuple[int, Product | None, str]] = [
-        (1, catalogue.plans.get(organization.plan or ""), organization.plan or "no plan")
-    ]
-    held += [(count, catalogue.addons.get(id_), id_) for id_, count in sorted(organization.addons.items()) if count]
-    names = (f"{f'{count} x ' * (count > 1)}{(each and each.display_name) or id_}" for count, each, id_ in held)
-    state = _STATES.get(organization.subscription, organization.subscription.value)
-    return {"Your subscription": f"{' with '.join(names)} ({state})"}
+def subscription_facts(organization: Organization, catalogue: Catalogue, paid: ProviderSubscription | None) -> Facts:
+    """What paying, cancelling and taking a cancellation back are about."""
+    return {
+        "Your subscription": _in_words(organization, catalogue),
+        "The monthly price": str(paid.price) if paid and paid.price and not paid.ended else "unknown",
+        "The end of this period": date_of(paid.period_end) if paid and paid.period_end else "unknown",
+        "The open invoice": str(paid.due) if paid and paid.due else "none",
+    }
 
 
-def differences(shown: Mapping[str, str], found: Mapping[str, str]) -> Iterator[str]:
-    return (f"{name} was {shown[name]}, and is now {value}." for name, value in found.items() if shown[name] != value)
+def _in_words(organization: Organization, catalogue: Catalogue) -> str:
+    plan, addons = (
+        product_name(catalogue.plans, organization.plan or "No plan"),
+        addon_names(organization.addons, catalogue),
+    )
+    return f"{plan}{f' with {addons}' if addons else ''} ({STATES[organization.subscription].lower()})"
+
+
+def differences(shown: Facts, found: Facts) -> Iterator[str]:
+    for name, value in found.items():
+        if shown.get(name) != value:
+            yield f"{name} was {shown.get(name, 'not shown')}, and is now {value}."
 
 
 def changed(changes: list[str]) -> ApiError:

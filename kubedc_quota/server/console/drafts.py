@@ -1,0 +1,38 @@
+"""Keeps what was typed into a project's quota while its admin signs in again. The browser has it, as a cookie."""
+
+import re
+from collections.abc import Mapping
+from urllib.parse import parse_qsl, quote, unquote, urlencode
+
+from fastapi import Request, Response
+
+from kubedc_quota.server.console.browser import ROOT, cookie, set_cookie
+from kubedc_quota.server.console.visits import Visit
+
+_COOKIE = "draft"
+
+
+def keep(request: Request, response: Response) -> None:
+    """Only a form from our own origin is in the request's state."""
+    found, form = re.fullmatch(rf"{ROOT}/projects/([a-z0-9-]+)", request.url.path), getattr(request.state, "form", {})
+    if found and form:
+        fields = {key: text for key, text in form.items() if key != "token"}
+        set_cookie(request, response, _COOKIE, f"{found[1]}.{quote(urlencode(fields), safe='')}")
+
+
+def project_with_draft(visit: Visit) -> str:
+    project = cookie(visit.request, _COOKIE).partition(".")[0]
+    return project if re.fullmatch("[a-z0-9-]+", project) and kept_for(visit, project) else ""
+
+
+def kept_for(visit: Visit, project: str) -> Mapping[str, str]:
+    """Empty unless it was typed for this project of this organization."""
+    name, _, fields = cookie(visit.request, _COOKIE).partition(".")
+    form = dict(parse_qsl(unquote(fields)))
+    return form if (name, form.get("organization")) == (project, visit.name) and visit.caller.is_admin else {}
+
+
+def forget(request: Request, response: Response) -> Response:
+    if cookie(request, _COOKIE):
+        set_cookie(request, response, _COOKIE, "")
+    return response
