@@ -17,11 +17,12 @@ log = logging.getLogger(__name__)
 
 MAX_FAULTS_NAMED = 10
 RETRY_SECONDS = 5
+FAILURES = (ApiError, CannotRunError, RequestValidationError, HTTPException, Exception)
 
 
 def add_error_handlers(app: FastAPI, max_body_bytes: int) -> None:
     app.add_middleware(_BodyLimit, limit=max_body_bytes)
-    for kind in (ApiError, CannotRunError, RequestValidationError, HTTPException, Exception):
+    for kind in FAILURES:
         app.add_exception_handler(kind, _on_error)
 
 

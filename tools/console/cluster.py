@@ -96,6 +96,8 @@ class ExampleCluster(FakeTransport):
 class _WatchsConnection:
     """Its writes settle nothing, since they are the settling."""
 
+    last_date = None
+
     def __init__(self, cluster: FakeTransport) -> None:
         self._cluster, self.server = cluster, cluster.server
 

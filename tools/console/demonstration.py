@@ -1,5 +1,6 @@
 """Starts the console and its stand-ins on loopback, and gives each example tenant its subscription."""
 
+import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,6 +76,8 @@ def _subscribe(stripe: FakeStripe, name: str, tenant: Tenant) -> dict[str, str]:
     if tenant.days_suspended:
         since = format_time(now - timedelta(days=tenant.days_suspended))
         annotations |= {names.SUBSCRIPTION: "suspended", names.SUSPENDED_AT: since}
+    if tenant.addons:
+        annotations[names.ADDONS] = json.dumps([{"addonId": id_, "quantity": n} for id_, n in tenant.addons.items()])
     customer = stripe.add_customer(metadata={"organization": name})["id"]
     bought = {tenant.plan: 1, **tenant.addons}
     items = [stripe.item(f"price_{id_.replace('-', '_')}", quantity) for id_, quantity in bought.items()]

@@ -13,7 +13,7 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.payments.fit import entitlement_on, fit_of
-from kubedc_quota.server.payments.provider import ProviderSubscription
+from kubedc_quota.server.payments.pricing import Pricing
 from kubedc_quota.server.payments.remedies import Remedies
 from kubedc_quota.server.wording import day, plan_name, shortfalls, workload
 
@@ -38,9 +38,7 @@ _PAY = Button("Pay now", "/pay", posts=True)
 
 
 def asking_again(title: str, changes: Sequence[str]) -> list[Alert]:
-    text = (
-        "That has changed since you opened the page. Check what stands below, and confirm again if you still want it."
-    )
+    text = "That has changed since you opened the page. Check the new details, and confirm if you still want it."
     return [Alert("full", title, text, (), changes)] if changes else []
 
 
@@ -61,19 +59,18 @@ def subscription_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
         yield Alert("neutral", "Your payment is pending", text, [_PAY._replace(text="See the invoice")])
         return
     if current.organization.subscription.paying:
-        yield from invoice_alerts(paid, current.organization.subscription, grace_days, pricing.is_unavailable)
+        yield from invoice_alerts(pricing, grace_days)
     if not current.state.lapsed:
         yield from _ending(remedies, grace_days)
 
 
-def invoice_alerts(
-    paid: ProviderSubscription | None, state: State, grace_days: int, is_unavailable: bool = False
-) -> Iterator[Alert]:
+def invoice_alerts(pricing: Pricing, grace_days: int) -> Iterator[Alert]:
+    paid, state = pricing.subscription, pricing.account.organization.subscription
     due = f" of {paid.due}" if paid and paid.due else ""
     when = f"by {day(paid.pay_by)}. After that" if paid and paid.pay_by else "today. At any time now"
     deadline = f"Pay the invoice{due} {when} you can be suspended: {_suspension(grace_days)}."
     if state is State.PAST_DUE or (paid and paid.is_overdue):
-        can_pay = paid.awaits_payment if paid else not is_unavailable
+        can_pay = paid.awaits_payment if paid else not pricing.seller
         yield Alert("full", "Your last payment failed", deadline, [_PAY] if can_pay else [])
     elif paid and paid.owes and paid.pay_url:
         text = f"The invoice{due} is open. If your bank is already paying it, there is nothing to do."
@@ -94,13 +91,8 @@ def will_not_start(accounts: Accounts, account: Account, target: Entitlement, li
     footprint, out_of_range = live.footprint or Footprint(), fit_of(accounts, account, target, live).found
     stopped = {key: workload(key, account.name) for key in footprint.saved_replicas}
     if found := [*restart_shortfalls(target, footprint), *(each for each in out_of_range if each.holder in stopped)]:
-        named = "; ".join(list(stopped.values())[:10]) + (
-            f"; and {len(stopped) - 10} more" if len(stopped) > 10 else ""
-        )
-        details, text = (
-            shortfalls(found, footprint, account.name),
-            f"These start only as far as there is room: {named}.",
-        )
+        named, details = "; ".join(list(stopped.values())[:10]), shortfalls(found, footprint, account.name)
+        text = f"These start only as far as there is room: {named}{'; and more' if len(stopped) > 10 else ''}."
         yield Alert("high", "Not all of your workloads will start", text, (), details)
 
 

@@ -6,24 +6,14 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 
-from kubedc_quota.errors import CannotRunError
 from kubedc_quota.server.console import browser, drafts, history, overview, projects, purchases, sign_in, subscription
 from kubedc_quota.server.console.browser import ForgedFormError
 from kubedc_quota.server.console.failures import failure_words
 from kubedc_quota.server.console.visits import SESSION_COOKIE, Member, NotSignedInError, Services
-from kubedc_quota.server.error_handlers import explain
+from kubedc_quota.server.error_handlers import FAILURES, explain
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.web.templates import asset
 
-_FAILURES = (
-    ApiError,
-    CannotRunError,
-    ForgedFormError,
-    NotSignedInError,
-    RequestValidationError,
-    HTTPException,
-    Exception,
-)
 _ICON = (
     '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16" fill="#3b66c4">'
     '<path d="M1 9h4v6H1zM6 5h4v10H6zM11 1h4v14h-4z"/></svg>'
@@ -36,7 +26,7 @@ def create_console(services: Services, banner: str = "") -> FastAPI:
     app.state.services, app.state.banner = services, banner
     for module in (sign_in, overview, purchases, subscription, projects, history):
         app.include_router(module.router)
-    for kind in _FAILURES:
+    for kind in (*FAILURES, ForgedFormError, NotSignedInError):
         app.add_exception_handler(kind, _failure_page)
     headers = browser.HEADERS | {"Cache-Control": "max-age=300"}
 

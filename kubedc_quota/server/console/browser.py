@@ -41,6 +41,10 @@ def origin_of(request: Request) -> str:
     return f"{'https' if is_secure(request) else 'http'}://{request.url.netloc}"
 
 
+def home_of(request: Request) -> str:
+    return f"{origin_of(request)}{ROOT}/"
+
+
 def address_of(request: Request) -> str:
     return request.client.host if request.client else ""
 

@@ -8,6 +8,7 @@ from fastapi import Request, Response
 
 from kubedc_quota.server.console.browser import ROOT, cookie, set_cookie
 from kubedc_quota.server.console.visits import Visit
+from kubedc_quota.server.project_quotas import PROJECT_PATTERN
 
 _COOKIE = "draft"
 
@@ -20,16 +21,12 @@ def keep(request: Request, response: Response) -> None:
         set_cookie(request, response, _COOKIE, f"{found[1]}.{quote(urlencode(fields), safe='')}")
 
 
-def project_with_draft(visit: Visit) -> str:
-    project = cookie(visit.request, _COOKIE).partition(".")[0]
-    return project if re.fullmatch("[a-z0-9-]+", project) and kept_for(visit, project) else ""
-
-
-def kept_for(visit: Visit, project: str) -> Mapping[str, str]:
-    """Empty unless it was typed for this project of this organization."""
-    name, _, fields = cookie(visit.request, _COOKIE).partition(".")
+def kept(visit: Visit) -> dict[str, Mapping[str, str]]:
+    """The form by its project, if it was typed for this organization."""
+    project, _, fields = cookie(visit.request, _COOKIE).partition(".")
     form = dict(parse_qsl(unquote(fields)))
-    return form if (name, form.get("organization")) == (project, visit.name) and visit.caller.is_admin else {}
+    is_own = re.fullmatch(PROJECT_PATTERN, project) and form.get("organization") == visit.name
+    return {project: form} if is_own and visit.caller.is_admin else {}
 
 
 def forget(request: Request, response: Response) -> Response:

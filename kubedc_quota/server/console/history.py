@@ -18,7 +18,7 @@ from kubedc_quota.quota.kinds import ObjectKey, dig
 from kubedc_quota.quota.limits import limits_of
 from kubedc_quota.quota.manifests import as_strings
 from kubedc_quota.quota.organization import State
-from kubedc_quota.quota.quantity import Quantity, QuantityError
+from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.reports.wording import UNLIMITED
 from kubedc_quota.server.console.visits import Member, Visit
 from kubedc_quota.server.payments.pricing import Pricing
@@ -41,15 +41,15 @@ class DatedChange(NamedTuple):
 
 @router.get("/history")
 def show(visit: Member) -> Response:
-    try:
-        entries = unless_hidden(lambda: _own_entries(visit)) if visit.services.accounts.settings.history else None
-    except DamagedError as error:
-        log.error("The history of %s cannot be shown: %s", visit.name, error)
-        entries = None
     pricing = visit.pricing()
     # An entry has the catalogue's price, which a payment provider's customer may never have paid.
     is_priced = not pricing.was_ever_the_providers
-    changes = [_past(entry, pricing.catalogue, is_priced=is_priced) for entry in reversed(entries or [])]
+    try:
+        entries = unless_hidden(lambda: _own_entries(visit)) if visit.services.accounts.settings.history else None
+        changes = [_past(entry, pricing.catalogue, is_priced=is_priced) for entry in reversed(entries or [])]
+    except (DamagedError, ValueError) as error:
+        log.error("The history of %s cannot be shown: %s", visit.name, error)
+        entries, changes = None, []
     shown = [change for change in changes if change.terms or change.limits]
     return visit.page("history.html", changes=shown, is_readable=entries is not None, is_priced=is_priced)
 
@@ -103,12 +103,7 @@ def _sentences(
         old, new = before.get(key, ""), after.get(key, "")
         if old == new or (key == PRICE and not new):
             continue
-        try:
-            was, now = (
-                (_term(key, old, catalogue), _term(key, new, catalogue)) if key in _TERMS else _limit(key, old, new)
-            )
-        except QuantityError:
-            continue  # It is neither a term nor a limit, and so not the tenant's business.
+        was, now = (_term(key, old, catalogue), _term(key, new, catalogue)) if key in _TERMS else _limit(key, old, new)
         change = f"from {was} to {now}" if before and (old or key != PRICE) else now
         (terms if key in _TERMS else limits).append(f"{_TERMS.get(key) or label(key)}: {change}")
     return terms, limits

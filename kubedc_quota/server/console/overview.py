@@ -35,7 +35,7 @@ PROJECT_LIMITS = [key for key in MAIN_LIMITS if key != OBJECT_STORAGE]
 def show(visit: Member, session_id: str = "") -> Response:
     if session_id:
         return _back_from_checkout(visit, session_id)
-    if project := drafts.project_with_draft(visit):
+    if project := next(iter(drafts.kept(visit)), ""):
         return redirect(f"/projects/{project}")
     accounts, pricing = visit.services.accounts, visit.pricing()
     account, current = pricing.account, pricing.account.entitlement
@@ -44,6 +44,8 @@ def show(visit: Member, session_id: str = "") -> Response:
     if current:
         remedies = Remedies(accounts, visit.services.payments, pricing, current)
         found = [*alerts.subscription_alerts(usage, remedies), *shortage_alerts(usage, remedies)]
+    paid = pricing.subscription
+    plan = (current and current.plan_id) or (paid.plan if paid and paid.state is None else None)
     gauges = dict.fromkeys(MAIN_LIMITS, Gauge(None, None, current is not None)) | dict(usage.gauges)
     if not accounts.settings.object_store.enabled:
         del gauges[OBJECT_STORAGE]
@@ -52,14 +54,13 @@ def show(visit: Member, session_id: str = "") -> Response:
         alerts=found,
         shown=subscription_facts(account.organization, accounts.catalogue, pricing.subscription),
         scheduled=list(history.scheduled(visit, pricing, current)) if current else [],
-        plan=_plan(pricing) if state else UNKNOWN,
+        plan=product_name(accounts.catalogue.plans, plan or "No plan") if state else UNKNOWN,
         state=state,
         price=pricing.billed,
         addons=wording.addon_names(account.organization.addons, accounts.catalogue),
         next_date=_next_date(pricing),
-        is_measured=not current or current.state is not State.NONE,
+        current=current,
         is_applying=usage.awaits_a_writer,
-        is_lapsed=current and current.state.lapsed,
         gauges=gauges,
         tone=_tone,
         project_headings=list(map(label, PROJECT_LIMITS)),
@@ -76,12 +77,6 @@ def _state(pricing: Pricing) -> tuple[str, str] | None:
     if current.state is State.NONE and pricing.subscription and pricing.subscription.state is None:
         return "neutral", "Payment pending"
     return current.state.value, wording.STATES[current.state]
-
-
-def _plan(pricing: Pricing) -> str:
-    current, paid = pricing.account.entitlement, pricing.subscription
-    ordered = paid.plan if paid and paid.state is None else None
-    return product_name(pricing.catalogue.plans, (current and current.plan_id) or ordered or "No plan")
 
 
 def _tone(key: str, gauge: Gauge) -> str:

@@ -46,7 +46,7 @@ class Trouble(NamedTuple):
 @router.get("/projects/{project}")
 def show(visit: Member, project: Project) -> Response:
     quotas = visit.services.projects.read(visit.account(), project)
-    if not (draft := drafts.kept_for(visit, project)):
+    if not (draft := drafts.kept(visit).get(project)):
         return _form(visit, project, quotas, quotas.as_typed, quotas.as_typed)
     values, changed = _merged(_typed(draft), shown_in(draft), quotas)
     kept = Trouble(Alert("high", "This is not saved yet", "What you typed was kept. Check it, and save it."), 200)

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from http import HTTPStatus
 
 from fastapi import APIRouter, Response
 
 from kubedc_quota.cluster.inventory import read_live
-from kubedc_quota.quota.catalogue import Addon
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import parse_count
 from kubedc_quota.quota.limits import LIMIT_RANGE, OBJECT_STORAGE, limits_of
@@ -15,7 +15,7 @@ from kubedc_quota.quota.organization import Organization, State
 from kubedc_quota.server import wording
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.console.alerts import Alert, Button, asking_again, will_not_start
-from kubedc_quota.server.console.browser import ROOT, Form, leave_for, origin_of
+from kubedc_quota.server.console.browser import Form, home_of, leave_for
 from kubedc_quota.server.console.failures import failure_words
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.errors import ApiError, ErrorCode
@@ -24,21 +24,11 @@ from kubedc_quota.server.payments.billing import Preview
 from kubedc_quota.server.payments.choice import has_paid_subscription
 from kubedc_quota.server.payments.fit import entitlement_on, fit_of
 from kubedc_quota.server.payments.offers import MAX_ADDON_QUANTITY, dropped_addons, on_sale
+from kubedc_quota.server.payments.pricing import Pricing
 from kubedc_quota.server.payments.provider import Cart, Wish
 
 router = APIRouter()
 
-_SAID_BEFORE = {
-    ErrorCode.ALREADY_SUBSCRIBED,
-    ErrorCode.CURRENCY_MISMATCH,
-    ErrorCode.DOES_NOT_FIT,
-    ErrorCode.NOT_CHARGEABLE,
-    ErrorCode.NOT_SUBSCRIBED,
-    ErrorCode.ON_HOLD,
-    ErrorCode.PAYMENT_DUE,
-    ErrorCode.SUBSCRIPTION_UNREADABLE,
-}
-"""The refusals that a review shows in place of its button."""
 _OF_ONE = [LIMIT_RANGE + field for field in ("maxCPU", "maxMemory", "maxPodCPU", "maxPodMemory", "maxPVCStorage")]
 
 
@@ -64,7 +54,7 @@ def compare(visit: Member) -> Response:
         is_subscribed=is_subscribed,
         has_customer=CUSTOMER_ID in account.annotations,
         can_cancel=not paid.ended if paid else is_subscribed,
-        addons=[(id_, addon, pricing.of_addon(id_), _gives(addon), owned.get(id_, 0)) for id_, addon in addons.items()],
+        addons=[(id_, addon, pricing.of_addon(id_), owned.get(id_, 0)) for id_, addon in addons.items()],
         most=MAX_ADDON_QUANTITY,
     )
 
@@ -89,26 +79,22 @@ def buy_addon(visit: Change, addon: str, form: Form) -> Response:
     return _buy(visit, Wish(addon=addon, quantity=_quantity(form.get("quantity", ""))), form.get("terms", ""))
 
 
-def home_of(visit: Visit) -> str:
-    return f"{origin_of(visit.request)}{ROOT}/"
-
-
 def _buy(visit: Visit, wish: Wish, terms: str) -> Response:
     try:
-        checkout = visit.billing.buy(visit.caller, wish, terms, return_url=home_of(visit))
+        checkout = visit.billing.buy(visit.caller, wish, terms, return_url=home_of(visit.request))
     except ApiError as error:
         # The bank wants the payment confirmed, on the provider's page.
         if error.code is ErrorCode.PAYMENT_FAILED and error.details:
             return leave_for(error.details["url"])
         if error.code is ErrorCode.TERMS_CHANGED:
             return _review(visit, wish, error.details["changes"])
-        if error.code in _SAID_BEFORE:
+        if _is_refusal(error):
             return _review(visit, wish, ["It can no longer be bought as it was shown."])
         raise
     if checkout:
         return leave_for(checkout.url)
-    plan = visit.services.accounts.catalogue.plans.get(wish.plan)
-    return visit.done(f"You are now on {plan.display_name or wish.plan}." if plan else "Your add-ons are changed.")
+    plan = wording.product_name(visit.services.accounts.catalogue.plans, wish.plan)
+    return visit.done(f"You are now on {plan}." if plan else "Your add-ons are changed.")
 
 
 def _review(visit: Visit, wish: Wish, changes: Sequence[str] = ()) -> Response:
@@ -119,7 +105,7 @@ def _review(visit: Visit, wish: Wish, changes: Sequence[str] = ()) -> Response:
     before = current if current and current.plan and current.state.paying else None
     cart = preview.purchase.of if preview and isinstance(preview.purchase.of, Cart) else None
     is_checkout = bool(cart) if preview else visit.sells and not has_paid_subscription(account)
-    alerts = [*_obstacles(visit, account, target, preview, refusal), *_losses(visit, account, wish, target, preview)]
+    alerts = [*_obstacles(visit, account, target, preview, refusal), *_losses(pricing, wish, target, preview)]
     return visit.page(
         "review.html",
         409 if changes else 200,
@@ -159,17 +145,15 @@ def _obstacles(
     yield from will_not_start(accounts, account, target, live)
 
 
-def _losses(
-    visit: Visit, account: Account, wish: Wish, target: Entitlement, preview: Preview | None
-) -> Iterator[Alert]:
+def _losses(pricing: Pricing, wish: Wish, target: Entitlement, preview: Preview | None) -> Iterator[Alert]:
     """What confirming would drop, and what would be dropped later."""
-    if dropped := wording.addon_names(dropped_addons(account, target, wish), visit.services.accounts.catalogue):
+    if dropped := wording.addon_names(dropped_addons(pricing.account, target, wish), pricing.catalogue):
         text = f"You will no longer have {dropped}. You can buy any add-on that is on sale afterwards."
         yield Alert("high", "Your add-ons are not included", text)
     if preview and (payment := preview.purchase.dropped_payment):
         text = f"Confirming this calls off the change that waits for your bank. Its {payment} is then not charged."
         yield Alert("high", "This replaces an earlier change", text)
-    if wish.addon and (move := account.organization.next) and "addons" in move.changes:
+    if wish.addon and (move := pricing.account.organization.next) and "addons" in move.changes:
         text = f"On {wording.date_of(move.at)} a change that your provider has scheduled replaces all your add-ons."
         yield Alert("high", "Your add-ons are due to change", text)
 
@@ -187,7 +171,7 @@ def _preview(visit: Visit, wish: Wish) -> tuple[Preview | None, ApiError | None]
     try:
         return visit.billing.preview(visit.name, wish), None
     except ApiError as error:
-        if error.code not in _SAID_BEFORE:
+        if not _is_refusal(error):
             raise
         return None, error
 
@@ -207,6 +191,7 @@ def _quantity(text: str) -> int:
     raise ApiError(ErrorCode.INVALID_REQUEST, f"The quantity must be a whole number from 0 to {MAX_ADDON_QUANTITY}.")
 
 
-def _gives(addon: Addon) -> list[str]:
-    amounts = {"cpu": addon.cpu, "memory": addon.memory, "storage": addon.storage, **addon.extra_quota}
-    return [f"{wording.label(key)} +{wording.amount(key, more)}" for key, more in amounts.items() if more]
+def _is_refusal(error: ApiError) -> bool:
+    """Whether the organization's state forbids the purchase. A review shows that in place of its button."""
+    is_conflict = error.code.status == HTTPStatus.CONFLICT and error.code is not ErrorCode.PROVIDER_REFUSED
+    return is_conflict or error.code is ErrorCode.PAYMENT_DUE

@@ -19,26 +19,39 @@ from kubedc_quota.reconcile.findings import Code
 from kubedc_quota.reports.doctor.refusals import RefusedWorkload, limits_needed, refusals_among
 from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server import wording
+from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.console.alerts import Alert, Button
 from kubedc_quota.server.payments.fit import fit_of
 from kubedc_quota.server.payments.remedies import Needs, Remedies
 from kubedc_quota.server.wording import apart, is_size, noun, project_of
 
-_KEEPS_RUNNING = "What runs keeps running, but nothing that needs more can start."
-_PLANS_OWN = (names.PLAN_QUOTA, names.LIMIT_RANGE)
+_KEEPS_RUNNING = "What runs keeps running, but nothing that needs more can be added."
+_OURS = (names.PLAN_QUOTA, names.LIMIT_RANGE, names.PROJECT_QUOTA)
 
 
 def shortage_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
-    """While the subscription has lapsed nothing new starts at all, and its own alert says that."""
-    if not remedies.current.state.lapsed:
-        yield from _full(usage, remedies)
-        yield from _full_projects(usage, remedies)
-        yield from _refused(usage, remedies)
-        yield from _falling(remedies)
+    if remedies.current.state.lapsed:
+        return  # Nothing new starts at all, and the subscription's own alert says that.
+    by_plan, by_project, others = [], defaultdict(list), []
+    # Each workload is named once, under the cause to remove first. The plan comes last, since more of it costs money.
+    for found in _refusals(usage, remedies.accounts):
+        own = [refusal for refusal in found if refusal.by and refusal.by.name == names.PROJECT_QUOTA]
+        if foreign := [refusal for refusal in found if not (refusal.by and refusal.by.name in _OURS)]:
+            others.append(_sentence(foreign, usage.name))
+        elif own:
+            by_project[found[0].workload.namespace].append(_sentence(own, usage.name))
+        else:
+            by_plan.append(found)
+    yield from _of_the_plan(usage, by_plan, remedies)
+    yield from _of_projects(usage, by_project, remedies)
+    if others:
+        text = "The cause is not your plan's limits as they are now. If this stays, ask your provider."
+        yield Alert("high", "Some workloads were refused", text, (), others)
+    yield from _falling(remedies)
 
 
-def _more(remedies: Remedies, needs: Needs, otherwise: str, at: datetime | None = None) -> tuple[str, list[Button]]:
-    """A sentence that starts with `otherwise`, and a button for each purchase that would do."""
+def _more(remedies: Remedies, needs: Needs, at: datetime | None = None) -> tuple[str, list[Button]]:
+    """What to do, and a button for each purchase that would do."""
     catalogue, organization, buttons = remedies.accounts.catalogue, remedies.current.organization, []
     if remedies.meets(organization, needs, at):
         return "Your new limits will make room. They are being applied.", []
@@ -47,39 +60,43 @@ def _more(remedies: Remedies, needs: Needs, otherwise: str, at: datetime | None 
             more = wording.addon_names({wish.addon: wish.quantity - organization.addons.get(wish.addon, 0)}, catalogue)
             buttons.append(Button(f"Add {more}", f"/addons/{wish.addon}?quantity={wish.quantity}"))
         else:
-            buttons.append(
-                Button(f"Change to {wording.product_name(catalogue.plans, wish.plan)}", f"/plans/{wish.plan}")
-            )
-    return f"{otherwise}, or {'buy more' if buttons else 'ask your provider for more'}.", buttons
+            plan = wording.product_name(catalogue.plans, wish.plan)
+            buttons.append(Button(f"Change to {plan}", f"/plans/{wish.plan}"))
+    other_way = "buy more" if buttons else "ask your provider for more"
+    return f"Use less{' before then' if at else ''}, or {other_way}.", buttons
 
 
-def _full(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
+def _of_the_plan(usage: Usage, refused: Sequence[list[RefusedWorkload]], remedies: Remedies) -> Iterator[Alert]:
+    """One alert, so that one purchase settles it all."""
     # Holding the one address that a plan includes is no sign of trouble.
     full = {key: gauge for key, gauge in usage.gauges.items() if (gauge.over if key == PUBLIC_IPS else gauge.is_full)}
     needs = {key: gauge.used.value + (0 if key == PUBLIC_IPS else MILLI) for key, gauge in full.items() if gauge.used}
-    if full:
-        text, buttons = _more(remedies, needs, "Use less")
-        tone, title = ("full", "You are over your quota") if usage.over else ("high", "Your quota is full")
-        yield Alert(tone, title, f"{_KEEPS_RUNNING} {text}", buttons, _readings(full))
+    needs |= limits_needed(refusal for found in refused for refusal in found)
+    if needs:
+        text, buttons = _more(remedies, needs)
+        title = "Your quota is full" if full else "Your limits keep workloads from starting"
+        tone, title = ("full", "You are over your quota") if usage.over else ("high", title)
+        details = [*_readings(full), *(_sentence(found, usage.name) for found in refused)]
+        yield Alert(tone, title, f"{_KEEPS_RUNNING} {text}", buttons, details)
 
 
-def _full_projects(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
-    for finding in usage.status.findings:
-        project, details = project_of(finding.key.namespace, usage.name), _readings(finding.usage)
-        if finding.code is Code.PROJECT_QUOTA_IS_FULL:
-            is_over, (text, buttons) = any(gauge.over for gauge in finding.usage.values()), _raise(project, remedies)
-            title = f"The project {project or usage.name} is {'over' if is_over else 'at'} its own quota"
-            yield Alert("high", title, f"{_KEEPS_RUNNING} {text}", buttons, details)
-        elif finding.code is Code.OTHER_QUOTA_IS_FULL:
-            title = f"A separate quota in {project or usage.name} is full"
-            yield Alert("high", title, "It is no part of your plan. Use less there, or change that quota.", (), details)
-
-
-def _raise(project: str, remedies: Remedies) -> tuple[str, list[Button]]:
-    if not project or project in remedies.current.organization.projects:
-        return "Use less there, or ask your provider to raise the project's quota.", []
-    button = Button(f"See the quota of {project}", f"/projects/{project}", buys=False)
-    return "Use less there, or raise the project's quota.", [button]
+def _of_projects(usage: Usage, refused: Mapping[str, list[str]], remedies: Remedies) -> Iterator[Alert]:
+    findings = usage.status.findings
+    full = {finding.key.namespace: finding.usage for finding in findings if finding.code is Code.PROJECT_QUOTA_IS_FULL}
+    for namespace in sorted({*full, *refused}):
+        project, gauges = project_of(namespace, usage.name), full.get(namespace, {})
+        state = "is over" if any(gauge.over for gauge in gauges.values()) else "is at" if gauges else "needs more than"
+        text, buttons = "Use less there, or ask your provider to raise the project's quota.", []
+        if project and project not in remedies.current.organization.projects:
+            text = "Use less there, or raise the project's quota."
+            buttons = [Button(f"See the quota of {project}", f"/projects/{project}", buys=False)]
+        title = f"The project {project or namespace} {state} its own quota"
+        details = [*_readings(gauges), *refused.get(namespace, ())]
+        yield Alert("high", title, f"{_KEEPS_RUNNING} {text}", buttons, details)
+    for finding in (finding for finding in findings if finding.code is Code.OTHER_QUOTA_IS_FULL):
+        title = f"A separate quota in {project_of(finding.key.namespace, usage.name) or usage.name} is full"
+        text = "It is no part of your plan. Use less there, or change that quota."
+        yield Alert("high", title, text, (), _readings(finding.usage))
 
 
 def _readings(gauges: Mapping[str, Gauge]) -> list[str]:
@@ -87,36 +104,16 @@ def _readings(gauges: Mapping[str, Gauge]) -> list[str]:
     return [f"{wording.label(key)}: {' of '.join(apart(key, used, allowed))}" for key, used, allowed in known]
 
 
-def _refused(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
-    """Each workload is named once, under the cause to remove first. Buying more comes last, since it costs money."""
-    accounts, name = remedies.accounts, usage.name
-    if not (waiting := read_waiting(accounts.cluster, [project.namespace for project in usage.projects])):
-        return
-    # Listing every LimitRange is an optional right.
-    whole = unless_hidden(lambda: read_inventory_of(accounts.cluster, accounts.settings, {name: ()}))
-    live = whole.live(name, (), {name}) if whole else read_live(accounts.cluster, accounts.settings, name)
-    by_workload, by_project, by_plan, others = defaultdict(list), defaultdict(list), {}, []
-    for refusal in refusals_among(waiting, live):
-        by_workload[refusal.workload].append(refusal)
-    for key, found in by_workload.items():
-        own = [refusal for refusal in found if refusal.by and refusal.by.name == names.PROJECT_QUOTA]
-        if foreign := [each for each in found if each not in own and not (each.by and each.by.name in _PLANS_OWN)]:
-            others.append(_sentence(foreign, name))
-        elif own:
-            by_project[project_of(key.namespace, name)].append(_sentence(own, name))
-        else:
-            by_plan[_sentence(found, name)] = found
-    if by_plan:
-        needs = limits_needed(refusal for found in by_plan.values() for refusal in found)
-        text, buttons = _more(remedies, needs, "Free some room or change what they ask for")
-        yield Alert("high", "Your limits keep workloads from starting", text, buttons, list(by_plan))
-    for project, details in by_project.items():
-        yield Alert(
-            "high", f"The quota of {project} keeps workloads from starting", *_raise(project, remedies), details
-        )
-    if others:
-        text = "The cause is not your plan's limits as they are now. If this stays, ask your provider."
-        yield Alert("high", "Some workloads were refused", text, (), others)
+def _refusals(usage: Usage, accounts: Accounts) -> list[list[RefusedWorkload]]:
+    """Those of each workload."""
+    name, by_workload = usage.name, defaultdict(list)
+    if waiting := read_waiting(accounts.cluster, [project.namespace for project in usage.projects]):
+        # Listing every LimitRange is an optional right.
+        whole = unless_hidden(lambda: read_inventory_of(accounts.cluster, accounts.settings, {name: ()}))
+        live = whole.live(name, (), {name}) if whole else read_live(accounts.cluster, accounts.settings, name)
+        for refusal in refusals_among(waiting, live):
+            by_workload[refusal.workload].append(refusal)
+    return list(by_workload.values())
 
 
 def _sentence(found: Sequence[RefusedWorkload], organization: str) -> str:
@@ -153,7 +150,7 @@ def _falling(remedies: Remedies) -> Iterator[Alert]:
             is_move = bool(before.organization.next and before.organization.next.at == at)
             # In rising order, so that the greatest use of each limit stays.
             needs = dict(sorted((shortfall.key, shortfall.used.value) for shortfall in found if shortfall.used))
-            text, buttons = _more(remedies, needs, "Use less before then", at)
+            text, buttons = _more(remedies, needs, at)
             cause = "Your terms change then." if is_move else "Your extra capacity ends then."
             title = f"You will be over your limits from {wording.day(at, starts=is_move)}"
             details = wording.shortfalls(found, live.footprint, account.name)

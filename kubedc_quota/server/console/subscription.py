@@ -6,8 +6,7 @@ from fastapi import APIRouter, Response
 
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.console.alerts import after_paying, asking_again, invoice_alerts
-from kubedc_quota.server.console.browser import Form, leave_for, shown_in
-from kubedc_quota.server.console.purchases import home_of
+from kubedc_quota.server.console.browser import Form, home_of, leave_for, shown_in
 from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.purchases import not_subscribed
@@ -34,7 +33,7 @@ def confirm(visit: Change, form: Form) -> Response:
         if _action(visit) == "resume":
             visit.billing.resume(visit.caller, shown_in(form))
             return visit.done("Your subscription goes on.")
-        url = visit.billing.pay_url(visit.name, home_of(visit), shown_in(form))
+        url = visit.billing.pay_url(visit.name, home_of(visit.request), shown_in(form))
         return leave_for(url) if url else visit.done("Nothing is due.")
     except ApiError as error:
         if error.code is not ErrorCode.TERMS_CHANGED:
@@ -44,7 +43,7 @@ def confirm(visit: Change, form: Form) -> Response:
 
 @router.post("/portal")
 def open_portal(visit: Change) -> Response:
-    return leave_for(visit.billing.portal_url(visit.name, home_of(visit)))
+    return leave_for(visit.billing.portal_url(visit.name, home_of(visit.request)))
 
 
 def _action(visit: Visit) -> str:
@@ -58,7 +57,7 @@ def _review(visit: Visit, changes: Sequence[str] = ()) -> Response:
         raise not_subscribed(visit.name)
     pricing, grace_days = visit.pricing(), accounts.settings.grace_period_days
     account, paid = pricing.account, next((each for each in billable if each.is_paid), billable[0])
-    unpaid = invoice_alerts(paid, account.organization.subscription, grace_days) if paid.is_paid else ()
+    unpaid = invoice_alerts(pricing, grace_days) if paid.is_paid else ()
     alerts = [*asking_again("Nothing was changed", changes), *(alert._replace(buttons=()) for alert in unpaid)]
     is_possible = {"resume": paid.state is State.CANCELING, "pay": any(each.awaits_payment for each in billable)}
     return visit.page(
