@@ -9,18 +9,12 @@ from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem
 MAX_FILE_BYTES = 64 * 2**20
 SUFFIXES = (".yaml", ".yml", ".json")
 
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+# The other encodings that a file may have. With every encoding to choose from, chardet reads José as Josť.
+_OTHER_ENCODINGS = ("utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be", "cp1252")
 
 
 def display_name(path: Path) -> str:
-    """Relative where that is shorter, so that editors and CI logs can link to it."""
+    """The path relative to the current folder, where it is under it, so that editors and CI logs can link to it."""
     try:
         return str(path.absolute().relative_to(Path.cwd()))
     except ValueError:
@@ -28,7 +22,7 @@ def display_name(path: Path) -> str:
 
 
 def files_at(path: Path) -> list[Path]:
-    """The file itself, or the YAML and JSON files at any depth of a folder. Hidden ones are left out."""
+    """The file itself, or the YAML and JSON files at any depth of a folder. Hidden files are left out."""
     if not path.is_dir():
         return [path]
 
@@ -40,7 +34,7 @@ def files_at(path: Path) -> list[Path]:
         subfolders[:] = [name for name in subfolders if not name.startswith(".")]
         found += [Path(folder, name) for name in files if name.lower().endswith(SUFFIXES) and not name.startswith(".")]
     if not found:
-        message = f"holds no {', '.join(SUFFIXES)} file. Add one, or correct the path."
+        message = f"has no {', '.join(SUFFIXES)} file. Add one, or correct the path."
         raise InvalidInputError([Problem(display_name(path), 0, "", message)])
     return sorted(found)
 
@@ -63,24 +57,33 @@ def decode(content: bytes, source: str) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         line = content[: error.start].decode(encoding, "replace").count("\n") + 1
-        message = f"is not valid {encoding.removesuffix('-sig')} text. Save the file as UTF-8."
+        name = "windows-1252" if encoding == "cp1252" else encoding.removesuffix("-sig")
+        message = f"is not valid {name} text. Save the file as UTF-8."
         raise InvalidInputError([Problem(source, line, "", message)]) from None
-    # Joining files leaves a mark at the start of each, and DOS tools end a file with Ctrl-Z.
+    # Joining files leaves a byte-order mark at the start of each, and DOS tools end a file with Ctrl-Z.
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
 
 
 def encoding_of(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    if b"\0" in content[:2]:
-        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    """The name of the Python codec that reads the content."""
+    if content.startswith(codecs.BOM_UTF8):
+        return "utf-8-sig"
+    if _is_utf8(content):
+        return "utf-8"
+    import chardet  # It takes 0.2 s to load, which nearly every run is spared.
+
+    guess = chardet.detect(content, include_encodings=_OTHER_ENCODINGS, compat_names=False, empty_input_encoding=None)
+    # chardet names no encoding for a short file with a control character in it, such as a final Ctrl-Z.
+    return guess["encoding"] or "cp1252"
+
+
+def _is_utf8(content: bytes) -> bool:
     try:
         content.decode()
     except UnicodeDecodeError:
-        # Names and numbers are ASCII, so a wrong guess here can only garble a description.
-        return "windows-1252"
-    return "utf-8"
+        return False
+    # ASCII text in UTF-16 or UTF-32 is valid UTF-8 too, but has a zero among its first two bytes.
+    return b"\0" not in content[:2]
 
 
 def _unreadable(path: Path, error: OSError) -> CannotRunError:
