@@ -1,4 +1,4 @@
-"""Writes documents as YAML for people: in their order, and with no value changing its type."""
+"""Writes documents as YAML for people to read. Keys keep their order, and values keep their type."""
 
 import re
 from typing import Any
@@ -33,9 +33,9 @@ def on_one_line(value: object) -> str:
 
 
 def unquoted(value: Any) -> Any:
-    """The same, with plain numbers and dates to be written as people write them."""
+    """A copy in which text that is a plain number or a date will be written without quotes, as people write it."""
     if isinstance(value, dict):
-        return {key: unquoted(each) for key, each in value.items()}
+        return {key: unquoted(child) for key, child in value.items()}
     if isinstance(value, list):
         return list(map(unquoted, value))
     return Unquoted(value) if isinstance(value, str) and _NUMBER.fullmatch(value) else value
