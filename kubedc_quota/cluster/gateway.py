@@ -1,11 +1,8 @@
 """The admin API of Ceph's gateway: buckets, the quota that blocks one, and how many keys a user has."""
 
-import hashlib
-import hmac
 import os
 import threading
 import time
-from datetime import UTC, datetime
 from http import HTTPStatus
 from typing import NamedTuple
 from urllib.parse import quote, urlencode, urlsplit
@@ -23,7 +20,6 @@ MAX_REPLY_BYTES = 256 * 2**20
 _PATH, _QUERY = "/admin/bucket", "format=json&stats=true"
 _BLOCK = (1024, 0)
 """No object fits. The odd size tells our block from an administrator's, as nothing else can be marked."""
-_SCOPE = ("us-east-1", "s3", "aws4_request")
 
 
 class GatewayError(CannotRunError):
@@ -130,7 +126,6 @@ def _buckets(admin_url: str, status: int, body: bytearray) -> list[Bucket]:
 
 
 def _send(method: str, admin_url: str, query: str, seconds: float, path: str = _PATH) -> tuple[int, bytearray]:
-    """The keys of `query` must be sorted, as the signature has them."""
     import urllib3
 
     access_key, secret_key = (os.environ.get(name, "").strip() for name in (ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE))
@@ -139,12 +134,12 @@ def _send(method: str, admin_url: str, query: str, seconds: float, path: str = _
             f"set {ACCESS_KEY_VARIABLE} and {SECRET_KEY_VARIABLE} to the keys of a user with buckets=read."
         )
     url = urlsplit(admin_url)
-    path, deadline = url.path.rstrip("/").removesuffix("/admin") + path, time.monotonic() + seconds
-    headers = signed_headers(url.netloc, path, access_key, secret_key, datetime.now(UTC), method, query)
-    body = bytearray()
+    path = url.path.rstrip("/").removesuffix("/admin") + path
+    address = f"{url.scheme}://{url.netloc}{path}?{query}"
+    headers = _signed_headers(method, address, access_key, secret_key)
+    body, deadline = bytearray(), time.monotonic() + seconds
     try:
         with urllib3.PoolManager(retries=False, timeout=urllib3.Timeout(total=seconds)) as pool:
-            address = f"{url.scheme}://{url.netloc}{path}?{query}"
             reply = pool.request(method, address, headers=headers, redirect=False, preload_content=False)
             while reply.status in (HTTPStatus.OK, HTTPStatus.NOT_FOUND) and (piece := reply.read1(2**20)):
                 body += piece
@@ -168,22 +163,12 @@ def _size(bucket: object) -> int:
     return int(dig(bucket, "usage", "rgw.main", "size_actual") or 0)
 
 
-def signed_headers(
-    host: str, path: str, access_key: str, secret_key: str, now: datetime, method: str = "GET", query: str = _QUERY
-) -> dict[str, str]:
-    """Signature version 4 for a request with no body. botocore would double the time that quotactl takes to start."""
-    moment, empty = now.strftime("%Y%m%dT%H%M%SZ"), hashlib.sha256().hexdigest()
-    headers = {"host": host, "x-amz-content-sha256": empty, "x-amz-date": moment}
-    scope, signed = "/".join([moment[:8], *_SCOPE]), ";".join(headers)
-    request = "\n".join(
-        [method, path, query, *(f"{name}:{value}" for name, value in headers.items()), "", signed, empty]
-    )
-    key = f"AWS4{secret_key}".encode()
-    for part in (
-        moment[:8],
-        *_SCOPE,
-        f"AWS4-HMAC-SHA256\n{moment}\n{scope}\n{hashlib.sha256(request.encode()).hexdigest()}",
-    ):
-        key = hmac.digest(key, part.encode(), "sha256")
-    credential = f"Credential={access_key}/{scope}, SignedHeaders={signed}, Signature={key.hex()}"
-    return {**headers, "authorization": f"AWS4-HMAC-SHA256 {credential}"}
+def _signed_headers(method: str, address: str, access_key: str, secret_key: str) -> dict[str, str]:
+    """botocore only signs. Given the keys, it never looks for AWS credentials in files or on the network."""
+    from botocore.auth import S3SigV4Auth
+    from botocore.awsrequest import AWSRequest
+    from botocore.credentials import Credentials
+
+    request = AWSRequest(method, address, headers={"Host": urlsplit(address).netloc})
+    S3SigV4Auth(Credentials(access_key, secret_key), "s3", "us-east-1").add_auth(request)
+    return dict(request.headers)

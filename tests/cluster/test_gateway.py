@@ -1,12 +1,9 @@
 import json
+import re
 import threading
-from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from botocore.auth import S3SigV4Auth
-from botocore.awsrequest import AWSRequest
-from botocore.credentials import Credentials
 from pydantic import ValidationError
 
 from kubedc_quota.cluster import gateway
@@ -23,6 +20,7 @@ def server(monkeypatch):
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             running.requests.append(self.path)
+            running.headers = self.headers
             self.send_response(running.reply[0])
             self.send_header("Location", "/elsewhere")
             self.end_headers()
@@ -76,12 +74,18 @@ def test_without_keys_it_names_the_variables_and_asks_nothing(server, monkeypatc
     assert server.requests == []
 
 
-def test_the_signature_is_botocores():
-    request = AWSRequest("GET", "https://s3.example.com:8443/admin/bucket?format=json&stats=true")
-    S3SigV4Auth(Credentials("access", "secret"), "s3", "us-east-1").add_auth(request)
-    now = datetime.strptime(request.headers["X-Amz-Date"], "%Y%m%dT%H%M%SZ").replace(tzinfo=UTC)
-    signed = gateway.signed_headers("s3.example.com:8443", "/admin/bucket", "access", "secret", now)
-    assert signed["authorization"] == request.headers["Authorization"]
+def test_a_request_is_signed_with_our_keys_and_never_with_those_for_aws(server, monkeypatch):
+    """The end-to-end tests show that a real gateway accepts the signature."""
+    for variable in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN"):
+        monkeypatch.setenv(variable, "for-the-state-backend")
+    server.reply = 200, "[]"
+    storage_or_trouble(World(), server.settings, NAMESPACES)
+    assert re.fullmatch(
+        r"AWS4-HMAC-SHA256 Credential=access/\d{8}/us-east-1/s3/aws4_request, "
+        r"SignedHeaders=host;x-amz-content-sha256;x-amz-date, Signature=[0-9a-f]{64}",
+        server.headers["Authorization"],
+    )
+    assert "for-the-state-backend" not in str(server.headers)
 
 
 @pytest.mark.parametrize(
