@@ -10,7 +10,7 @@ from pathlib import Path
 from tools import ROOT, ToolError
 from tools.toolchain.virtualenv import new_virtualenv
 
-_TEST_TOOLS = ["httpx", "httpx2", "hypothesis", "jsonschema", "pytest", "pytest-xdist", "boto3"]
+_TEST_TOOLS = ["httpx", "hypothesis", "jsonschema", "pytest", "pytest-xdist", "boto3"]
 # It reads the options from `--help`, which older versions of Typer lay out differently.
 _NEEDS_PINNED_TYPER = "tests/release/test_commands.py::test_every_command_keeps_its_arguments_options_and_defaults"
 

@@ -82,6 +82,11 @@ def test_a_sign_in_counts_only_in_the_browser_that_began_it_and_only_once(world)
     assert other.get(callback).status_code == 401
 
 
+def test_a_garbled_code_is_the_browsers_fault_and_not_an_outage(world):
+    visitor = Visitor(world)
+    assert visitor.get(visitor.start_sign_in().replace("code=", "code=%C3%A9")).status_code == 400
+
+
 @pytest.mark.parametrize("typed", ["nobody", "../master", "//evil.example", ""])
 def test_an_unknown_organization_is_sent_nowhere(world, typed):
     refused = Visitor(world).submit("/sign-in", organization=typed)

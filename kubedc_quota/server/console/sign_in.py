@@ -60,7 +60,8 @@ def finish(request: Request, code: str = "", state: str = "") -> Response:
     services.gate.anonymous.spend(address_of(request))
     try:
         name, expected, verifier = cookie(request, _ATTEMPT_COOKIE).split(".")
-        is_ours = bool(code) and is_same(state, expected) and parse_name(name)
+        # Keycloak's codes are ASCII, and authlib cannot send any other.
+        is_ours = bool(code) and code.isascii() and is_same(state, expected) and parse_name(name)
     except ValueError:
         is_ours = False
     if not is_ours:
