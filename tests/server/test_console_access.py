@@ -123,3 +123,11 @@ def test_sessions_end_when_idle_and_one_organization_cannot_push_out_anothers():
     assert (store.find(quiet.id), store.find(first.id)) == (quiet, None)
     now = 13 * 3600
     assert (store.find(quiet.id), store.find(last.id)) == (quiet, None)
+
+
+def test_the_session_that_makes_room_is_the_one_that_has_been_idle_longest():
+    store = Sessions()
+    first, second, *_ = [store.open("acme", Tokens("", "", 0)) for _ in range(sessions.MAX_FOR_AN_ORGANIZATION)]
+    store.find(first.id)
+    store.open("acme", Tokens("", "", 0))
+    assert (store.find(first.id), store.find(second.id)) == (first, None)

@@ -1,12 +1,14 @@
-"""Who is signed in. Tokens stay in this process; a browser holds only a random id."""
+"""Who is signed in. Tokens stay in this process; a browser gets only a random id."""
 
+import math
 import secrets
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from cachetools import TTLCache
 
 IDLE_SECONDS = 12 * 3600
 MAX_FOR_AN_ORGANIZATION = 200
@@ -16,7 +18,7 @@ class Tokens(NamedTuple):
     access: str
     refresh: str
     renew_at: float
-    """By time.time()."""
+    """When to renew the access token, as a value of time.time()."""
 
 
 @dataclass(repr=False)
@@ -26,35 +28,34 @@ class Session:
     id: str = field(default_factory=secrets.token_urlsafe)
     form_token: str = field(default_factory=secrets.token_urlsafe)
     notice: str = ""
-    """For the next page, which shows it once."""
+    """A message that the next page shows once."""
     renewing: threading.Lock = field(default_factory=threading.Lock)
 
 
 class Sessions:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock, self._lock = clock, threading.Lock()
-        self._by_last_use: OrderedDict[str, tuple[float, Session]] = OrderedDict()
+        self._by_id: TTLCache[str, Session] = TTLCache(math.inf, IDLE_SECONDS, clock)
+        """The session that has been idle longest comes first."""
+        self._lock = threading.Lock()
 
     def open(self, organization: str, tokens: Tokens) -> Session:
-        """An organization that signs in too often loses its own oldest session, and nobody else's."""
+        """An organization that signs in too often loses its own longest-idle session, and never another's."""
         session = Session(organization, tokens)
-        with self._lock:
-            own = [id_ for id_, (_, each) in self._by_last_use.items() if each.organization == organization]
+        # Inside `timer` the cache's clock stands still, so that no session expires between two steps.
+        with self._lock, self._by_id.timer:
+            own = [other for other in list(self._by_id.values()) if other.organization == organization]
             if len(own) >= MAX_FOR_AN_ORGANIZATION:
-                del self._by_last_use[own[0]]
-            self._by_last_use[session.id] = (self._clock(), session)
+                del self._by_id[own[0].id]
+            self._by_id[session.id] = session
         return session
 
     def find(self, id_: str) -> Session | None:
         with self._lock:
-            now, found = self._clock(), self._by_last_use
-            while found and next(iter(found.values()))[0] < now - IDLE_SECONDS:
-                found.popitem(last=False)
-            if (entry := found.pop(id_, None)) is None:
-                return None
-            found[id_] = (now, entry[1])
-            return entry[1]
+            session = self._by_id.pop(id_, None)
+            if session is not None:
+                self._by_id[id_] = session  # This starts its idle time anew, and moves it to the end.
+            return session
 
     def close(self, session: Session) -> None:
         with self._lock:
-            self._by_last_use.pop(session.id, None)
+            self._by_id.pop(session.id, None)
