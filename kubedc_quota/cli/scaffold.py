@@ -1,16 +1,13 @@
 """What `quotactl init` writes: a copy of this project's own files, tied to the release that made it."""
 
-import base64
-import hashlib
 import importlib.metadata
 import importlib.util
-import io
 import json
 import re
 import shlex
 import sys
+import tempfile
 import tomllib
-import zipfile
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -66,7 +63,7 @@ def write_project(directory: Path) -> list[str]:
             (directory / name).write_bytes(content)
     except OSError as error:
         raise CannotRunError(f"Cannot write {error.filename}: {error.strerror}. Choose another folder.") from None
-    # Then quotactl and the program are one version. Without the link, Pulumi makes .venv from requirements.txt.
+    # The link gives quotactl and the program the same version. Without it, Pulumi makes .venv from requirements.txt.
     if sys.prefix != sys.base_prefix and importlib.util.find_spec("pip"):
         with suppress(OSError):
             (directory / ".venv").symlink_to(sys.prefix, target_is_directory=True)
@@ -101,18 +98,17 @@ def _requirements() -> dict[str, bytes]:
     if vcs := origin.get("vcs_info"):
         url = urlsplit(origin["url"])
         if url.scheme.startswith("http"):
-            url = url._replace(netloc=url.netloc.rpartition("@")[2])  # It may hold a token.
+            url = url._replace(netloc=url.netloc.rpartition("@")[2])  # The part before the @ may be a token.
         requirement = f"{vcs['vcs']}+{url.geturl()}@{vcs['commit_id']}#egg=kubedc-quota"
     else:
-        requirement = f"./vendor/kubedc_quota-{distribution.version}-py3-none-any.whl"
-        files[requirement.removeprefix("./")] = _wheel_of(
-            distribution, editable=bool(dig(origin, "dir_info", "editable"))
-        )
+        name = f"kubedc_quota-{distribution.version}-py3-none-any.whl"
+        requirement = f"./vendor/{name}"
+        files[f"vendor/{name}"] = _wheel_of(distribution, name, editable=bool(dig(origin, "dir_info", "editable")))
     return {**files, "requirements.txt": "\n".join([requirement, *_pins(distribution), ""]).encode()}
 
 
 def _pins(distribution: importlib.metadata.Distribution) -> list[str]:
-    """Everything that it needs, as installed here. CI installs on each run, and must get what was approved."""
+    """Every dependency, at the version installed here. CI installs on each run, and must get the same versions."""
     versions: dict[str, str] = {}
     waiting = list(distribution.requires or ())
     while waiting:
@@ -130,8 +126,10 @@ def _pins(distribution: importlib.metadata.Distribution) -> list[str]:
     return [f"{name}=={version}" for name, version in sorted(versions.items())]
 
 
-def _wheel_of(distribution: importlib.metadata.Distribution, *, editable: bool) -> bytes:
+def _wheel_of(distribution: importlib.metadata.Distribution, file_name: str, *, editable: bool) -> bytes:
     """Packs the installed files again, since the wheel they came from may be gone."""
+    from wheel.wheelfile import WheelFile
+
     added_by_installer = ("INSTALLER", "REQUESTED", "direct_url.json")
     files = {
         str(file): file.read_binary()
@@ -140,16 +138,15 @@ def _wheel_of(distribution: importlib.metadata.Distribution, *, editable: bool) 
     }
     if editable:
         files = {name: data for name, data in files.items() if ".dist-info/" in name} | _checkout_files()
-    record = []
-    content = io.BytesIO()
-    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as wheel:
-        for name, data in files.items():
-            wheel.writestr(name, data)
-            digest = base64.urlsafe_b64encode(hashlib.sha256(data).digest()).rstrip(b"=").decode()
-            record.append(f"{name},sha256={digest},{len(data)}\n")
-        name = f"kubedc_quota-{distribution.version}.dist-info/RECORD"
-        wheel.writestr(name, "".join([*record, f"{name},,\n"]))
-    return content.getvalue()
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, file_name)
+            with WheelFile(path, "w") as wheel:
+                for name, data in files.items():
+                    wheel.writestr(name, data)
+            return path.read_bytes()
+    except OSError as error:
+        raise CannotRunError(f"Packing the wheel needs a temporary folder: {error.strerror}. Set TMPDIR.") from None
 
 
 def _checkout_files() -> dict[str, bytes]:
