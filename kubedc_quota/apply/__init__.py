@@ -1,1 +1,1 @@
-"""Drives the Pulumi CLI: reads its state, and runs it on only what differs."""
+"""`quotactl apply`: reads Pulumi's state, and runs Pulumi on only the resources that differ."""

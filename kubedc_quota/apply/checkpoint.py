@@ -22,7 +22,11 @@ def read_state(stack: Stack, export: Callable[[], Any]) -> StackState:
 
 
 def read_checkpoint(stack: Stack, backend_url: str) -> Any:
-    """The deployment, or None where Pulumi must be asked: any other backend, layout, compression or version."""
+    """The deployment in the stack's state file.
+
+    Returns None if Pulumi must be asked instead: for another kind of backend, another layout of the folder, a
+    compressed file, or a version of the format that we do not know.
+    """
     if not (backend := _PLAIN_FOLDER.fullmatch(backend_url)) or stack.name != stack.short_name:
         return None
     file = Path(backend[1], ".pulumi", "stacks", stack.project, f"{stack.name}.json")

@@ -1,6 +1,6 @@
-"""What `quotactl apply` tells the program, and what it hears back: two JSON files in a private folder.
+"""The request that `quotactl apply` sends to the Pulumi program, and the reply: two JSON files in a private folder.
 
-The program plans for itself, but only for the organizations that are named. The whole fleet would take twice as long.
+The program plans again, but only for the organizations in the request. The whole fleet would take twice as long.
 """
 
 import json
@@ -15,7 +15,7 @@ from kubedc_quota.run.result import Result
 from kubedc_quota.run.summary import left_out, notices
 
 VARIABLE = "KUBEDC_QUOTA_ROLLOUT"
-"""Names the folder, for that one run."""
+"""The environment variable that gives the program the folder's path."""
 
 
 class ProgramRequest(TypedDict):
@@ -23,13 +23,13 @@ class ProgramRequest(TypedDict):
     overrides: list[str]
     now: str | None
     organizations: list[str] | None
-    """Those to plan for. None is the whole fleet."""
+    """The organizations to plan for. None means the whole fleet."""
     resources: list[str] | None
-    """The names of the resources to register. None is all of them."""
+    """The names of the resources to register. None means all resources."""
     checksum: str
-    """Of the changes that were shown."""
+    """The checksum of the changes that `apply` showed to the user."""
     status: dict[str, str]
-    """The output `status` of the other organizations."""
+    """The stack output `status` for each organization that the program does not plan for."""
 
 
 class ProgramReply(TypedDict, total=False):
@@ -39,7 +39,7 @@ class ProgramReply(TypedDict, total=False):
     warnings: list[str]
     failures: list[str]
     error: str
-    """Why the program changed nothing, or Pulumi failed."""
+    """Why the program changed nothing, or why Pulumi failed."""
     exit_code: int
 
 
@@ -54,23 +54,28 @@ def take_request(stack: str) -> ProgramRequest | None:
 
 @cache
 def _take(folder: str, stack: str) -> ProgramRequest:
-    """Only one run gets it. A partial program that ran again, with no targets, would have Pulumi delete the rest."""
+    """Reads the request and deletes its file, so that only one run can use it.
+
+    A request makes the program register only some resources. In a second run without `--target`, Pulumi would then
+    delete all the others.
+    """
     try:
-        found = json.loads((file := Path(folder, "request.json")).read_text())
+        file = Path(folder, "request.json")
+        found = json.loads(file.read_text())
         file.unlink()
         request: ProgramRequest = found["request"]
         if (found["version"], request["stack"]) != (__version__, stack):
             raise ValueError("it is for another stack or version")
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise CannotRunError(
-            f"{VARIABLE} is for `quotactl apply` to set, and this one is unusable ({error}). Unset it, "
-            "and check that quotactl and the project have the same version."
+            f"{VARIABLE} is for `quotactl apply` to set, and the request that it names is unusable ({error}). "
+            "Unset it, and check that quotactl and the project have the same version."
         ) from None
     return request
 
 
 def reply_of(result: Result) -> ProgramReply:
-    missed = {str(each.key) for part in result.parts for each in part.planned.changes if each not in part.made}
+    missed = {str(change.key) for part in result.parts for change in part.planned.changes if change not in part.made}
     warnings = [*filter(None, [left_out(result.parts)]), *result.warnings]
     return ProgramReply(
         missed=sorted(missed), lifecycle=notices(result.parts), warnings=warnings, failures=result.failures
@@ -82,4 +87,5 @@ def write_reply(reply: ProgramReply) -> None:
 
 
 def read_reply(folder: Path) -> ProgramReply | None:
-    return json.loads(file.read_text()) if (file := folder / "reply.json").exists() else None
+    file = folder / "reply.json"
+    return json.loads(file.read_text()) if file.exists() else None

@@ -38,7 +38,7 @@ class Runner:
             return orjson.loads(export.read_bytes())["deployment"]
 
     def up(self, request: ProgramRequest, flags: Sequence[str], on_line: Callable[[str], object]) -> ProgramReply:
-        """Where Pulumi fails on one resource, the reply still tells what became of all the others."""
+        """If Pulumi fails on one resource, the reply still says what became of the other resources."""
         with tempfile.TemporaryDirectory(prefix="kubedc-quota-") as folder:
             write_request(Path(folder), request)
             try:
@@ -58,24 +58,23 @@ class Runner:
         on_line: Callable[[str], object] | None = None,
     ) -> None:
         tuning = {name: value for name, value in FAST_SETTINGS.items() if name not in os.environ}
-        # A list of its own, since the SDK changes the one that it is given.
+        # Pass a new list, because the SDK changes the list that it is given.
         command = [*arguments, "--color=never", f"--stack={self._stack.name}"]
         try:
             self._command.run(command, str(self._stack.project_folder), tuning | (variables or {}), on_line)
         except automation.ConcurrentUpdateError as error:
-            raise CannotRunError(_gist(error)) from None
+            raise CannotRunError(_diagnostics_of(error)) from None
         except automation.StackNotFoundError:
             name = self._stack.name
             raise CannotRunError(
                 f"The backend has no stack {name}. Log in, then run `pulumi stack init {name}`."
             ) from None
         except automation.CommandError as error:
-            raise CannotRunError(f"`pulumi {arguments[0]}` failed:\n{_gist(error)}") from None
+            raise CannotRunError(f"`pulumi {arguments[0]}` failed:\n{_diagnostics_of(error)}") from None
 
 
-def _gist(error: automation.CommandError) -> str:
-    """The diagnostics and the error, without the line for each resource that came before them."""
+def _diagnostics_of(error: automation.CommandError) -> str:
+    """Pulumi's diagnostics and its error, without the progress lines that come before them."""
     stdout, _, stderr = str(error).partition("\n stderr: ")
-    return "\n".join(
-        filter(None, [stdout.partition("Diagnostics:\n")[2].partition("\nResources:")[0].rstrip(), stderr.strip()])
-    )
+    diagnostics = stdout.partition("Diagnostics:\n")[2].partition("\nResources:")[0]
+    return "\n".join(filter(None, [diagnostics.rstrip(), stderr.strip()]))

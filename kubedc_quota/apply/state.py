@@ -1,4 +1,4 @@
-"""A stack's state, reduced to what tells whether Pulumi has work."""
+"""A stack's state, reduced to the parts that show whether Pulumi has anything to do."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
@@ -13,17 +13,21 @@ _UNFINISHED = ("initErrors", "delete", "pendingReplacement", "taint")
 _COMPONENTS = (resources.ORGANIZATION_TYPE, resources.CATALOGUE_TYPE, resources.ADMISSION_TYPE)
 
 
-class Recorded(NamedTuple):
+class RecordedResource(NamedTuple):
     organization: str
     inputs: Manifest | None = None
-    """None for what is no Kubernetes object."""
+    """None for a resource that is not a Kubernetes object."""
     retained: bool = False
     sound: bool = True
+    """False if Pulumi has left an operation on the resource unfinished."""
     waits: bool = False
-    """Of `Workloads`: whether it depends on its objects, as it does after a run that gave it work."""
+    """Whether a `Workloads` depends on its organization's objects, as it does after a run that gave it work."""
 
     def has(self, wanted: Manifest) -> bool:
-        """The times that force a write do not count, nor a label or annotation that a transform has added."""
+        """Whether the state has the wanted manifest.
+
+        The timestamps that force a write are ignored, and so is a label or annotation that a transform has added.
+        """
         metadata = dict((self.inputs or {}).get("metadata", {}))
         for field_ in {"labels", "annotations"} & metadata.keys():
             ours = {key for key in metadata[field_] if key.startswith(names.BILLING)} - set(resources.STAMPS)
@@ -35,41 +39,42 @@ class Recorded(NamedTuple):
 
 @dataclass(frozen=True)
 class StackState:
-    resources: dict[str, Recorded] = field(default_factory=dict)
+    resources: dict[str, RecordedResource] = field(default_factory=dict)
     """Our components and their children, by URN."""
     provider: tuple[str, ...] = ("", "", "")
-    """Its folder to render to, context and cluster."""
+    """The Kubernetes provider's settings: the folder that it renders to, its context, and its cluster's id."""
     outputs: dict[str, Any] = field(default_factory=dict)
     has_workloads: bool = False
-    """An older state has none, and takes a full run to get them."""
+    """Whether the state has any `Workloads` resource. A state with none needs a full run to add them."""
     foreign: bool = False
     """Whether the stack has resources that this package did not register."""
 
     @classmethod
     def of(cls, deployment: dict[str, Any]) -> Self:
-        found: dict[str, Recorded] = {}
+        found: dict[str, RecordedResource] = {}
         rest: dict[str, Any] = {}
-        for each in deployment.get("resources") or ():
-            urn, kind, parent = each["urn"], each["type"], found.get(each.get("parent", ""))
+        for resource in deployment.get("resources") or ():
+            urn, kind, parent = resource["urn"], resource["type"], found.get(resource.get("parent", ""))
             if kind in _COMPONENTS:
-                found[urn] = Recorded(urn.rpartition("::")[2] if kind == resources.ORGANIZATION_TYPE else SHARED)
+                organization = urn.rpartition("::")[2] if kind == resources.ORGANIZATION_TYPE else SHARED
+                found[urn] = RecordedResource(organization)
             elif parent and kind == resources.WORKLOADS_TYPE:
-                found[urn], rest["has_workloads"] = parent._replace(waits=bool(each.get("dependencies"))), True
+                found[urn], rest["has_workloads"] = parent._replace(waits=bool(resource.get("dependencies"))), True
             elif parent:
-                retained, sound = each.get("retainOnDelete", False), not any(map(each.get, _UNFINISHED))
-                found[urn] = Recorded(parent.organization, each.get("inputs", {}), retained, sound)
+                retained, sound = resource.get("retainOnDelete", False), not any(map(resource.get, _UNFINISHED))
+                found[urn] = RecordedResource(parent.organization, resource.get("inputs", {}), retained, sound)
             elif kind == "pulumi:pulumi:Stack":
-                rest["outputs"] = each.get("outputs", {})
+                rest["outputs"] = resource.get("outputs", {})
             elif kind == resources.PROVIDER_TYPE and urn.endswith(f"::{resources.PROVIDER_NAME}"):
                 settings = ("renderYamlToDirectory", "context", "clusterIdentifier")
-                rest["provider"] = tuple(each["inputs"].get(key, "") for key in settings)
+                rest["provider"] = tuple(resource["inputs"].get(key, "") for key in settings)
             elif kind not in (resources.LIFECYCLE_TYPE, "pulumi:providers:pulumi-python"):
                 rest["foreign"] = True
         return cls(found, **rest)
 
 
 def urns_of(stack: Stack, organization: str, key: ObjectKey | None) -> tuple[str, str]:
-    """Of a component, and of its object with this key or else its `Workloads`."""
+    """The URNs of a component and of one child: the object with this key, or its `Workloads` if the key is None."""
     kind, name = resources.component_of(organization, key)
     child = f"{resources.WORKLOADS_TYPE}::{resources.workloads_name(name)}"
     child = f"{resources.resource_type(key)}::{resources.resource_name(key)}" if key else child

@@ -5,8 +5,9 @@ FAST_SETTINGS = {
     "PULUMI_PARALLEL": "32",
     "GOGC": "400",
     "PULUMI_SKIP_UPDATE_CHECK": "true",
-    # The history holds a copy of the state after each update already.
+    # Pulumi's own history already has a copy of the state after each update.
     "PULUMI_DIY_BACKEND_DISABLE_CHECKPOINT_BACKUPS": "true",
-    # A killed run then leaves no record. That is safe because names are fixed, and the next run adopts what it made.
+    # A killed run then leaves nothing in the state. That is safe, because objects have fixed names and the next run
+    # adopts the objects that the killed run made.
     "PULUMI_SKIP_CHECKPOINTS": "true",
 }

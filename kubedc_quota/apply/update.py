@@ -1,11 +1,11 @@
-"""Works out the smallest Pulumi run that brings both the state and the cluster to a change set."""
+"""Works out the smallest Pulumi run after which both the state and the cluster match a change set."""
 
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
 
 from kubedc_quota.apply.request import ProgramRequest
-from kubedc_quota.apply.state import Recorded, StackState, urns_of
+from kubedc_quota.apply.state import RecordedResource, StackState, urns_of
 from kubedc_quota.errors import CannotRunError, another_cluster
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
@@ -22,9 +22,10 @@ from kubedc_quota.run.result import Part, as_planned, outputs_of
 from kubedc_quota.sources.stack import Stack
 
 MAX_TARGETS = 1200
-"""Pulumi's work for each target grows with the state, so beyond this a full run is faster."""
+"""Pulumi's work for each target grows with the state, so with more targets than this a full run is faster."""
 
-# Never the stack or the provider: targeting a resource lets Pulumi delete its unregistered dependents.
+# The target of a run that changes no resource. The stack or the provider cannot serve as that target, because Pulumi
+# deletes the dependents of a target if the program does not register them.
 _NO_RESOURCE = "no-resource-*"
 _QUOTAS = (kinds.HRQ, kinds.RESOURCE_QUOTA)
 
@@ -33,7 +34,7 @@ class Operation(StrEnum):
     CREATE = "create"
     UPDATE = "update"
     REPAIR = "mend"
-    """The state is right, and the cluster has drifted from it. `apply -o json` has always spelt it so."""
+    """The state is right, and the cluster has drifted from it. `apply -o json` spells this "mend"."""
     FORGET = "forget"
     DELETE = "delete"
 
@@ -42,11 +43,11 @@ class Operation(StrEnum):
 class Update:
     change_set: ChangeSet
     steps: list[tuple[Operation, Change]] = field(default_factory=list)
-    """What Pulumi will do to each object. That includes one whose state alone is behind."""
+    """What Pulumi will do to each object. That includes an object that is right in the cluster but not in the state."""
     unchanged: list[Manifest] = field(default_factory=list)
     """The other objects, as the state has them."""
     targets: dict[str, tuple[str, ObjectKey | None]] = field(default_factory=dict)
-    """By URN, its organization, and its key if it is an object."""
+    """For each URN to target, the resource's organization, and its key if the resource is a Kubernetes object."""
     partial: bool = False
     needs_pulumi: bool = False
 
@@ -61,8 +62,8 @@ class Update:
                 names.add(name)
                 resources.add(resource_name(key) if key else workloads_name(name))
                 # A quota depends on its LimitRange, and Pulumi deletes the unregistered dependents of a target.
-                resources |= {resource_name(each) for each in result.objects if each.kind in _QUOTAS}
-        names |= {result.name for result in change_set if _needs_a_look(change_set, result)}
+                resources |= {resource_name(quota) for quota in result.objects if quota.kind in _QUOTAS}
+        names |= {result.name for result in change_set if _needs_reporting(change_set, result)}
         others = [result for result in change_set.organizations if self.partial and result.name not in names]
         return ProgramRequest(
             stack=stack.short_name,
@@ -75,14 +76,14 @@ class Update:
         )
 
 
-def _needs_a_look(change_set: ChangeSet, result: Reconciliation) -> bool:
-    """Whether the run's result or a history may have something to say of it, even with nothing to write."""
+def _needs_reporting(change_set: ChangeSet, result: Reconciliation) -> bool:
+    """Whether the run's result or the history may need to mention this organization, even with nothing to write."""
     if result.changes or result.blocked or result.obstacles or result.left_alone:
         return True
     if result.name == SHARED:
         return bool(departed(change_set))
     if result.entitlement and (result.entitlement.notes or result.entitlement.organization.hold):
-        return True  # Its outputs depend on what its HRQ remembers.
+        return True  # The organization's outputs depend on the annotations of its HRQ.
     if change_set.brake and result.name in change_set.brake.answers_for:
         return True
     historian = change_set.historian
@@ -102,8 +103,10 @@ def plan_update(change_set: ChangeSet, stack: Stack, state: StackState) -> Updat
                 operation = Operation.FORGET if recorded.retained else Operation.DELETE
                 update.steps.append((operation, Change(Action.REMOVE, key, None)))
     for name in {name for name, _ in update.targets.values()}:
-        # Left out, it would be deleted with a target that it depends on, or keep alive one that is to go.
-        if (urn := urns_of(stack, name, None)[1]) in wanted and state.resources.get(urn, Recorded(name)).waits:
+        # Also target a `Workloads` that depends on the organization's objects. Otherwise Pulumi would delete it along
+        # with a target that it depends on, or would keep a target that should be deleted.
+        _, urn = urns_of(stack, name, None)
+        if urn in wanted and state.resources.get(urn, RecordedResource(name)).waits:
             update.targets[urn] = name, None
 
     provider = (settings.render_to, "", "") if settings.render_to else ("", settings.context, change_set.cluster.uid)
@@ -116,30 +119,40 @@ def plan_update(change_set: ChangeSet, stack: Stack, state: StackState) -> Updat
 
 
 def _compare(update: Update, result: Reconciliation, stack: Stack, state: StackState) -> set[str]:
-    """Adds one organization's steps and targets, and returns all its URNs."""
+    """Adds one organization's steps and targets to `update`, and returns the URNs of all its resources."""
     settings, name, due, urns = stack.settings, result.name, to_write(result), set[str]()
     for key, manifest in result.objects.items():
-        urns |= {*(pair := urns_of(stack, name, key))}
-        recorded, inputs = state.resources.get(pair[1]), resource_inputs(manifest, settings)
+        component_urn, object_urn = urns_of(stack, name, key)
+        urns |= {component_urn, object_urn}
+        recorded, inputs = state.resources.get(object_urn), resource_inputs(manifest, settings)
         is_right = recorded and (key in result.kept or recorded.has(inputs))
         if recorded and is_right and recorded.retained == is_retained(key, settings) and key not in due:
             update.unchanged.append(recorded.inputs or inputs)
             continue
-        update.targets |= {urn: (name, key) for urn in pair if urn == pair[1] or urn not in state.resources}
-        found = [each for change in result.changes if change.key == key for each in change.differences]
+        if component_urn not in state.resources:
+            update.targets[component_urn] = name, key
+        update.targets[object_urn] = name, key
+        found = [difference for change in result.changes if change.key == key for difference in change.differences]
         if recorded and recorded.inputs and settings.render_to:
             found = list(differences(key.kind, inputs, recorded.inputs))
         if not is_right or any(change.key == key for change in result.changes):
-            operation = Operation.REPAIR if is_right else Operation.UPDATE if recorded else Operation.CREATE
+            if is_right:
+                operation = Operation.REPAIR
+            elif recorded:
+                operation = Operation.UPDATE
+            else:
+                operation = Operation.CREATE
             update.steps.append((operation, Change(Action.WRITE, key, None, manifest, tuple(found))))
     if name != SHARED and not settings.render_to and state.has_workloads:
-        urns |= {*(pair := urns_of(stack, name, None))}
-        has_work = not all(each.action.is_the_providers for each in result.changes)
+        pair = urns_of(stack, name, None)
+        urns.update(pair)
+        has_work = not all(change.action.is_the_providers for change in result.changes)
         new = (urn for urn in pair if urn not in state.resources)
         update.targets |= dict.fromkeys([*new, *(pair[1:] if has_work else ())], (name, None))
     return urns
 
 
 def require_same_cluster(state: StackState, settings: Settings, reached: str) -> None:
-    if (deployed_to := state.provider[2]) not in ("", reached) and not settings.cluster_id:
+    _, _, deployed_to = state.provider
+    if deployed_to not in ("", reached) and not settings.cluster_id:
         raise CannotRunError(another_cluster(deployed_to, reached))
