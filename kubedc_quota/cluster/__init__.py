@@ -1,1 +1,1 @@
-"""The only Kubernetes client: live reads, prerequisites, and stopping and restoring workloads."""
+"""The only Kubernetes client, the reads that are built on it, and the client of Ceph's gateway."""

@@ -1,4 +1,4 @@
-"""Who we are to the cluster, and what we may do. Pulumi's preview passes over a 403, so we ask beforehand."""
+"""Who we are to the cluster, and what we may do. Pulumi's preview ignores a 403, so we ask beforehand."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class Identity(NamedTuple):
 class Permission(NamedTuple):
     verb: str
     on: ObjectKey
-    """An empty namespace or name means all of them."""
+    """An empty namespace means every namespace, and an empty name means every object."""
 
     @property
     def is_write(self) -> bool:
@@ -40,7 +40,7 @@ def identity(cluster: Cluster) -> Identity:
 
 
 def object_permissions(settings: Settings) -> list[Permission]:
-    """What it takes to write the organizations' objects and the shared ones."""
+    """The permissions needed to write the organizations' objects and the shared objects."""
     removable = [
         ObjectKey(kinds.HRQ, "", names.PLAN_QUOTA),
         ObjectKey(kinds.LIMIT_RANGE, "", names.LIMIT_RANGE),
@@ -61,7 +61,10 @@ def object_permissions(settings: Settings) -> list[Permission]:
 
 
 def workload_permissions(settings: Settings) -> list[Permission]:
-    """What it takes to stop, block, name and restore what a lapsed organization has. No quota waits for these."""
+    """The permissions needed to stop, report and restore a lapsed organization's workloads, and to block its claims.
+
+    Quotas are written even without these permissions.
+    """
 
     def may(kind: Kind, *verbs: str) -> list[Permission]:
         return [Permission(verb, ObjectKey(kind, "", "")) for verb in verbs]
@@ -75,7 +78,7 @@ def workload_permissions(settings: Settings) -> list[Permission]:
 
 
 def history_permissions(settings: Settings) -> list[Permission]:
-    """RBAC cannot match the prefix of the histories' names."""
+    """These cover every ConfigMap in the namespace, because RBAC cannot match the prefix of the histories' names."""
     every = ObjectKey(kinds.CONFIG_MAP, settings.platform_namespace, "")
     return [Permission(verb, every) for verb in ("get", "list", "create", "patch") if settings.history]
 
@@ -86,7 +89,7 @@ def writers_permissions(settings: Settings) -> list[Permission]:
 
 
 def deployer_permissions(settings: Settings) -> list[Permission]:
-    """All that `pulumi up` may come to need, beyond the reads without which it cannot plan."""
+    """Every permission that `pulumi up` may need, apart from the reads that planning itself takes."""
     groups = (object_permissions, workload_permissions, history_permissions, writers_permissions)
     return [permission for group in groups for permission in group(settings)]
 

@@ -1,4 +1,4 @@
-"""An organization's buckets: those of its own user, and those that its claims made."""
+"""An organization's buckets: the buckets of its own S3 user, and the buckets that its ObjectBucketClaims made."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -17,13 +17,16 @@ from kubedc_quota.reconcile.bucket_claims import BucketClaim, ClaimedBucket
 
 REPORT_SECONDS = 20
 RUN_SECONDS = 5
-"""A run, or a tenant at the API, goes on without the answer after this long."""
+"""How long a run, or a tenant's request to the API, waits for the gateway before going on without its answer."""
 
 
 def storage_or_trouble(
     cluster: Cluster, settings: Settings, namespaces: Mapping[str, Collection[str]], seconds: float = REPORT_SECONDS
 ) -> tuple[dict[str, Quantity], str]:
-    """By organization, given the namespaces of each; or nothing, and why. Without `adminUrl`, neither."""
+    """Each organization's S3 usage, and an error message. `namespaces` lists each organization's namespaces.
+
+    If the usage cannot be read, the result is empty and the message says why. Without `adminUrl`, both are empty.
+    """
     if not (namespaces and settings.object_store.is_measured):
         return {}, ""
     try:
@@ -33,10 +36,10 @@ def storage_or_trouble(
 
 
 def buckets_of(claims: Collection[BucketClaim], settings: Settings) -> tuple[dict[ObjectKey, ClaimedBucket], str]:
-    """By claim; or nothing, and why."""
+    """Each claim's bucket, and an error message. If the gateway fails, there is only the message."""
     if not (claims and settings.object_store.is_measured):
         return {}, ""
-    url, users = settings.object_store.admin_url, {each.user: each.key for each in claims}
+    url, users = settings.object_store.admin_url, {claim.user: claim.key for claim in claims}
     try:
         replies = concurrently(lambda user: buckets_of_user(url, user, RUN_SECONDS), users)
         found = [bucket for reply in replies for bucket in reply if bucket.owner in users]
@@ -44,13 +47,15 @@ def buckets_of(claims: Collection[BucketClaim], settings: Settings) -> tuple[dic
     except GatewayError as error:
         return {}, str(error)
     return {
-        users[each.owner]: ClaimedBucket(each.name, each.owner, each.is_blocked, writable and each.quota is None)
-        for each in found
+        users[bucket.owner]: ClaimedBucket(
+            bucket.name, bucket.owner, bucket.is_blocked, writable and bucket.quota is None
+        )
+        for bucket in found
     }, ""
 
 
 def keys_of(users: Collection[str], settings: Settings) -> dict[str, int | None]:
-    """How many keys each S3 user has, where the gateway says."""
+    """How many keys each S3 user has. A count is None if the gateway does not give it."""
     if not settings.object_store.is_measured:
         return {}
     counts = concurrently(lambda user: count_keys(settings.object_store.admin_url, user, RUN_SECONDS), users)
@@ -58,26 +63,31 @@ def keys_of(users: Collection[str], settings: Settings) -> dict[str, int | None]
 
 
 def mark_blocked_buckets(index: WorkloadIndex, settings: Settings) -> None:
-    """Finds a block that no S3 user has the mark of, as an earlier release may have left."""
+    """Marks every blocked bucket in the index. This also finds a block that no S3 user's annotations mention."""
+    if not (index.claims and settings.object_store.is_measured):
+        return
     with suppress(GatewayError):
-        is_asked = index.claims and settings.object_store.is_measured
-        for each in read_buckets(settings.object_store.admin_url, RUN_SECONDS) if is_asked else ():
-            if each.is_blocked and each.owner in index.claims:
-                index.mark(ObjectKey(kinds.BUCKET, index.claims[each.owner], each.name))
+        for bucket in read_buckets(settings.object_store.admin_url, RUN_SECONDS):
+            if bucket.is_blocked and bucket.owner in index.claims:
+                index.mark(ObjectKey(kinds.BUCKET, index.claims[bucket.owner], bucket.name))
 
 
 def blocks_by_namespace(cluster: Cluster, settings: Settings) -> dict[str, set[bool]]:
-    """For each namespace with claims, whether each of their buckets is blocked."""
-    users = {(claim := BucketClaim(kinds.BUCKET_CLAIM, each)).user: claim.key for each in _claims(cluster, [""])}
+    """For each namespace with claims, a set with True if a claimed bucket is blocked, and False if one is not."""
+    claims = [BucketClaim(kinds.BUCKET_CLAIM, manifest) for manifest in _claims(cluster, [""])]
+    users = {claim.user: claim.key for claim in claims}
     found = defaultdict(set)
-    for each in read_buckets(settings.object_store.admin_url, REPORT_SECONDS):
-        if (key := users.get(each.owner)) and key.name not in names.PLATFORM_CLAIMS:
-            found[key.namespace].add(each.is_blocked)
+    for bucket in read_buckets(settings.object_store.admin_url, REPORT_SECONDS):
+        if (key := users.get(bucket.owner)) and key.name not in names.PLATFORM_CLAIMS:
+            found[key.namespace].add(bucket.is_blocked)
     return found
 
 
 def over_storage(name: str, used: Quantity | None, entitlement: Entitlement | None) -> str:
-    """The gateway limits each user by itself, so claims can take an organization past its plan."""
+    """A warning if the organization stores more than its plan allows, or else "".
+
+    The gateway limits each S3 user separately, and each claim has its own user, so their total can pass the plan.
+    """
     allowed = entitlement.object_storage if entitlement and entitlement.state.paying else None
     if used is None or allowed is None or used <= allowed:
         return ""
@@ -85,20 +95,21 @@ def over_storage(name: str, used: Quantity | None, entitlement: Entitlement | No
 
 
 def _storage(cluster: Cluster, buckets: list[Bucket], namespaces: Mapping[str, Collection[str]]) -> dict[str, Quantity]:
-    by_name, by_owner = {each.name: each for each in buckets}, defaultdict(set)
-    for each in buckets:
-        by_owner[each.owner].add(each)
+    by_name, by_owner = {bucket.name: bucket for bucket in buckets}, defaultdict(set)
+    for bucket in buckets:
+        by_owner[bucket.owner].add(bucket)
     claimed: defaultdict[str, set[Bucket]] = defaultdict(set)
     for claim in _claims(cluster, next(iter(namespaces.values())) if len(namespaces) == 1 else [""]):
         namespace = claim["metadata"]["namespace"]
         claimed[namespace] |= by_owner[BucketClaim(kinds.BUCKET_CLAIM, claim).user]
-        bucket = by_name.get(str(dig(claim, "spec", "bucketName")))
-        if bucket and dig(claim, "status", "phase") not in ("Pending", "Failed"):
-            claimed[namespace].add(bucket)
-    return {
-        name: Quantity.of(sum(each.size for each in by_owner[name].union(*map(claimed.__getitem__, own))), binary=True)
-        for name, own in namespaces.items()
-    }
+        named_bucket = by_name.get(str(dig(claim, "spec", "bucketName")))
+        if named_bucket and dig(claim, "status", "phase") not in ("Pending", "Failed"):
+            claimed[namespace].add(named_bucket)
+    used = {}
+    for name, own_namespaces in namespaces.items():
+        own_buckets = by_owner[name].union(*(claimed[namespace] for namespace in own_namespaces))
+        used[name] = Quantity.of(sum(bucket.size for bucket in own_buckets), binary=True)
+    return used
 
 
 def _claims(cluster: Cluster, scopes: Collection[str]) -> list[Manifest]:

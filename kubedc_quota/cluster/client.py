@@ -47,7 +47,7 @@ _INSTALL = {
 
 
 class Refusal(Enum):
-    """Why the API server refused. Its status says that only in words, and here alone are they read."""
+    """Why the API server refused. The reply gives the reason only in English, which only these patterns read."""
 
     NO_RIGHT = r' cannot \w+ resource "'
     HNC_IS_DOWN = r'failed calling webhook "[^"]*hnc\.x-k8s\.io"'
@@ -77,19 +77,19 @@ class ConflictError(ClusterError):
 class Query:
     kind: Kind
     namespace: str = ""
-    """Empty for all of them."""
+    """Empty for all namespaces."""
     name: str = ""
     labels: str = ""
     fields: str = ""
     metadata_only: bool = False
     trim: Callable[[Manifest], Manifest] | None = None
-    """Applied to each object as it arrives, so that what is not needed is never held."""
+    """Applied to each object as it arrives, so that fields that are not needed are never kept in memory."""
     keeps: Callable[[Manifest], bool] | None = None
-    """Which of them a mirror holds, where not all."""
+    """Chooses the objects that a mirror keeps. With None, the mirror keeps every object."""
     at_most: int = 0
-    """With a number, only a first page of that size."""
+    """If this is not 0, only one page of this size is read."""
     optional: bool = False
-    """Whether a run does without it where the kind is not installed, or it may not be listed."""
+    """Whether a run goes on without this list if the kind is not installed, or if listing it is forbidden."""
 
     @property
     def selectors(self) -> dict[str, str]:
@@ -107,7 +107,7 @@ class Cluster:
 
     @classmethod
     def connect(cls, context: str = "", expected_uid: str = "") -> Self:
-        """Reach the cluster, and make sure that it is the one meant: its kube-system namespace has that UID."""
+        """Connects to the cluster. With `expected_uid`, refuses a cluster whose kube-system has another UID."""
         from kubedc_quota.cluster.transport import Transport
 
         cluster = cls(Transport(context))
@@ -121,32 +121,36 @@ class Cluster:
         return cluster
 
     def within(self, seconds: float) -> Self:
-        """The same cluster, where each request gives up after this long, retries included."""
+        """A client for the same cluster, whose requests each give up after `seconds`, retries included."""
         limited = copy.copy(self)
         limited._timeout = seconds
         return limited
 
     def now(self) -> datetime:
-        """The time to decide by: this machine's, unless it is far from the API server's."""
+        """The time that decisions use: this machine's, unless that is far from the API server's time."""
         ours, theirs = datetime.now(UTC), self.server_time()
         return theirs if theirs and abs(theirs - ours) > MAX_CLOCK_SKEW else ours
 
     def clock_warning(self) -> str:
-        if (skew := datetime.now(UTC) - self.now()) and abs(skew) > MAX_CLOCK_SKEW:
+        skew = datetime.now(UTC) - self.now()
+        if abs(skew) > MAX_CLOCK_SKEW:
             side = "ahead of" if skew > timedelta() else "behind"
             return f"This machine's clock is more than five minutes {side} the API server's, which is used. Correct it."
         return ""
 
     def server_time(self) -> datetime | None:
-        """It asks again once the last reply is old, which also shows a monotonic clock that has jumped."""
+        """The API server's time: the `Date` of its last reply, plus the time since.
+
+        If that reply is old, the server is asked again. This also corrects for a jump of the monotonic clock.
+        """
         if (last := self.transport.last_date) and not 0 <= time.monotonic() - last[1] < _DATE_SECONDS:
             with suppress(ClusterError):
                 self.within(FIRST_CONTACT_SECONDS).get(ObjectKey(kinds.NAMESPACE, "", "kube-system"))
         with suppress(ValueError):
             if last := self.transport.last_date:
-                return parsedate_to_datetime(last[0]).replace(tzinfo=UTC) + timedelta(
-                    seconds=time.monotonic() - last[1]
-                )
+                date, received_at = last
+                elapsed = timedelta(seconds=time.monotonic() - received_at)
+                return parsedate_to_datetime(date).replace(tzinfo=UTC) + elapsed
         return None
 
     def get(self, key: ObjectKey) -> Manifest | None:
@@ -164,12 +168,12 @@ class Cluster:
         except ClusterError as error:
             if error.status != HTTPStatus.GONE:
                 raise
-            # That moment expired between two pages. A list in one piece cannot.
+            # The API server dropped the list's snapshot between two pages. That cannot happen to an unpaged list.
             items = self._page(query, query.selectors)["items"]
         yield from items
 
     def pages(self, query: Query) -> Iterator[Manifest]:
-        """Each is read when asked for. If one raises with status 410, drop the earlier ones and start again."""
+        """Reads each page when it is asked for. After an error with status 410, drop all pages and start again."""
         parameters = {**query.selectors, "limit": str(query.at_most or PAGE_SIZE)}
         while True:
             yield (page := self._page(query, parameters))
@@ -180,7 +184,7 @@ class Cluster:
     def _page(self, query: Query, parameters: dict[str, str]) -> Manifest:
         accept = _METADATA_ONLY if query.metadata_only else _JSON
         page = self._request("GET", ObjectKey(query.kind, query.namespace, ""), parameters, accept=accept)
-        # An empty list may have no items, as on Kubernetes 1.30. Any other JSON must not pass for one.
+        # An empty list may lack `items`, as on Kubernetes 1.30, so `metadata` is what tells a list from other JSON.
         if not isinstance(page.get("metadata"), dict):
             raise self._unreachable(_NOT_KUBERNETES)
         page["items"] = [query.trim(item) if query.trim else item for item in page.get("items") or ()]
@@ -218,7 +222,7 @@ class Cluster:
         return self._request("PATCH", key, options, body, content="application/apply-patch+yaml")
 
     def delete(self, key: ObjectKey, *, uid: str = "", dry_run: bool = False) -> None:
-        """With `uid`, only that very object. One that is already gone is no error."""
+        """With `uid`, deletes the object only if it has that UID. An object that is already gone is not an error."""
         options = {"preconditions": {"uid": uid} if uid else None, "dryRun": ["All"] if dry_run else None}
         try:
             self._request("DELETE", key, body=options)
@@ -227,13 +231,13 @@ class Cluster:
                 raise
 
     def evict(self, pod: ObjectKey, uid: str) -> None:
-        """Only the pod with that UID. A PodDisruptionBudget refuses with status 429."""
+        """Evicts the pod only if it has that UID. A PodDisruptionBudget refuses with status 429."""
         options = {"deleteOptions": {"preconditions": {"uid": uid}}}
         body = {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod.name}, **options}
         self._request("POST", pod, body=body, subresource="/eviction")
 
     def start_machine(self, machine: ObjectKey) -> None:
-        """As `virtctl start` does. KubeVirt refuses with status 409 while the machine has an instance."""
+        """Starts a VirtualMachine as `virtctl start` does. KubeVirt answers 409 while the machine has an instance."""
         key = machine._replace(kind=kinds.MACHINE_START._replace(plural=machine.kind.plural))
         with self._reaching():
             # The reply has no body.
@@ -260,10 +264,8 @@ class Cluster:
                 method, _path(key, parameters) + subresource, headers, payload, self._timeout
             )
         if status >= HTTPStatus.MULTIPLE_CHOICES:
-            verb = {"GET": "read" if key.name else "list", "POST": "evict" if subresource else "create"}.get(
-                method, method.lower()
-            )
-            raise self._failure(verb, key, status, reply)
+            verbs = {"GET": "read" if key.name else "list", "POST": "evict" if subresource else "create"}
+            raise self._failure(verbs.get(method, method.lower()), key, status, reply)
         return self._decode(reply)
 
     @contextmanager
@@ -275,7 +277,7 @@ class Cluster:
         except ClusterError:
             raise
         except CannotRunError as error:
-            # Credentials can fail at any request, and a long-running caller outlives only a ClusterError.
+            # Credentials can fail at any request, and long-running callers recover only from a ClusterError.
             raise UnreachableError(str(error)) from None
 
     def _decode(self, reply: bytes) -> Manifest:
@@ -300,7 +302,7 @@ class Cluster:
             return NotInstalledError(f"The cluster has no CRD {key.kind.resource}. {fix}", status)
         if status == HTTPStatus.CONFLICT:
             return ConflictError(message, status)
-        refusal = next((each for each in Refusal if re.search(each.value, detail)), None)
+        refusal = next((known for known in Refusal if re.search(known.value, detail)), None)
         if status == HTTPStatus.UNAUTHORIZED:
             message += " Renew the credentials in the kubeconfig."
         elif refusal is Refusal.NO_RIGHT:
@@ -309,7 +311,8 @@ class Cluster:
 
 
 def concurrently(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    if len(jobs := list(items)) <= 1:
+    jobs = list(items)
+    if len(jobs) <= 1:
         return list(map(work, jobs))
     with ThreadPoolExecutor(CONCURRENCY) as pool:
         return list(pool.map(work, jobs))

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import urllib3
 from urllib3.util import Url, parse_url
 
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.cluster.proxies import proxy_for
 
 _CONNECTIONS = 64
@@ -36,7 +36,7 @@ class _SharedContext(ssl.SSLContext):
 class Connections:
     """Safe to share between threads."""
 
-    def __init__(self, cluster: Entry, user: Entry) -> None:
+    def __init__(self, cluster: ConfigEntry, user: ConfigEntry) -> None:
         self._cluster, self._user = cluster, user
         url = _address_of(cluster)
         self._proxy = proxy_for(cluster, url)
@@ -47,19 +47,19 @@ class Connections:
         """What goes before each request's path."""
 
     def pool(self, certificate: str) -> urllib3.HTTPConnectionPool:
-        """A connection keeps the client certificate that it was opened with, so a new one gets a new pool."""
+        """A connection keeps the client certificate that it was opened with, so a new certificate gets a new pool."""
         latest = self._latest
         if latest is None or latest[0] != certificate:
             latest = self._latest = certificate, self._manager(certificate).connection_from_url(self.server)
         return latest[1]
 
     def _manager(self, certificate: str) -> urllib3.PoolManager:
-        # Under load, wait for a connection: opening one costs more than the request.
+        # Under load, wait for a free connection: opening another costs more than the request does.
         options: dict[str, Any] = {"maxsize": _CONNECTIONS, "block": True}
         if self.encrypted:
-            context = self._trust()
+            context = self._ssl_context()
             if certificate:
-                self._identify(context, certificate)
+                self._load_client_certificate(context, certificate)
             name = self._cluster.get("tls-server-name", str) or None
             options |= {"ssl_context": context, "cert_reqs": context.verify_mode, "server_hostname": name}
         if (proxy := self._proxy) is None:
@@ -67,7 +67,7 @@ class Connections:
         if proxy.scheme not in ("http", "https"):
             return self._socks(proxy, options)
         if proxy.scheme == "https":
-            options["proxy_ssl_context"] = self._trust()
+            options["proxy_ssl_context"] = self._ssl_context()
             options["proxy_ssl_context"].load_default_certs()
         headers = urllib3.make_headers(proxy_basic_auth=proxy.auth and unquote(proxy.auth, "latin-1"))
         return urllib3.ProxyManager(proxy._replace(auth=None).url, proxy_headers=headers, **options)
@@ -78,11 +78,11 @@ class Connections:
                 from urllib3.contrib.socks import SOCKSProxyManager
         except ImportError:
             raise self._cluster.error("a SOCKS proxy needs another package. Run `pip install PySocks`.") from None
-        name, _, password = (unquote(each) for each in (proxy.auth or "").partition(":"))
-        # With the h, the proxy looks the server's name up, as it does for client-go.
+        name, _, password = (unquote(part) for part in (proxy.auth or "").partition(":"))
+        # With socks5h, the proxy resolves the server's name, as it does for client-go.
         return SOCKSProxyManager(f"socks5h://{proxy.host}:{proxy.port or 1080}", name, password, **options)
 
-    def _trust(self) -> ssl.SSLContext:
+    def _ssl_context(self) -> ssl.SSLContext:
         cluster, context = self._cluster, _SharedContext(ssl.PROTOCOL_TLS_CLIENT)
         context.set_alpn_protocols(["http/1.1"])
         # Like Go, trust a listed certificate even if it is not a root.
@@ -102,9 +102,9 @@ class Connections:
             context.load_default_certs()
         return context
 
-    def _identify(self, context: ssl.SSLContext, certificate: str) -> None:
+    def _load_client_certificate(self, context: ssl.SSLContext, certificate: str) -> None:
         try:
-            # OpenSSL takes a key only from a file. The folder is private, and gone at once.
+            # OpenSSL takes a key only from a file. The folder is private, and is deleted at once.
             with tempfile.TemporaryDirectory() as folder:
                 (file := Path(folder, "client.pem")).write_bytes(certificate.encode())
                 context.load_cert_chain(file, password="")
@@ -116,7 +116,7 @@ class Connections:
             raise self._user.error(message) from None
 
 
-def _address_of(cluster: Entry) -> Url:
+def _address_of(cluster: ConfigEntry) -> Url:
     address = cluster.get("server", str)
     try:
         url = parse_url(address if "://" in address else f"http://{address}")

@@ -1,4 +1,4 @@
-"""Who we are to the API server: a kubeconfig's user as headers and a client certificate, kept fresh."""
+"""Turns a kubeconfig's user into headers and a client certificate, and renews them when they expire."""
 
 import base64
 import math
@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from urllib.parse import quote
 
 from kubedc_quota.cluster import plugins
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.errors import CannotRunError
 
-# The kubelet replaces a pod's token at least two minutes before it ends.
+# The kubelet replaces a pod's token at least two minutes before it expires.
 REREAD_SECONDS = 60
 
 
@@ -21,21 +21,21 @@ REREAD_SECONDS = 60
 class Credential:
     authorization: str = field(default="", repr=False)
     certificate: str = field(default="", repr=False)
-    """PEM, with its key."""
+    """The client certificate followed by its key, in PEM."""
     expires: float = field(default=math.inf, compare=False)
 
 
 class Credentials:
     """Safe to share between threads."""
 
-    def __init__(self, cluster: Entry, user: Entry, clock: Callable[[], float] = time.time) -> None:
+    def __init__(self, cluster: ConfigEntry, user: ConfigEntry, clock: Callable[[], float] = time.time) -> None:
         self._cluster, self._user, self._clock = cluster, user, clock
         self._current: Credential | None = None
         self._token = user.get("token", str).strip()
         self._lock = threading.Lock()
 
     def current(self, rejected: Credential | None = None) -> Credential:
-        """Of the threads that report the same `rejected` one, only the first fetches another."""
+        """If several threads report the same `rejected` credential, only the first fetches a new credential."""
         with self._lock:
             if self._current is None or self._current is rejected or self._clock() >= self._current.expires:
                 self._current = self._fetch()
@@ -43,7 +43,7 @@ class Credentials:
 
     def _fetch(self) -> Credential:
         authorization, certificate = self._authorization(), self._certificate()
-        # As in client-go, credentials that are written down win over a plugin.
+        # As in client-go, a token, password or certificate in the kubeconfig wins over an exec plugin.
         if authorization or certificate or self._user.fields.get("exec") is None:
             return Credential(authorization, certificate, self._clock() + REREAD_SECONDS)
         token, certificate, expires = plugins.run_exec(self._user.child("exec"), self._cluster)
@@ -63,7 +63,7 @@ class Credentials:
         return self._bearer(self._token)
 
     def _read_token(self) -> None:
-        """A file that is being replaced may be missing or empty for a moment. The last token then stands."""
+        """A file that is being replaced may be missing or empty for a moment. The previous token is then kept."""
         try:
             self._token = self._user.file("tokenFile").strip() or self._token
         except CannotRunError:
@@ -73,7 +73,7 @@ class Credentials:
             raise self._user.error("the file that tokenFile names is empty. Write the token to it.")
 
     def _bearer(self, token: str) -> str:
-        # The HTTP library would refuse it too, and quote it.
+        # The HTTP library would refuse such a token too, but its error would quote the token.
         if not (token.isascii() and token.isprintable()):
             raise self._user.error("the token has a line break or another character that no token has. Get a new one.")
         return token and f"Bearer {token}"
@@ -91,19 +91,19 @@ class Credentials:
             return self._current.certificate
 
 
-def impersonation(user: Entry) -> list[tuple[str, str]]:
-    """The headers for `as` and its companions. A name may come more than once."""
+def impersonation(user: ConfigEntry) -> list[tuple[str, str]]:
+    """The headers for the user's `as`, `as-uid`, `as-groups` and `as-user-extra`. A header may be repeated."""
     extra = user.child("as-user-extra")
     headers = [
         *(("Impersonate-Uid", uid) for uid in [user.get("as-uid", str)] if uid),
         *(("Impersonate-Group", group) for group in user.texts("as-groups")),
-        *((f"Impersonate-Extra-{quote(str(key), safe='')}", each) for key in extra.fields for each in extra.texts(key)),
+        *((f"Impersonate-Extra-{quote(str(key), safe='')}", text) for key in extra.fields for text in extra.texts(key)),
     ]
     if name := user.get("as", str):
         headers.append(("Impersonate-User", name))
     elif headers:
         raise user.error("has as-uid, as-groups or as-user-extra, but no `as`. Name the user to act as.")
     if any(re.search(r"[\x00-\x1f\x7f]", value) for _, value in headers):
-        raise user.error("a value of `as` or its companions has a line break or control character. Remove it.")
+        raise user.error("as, as-uid, as-groups or as-user-extra has a line break or control character. Remove it.")
     # The server reads UTF-8, and the HTTP library writes Latin-1.
     return [(header, value.encode().decode("latin-1")) for header, value in headers]

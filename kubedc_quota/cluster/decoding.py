@@ -1,6 +1,7 @@
-"""Parses the API server's replies. It stores whatever a tenant puts in `managedFields`, and that must stop no reader.
+"""Parses the API server's replies.
 
-So every entry gets a manager, what nests too deeply is cut off, and such an object is marked as in doubt.
+The API server stores whatever a tenant puts in `managedFields`, and a malformed object must not stop a run. So an entry
+with no manager gets an empty one, values that nest too deeply are cut off, and the object is marked with `DOUBT`.
 """
 
 import re
@@ -12,7 +13,7 @@ from kubedc_quota.quota.kinds import Manifest
 from kubedc_quota.quota.objects import DOUBT
 
 MAX_FIELDS_DEPTH = 20
-"""Real ones reach 14. Our own objects pass through Pulumi's protobuf, which gives up at 33."""
+"""Real `fieldsV1` values nest 14 deep at most. Our own objects pass through Pulumi's protobuf, which fails at 33."""
 MAX_DEPTH = 100
 
 _ABOVE_FIELDS = 4
@@ -20,14 +21,14 @@ _NEXT_BRACKET = re.compile(rb'(?:"(?:[^"\\]++|\\.)*+"|[^"\[\]{}]++)*+([\[\]{}])'
 
 
 def decode(reply: bytes) -> Manifest:
-    """An object, a list or a watch event. Raises ValueError or TypeError for anything else."""
+    """Parses an object, a list or a watch event. Raises ValueError or TypeError for anything else."""
     try:
         found = dict(orjson.loads(reply))
     except orjson.JSONDecodeError:
         found = dict(orjson.loads(_shallow(reply)))
-    for each in found.get("items") or [found.get("object") or found]:
-        if isinstance(each, dict) and isinstance(each.get("metadata"), dict):
-            _make_safe(each)
+    for manifest in found.get("items") or [found.get("object") or found]:
+        if isinstance(manifest, dict) and isinstance(manifest.get("metadata"), dict):
+            _make_safe(manifest)
     return found
 
 
@@ -58,19 +59,21 @@ def _nests_deeper(value: object, depth: int) -> bool:
 
 def _cut(value: Any, depth: int) -> Any:
     if isinstance(value, dict):
-        return {key: _cut(each, depth - 1) for key, each in value.items() if depth}
-    return [_cut(each, depth - 1) for each in value if depth] if isinstance(value, list) else value
+        return {key: _cut(child, depth - 1) for key, child in value.items() if depth}
+    return [_cut(child, depth - 1) for child in value if depth] if isinstance(value, list) else value
 
 
 def _shallow(text: bytes) -> bytes:
-    """The same JSON with its deepest containers emptied, for a parser that gives up at 1,024."""
+    """The same JSON with its deepest lists and maps emptied, because orjson refuses a depth beyond 1,024."""
     parts, kept_from, depth, position = [], 0, 0, 0
     while bracket := _NEXT_BRACKET.match(text, position):
-        position, opens = bracket.end(), bracket[1] in b"[{"
-        depth += opens
-        if depth == 2 * MAX_DEPTH and opens:
-            parts.append(text[kept_from:position])
-        elif depth == 2 * MAX_DEPTH:
-            kept_from = position - 1
-        depth -= not opens
+        position = bracket.end()
+        if bracket[1] in b"[{":
+            depth += 1
+            if depth == 2 * MAX_DEPTH:
+                parts.append(text[kept_from:position])
+        else:
+            if depth == 2 * MAX_DEPTH:
+                kept_from = position - 1
+            depth -= 1
     return b"".join([*parts, text[kept_from:]])

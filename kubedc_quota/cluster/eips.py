@@ -10,31 +10,36 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 
 
 def is_public(eip: Manifest) -> bool:
-    """One with no type gets the platform's default, which may be public. A child has no address of its own."""
-    sort = dig(eip, "spec", "externalNetworkType")
-    return bool(eip) and (sort == "public" or not (sort or dig(eip, "spec", "childRef")))
+    """An EIp with no type counts as public, because it gets the platform's default type, which may be public.
+
+    The exception is an untyped EIp with a `childRef`, which has no address of its own.
+    """
+    network_type = dig(eip, "spec", "externalNetworkType")
+    if network_type:
+        return bool(network_type == "public")
+    return bool(eip) and not dig(eip, "spec", "childRef")
 
 
 def namespaces_of(cluster: Cluster, organization: str) -> list[str]:
-    """Its own namespace, also before HNC has labelled it, and those of its projects."""
-    below = (each["metadata"]["name"] for each in cluster.list(namespaces_under(organization)))
+    """The organization's own namespace, even before HNC has labelled it, and the namespaces of its projects."""
+    below = (namespace["metadata"]["name"] for namespace in cluster.list(namespaces_under(organization)))
     return sorted({organization, *below})
 
 
 def public_eips_in(cluster: Cluster, namespaces: Iterable[str]) -> list[ObjectKey]:
-    """One LIST per namespace, where "" is all of them. Raises NotInstalledError without Kube-DC's CRD."""
+    """Makes one LIST per namespace; "" means all namespaces. Raises NotInstalledError without Kube-DC's CRD."""
 
     def read(namespace: str) -> list[ObjectKey]:
-        return [ObjectKey.of(each, kinds.EIP) for each in cluster.list(Query(kinds.EIP, namespace)) if is_public(each)]
+        return [ObjectKey.of(eip, kinds.EIP) for eip in cluster.list(Query(kinds.EIP, namespace)) if is_public(eip)]
 
     return [key for found in concurrently(read, namespaces) for key in found]
 
 
 def public_eips_of(cluster: Cluster, organization: str) -> list[ObjectKey]:
-    """The requests grow with its projects, never with the fleet."""
+    """The number of requests grows with the organization's projects, and not with the fleet."""
     return public_eips_in(cluster, namespaces_of(cluster, organization))
 
 
 def count_public_eips(cluster: Cluster, namespaces: Namespaces) -> Counter[str]:
-    """For the whole fleet: how many are in or under each namespace."""
+    """How many public EIps are in or under each namespace of the cluster."""
     return Counter(name for key in public_eips_in(cluster, [""]) for name in namespaces.lineage(key.namespace))

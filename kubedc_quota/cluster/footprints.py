@@ -1,4 +1,4 @@
-"""Reads what organizations hold: pods, volume claims and public addresses."""
+"""Reads what organizations use: pods, volume claims, public addresses and S3 storage."""
 
 import re
 from collections import defaultdict
@@ -20,14 +20,15 @@ from kubedc_quota.quota.settings import Settings
 
 
 def _trim(manifest: Manifest) -> Manifest:
-    """A large cluster's pods would otherwise all be held whole."""
+    """Drops the fields that are not needed. Otherwise every pod of a large cluster would be in memory in full."""
     metadata, spec = manifest["metadata"], mapping_at(manifest, "spec")
     metadata.pop("managedFields", None)
     if "containers" in spec:
         spec = {key: spec[key] for key in ("containers", "initContainers", "resources") if key in spec}
-        for side in ("containers", "initContainers"):
-            spec[side] = [
-                {key: each.get(key) for key in ("name", "resources", "restartPolicy")} for each in spec.get(side, ())
+        for field in ("containers", "initContainers"):
+            spec[field] = [
+                {key: container.get(key) for key in ("name", "resources", "restartPolicy")}
+                for container in spec.get(field, ())
             ]
     return {"metadata": metadata, "spec": spec}
 
@@ -47,17 +48,19 @@ def read_footprints(
     with_s3: Container[str] | None = None,
     among: int = 0,
 ) -> dict[str, Footprint]:
-    """By organization, given the namespaces of each. What this identity may not read is unknown.
+    """Each organization's footprint. `namespaces` lists each organization's namespaces.
 
-    `with_s3` names those whose S3 use matters, where not everyone's does. `among` is as for `scopes_of`.
+    A kind that this identity may not read is reported as unknown. `with_s3` names the organizations whose S3 usage
+    is read; None means all of them. `among` is how many namespaces the cluster has.
     """
-    wanted = {each for found in namespaces.values() for each in found}
+    wanted = {namespace for found in namespaces.values() for namespace in found}
     scopes = wanted if len(namespaces) == 1 else scopes_of(wanted, among)
     found: defaultdict[tuple[Kind, str], list[Pod | tuple[ObjectKey, Quantity]]] = defaultdict(list)
 
     def read(query: Query) -> bool:
         for manifest in cluster.list(query):
-            if (key := ObjectKey.of(manifest, query.kind)).namespace in wanted:
+            key = ObjectKey.of(manifest, query.kind)
+            if key.namespace in wanted:
                 found[key.kind, key.namespace] += _usage_in(key, manifest)
         return True
 
@@ -70,17 +73,17 @@ def read_footprints(
 
     def footprint(name: str, own: Collection[str]) -> Footprint:
         def listed(*of: Kind) -> list[Pod | tuple[ObjectKey, Quantity]]:
-            return [each for kind in of for namespace in sorted(own) for each in found.get((kind, namespace), ())]
+            return [usage for kind in of for namespace in sorted(own) for usage in found.get((kind, namespace), ())]
 
         def amounts(*of: Kind) -> dict[ObjectKey, Quantity]:
-            return {each[0]: each[1] for each in listed(*of) if not isinstance(each, Pod)}
+            return {usage[0]: usage[1] for usage in listed(*of) if not isinstance(usage, Pod)}
 
         used = {} if kinds.EIP in hidden else {PUBLIC_IPS: Quantity.of(len(listed(kinds.EIP)))}
         return Footprint(
             used | ({OBJECT_STORAGE: stored[name]} if name in stored else {}),
             None if kinds.CLAIM in hidden else amounts(kinds.CLAIM),
-            None if kinds.POD in hidden else [each for each in listed(kinds.POD) if isinstance(each, Pod)],
-            [each for each in listed(*_TEMPLATES) if isinstance(each, Pod)],
+            None if kinds.POD in hidden else [usage for usage in listed(kinds.POD) if isinstance(usage, Pod)],
+            [usage for usage in listed(*_TEMPLATES) if isinstance(usage, Pod)],
             list(amounts(kinds.SERVICE, kinds.EIP)),
             sees_services=kinds.SERVICE not in hidden,
             blind_spot=" ".join(filter(None, [unseen, trouble if name in asked else ""])),
@@ -104,5 +107,6 @@ def _usage_in(key: ObjectKey, manifest: Manifest) -> Iterator[Pod | tuple[Object
             yield pod_of(key, manifest["spec"]["jobTemplate"]["spec"]["template"])
     elif names.SAVED_REPLICAS in annotations_of(manifest):
         yield pod_of(key, manifest["spec"]["template"])
-        if re.fullmatch(r"[0-9]{1,10}", saved := annotations_of(manifest)[names.SAVED_REPLICAS]):
+        saved = annotations_of(manifest)[names.SAVED_REPLICAS]
+        if re.fullmatch(r"[0-9]{1,10}", saved):
             yield key, Quantity.of(int(saved))

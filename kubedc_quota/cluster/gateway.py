@@ -16,10 +16,13 @@ ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE = "KUBEDC_QUOTA_S3_ACCESS_KEY", "KUBEDC
 CACHE_SECONDS = 30
 MAX_REPLY_BYTES = 256 * 2**20
 
-# Usage never comes from /admin/user, which lags.
+# Usage is read from /admin/bucket, because the figures of /admin/user lag behind.
 _PATH, _QUERY = "/admin/bucket", "format=json&stats=true"
 _BLOCK = (1024, 0)
-"""No object fits. The odd size tells our block from an administrator's, as nothing else can be marked."""
+"""The bucket quota that blocks uploads: 1,024 bytes and no objects.
+
+A bucket quota cannot carry a label, so the unusual size is what tells our block from an administrator's quota.
+"""
 
 
 class GatewayError(CannotRunError):
@@ -32,7 +35,7 @@ class Bucket(NamedTuple):
     size: int
     """In bytes, as the quota counts them."""
     quota: tuple[int, int] | None = None
-    """Its own limits in bytes and objects."""
+    """The bucket's own limits, in bytes and in objects. None if it has no quota of its own."""
 
     @property
     def is_blocked(self) -> bool:
@@ -41,13 +44,13 @@ class Bucket(NamedTuple):
 
 _answers: dict[str, tuple[float, list[Bucket] | str]] = {}
 _writable: dict[str, tuple[float, bool]] = {}
-_silent: dict[str, tuple[float, str]] = {}
-_asking = threading.Lock()
+_timed_out: dict[str, tuple[float, str]] = {}
+_answers_lock = threading.Lock()
 
 
 def read_buckets(admin_url: str, seconds: float) -> list[Bucket]:
-    """A failure is cached like an answer, so a gateway that is down is not waited for again and again."""
-    with _asking:
+    """Every bucket. A failure is cached like an answer, so that callers do not each wait for a gateway that is down."""
+    with _answers_lock:
         if admin_url not in _answers or time.monotonic() - _answers[admin_url][0] > CACHE_SECONDS:
             answer: list[Bucket] | str
             try:
@@ -62,13 +65,16 @@ def read_buckets(admin_url: str, seconds: float) -> list[Bucket]:
 
 
 def buckets_of_user(admin_url: str, user: str, seconds: float) -> list[Bucket]:
-    """The list of every bucket reads each in turn, and so can take far longer than a payment may wait."""
+    """One user's buckets. `read_buckets` has the gateway read every bucket, which is too slow for a payment."""
     status, body = _about_user(admin_url, _PATH, _QUERY, user, seconds)
     return [] if status == HTTPStatus.NOT_FOUND and b"NoSuch" in body else _buckets(admin_url, status, body)
 
 
 def count_keys(admin_url: str, user: str, seconds: float) -> int | None:
-    """None where the gateway does not say, as to keys without users=read. Its reply has secrets, and is not kept."""
+    """How many keys the user has, or None if the gateway does not say, as when our own user lacks users=read.
+
+    The reply contains secret keys, so it is never cached.
+    """
     try:
         status, body = _about_user(admin_url, "/admin/user", "format=json", user, seconds)
         return len(orjson.loads(body)["keys"]) if status == HTTPStatus.OK else None
@@ -77,20 +83,23 @@ def count_keys(admin_url: str, user: str, seconds: float) -> int | None:
 
 
 def _about_user(admin_url: str, path: str, query: str, user: str, seconds: float) -> tuple[int, bytearray]:
-    """A gateway that has just not answered is not waited for again, user after user."""
-    if (last := _silent.get(admin_url)) and time.monotonic() - last[0] < CACHE_SECONDS:
+    """After one timeout, fails at once for a while, so that a run does not wait as long for every user."""
+    if (last := _timed_out.get(admin_url)) and time.monotonic() - last[0] < CACHE_SECONDS:
         raise GatewayError(last[1])
     began = time.monotonic()
     try:
         return _send("GET", admin_url, f"{query}&uid={quote(user, safe='')}", seconds, path)
     except GatewayError as error:
         if time.monotonic() - began >= seconds:
-            _silent[admin_url] = time.monotonic(), str(error)
+            _timed_out[admin_url] = time.monotonic(), str(error)
         raise
 
 
 def may_set_quotas(admin_url: str, seconds: float) -> bool:
-    """The gateway checks the keys' rights before it finds that this request names no bucket."""
+    """Whether our keys may set a bucket's quota.
+
+    The request names no bucket, so it changes nothing. The gateway checks rights first, so 400 means that we have them.
+    """
     if admin_url not in _writable or time.monotonic() - _writable[admin_url][0] > CACHE_SECONDS:
         _writable[admin_url] = time.monotonic(), _send("PUT", admin_url, "quota=", seconds)[0] == HTTPStatus.BAD_REQUEST
     return _writable[admin_url][1]
@@ -100,17 +109,19 @@ def set_blocked(admin_url: str, name: str, owner: str, seconds: float, *, blocke
     size, objects = (_BLOCK[0] // 1024, _BLOCK[1]) if blocked else (-1, -1)
     limits = {"enabled": str(blocked).lower(), "max-objects": objects, "max-size-kb": size}
     query = urlencode({"bucket": name, **limits, "quota": "", "uid": owner}, quote_via=quote)
-    if (status := _send("PUT", admin_url, query, seconds)[0]) != HTTPStatus.OK:
+    status, _ = _send("PUT", admin_url, query, seconds)
+    if status != HTTPStatus.OK:
         raise GatewayError(f"{admin_url} answered {status}. Check that the keys' user has buckets=write.")
-    with _asking:
+    with _answers_lock:
         if admin_url in _answers and isinstance(known := _answers[admin_url][1], list):
             known[:] = [
-                each._replace(quota=_BLOCK if blocked else None) if each.name == name else each for each in known
+                bucket._replace(quota=_BLOCK if blocked else None) if bucket.name == name else bucket
+                for bucket in known
             ]
 
 
 def forget_buckets() -> None:
-    """For after another process has set quotas."""
+    """Clears the cached list of buckets. Call it after another process has set quotas."""
     _answers.clear()
 
 
@@ -120,7 +131,7 @@ def _buckets(admin_url: str, status: int, body: bytearray) -> list[Bucket]:
     try:
         if not isinstance(found := orjson.loads(body), list):
             raise TypeError
-        return [Bucket(str(each["bucket"]), str(each["owner"]), _size(each), _quota(each)) for each in found]
+        return [Bucket(str(entry["bucket"]), str(entry["owner"]), _size(entry), _quota(entry)) for entry in found]
     except (ValueError, TypeError, KeyError):
         raise GatewayError(f"the reply of {admin_url} is not a list of buckets. Check objectStore.adminUrl.") from None
 

@@ -1,4 +1,4 @@
-"""Keeps a second write to an HRQ from making HNC lose the first, and repairs a change that it has lost.
+"""Keeps a second write to an HRQ from making HNC lose the first, and repairs a change that HNC has lost.
 
 HNC notes new limits in memory, updates the HRQ's status, and then carries them into the namespaces. If that update
 meets a conflict, its next try finds the limits noted already, and never carries them (v1.1.0, hrqreconciler.go).
@@ -18,7 +18,11 @@ _ATTEMPTS = 8
 
 
 def await_status(cluster: Cluster, key: ObjectKey) -> None:
-    """Call it between a write of limits and one that leaves them alone. With no status, HNC may never answer."""
+    """Waits until the HRQ's status shows its current limits.
+
+    Call this between a write that changes the limits and a write that does not. An HRQ with no status at all is not
+    waited for, because HNC may never write one.
+    """
     deadline = time.monotonic() + PATIENCE_SECONDS
     while key.kind == kinds.HRQ and time.monotonic() < deadline:
         hrq = cluster.get(key) or {}
@@ -28,9 +32,10 @@ def await_status(cluster: Cluster, key: ObjectKey) -> None:
 
 
 def revisit(cluster: Cluster, key: ObjectKey) -> None:
-    """Has HNC visit the tree again. Only a change of a limit's value does that, so one moves by a byte and back.
+    """Has HNC visit the tree again. HNC does that only when a limit's value changes.
 
-    It is never a count: one more pod would be admitted meanwhile, and stay.
+    So a memory or storage limit is moved by one byte and back. A count is never moved, because one more pod could be
+    admitted in between, and would stay.
     """
     hrq = cluster.get(key)
     sizes = {
@@ -52,7 +57,7 @@ def revisit(cluster: Cluster, key: ObjectKey) -> None:
         await_status(cluster, key)
         current = cluster.get(key)
         if current is None or quantities_at(current, "spec", "hard").get(name) != moved:
-            return  # A newer write has set it.
+            return  # A newer write has set this limit.
         try:
             set_limit(current, hrq["spec"]["hard"][name])
             return

@@ -1,4 +1,4 @@
-"""What the cluster holds, by namespace, and one organization's slice of it."""
+"""The objects that were read from the cluster, by namespace, and the part of them that is one organization's."""
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Container, Iterable, Iterator, Mapping
@@ -31,7 +31,7 @@ class Inventory:
     def __init__(
         self, settings: Settings, found: Iterable[tuple[Kind, Manifest]] = (), workloads: WorkloadIndex | None = None
     ) -> None:
-        """Without `workloads`, a run on it reads none."""
+        """If `workloads` is None, a run that uses this inventory reads no workloads."""
         self.settings, self.workloads = settings, workloads
         self.namespaces = Namespaces()
         self._objects: defaultdict[str, dict[ObjectKey, Manifest]] = defaultdict(dict)
@@ -63,7 +63,7 @@ class Inventory:
         return (item for found in self._objects.values() for item in found.items() if item[0].kind != kinds.PROJECT)
 
     def has_our_quota(self, name: str) -> bool:
-        """An HRQ in a project, or one that names another organization, is a copy. It makes no organization."""
+        """Whether the namespace has our HRQ. A copy in a project, or with another organization's label, is not ours."""
         hrq = self.get(hrq_key(name))
         if hrq is None or not is_ours(hrq, self.settings.owner) or name not in self.namespaces:
             return False
@@ -74,61 +74,70 @@ class Inventory:
         return list(filter(self.has_our_quota, list(self._objects)))
 
     def owner(self, namespace: str, known: Container[str]) -> str | None:
-        """Where one organization sits under another, its namespaces are its own, also if it is in another shard."""
+        """The nearest organization at or above the namespace.
+
+        An organization that sits under another keeps its own namespaces, even if it is in another shard.
+        """
         return next(
             (name for name in self.namespaces.lineage(namespace) if name in known or self.has_our_quota(name)), None
         )
 
     def live(self, name: str, projects: Iterable[str], known: Container[str]) -> Live:
-        """`projects` are those that its entry gives a quota, and `known` is every organization."""
-        own = {each for each in self.namespaces.under(name) if each == name or self.owner(each, known) == name}
+        """One organization's objects. `projects` are its projects that have a quota; `known` is every organization."""
+        own = {
+            namespace
+            for namespace in self.namespaces.under(name)
+            if namespace == name or self.owner(namespace, known) == name
+        }
         objects = {
-            key: each
+            key: manifest
             for namespace in own
-            for key, each in self._objects.get(namespace, {}).items()
+            for key, manifest in self._objects.get(namespace, {}).items()
             if key.kind != kinds.PROJECT
         }
-        if self.settings.object_store.enabled and (user := self.get(key := s3_user_key(name, self.settings))):
-            objects[key] = user
+        user_key = s3_user_key(name, self.settings)
+        if self.settings.object_store.enabled and (user := self.get(user_key)):
+            objects[user_key] = user
         store = self.settings.object_store.namespace
-        needed = {name, store, *(names.project_namespace(name, each) for each in projects)}
-        missing = {each for each in needed if each not in self.namespaces}
-        escaped = {each for each in self.projects_of(name) - own if self._has_escaped(name, each, known)}
+        needed = {name, store, *(names.project_namespace(name, project) for project in projects)}
+        missing = {namespace for namespace in needed if namespace not in self.namespaces}
+        escaped = {namespace for namespace in self.projects_of(name) - own if self._has_escaped(name, namespace, known)}
         return Live(
             own,
             objects,
-            is_marked=self.workloads is not None and (self.workloads.is_marked(own) or self._has_notes(name)),
+            is_marked=self.workloads is not None and (self.workloads.is_marked(own) or self._has_saved_marks(name)),
             missing=missing,
             outside=(needed - missing - own - {store}) | escaped,
-            created={each: self.namespaces.created.get(each, "") for each in own},
-            under_other_quotas={each for each in own if self._has_other_quotas(name, each)},
+            created={namespace: self.namespaces.created.get(namespace, "") for namespace in own},
+            under_other_quotas={namespace for namespace in own if self._has_other_quotas(name, namespace)},
         )
 
-    def _has_notes(self, name: str) -> bool:
+    def _has_saved_marks(self, name: str) -> bool:
         """Whether our own objects say that something of the organization's is stopped or blocked."""
-        return bool(copies_on(self.get(hrq_key(name)))) or has_blocked_buckets(
-            self.get(s3_user_key(name, self.settings))
-        )
+        hrq, user = self.get(hrq_key(name)), self.get(s3_user_key(name, self.settings))
+        return bool(copies_on(hrq)) or has_blocked_buckets(user)
 
     def projects_of(self, name: str) -> set[str]:
-        """The namespaces of Kube-DC's Project objects."""
+        """The namespaces that the organization's Kube-DC Project objects name."""
         found = self._objects.get(name, {}).items()
-        return {each["spec"]["namespace"] for key, each in found if key.kind == kinds.PROJECT}
+        return {project["spec"]["namespace"] for key, project in found if key.kind == kinds.PROJECT}
 
     def shared(self, known: Container[str]) -> Live:
-        """What is no organization's."""
+        """The objects that belong to no organization."""
         objects: dict[ObjectKey, Manifest] = {}
         orphans, platform = {}, self.settings.platform_namespace
         for namespace, found in self._objects.items():
             if namespace not in self.namespaces.terminating and not self.owner(namespace, known):
-                objects |= {key: each for key, each in found.items() if key.kind not in (kinds.PROJECT, kinds.S3_USER)}
+                objects |= {
+                    key: manifest for key, manifest in found.items() if key.kind not in (kinds.PROJECT, kinds.S3_USER)
+                }
         for namespace in self.namespaces:
             if (name := self._lost_organization(namespace, known)) and self.settings.shard.includes(name):
                 orphans[namespace] = name
         return Live(objects=objects, missing={platform} - set(self.namespaces.under(platform)), orphans=orphans)
 
     def _lost_organization(self, namespace: str, known: Container[str]) -> str | None:
-        """Whose project it was, where that organization's own namespace is gone, and the quota with it."""
+        """The organization that this project belonged to, if the organization's namespace and quota are gone."""
         if "-" not in namespace or self.get(hnc_quota_key(namespace)) or self.settings.reserves(namespace):
             return None
         parents = {*self.namespaces.lineage(namespace)[1:], self.namespaces.anchors.get(namespace)}
@@ -141,7 +150,11 @@ class Inventory:
         return None
 
     def _has_escaped(self, name: str, namespace: str, known: Container[str]) -> bool:
-        """A project `corp` of `acme` spells the namespace of `acme-corp`, which is at home where it is."""
+        """Whether a project's namespace, which is outside the organization's tree, should be inside it.
+
+        A project `corp` of `acme` has the same namespace name as the organization `acme-corp`. That namespace belongs
+        to `acme-corp`, and has not escaped from `acme`.
+        """
         owner = self.owner(namespace, known)
         return namespace in self.namespaces and not (
             owner and owner != name and f"{namespace}-".startswith(f"{owner}-")
@@ -152,19 +165,22 @@ class Inventory:
         if not self.sees_every_hrq or lineage[-1] != name:
             return True
         return any(
-            key.kind == kinds.HRQ and key != hrq_key(name) for each in lineage for key in self._objects.get(each, ())
+            key.kind == kinds.HRQ and key != hrq_key(name)
+            for ancestor in lineage
+            for key in self._objects.get(ancestor, ())
         )
 
 
 def read_inventory(cluster: Cluster, settings: Settings, *, workloads: bool = True, lenient: bool = False) -> Inventory:
-    """The whole cluster. A `lenient` reader, such as a report, does without the kinds that no quota depends on."""
+    """Reads the whole cluster. With `lenient`, as for a report, a kind that no quota depends on may be unreadable."""
 
     def read(query: Query) -> Found:
         is_vital = query.kind in (kinds.NAMESPACE, kinds.HRQ, kinds.RESOURCE_QUOTA, kinds.LIMIT_RANGE)
         return listed(cluster, query, lenient=lenient and not is_vital)
 
     def read_marks() -> WorkloadIndex:
-        mark_blocked_buckets(index := read_index(cluster, settings, lenient=lenient), settings)
+        index = read_index(cluster, settings, lenient=lenient)
+        mark_blocked_buckets(index, settings)
         return index
 
     with ThreadPoolExecutor(1) as pool:
@@ -181,19 +197,21 @@ def read_inventory_of(
     workloads: bool = True,
     lenient: bool = False,
 ) -> Inventory:
-    """Only these organizations, each given with its listed projects. No request grows with the fleet."""
-    first = [each for name in organizations for each in (namespaces_under(name), replace(PROJECTS, namespace=name))]
+    """Reads only these organizations, each given with the projects in its entry. No request grows with the fleet."""
+    first = [query for name in organizations for query in (namespaces_under(name), replace(PROJECTS, namespace=name))]
     inventory = Inventory(settings, _read_all(partial(listed, cluster, query) for query in first))
     inventory.is_whole = False
     inventory.workloads = WorkloadIndex(is_complete=False, lenient=lenient) if workloads else None
     inventory.namespaces.add({"metadata": {"name": settings.object_store.namespace}})
     needed = [
         *organizations,
-        *(names.project_namespace(n, each) for n, found in organizations.items() for each in found),
-        *(each for name in organizations for each in inventory.projects_of(name)),
+        *(names.project_namespace(name, project) for name, projects in organizations.items() for project in projects),
+        *(namespace for name in organizations for namespace in inventory.projects_of(name)),
     ]
-    absent = (ObjectKey(kinds.NAMESPACE, "", each) for each in needed if not inventory.namespaces.lineage(each))
-    for kind, manifest in _read_all(partial(_got, cluster, key) for key in absent):
+    absent = (
+        ObjectKey(kinds.NAMESPACE, "", namespace) for namespace in needed if not inventory.namespaces.lineage(namespace)
+    )
+    for kind, manifest in _read_all(partial(_get, cluster, key) for key in absent):
         inventory.add(kind, manifest)
 
     def quotas_in(namespace: str) -> Found:
@@ -203,18 +221,18 @@ def read_inventory_of(
         return listed(cluster, replace(PLAN_QUOTAS, namespace=namespace))
 
     reads: list[Callable[[], Found]] = (
-        [partial(_got, cluster, writers_key(settings), optional=True)] if workloads else []
+        [partial(_get, cluster, writers_key(settings), optional=True)] if workloads else []
     )
     for name in organizations:
-        reads.append(partial(_got, cluster, eip_quota_key(name)))
+        reads.append(partial(_get, cluster, eip_quota_key(name)))
         if settings.object_store.enabled:
-            reads.append(partial(_got, cluster, s3_user_key(name, settings), optional=True))
+            reads.append(partial(_get, cluster, s3_user_key(name, settings), optional=True))
         for namespace in inventory.namespaces.under(name):
             reads.append(partial(listed, cluster, Query(kinds.RESOURCE_QUOTA, namespace)))
             reads.append(partial(quotas_in, namespace))
-            # The billing API, which reads no workloads, may get only our own.
+            # The billing API, which reads no workloads, may read only our own LimitRange.
             ours, every = limit_range_key(namespace), Query(kinds.LIMIT_RANGE, namespace)
-            reads.append(partial(listed, cluster, every) if workloads else partial(_got, cluster, ours))
+            reads.append(partial(listed, cluster, every) if workloads else partial(_get, cluster, ours))
     for kind, manifest in _read_all(reads):
         inventory.add(kind, manifest)
     return inventory
@@ -223,23 +241,30 @@ def read_inventory_of(
 def with_workloads(
     cluster: Cluster, inventory: Inventory, wanted: Mapping[str, tuple[Live, Collection[Kind]]]
 ) -> dict[str, Live]:
-    """Reads these kinds for each of these organizations, the buckets of their claims, and the keys of S3 users."""
+    """Adds the wanted kinds to each organization's `Live`, with its claims' buckets and its S3 user's key count."""
     settings, lives = inventory.settings, dict[str, Live]()
     unused = () if settings.object_store.enabled else (kinds.BUCKET_CLAIM,)
-    by_namespace = {each: {*sorts} - {*unused} for live, sorts in wanted.values() for each in live.namespaces}
+    by_namespace = {
+        namespace: {*wanted_kinds} - {*unused}
+        for live, wanted_kinds in wanted.values()
+        for namespace in live.namespaces
+    }
     index = inventory.workloads or WorkloadIndex(lenient=True)
     found = read_workloads(cluster, index, by_namespace, len(inventory.namespaces))
-    keys = keys_of([name for name, (_, sorts) in wanted.items() if kinds.S3_USER in sorts], settings)
-    for name, (live, sorts) in wanted.items():
-        if {*sorts} == {kinds.S3_USER}:
-            lives |= {} if keys.get(name) is None else {name: replace(live, s3_keys=keys[name])}
+    keys = keys_of([name for name, (_, wanted_kinds) in wanted.items() if kinds.S3_USER in wanted_kinds], settings)
+    for name, (live, wanted_kinds) in wanted.items():
+        if {*wanted_kinds} == {kinds.S3_USER}:
+            if keys.get(name) is not None:
+                lives[name] = replace(live, s3_keys=keys[name])
             continue
         copies = copies_on(live.original(hrq_key(name)))
-        own = [with_lost_marks(each, copies) for space in live.namespaces for each in found.get(space, ())]
-        own.sort(key=lambda each: each.key)
-        claims = [each for each in own if isinstance(each, BucketClaim)]
+        own = [
+            with_lost_marks(workload, copies) for namespace in live.namespaces for workload in found.get(namespace, ())
+        ]
+        own.sort(key=lambda workload: workload.key)
+        claims = [workload for workload in own if isinstance(workload, BucketClaim)]
         buckets, trouble = buckets_of(claims, settings)
-        workloads = [each for each in own if not isinstance(each, BucketClaim)]
+        workloads = [workload for workload in own if not isinstance(workload, BucketClaim)]
         lives[name] = replace(
             live,
             workloads=workloads,
@@ -263,9 +288,9 @@ def read_live(cluster: Cluster, settings: Settings, name: str, *, footprint: boo
 
 
 def _read_all(reads: Iterable[Callable[[], Found]]) -> Found:
-    return [each for found in concurrently(lambda read: read(), reads) for each in found]
+    return [item for found in concurrently(lambda read: read(), reads) for item in found]
 
 
-def _got(cluster: Cluster, key: ObjectKey, *, optional: bool = False) -> Found:
+def _get(cluster: Cluster, key: ObjectKey, *, optional: bool = False) -> Found:
     found = unless_hidden(lambda: cluster.get(key)) if optional else cluster.get(key)
     return [(key.kind, found)] if found else []

@@ -19,15 +19,15 @@ T = TypeVar("T")
 
 SERVICE_ACCOUNT = Path("/var/run/secrets/kubernetes.io/serviceaccount")
 
-# client-go takes its own default for no choice at all.
+# client-go treats a cluster with only its default address as if no cluster had been chosen.
 _DEFAULT_CLUSTER = {"server": "http://localhost:8080"}
 _SHAPES = {str: "text, in quotes", bool: "true or false", list: "a list", dict: "a map"}
 _SEE_CONTEXTS = "Check `kubectl config get-contexts`."
 
 
 @dataclass(frozen=True)
-class Entry:
-    """A map in a kubeconfig, such as one cluster or user, that knows where it came from."""
+class ConfigEntry:
+    """A map in a kubeconfig, such as one cluster or user. It knows its place in the file, for error messages."""
 
     place: str = ""
     folder: Path = Path()
@@ -37,14 +37,14 @@ class Entry:
         return CannotRunError(f"{self.place}: {message}")
 
     def get(self, key: str, shape: type[T]) -> T:
-        """What is absent or null is empty."""
+        """The value, which must have this type. An absent or null key gives the type's empty value."""
         value = self.fields.get(key)
         if value is not None and not isinstance(value, shape):
             raise self.error(f"{printable(str(key))} must be {_SHAPES[shape]}.")
         return shape() if value is None else value
 
     def texts(self, key: str) -> list[str]:
-        if not all(isinstance(each, str) for each in self.get(key, list)):
+        if not all(isinstance(item, str) for item in self.get(key, list)):
             raise self.error(f"each item of {printable(str(key))} must be {_SHAPES[str]}.")
         return self.get(key, list)
 
@@ -52,9 +52,9 @@ class Entry:
         return type(self)(f"{self.place}: {key}", self.folder, self.get(key, dict))
 
     def children(self, key: str) -> list[Self]:
-        if not all(isinstance(each, dict) for each in self.get(key, list)):
+        if not all(isinstance(item, dict) for item in self.get(key, list)):
             raise self.error(f"each item of {key} must be {_SHAPES[dict]}.")
-        return [type(self)(f"{self.place}: {key}", self.folder, each) for each in self.get(key, list)]
+        return [type(self)(f"{self.place}: {key}", self.folder, item) for item in self.get(key, list)]
 
     def path(self, key: str) -> Path:
         return Path(os.path.normpath(self.folder / self.get(key, str)))
@@ -72,7 +72,7 @@ class Entry:
         return bool(self.get(key, str) or self.get(f"{key}-data", str))
 
     def pem(self, key: str) -> str:
-        """From the file that `key` names, or from `key`-data. Empty with neither."""
+        """The PEM text in the file that `key` names, or in the field `key`-data. Empty if neither is set."""
         data = self.get(f"{key}-data", str)
         if not data:
             return self.file(key) if self.get(key, str) else ""
@@ -84,15 +84,15 @@ class Entry:
             raise self.error(f"{key}-data is not valid. Give the PEM file's content in base64.") from None
 
 
-def find(context: str) -> tuple[Entry, Entry]:
-    """The cluster and the user of this context, or of the current one. With no cluster there, the pod's own."""
+def find(context: str) -> tuple[ConfigEntry, ConfigEntry]:
+    """The cluster and user of this context, or of the current context. A pod falls back on its service account."""
     paths = _paths()
     files = [_read(path) for path in paths if _exists(path)]
     contexts, clusters, users = (_merge(files, noun) for noun in ("context", "cluster", "user"))
     name = context or next(filter(None, (file.get("current-context", str) for file in files)), "")
-    chosen = contexts.get(name, Entry())
+    chosen = contexts.get(name, ConfigEntry())
     cluster_name, user_name = chosen.get("cluster", str), chosen.get("user", str)
-    cluster, user = clusters.get(cluster_name, Entry()), users.get(user_name, Entry())
+    cluster, user = clusters.get(cluster_name, ConfigEntry()), users.get(user_name, ConfigEntry())
     unset = not cluster.fields or (cluster.fields == _DEFAULT_CLUSTER and not user.get("as", str))
     if unset and (not name or name in contexts) and (pod := _pod()):
         return pod
@@ -114,12 +114,12 @@ def find(context: str) -> tuple[Entry, Entry]:
 def _paths() -> list[Path]:
     listed = os.environ.get("KUBECONFIG") or str(Path.home() / ".kube" / "config")
     if "\n" in listed.strip() or listed.lstrip().startswith("{"):
-        raise CannotRunError("KUBECONFIG holds a file's text. Save that to a file, and set KUBECONFIG to its path.")
-    return [Path(each) for each in dict.fromkeys(listed.split(os.pathsep)) if each]
+        raise CannotRunError("KUBECONFIG contains a file's text. Save it to a file, and set KUBECONFIG to its path.")
+    return [Path(path) for path in dict.fromkeys(listed.split(os.pathsep)) if path]
 
 
 def _exists(path: Path) -> bool:
-    """Only a missing file is skipped: to skip one that cannot be read could lead to another cluster."""
+    """Only a missing file is skipped. Skipping an unreadable file could lead us to another cluster."""
     try:
         path.stat()
     except FileNotFoundError:
@@ -136,19 +136,19 @@ class _Loader(yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader):  
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 
 
-def _read(path: Path) -> Entry:
+def _read(path: Path) -> ConfigEntry:
     place, fix = printable(str(path)), "Check it with `kubectl config view`."
     try:
         content = _parse(read_text(path))
     except InvalidInputError as error:
         raise CannotRunError(str(error)) from None
     except (yaml.YAMLError, ValueError, LookupError) as error:
-        # A parser's own message quotes the file.
+        # Leave out the parser's own message, which quotes the file and so may show a secret.
         line = f":{mark.line + 1}" if (mark := getattr(error, "problem_mark", None)) else ""
         raise CannotRunError(f"{place}{line}: is not a valid kubeconfig: it is neither YAML nor JSON. {fix}") from None
     if content is not None and (not isinstance(content, dict) or content.get("kind") not in (None, "", "Config")):
         raise CannotRunError(f"{place}: is not a valid kubeconfig: it must be a map with `kind: Config`. {fix}")
-    return Entry(place, path.absolute().parent, content or {})
+    return ConfigEntry(place, path.absolute().parent, content or {})
 
 
 def _parse(text: str) -> object:
@@ -159,20 +159,21 @@ def _parse(text: str) -> object:
         return next(yaml.load_all(text, _Loader), None)
 
 
-def _merge(files: list[Entry], noun: str) -> dict[str, Entry]:
-    """The first file that has a name gives the whole entry."""
-    merged: dict[str, Entry] = {}
+def _merge(files: list[ConfigEntry], noun: str) -> dict[str, ConfigEntry]:
+    """If several files have an entry of the same name, the first file's entry is used whole."""
+    merged: dict[str, ConfigEntry] = {}
     for file in files:
-        own: dict[str, Entry] = {}
+        own: dict[str, ConfigEntry] = {}
         for item in file.children(f"{noun}s"):
-            if (name := item.get("name", str)) in own:
+            name = item.get("name", str)
+            if name in own:
                 raise file.error(f"has the {noun} {quote(name)} twice. Remove or rename one.")
-            own[name] = Entry(f"{file.place}: {noun} {quote(name)}", file.folder, item.get(noun, dict))
+            own[name] = ConfigEntry(f"{file.place}: {noun} {quote(name)}", file.folder, item.get(noun, dict))
         merged = own | merged
     return merged
 
 
-def _pod() -> tuple[Entry, Entry] | None:
+def _pod() -> tuple[ConfigEntry, ConfigEntry] | None:
     host, port = os.environ.get("KUBERNETES_SERVICE_HOST"), os.environ.get("KUBERNETES_SERVICE_PORT")
     if not (host and port and (SERVICE_ACCOUNT / "token").is_file()):
         return None
@@ -180,4 +181,4 @@ def _pod() -> tuple[Entry, Entry] | None:
     if (SERVICE_ACCOUNT / "ca.crt").is_file():
         cluster["certificate-authority"] = "ca.crt"
     place = "The pod's service account"
-    return Entry(place, SERVICE_ACCOUNT, cluster), Entry(place, SERVICE_ACCOUNT, {"tokenFile": "token"})
+    return ConfigEntry(place, SERVICE_ACCOUNT, cluster), ConfigEntry(place, SERVICE_ACCOUNT, {"tokenFile": "token"})

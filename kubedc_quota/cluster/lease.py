@@ -15,25 +15,28 @@ from kubedc_quota.quota.kinds import ObjectKey
 
 DURATION_SECONDS = 15
 RENEW_SECONDS = 2
-# After one request that hangs, there is still time to renew before the holder must stand down.
+# This is short enough that after one request hangs, the leader can still renew before it must stop writing.
 REQUEST_SECONDS = 4
 
-# A holder stands down this long before anyone else may take over.
+# The leader stops writing this long before another process may take over.
 _MARGIN_SECONDS = 5
 
 
 class Lease:
-    """Within a `with`, a thread takes and renews it. It judges expiry by its own clock, so skew does no harm."""
+    """Inside a `with` block, a thread takes the Lease and keeps renewing it.
+
+    Each process times the Lease's expiry on its own clock, so it does no harm if the machines' clocks differ.
+    """
 
     def __init__(self, cluster: Cluster, namespace: str, stack: str) -> None:
-        self.key = ObjectKey(
-            kinds.LEASE, namespace, f"kubedc-quota-{re.sub('[^a-z0-9]', '-', stack.lower())}".rstrip("-")
-        )
+        name = f"kubedc-quota-{re.sub('[^a-z0-9]', '-', stack.lower())}".rstrip("-")
+        self.key = ObjectKey(kinds.LEASE, namespace, name)
         self.trouble = ""
         self._cluster = cluster.within(REQUEST_SECONDS)
         self._identity = f"{socket.gethostname()}_{uuid.uuid4().hex[:8]}"
         self._renewed_at: float | None = None
         self._seen: tuple[str, float] = ("", 0.0)
+        """The last resourceVersion seen while another process was leading, and when we first saw it."""
         self._writing, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._keep, name="lease", daemon=True)
 
@@ -45,7 +48,7 @@ class Lease:
         self._closed.set()
         self._thread.join(DURATION_SECONDS)
         if self.leading:
-            with suppress(ClusterError):  # Then it simply expires.
+            with suppress(ClusterError):  # If this fails, the Lease simply expires.
                 self._give_up()
 
     @property

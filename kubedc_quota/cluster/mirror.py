@@ -1,4 +1,4 @@
-"""What the cluster holds, in memory: kept current by watches, and by the replies to our own writes."""
+"""A copy of the cluster's objects in memory, kept current by watches and by the replies to our own writes."""
 
 import threading
 import time
@@ -23,8 +23,8 @@ WATCH_SECONDS = 60
 RETRY_SECONDS = 1
 HIDDEN_KIND_SECONDS = 30
 
-Listener = Callable[[ObjectKey, Manifest | None, Manifest | None], None]
-"""Hears what an object was, and what it is."""
+ChangeListener = Callable[[ObjectKey, Manifest | None, Manifest | None], None]
+"""Called with an object's key, its previous manifest and its new manifest. None means that the object is absent."""
 
 
 @dataclass(eq=False)
@@ -34,28 +34,29 @@ class _Reflection:
     query: Query
     objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
     version: int = 0
-    """How far the watch has come."""
+    """The resourceVersion that the watch has reached."""
     error: ClusterError | None = None
     tried: threading.Event = field(default_factory=threading.Event)
     retired: bool = False
 
 
 class Mirror:
-    def __init__(self, cluster: Cluster, settings: Settings, on_change: Listener) -> None:
-        """`on_change` is called from the watches' threads. It hears of neither the first lists nor our own writes."""
+    def __init__(self, cluster: Cluster, settings: Settings, on_change: ChangeListener) -> None:
+        """`on_change` is called from the watches' threads. It is not called for the first lists or our writes."""
         self.inventory = Inventory(settings, workloads=WorkloadIndex())
         self.organizations: dict[str, dict[str, Manifest]] = {}
-        """By namespace, and then by name."""
+        """The Organization objects, by namespace and then by name."""
         self._cluster, self._on_change = cluster, on_change
         self._reflections: dict[Query, _Reflection] = {}
         self.lock = threading.RLock()
-        """Hold it to walk the inventory."""
+        """Take this lock while iterating over the inventory."""
 
     def follow(self, queries: Collection[Query]) -> None:
-        """These and no others. Returns once each has been listed, or has failed."""
+        """Watches these queries and stops all others. Returns once each query has been listed, or has failed."""
         with self.lock:
             for query in self._reflections.keys() - queries:
-                (reflection := self._reflections[query]).retired = True
+                reflection = self._reflections[query]
+                reflection.retired = True
                 for key in list(reflection.objects):
                     self._store(reflection, key, None)
             self._reflections = {query: self._reflections.get(query) or self._start(query) for query in queries}
@@ -64,9 +65,9 @@ class Mirror:
 
     @property
     def error(self) -> ClusterError | None:
-        """Why the view is stale. Acting on it then could stop someone who has paid."""
-        for each in self._reflections.values():
-            if (error := each.error) and not (each.query.optional and is_hidden(error)):
+        """Why the mirror is stale, or None. Acting on a stale mirror could stop a customer who has paid."""
+        for reflection in self._reflections.values():
+            if (error := reflection.error) and not (reflection.query.optional and is_hidden(error)):
                 return error
         return None
 
@@ -74,27 +75,30 @@ class Mirror:
         return self.organizations.get(name, {}).get(name)
 
     def snapshot(self) -> Inventory:
-        """A copy that no watch changes."""
+        """A copy of the inventory that the watches do not change."""
         with self.lock:
-            found = [(key.kind, each) for kept in self._reflections.values() for key, each in kept.objects.items()]
-        return Inventory(self.inventory.settings, (each for each in found if each[0] != kinds.ORGANIZATION))
+            found = [
+                (key.kind, manifest) for kept in self._reflections.values() for key, manifest in kept.objects.items()
+            ]
+        objects = ((kind, manifest) for kind, manifest in found if kind != kinds.ORGANIZATION)
+        return Inventory(self.inventory.settings, objects)
 
     def cached(self, query: Query) -> list[Manifest]:
-        """What was last seen, however old."""
+        """The query's objects as they were last seen, even if the mirror is stale."""
         return list(self._reflections[query].objects.values()) if query in self._reflections else []
 
     def wrote(self, key: ObjectKey, reply: Manifest | None) -> None:
-        """Takes in a write of ours, so that its echo is no news. None is for a delete."""
+        """Stores the reply to our own write, so that its watch event is not taken for a change. None is a delete."""
         with self.lock:
-            for each in self._reflections.values():
-                query = each.query
+            for reflection in self._reflections.values():
+                query = reflection.query
                 if query.kind != key.kind or query.name not in ("", key.name):
                     continue
                 if reply is None:
-                    self._store(each, key, None)
-                # A watch that has passed this write may have passed the object's deletion too.
-                elif _version(reply) > max(each.version, _version(each.objects.get(key))):
-                    self._store(each, key, _compact(query.trim(reply) if query.trim else dict(reply)))
+                    self._store(reflection, key, None)
+                # Drop a reply that the watch has already passed, because the object may have been deleted since.
+                elif _version(reply) > max(reflection.version, _version(reflection.objects.get(key))):
+                    self._store(reflection, key, _compact(query.trim(reply) if query.trim else dict(reply)))
 
     def _start(self, query: Query) -> _Reflection:
         reflection = _Reflection(query)
@@ -108,24 +112,22 @@ class Mirror:
                 while not reflection.retired:
                     for event in self._cluster.watch(reflection.query, str(reflection.version), WATCH_SECONDS):
                         self._take(reflection, *event)
-                    time.sleep(0.1)  # A server that ends every watch at once must not be met with a busy loop.
-            except Exception as error:  # A thread that died would leave a stale view that looks sound.
+                    time.sleep(0.1)  # Avoids a busy loop if the server ends every watch at once.
+            except Exception as error:  # If this thread died, the mirror would be stale and show no error.
                 reflection.error = error if isinstance(error, ClusterError) else ClusterError(repr(error))
                 reflection.tried.set()
                 if reflection.error.status != HTTPStatus.GONE:
-                    time.sleep(
-                        HIDDEN_KIND_SECONDS
-                        if reflection.query.optional and is_hidden(reflection.error)
-                        else RETRY_SECONDS
-                    )
+                    is_hidden_kind = reflection.query.optional and is_hidden(reflection.error)
+                    time.sleep(HIDDEN_KIND_SECONDS if is_hidden_kind else RETRY_SECONDS)
 
     def _list(self, reflection: _Reflection) -> None:
         found: dict[ObjectKey, Manifest] = {}
         for page in self._cluster.pages(reflection.query):
-            found |= {ObjectKey.of(each, reflection.query.kind): _compact(each) for each in page["items"]}
+            found |= {ObjectKey.of(manifest, reflection.query.kind): _compact(manifest) for manifest in page["items"]}
         with self.lock:
             reflection.version = _version(page)
-            for key in () if reflection.retired else {*reflection.objects, *found}:
+            keys = set() if reflection.retired else {*reflection.objects, *found}
+            for key in keys:
                 before, after = reflection.objects.get(key), found.get(key)
                 if _version(before) != _version(after):
                     self._store(reflection, key, after)
@@ -139,9 +141,11 @@ class Mirror:
             reflection.version = _version(manifest)
             if event == "BOOKMARK" or reflection.retired:
                 return
-            before = reflection.objects.get(key := ObjectKey.of(manifest, reflection.query.kind))
+            key = ObjectKey.of(manifest, reflection.query.kind)
+            before = reflection.objects.get(key)
             if _version(before) < reflection.version or (event == "DELETED" and _version(before) == reflection.version):
-                self._store(reflection, key, after := None if event == "DELETED" else _compact(manifest))
+                after = None if event == "DELETED" else _compact(manifest)
+                self._store(reflection, key, after)
                 self._on_change(key, before, after)
 
     def _store(self, reflection: _Reflection, key: ObjectKey, manifest: Manifest | None) -> None:
@@ -152,9 +156,11 @@ class Mirror:
         else:
             reflection.objects[key] = manifest
         if key.kind == kinds.ORGANIZATION:
-            # Replaced whole, so that it can be read without the lock.
+            # The namespace's map is replaced and never edited, so that it can be read without the lock.
             others = {
-                name: each for name, each in self.organizations.get(key.namespace, {}).items() if name != key.name
+                name: organization
+                for name, organization in self.organizations.get(key.namespace, {}).items()
+                if name != key.name
             }
             if found := others | ({key.name: manifest} if manifest else {}):
                 self.organizations[key.namespace] = found
@@ -167,39 +173,39 @@ class Mirror:
 
 
 class MirroredCluster(Cluster):
-    """Tells the mirror of each write, and makes none while `objection` gives a reason."""
+    """A client that tells the mirror of each write, and refuses to write while `objection` returns a reason."""
 
     def __init__(self, cluster: Cluster, mirror: Mirror, objection: Callable[[], str]) -> None:
         super().__init__(cluster.transport)
         self.uid, self._mirror, self._objection = cluster.uid, mirror, objection
 
     def patch(self, key: ObjectKey, changes: Manifest, *, dry_run: bool = False) -> Manifest:
-        self._require_leave(key)
-        return self._noted(key, super().patch(key, changes, dry_run=dry_run), dry_run)
+        self._require_no_objection(key)
+        return self._tell_mirror(key, super().patch(key, changes, dry_run=dry_run), dry_run)
 
     def apply(self, key: ObjectKey, body: Manifest, *, dry_run: bool = False) -> Manifest:
-        self._require_leave(key)
-        return self._noted(key, super().apply(key, body, dry_run=dry_run), dry_run)
+        self._require_no_objection(key)
+        return self._tell_mirror(key, super().apply(key, body, dry_run=dry_run), dry_run)
 
     def delete(self, key: ObjectKey, *, uid: str = "", dry_run: bool = False) -> None:
-        self._require_leave(key)
+        self._require_no_objection(key)
         super().delete(key, uid=uid, dry_run=dry_run)
         if not dry_run:
             self._mirror.wrote(key, None)
 
     def evict(self, pod: ObjectKey, uid: str) -> None:
-        self._require_leave(pod)
+        self._require_no_objection(pod)
         super().evict(pod, uid)
 
     def start_machine(self, machine: ObjectKey) -> None:
-        self._require_leave(machine)
+        self._require_no_objection(machine)
         super().start_machine(machine)
 
-    def _require_leave(self, key: ObjectKey) -> None:
+    def _require_no_objection(self, key: ObjectKey) -> None:
         if reason := self._objection():
             raise ClusterError(f"{key} was not written: {reason}.")
 
-    def _noted(self, key: ObjectKey, reply: Manifest, dry_run: bool) -> Manifest:
+    def _tell_mirror(self, key: ObjectKey, reply: Manifest, dry_run: bool) -> Manifest:
         if not dry_run:
             self._mirror.wrote(key, reply)
         return reply
@@ -210,7 +216,7 @@ def _version(manifest: Manifest | None) -> int:
 
 
 def _compact(manifest: Manifest) -> Manifest:
-    """Most of a fleet's objects differ only in their names and usage, so what they have in common is held once."""
+    """Saves memory: most of a fleet's objects have the same `spec` and `fieldsV1`, so they share one copy of each."""
     for entry in manifest["metadata"].get("managedFields") or ():
         entry["fieldsV1"] = _shared(orjson.dumps(entry.get("fieldsV1")))
     if "spec" in manifest:

@@ -27,14 +27,15 @@ class Namespaces:
         self._lineage: dict[str, list[str]] = {}
         self._descendants: defaultdict[str, set[str]] = defaultdict(set)
         self.anchors: dict[str, str] = {}
-        """The parent of each that was made from inside it."""
+        """The parent of each subnamespace, which is a namespace that was made by a SubnamespaceAnchor."""
         self.created: dict[str, str] = {}
         self.terminating: set[str] = set()
-        for each in objects:
-            self.add(each)
+        for namespace in objects:
+            self.add(namespace)
 
     def add(self, namespace: Manifest) -> None:
-        self.discard(name := namespace["metadata"]["name"])
+        name = namespace["metadata"]["name"]
+        self.discard(name)
         depths = {
             key.removesuffix(names.HNC_TREE_SUFFIX): int(depth)
             for key, depth in labels_of(namespace).items()
@@ -64,7 +65,7 @@ class Namespaces:
         return len(self._lineage)
 
     def __contains__(self, name: str) -> bool:
-        """Whether objects can be made in it."""
+        """Whether the namespace exists and is not being deleted, so that objects can be made in it."""
         return name in self._lineage and name not in self.terminating
 
     def lineage(self, namespace: str) -> list[str]:
@@ -72,12 +73,12 @@ class Namespaces:
         return self._lineage.get(namespace, [])
 
     def is_project(self, name: str) -> bool:
-        """Whether it was made from inside its parent, or is named after an ancestor as Kube-DC names projects."""
-        return name in self.anchors or any(name.startswith(f"{each}-") for each in self.lineage(name))
+        """Whether the namespace is a subnamespace, or is named `<ancestor>-...` as Kube-DC names projects."""
+        return name in self.anchors or any(name.startswith(f"{ancestor}-") for ancestor in self.lineage(name))
 
     def owner(self, namespace: str, organizations: Container[str]) -> str | None:
         return next((name for name in self.lineage(namespace) if name in organizations), None)
 
     def under(self, organization: str) -> list[str]:
-        """Its own namespace and those of its projects, without those that are being deleted."""
+        """The namespaces of the organization and its projects, except namespaces that are being deleted."""
         return sorted(self._descendants.get(organization, set()) - self.terminating)

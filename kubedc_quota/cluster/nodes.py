@@ -1,4 +1,4 @@
-"""What the nodes can hold, and which of them take tenants' pods."""
+"""Each node's allocatable resources, and whether the node takes tenants' pods."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from kubedc_quota.quota.quantity import Quantity
 
 NODE = Kind("v1", "Node", "nodes")
 
-# Kubernetes sets and lifts these by itself, to mirror a node's conditions.
+# Kubernetes itself adds and removes the taints with this prefix, to reflect a node's conditions.
 _CONDITION_TAINTS = "node.kubernetes.io/"
 
 
@@ -17,11 +17,11 @@ class Node(NamedTuple):
     name: str
     allocatable: dict[str, Quantity]
     unavailable: str | None = None
-    """Why it takes no tenant's pods."""
+    """Why the node takes no tenant's pods, or None if it takes them."""
 
 
 def read_nodes(cluster: Cluster) -> list[Node]:
-    return [node_of(each) for each in cluster.list(Query(NODE))]
+    return [node_of(manifest) for manifest in cluster.list(Query(NODE))]
 
 
 def node_of(manifest: Manifest) -> Node:
@@ -31,7 +31,8 @@ def node_of(manifest: Manifest) -> Node:
 def _unavailable(node: Manifest) -> str | None:
     if dig(node, "spec", "unschedulable"):
         return "cordoned"
-    if any(each["type"] == "Ready" and each["status"] != "True" for each in dig(node, "status", "conditions") or ()):
+    conditions = dig(node, "status", "conditions") or ()
+    if any(condition["type"] == "Ready" and condition["status"] != "True" for condition in conditions):
         return "not ready"
     for taint in dig(node, "spec", "taints") or ():
         if taint["effect"] != "PreferNoSchedule" and not taint["key"].startswith(_CONDITION_TAINTS):

@@ -12,10 +12,10 @@ from typing import Any
 
 import orjson
 
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.errors import CannotRunError, printable, quote
 
-# Long enough to sign in with a browser.
+# This is long enough for a user to sign in with a browser.
 EXEC_SECONDS = 300
 
 _VERSIONS = ("client.authentication.k8s.io/v1", "client.authentication.k8s.io/v1beta1")
@@ -27,9 +27,10 @@ _SUCCESSORS = {
 }
 
 
-def run_exec(plugin: Entry, cluster: Entry) -> tuple[str, str, float]:
-    """A token, a certificate with its key, and when they expire. One of the first two may be empty."""
-    if (version := plugin.get("apiVersion", str)) not in _VERSIONS:
+def run_exec(plugin: ConfigEntry, cluster: ConfigEntry) -> tuple[str, str, float]:
+    """Returns a token, a certificate with its key, and their expiry. The token or the certificate may be empty."""
+    version = plugin.get("apiVersion", str)
+    if version not in _VERSIONS:
         raise plugin.error(f"apiVersion must be {' or '.join(_VERSIONS)}.")
     if not (command := plugin.get("command", str)):
         raise plugin.error("has no command. Add one.")
@@ -38,12 +39,12 @@ def run_exec(plugin: Entry, cluster: Entry) -> tuple[str, str, float]:
     if plugin.get("provideClusterInfo", bool):
         spec["cluster"] = _describe(cluster)
     request = {"apiVersion": version, "kind": "ExecCredential", "spec": spec}
-    variables = {each.get("name", str): each.get("value", str) for each in plugin.children("env")}
+    variables = {variable.get("name", str): variable.get("value", str) for variable in plugin.children("env")}
     variables["KUBERNETES_EXEC_INFO"] = orjson.dumps(request, default=str, option=orjson.OPT_NON_STR_KEYS).decode()
-    # A whole command line in `command` may hold a secret too.
+    # A user may have put a whole command line in `command`, and its options may contain a secret.
     name = quote(command.split(" -")[0], limit=120)
     try:
-        # Its stderr stays ours: that is where it asks the user to sign in.
+        # The plugin's stderr is not captured, because the plugin asks the user to sign in there.
         result = subprocess.run(
             [plugin.path("command") if os.sep in command else command, *plugin.texts("args")],
             env=os.environ | variables,
@@ -66,7 +67,7 @@ def run_exec(plugin: Entry, cluster: Entry) -> tuple[str, str, float]:
         raise plugin.error(f"{name} did not print {wanted}. {_TRY_IT}") from None
 
 
-def _is_interactive(plugin: Entry) -> bool:
+def _is_interactive(plugin: ConfigEntry) -> bool:
     mode = plugin.get("interactiveMode", str) or "IfAvailable"
     if mode not in ("Never", "IfAvailable", "Always"):
         raise plugin.error("interactiveMode must be Never, IfAvailable or Always.")
@@ -75,9 +76,9 @@ def _is_interactive(plugin: Entry) -> bool:
     return mode != "Never" and os.isatty(0)
 
 
-def _describe(cluster: Entry) -> dict[str, Any]:
+def _describe(cluster: ConfigEntry) -> dict[str, Any]:
     shared = ("server", "tls-server-name", "insecure-skip-tls-verify", "proxy-url", "disable-compression")
-    extensions = {each.get("name", str): each.fields.get("extension") for each in cluster.children("extensions")}
+    extensions = {item.get("name", str): item.fields.get("extension") for item in cluster.children("extensions")}
     described = {
         **{key: cluster.fields.get(key) for key in shared},
         "certificate-authority-data": base64.b64encode(cluster.pem("certificate-authority").encode()).decode(),
@@ -90,13 +91,13 @@ def _credential_in(output: bytes, version: str) -> tuple[str, str, float]:
     reply = orjson.loads(output.decode("utf-8-sig"))
     status = reply["status"]
     fields = ("token", "clientCertificateData", "clientKeyData", "expirationTimestamp")
-    token, certificate, key, ends = ((status.get(each) or "").strip() for each in fields)
+    token, certificate, key, ends = ((status.get(field) or "").strip() for field in fields)
     if reply["apiVersion"] != version or bool(certificate) != bool(key) or not (token or key):
         raise ValueError
     return token, key and f"{certificate}\n{key}\n", datetime.fromisoformat(ends).timestamp() if ends else math.inf
 
 
-def auth_provider_error(user: Entry) -> CannotRunError:
+def auth_provider_error(user: ConfigEntry) -> CannotRunError:
     provider = user.child("auth-provider")
     successor = _SUCCESSORS.get(provider.get("name", str), "your provider's exec plugin")
     return provider.error(f"is not supported. Replace it with an `exec` entry that runs {successor}.")

@@ -1,4 +1,7 @@
-"""Which proxy leads to the API server. Go's rules, as Python's differ on address ranges, ports and loopback."""
+"""Chooses the proxy for the API server by Go's rules, as kubectl and Pulumi's provider do.
+
+Python's own rules differ on address ranges, ports and loopback.
+"""
 
 import ipaddress
 import os
@@ -6,11 +9,11 @@ import os
 from urllib3.exceptions import LocationParseError
 from urllib3.util import Url, parse_url
 
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.errors import CannotRunError
 
 
-def proxy_for(cluster: Entry, server: Url) -> Url | None:
+def proxy_for(cluster: ConfigEntry, server: Url) -> Url | None:
     if address := cluster.get("proxy-url", str):
         return _parse(address, f"{cluster.place}: proxy-url")
     variable = f"{server.scheme}_proxy".upper()
@@ -26,7 +29,7 @@ def _variable(name: str) -> str:
 def _parse(address: str, place: str) -> Url:
     try:
         url = parse_url(address)
-    except LocationParseError:  # Its message has the address, password and all.
+    except LocationParseError:  # Its message would quote the address, with any password in it.
         url = Url()
     if url.scheme not in ("http", "https", "socks5", "socks5h") or not url.host:
         raise CannotRunError(f"{place} is not a proxy's address. Write it as http://, https:// or socks5://host:port.")

@@ -16,8 +16,8 @@ T = TypeVar("T")
 FEW_NAMESPACES = 16
 
 
-def _without_history(quota: Manifest) -> Manifest:
-    """Only for what is never ours."""
+def _without_managed_fields(quota: Manifest) -> Manifest:
+    """Drops `managedFields`, unless the object has the name of an object that we write."""
     if quota["metadata"]["name"] not in (names.PROJECT_QUOTA, names.LIMIT_RANGE):
         quota["metadata"].pop("managedFields", None)
     return quota
@@ -46,8 +46,8 @@ def object_queries(settings: Settings) -> list[Query]:
     queries = [
         ALL_NAMESPACES,
         Query(kinds.HRQ),
-        Query(kinds.RESOURCE_QUOTA, trim=_without_history),
-        Query(kinds.LIMIT_RANGE, trim=_without_history),
+        Query(kinds.RESOURCE_QUOTA, trim=_without_managed_fields),
+        Query(kinds.LIMIT_RANGE, trim=_without_managed_fields),
         Query(kinds.CONFIG_MAP, name=names.EIP_QUOTA, labels=_ORIGINALS),
         catalogue_query(settings),
         Query(kinds.CONFIG_MAP, settings.platform_namespace, names.WRITERS, optional=True),
@@ -61,13 +61,16 @@ def object_queries(settings: Settings) -> list[Query]:
 
 
 def scopes_of(namespaces: Collection[str], among: int) -> Collection[str]:
-    """Each namespace by itself, so that what others run costs nothing, unless they are much of the cluster."""
+    """The namespaces to list one by one, or [""] for one list of the whole cluster, which has `among` namespaces.
+
+    Separate lists skip other tenants' objects. One list is quicker when the namespaces are much of the cluster.
+    """
     return namespaces if len(namespaces) <= max(FEW_NAMESPACES, among // 4) else [""]
 
 
 def listed(cluster: Cluster, query: Query, *, lenient: bool = False) -> list[tuple[Kind, Manifest]]:
     try:
-        return [(query.kind, each) for each in cluster.list(query)]
+        return [(query.kind, manifest) for manifest in cluster.list(query)]
     except ClusterError as error:
         if (query.optional or lenient) and is_hidden(error):
             return []
@@ -75,7 +78,7 @@ def listed(cluster: Cluster, query: Query, *, lenient: bool = False) -> list[tup
 
 
 def unless_hidden(read: Callable[[], T]) -> T | None:
-    """None where the kind is not installed, or this identity may not read it."""
+    """The result of `read`, or None if the kind is not installed or this identity may not read it."""
     try:
         return read()
     except ClusterError as error:

@@ -11,7 +11,7 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of
 ATTEMPTS = 10
 
 Changes = Mapping[str, str | None]
-"""New values by annotation. None removes one."""
+"""New values by annotation. None removes the annotation."""
 
 
 def organization_key(name: str) -> ObjectKey:
@@ -19,9 +19,10 @@ def organization_key(name: str) -> ObjectKey:
 
 
 def annotate(cluster: Cluster, name: str, decide: Callable[[Mapping[str, str]], Changes]) -> Manifest | None:
-    """Apply what `decide` makes of the current annotations; it is asked again if they change meanwhile.
+    """Writes the changes that `decide` returns for the current annotations.
 
-    Returns the Organization as it then stands, or None if there is none.
+    If the Organization changes before the write, `decide` is called again. Returns the Organization as it is
+    afterwards, or None if it does not exist.
     """
     for attempt in range(ATTEMPTS):
         if (organization := cluster.get(organization_key(name))) is None:

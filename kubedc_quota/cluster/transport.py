@@ -1,4 +1,4 @@
-"""HTTP to the API server, and what is tried again. Only `Cluster.connect` imports it, as urllib3 is slow to load."""
+"""HTTP to the API server, with retries. Only `Cluster.connect` imports this module, as urllib3 is slow to load."""
 
 import ssl
 import time
@@ -17,7 +17,7 @@ from kubedc_quota.errors import printable
 CONNECT_SECONDS = 5
 RETRIES = 10
 
-# To hide anything shorter would garble ordinary words.
+# Hiding a shorter secret in a reply would garble ordinary words too.
 _SHORTEST_SECRET = 8
 _TOO_SLOW = "it did not answer in time"
 
@@ -30,7 +30,7 @@ class Transport:
         self._connections = Connections(cluster, user)
         self._impersonation = impersonation(user)
         # Like client-go, never send credentials in the clear.
-        self._credentials = Credentials(cluster, user if self._connections.encrypted else kubeconfig.Entry())
+        self._credentials = Credentials(cluster, user if self._connections.encrypted else kubeconfig.ConfigEntry())
         self.server = self._connections.server
         self.last_date: tuple[str, float] | None = None
         """The latest reply's `Date` header, and when it came by the monotonic clock."""
@@ -43,7 +43,7 @@ class Transport:
         return response.status, content
 
     def stream(self, path: str, headers: dict[str, str], timeout: float) -> Iterator[tuple[int, bytes]]:
-        """Each line of the reply as it arrives, with the reply's status. A refusal comes whole."""
+        """Each line of the reply as it arrives, with the reply's status. An error reply is yielded in one piece."""
         response, content = self._request("GET", path, headers, None, timeout, streaming=True)
         if response.status >= HTTPStatus.MULTIPLE_CHOICES:
             yield response.status, content
@@ -69,7 +69,7 @@ class Transport:
                 with _released(response):
                     content = response.read()
             except exceptions.HTTPError as error:
-                # A write that lost its reply may have been made.
+                # Only a read is retried, because a write whose reply was lost may have been made.
                 if not (method == "GET" and _was_cut(error) and _wait(_backoff(retries), retries, deadline)):
                     raise ConnectionError(_cause(error)) from None
             else:
@@ -81,7 +81,7 @@ class Transport:
                     deadline += time.monotonic() - asked_at  # A user may have had to sign in.
                     if credential != rejected:
                         continue
-                # A budget that refuses an eviction also says 429, and asking again would not change its mind.
+                # A PodDisruptionBudget also refuses an eviction with 429, but a retry would get the same answer.
                 if b"disruption budget" in content or not _wait(_pause_after(response, retries), retries, deadline):
                     return response, _without_secret(content, credential)
             retries += 1
@@ -93,7 +93,8 @@ class Transport:
         headers.extend(self._impersonation)
         if credential.authorization:
             headers["Authorization"] = credential.authorization
-        if (left := deadline - time.monotonic()) <= 0:
+        left = deadline - time.monotonic()
+        if left <= 0:
             raise ConnectionError(_TOO_SLOW)
         response = self._connections.pool(credential.certificate).urlopen(
             method,
@@ -124,21 +125,21 @@ def _released(response: urllib3.BaseHTTPResponse) -> Iterator[None]:
 
 
 def _pause_after(response: urllib3.BaseHTTPResponse, retries: int) -> float | None:
-    """None unless the server invites another try."""
-    paced = response.status == HTTPStatus.TOO_MANY_REQUESTS
+    """The seconds to wait before a retry, or None if the reply does not call for a retry."""
+    is_throttled = response.status == HTTPStatus.TOO_MANY_REQUESTS
     seconds = response.headers.get("Retry-After", "").strip()
-    if seconds.isdecimal() and (paced or response.status >= HTTPStatus.INTERNAL_SERVER_ERROR):
+    if seconds.isdecimal() and (is_throttled or response.status >= HTTPStatus.INTERNAL_SERVER_ERROR):
         return float(seconds)
-    return _backoff(retries) if paced else None
+    return _backoff(retries) if is_throttled else None
 
 
 def _backoff(retries: int) -> float:
-    """Nothing at first: the usual cause is a kept-alive connection that the server has closed."""
+    """The first retry does not wait, because the usual cause is a kept-alive connection that the server has closed."""
     return min(0.2 * retries, 1)
 
 
 def _wait(seconds: float | None, retries: int, deadline: float) -> bool:
-    """False, at once, if there is to be no further try."""
+    """Waits for the next try and returns True. Returns False at once if there is to be no further try."""
     if seconds is None or retries >= RETRIES or time.monotonic() + seconds >= deadline:
         return False
     time.sleep(seconds)
@@ -146,11 +147,13 @@ def _wait(seconds: float | None, retries: int, deadline: float) -> bool:
 
 
 def _was_cut(error: exceptions.HTTPError) -> bool:
-    return isinstance(error, exceptions.ProtocolError) or any(isinstance(each, ssl.SSLEOFError) for each in error.args)
+    if isinstance(error, exceptions.ProtocolError):
+        return True
+    return any(isinstance(cause, ssl.SSLEOFError) for cause in error.args)
 
 
 def _without_secret(content: bytes, credential: Credential) -> bytes:
-    """A gateway's error page may repeat the request's headers."""
+    """Hides our credential in a reply, because a proxy's error page may repeat the request's headers."""
     secret = credential.authorization.partition(" ")[2].encode()
     return content.replace(secret, b"[hidden]") if len(secret) >= _SHORTEST_SECRET else content
 

@@ -11,25 +11,25 @@ from kubedc_quota.quota.objects import controller_key
 from kubedc_quota.quota.pods import Pod, pod_of
 from kubedc_quota.reconcile.workloads import KINDS, Workload
 
-_MAKING_PODS = [each for each in KINDS if each not in (kinds.DEPLOYMENT, kinds.CRON_JOB)]
+_MAKING_PODS = [kind for kind in KINDS if kind not in (kinds.DEPLOYMENT, kinds.CRON_JOB)]
 
 
 class Waiting(NamedTuple):
     workload: ObjectKey
-    """As the tenant knows it: a ReplicaSet's Deployment."""
+    """The workload as the tenant knows it. For a ReplicaSet, that is its Deployment."""
     pod: Pod | None
     """None for a virtual machine, whose pod KubeVirt works out."""
     missing: int
     claims: list[Manifest]
-    """Those that its next pod needs, and that do not exist."""
+    """The volume claims that the workload's next pod needs, and that do not exist."""
     is_rollout: bool
     """Whether an older revision still has pods."""
     complaint: str
-    """What the API server told its controller, where that is in its status."""
+    """The API server's refusal of the workload's pods, if the workload's status quotes it."""
 
 
 def read_waiting(cluster: Cluster, scopes: Collection[str]) -> list[Waiting]:
-    """One LIST per kind and namespace, where "" is all of them."""
+    """Makes one LIST per kind and namespace. The scope "" means all namespaces."""
 
     def read(kind: Kind, scope: str) -> list[Workload]:
         def trim(manifest: Manifest) -> Manifest:
@@ -37,12 +37,16 @@ def read_waiting(cluster: Cluster, scopes: Collection[str]) -> list[Waiting]:
             workload = Workload(kind, manifest)
             return manifest if workload.lacks_pods else {**manifest, "spec": workload.spec}
 
-        return [Workload(*each) for each in listed(cluster, Query(kind, scope, trim=trim, optional=True))]
+        return [Workload(*item) for item in listed(cluster, Query(kind, scope, trim=trim, optional=True))]
 
-    lists = concurrently(lambda each: read(*each), [(kind, scope) for kind in _MAKING_PODS for scope in scopes])
-    workloads = [each for found in lists for each in found]
-    serving = {_known_as(each) for each in workloads if each.status.get("replicas") and not each.lacks_pods}
-    return [_waiting(cluster, each, _known_as(each) in serving) for each in workloads if each.lacks_pods]
+    lists = concurrently(lambda pair: read(*pair), [(kind, scope) for kind in _MAKING_PODS for scope in scopes])
+    workloads = [workload for found in lists for workload in found]
+    serving = {
+        _known_as(workload) for workload in workloads if workload.status.get("replicas") and not workload.lacks_pods
+    }
+    return [
+        _waiting(cluster, workload, _known_as(workload) in serving) for workload in workloads if workload.lacks_pods
+    ]
 
 
 def _known_as(workload: Workload) -> ObjectKey:
@@ -53,26 +57,25 @@ def _known_as(workload: Workload) -> ObjectKey:
 def _waiting(cluster: Cluster, workload: Workload, is_rollout: bool) -> Waiting:
     key, spec, status = _known_as(workload), workload.spec, workload.status
     template = None if workload.kind == kinds.VIRTUAL_MACHINE else dig(workload.manifest, "spec", "template")
-    messages = (str(dig(each, "message")) for each in status.get("conditions", ()))
+    messages = (str(dig(condition, "message")) for condition in status.get("conditions", ()))
     return Waiting(
         key,
         pod_of(key, template) if template else None,
         max(spec.get("replicas", 1) - status.get("replicas", 0), 1),
         list(_missing_claims(cluster, workload)) if workload.kind == kinds.STATEFUL_SET else [],
         is_rollout,
-        next((each for each in messages if "is forbidden" in each or "is invalid" in each), ""),
+        next((message for message in messages if "is forbidden" in message or "is invalid" in message), ""),
     )
 
 
 def _missing_claims(cluster: Cluster, stateful_set: Workload) -> Iterator[Manifest]:
     if not (templates := dig(stateful_set.manifest, "spec", "volumeClaimTemplates")):
         return
-    key, ordinal = (
-        stateful_set.key,
-        (dig(stateful_set.spec, "ordinals", "start") or 0) + stateful_set.status.get("replicas", 0),
-    )
+    key = stateful_set.key
+    ordinal = (dig(stateful_set.spec, "ordinals", "start") or 0) + stateful_set.status.get("replicas", 0)
     claims = listed(cluster, Query(kinds.CLAIM, key.namespace, metadata_only=True, optional=True))
-    existing = {each["metadata"]["name"] for _, each in claims}
-    for each in templates:
-        if (name := f"{dig(each, 'metadata', 'name')}-{key.name}-{ordinal}") not in existing:
-            yield {"metadata": {"name": name}, "spec": each.get("spec") or {}}
+    existing = {claim["metadata"]["name"] for _, claim in claims}
+    for template in templates:
+        name = f"{dig(template, 'metadata', 'name')}-{key.name}-{ordinal}"
+        if name not in existing:
+            yield {"metadata": {"name": name}, "spec": template.get("spec") or {}}

@@ -1,4 +1,8 @@
-"""Reads workloads and bucket claims: of the whole cluster only their metadata, and in full only where asked."""
+"""Reads workloads and bucket claims.
+
+For the whole cluster only their metadata is read, to find the marks that we leave on what we have stopped or blocked.
+They are read in full only in the namespaces that a caller asks for.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -15,19 +19,19 @@ from kubedc_quota.reconcile.workloads import KINDS, MARKS, NUMEROUS, SWITCHES, W
 
 TENANT_KINDS = (*KINDS, kinds.BUCKET_CLAIM)
 SAMPLE = 100
-"""So many of a numerous kind are looked at whatever they are, which in a small cluster is all of them."""
+"""How many objects of each `NUMEROUS` kind are read with no selector. In a small cluster, that is all of them."""
 
 _REQUIRED = (kinds.DEPLOYMENT, kinds.STATEFUL_SET, kinds.CRON_JOB)
 
 
 @dataclass
 class WorkloadIndex:
-    """Where to look more closely."""
+    """Says which namespaces have workloads that are worth reading in full."""
 
     present: set[tuple[Kind, str]] | None = None
-    """Each kind that each namespace has, where that is known."""
+    """The pairs of a kind and a namespace that has objects of that kind. None if that is not known."""
     is_complete: bool = True
-    """If not, any namespace may have something marked."""
+    """Whether the whole cluster was searched for marks. If not, any namespace may have a marked object."""
     lenient: bool = False
     claims: dict[str, str] = field(default_factory=dict)
     """The namespace of each claim's S3 user."""
@@ -49,29 +53,33 @@ class WorkloadIndex:
 
 
 def index_queries(settings: Settings) -> list[Query]:
-    """They find all that any release has stopped. A Deployment's revisions and the Jobs that succeeded are left out."""
+    """Queries that find every stopped workload, with or without our label.
+
+    A Deployment's ReplicaSets and the Jobs that succeeded are left out unless they have the label, as there are many.
+    """
     queries = []
     for kind in TENANT_KINDS if settings.object_store.enabled else KINDS:
         query = Query(kind, metadata_only=True, trim=_summary, keeps=is_marked, optional=kind not in _REQUIRED)
         if kind in NUMEROUS:
             queries.append(replace(query, labels=names.STOPPED))
-            is_job = kind == kinds.JOB
-            query = (
-                replace(query, fields="status.successful=0") if is_job else replace(query, labels="!pod-template-hash")
-            )
+            if kind == kinds.JOB:
+                query = replace(query, fields="status.successful=0")
+            else:
+                query = replace(query, labels="!pod-template-hash")
         queries.append(query)
     return queries
 
 
 def read_index(cluster: Cluster, settings: Settings, *, lenient: bool = False) -> WorkloadIndex:
     queries = index_queries(settings)
-    # A killed run may leave the marks that a Deployment copied to its revision.
+    # A Deployment copies our marks to its ReplicaSet, and a killed run may leave them there. The sample finds those.
     queries += [Query(kind, metadata_only=True, trim=_summary, at_most=SAMPLE, optional=True) for kind in NUMEROUS]
     present: set[tuple[Kind, str]] = set()
     index = WorkloadIndex(present, lenient=lenient)
     for found in concurrently(lambda query: _listed(cluster, query, index), queries):
         for kind, summary in found:
-            present.add((kind, (key := ObjectKey.of(summary, kind)).namespace))
+            key = ObjectKey.of(summary, kind)
+            present.add((kind, key.namespace))
             if is_marked(summary):
                 index.mark(key)
             if kind == kinds.BUCKET_CLAIM:
@@ -86,16 +94,17 @@ def is_marked(summary: Manifest | None) -> bool:
 def read_workloads(
     cluster: Cluster, index: WorkloadIndex, wanted: Mapping[str, Collection[Kind]], among: int
 ) -> dict[str, list[Workload]]:
-    """By namespace, given the kinds to read in each. `among` is how many namespaces the cluster has."""
-    queries = [
-        Query(kind, scope, trim=_trim, optional=kind not in _REQUIRED)
-        for kind in TENANT_KINDS
-        for scope in scopes_of([each for each in wanted if kind in wanted[each] and index.may_have(kind, each)], among)
-    ]
+    """Each namespace's workloads of the kinds in `wanted`. `among` is how many namespaces the cluster has."""
+    queries = []
+    for kind in TENANT_KINDS:
+        namespaces = [name for name in wanted if kind in wanted[name] and index.may_have(kind, name)]
+        for scope in scopes_of(namespaces, among):
+            queries.append(Query(kind, scope, trim=_trim, optional=kind not in _REQUIRED))
     found = defaultdict(list)
     for reply in concurrently(lambda query: _listed(cluster, query, index), queries):
         for kind, manifest in reply:
-            if kind in wanted.get(namespace := manifest["metadata"]["namespace"], ()):
+            namespace = manifest["metadata"]["namespace"]
+            if kind in wanted.get(namespace, ()):
                 found[namespace].append(workload_of(kind, manifest))
     return found
 
@@ -112,7 +121,7 @@ def _listed(cluster: Cluster, query: Query, index: WorkloadIndex) -> list[tuple[
 
 
 def _summary(workload: Manifest) -> Manifest:
-    """Its `spec` changes with whatever could call for a write."""
+    """A small stand-in for the workload. Its `spec` changes whenever the workload may need a write from us."""
     metadata, marks = workload["metadata"], _only(annotations_of(workload), MARKS)
     is_managed = any(map(is_from_a_stop, metadata.get("managedFields") or ()))
     marked = bool(marks or is_managed or DOUBT in metadata or names.STOPPED in labels_of(workload))
@@ -128,7 +137,7 @@ def _trim(manifest: Manifest) -> Manifest:
     kept["annotations"] = _only(annotations_of(manifest), MARKS)
     kept["labels"] = _only(labels_of(manifest), (names.STOPPED,))
     kept["managedFields"] = list(filter(None, map(_trim_manager, metadata.get("managedFields") or ())))
-    status = {key: each for key, each in workload.status.items() if key != "conditions" or "suspend" in workload.spec}
+    status = {key: value for key, value in workload.status.items() if key != "conditions" or "suspend" in workload.spec}
     return {"metadata": kept, "spec": workload.spec, "status": status}
 
 

@@ -1,4 +1,4 @@
-"""The ConfigMap that all writers share. For each `owner` it says whose cluster this is, and has the brake's tally."""
+"""The ConfigMap that all writers share. For each `owner`, it names the stack here and has the brake's tally."""
 
 import threading
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ from kubedc_quota.quota.settings import Settings
 
 _ATTEMPTS = 10
 _MAX_DISTINCT_LIMITS = 300
-"""A ConfigMap holds 1 MiB. Most organizations have the same few sets of limits."""
+"""Keeps the ConfigMap under its limit of 1 MiB. Most organizations share the same few sets of limits."""
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -27,7 +27,7 @@ class WritersNote:
     """The stack that deployed here."""
     tally: Tally = field(default_factory=Tally)
     had: Mapping[str, list[Manifest]] = field(default_factory=dict)
-    """The objects of each organization that the brake holds, without their names, as they were when it began to."""
+    """For each organization whose change the brake blocks, its objects when the block began, without their names."""
 
 
 def writers_key(settings: Settings) -> ObjectKey:
@@ -39,18 +39,20 @@ def note_in(stored: Manifest | None, settings: Settings) -> WritersNote:
         return _parsed(dig(stored, "data", settings.owner) or "{}")
     except (ValueError, TypeError, LookupError, AttributeError):
         raise CannotRunError(
-            f"The key {settings.owner} of {writers_key(settings)} is damaged, so it is not known what the brake holds. "
+            f"The key {settings.owner} of {writers_key(settings)} is damaged, so the brake's state is unknown. "
             "Remove that key, which releases the brake."
         ) from None
 
 
 def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersNote], WritersNote]) -> None:
-    """`decide` is asked again if another writer is quicker."""
+    """Writes the note that `decide` returns. If another writer changes the note first, `decide` is called again."""
     key = writers_key(settings)
     with _ONE_AT_A_TIME:
         for attempts_left in reversed(range(_ATTEMPTS)):
-            before = note_in(stored := cluster.get(key), settings)
-            if (after := decide(before)) == before:
+            stored = cluster.get(key)
+            before = note_in(stored, settings)
+            after = decide(before)
+            if after == before:
                 return
             data = {settings.owner: _text(after)}
             try:
@@ -69,7 +71,7 @@ def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersN
 @lru_cache(maxsize=2)
 def _parsed(text: str) -> WritersNote:
     found = orjson.loads(text)
-    held = {name: HeldChange(*each) for name, each in found.get("held", {}).items()}
+    held = {name: HeldChange(*fields) for name, fields in found.get("held", {}).items()}
     maps = {part: dict(found.get(part, {})) for part in ("recent", "allowed", "confirmed", "tokens")}
     tally = Tally(**maps, held=held, spent=tuple(found.get("spent", ())))
     had = {name: objects for names_, objects in found.get("had", ()) for name in names_}
@@ -80,5 +82,5 @@ def _text(note: WritersNote) -> str:
     alike: dict[bytes, tuple[list[str], list[Manifest]]] = {}
     for name, objects in note.had.items():
         alike.setdefault(orjson.dumps(objects), ([], objects))[0].append(name)
-    had = sorted(alike.values(), key=lambda each: -len(each[0]))[:_MAX_DISTINCT_LIMITS]
+    had = sorted(alike.values(), key=lambda group: -len(group[0]))[:_MAX_DISTINCT_LIMITS]
     return orjson.dumps({"stack": note.stack, **vars(note.tally), "had": had}, default=list).decode()

@@ -10,7 +10,7 @@ import pytest
 from kubedc_quota.cluster import plugins
 from kubedc_quota.cluster.client import ClusterError, Query, UnreachableError, concurrently
 from kubedc_quota.cluster.credentials import Credentials
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
@@ -57,7 +57,7 @@ def test_a_token_file_may_end_in_a_newline_and_wins_over_a_token(connect, server
 
 def test_a_token_file_is_read_each_minute_and_the_last_token_outlasts_a_gap(tmp_path):
     file, now = tmp_path / "token", 0
-    credentials = Credentials(Entry(), Entry("user", tmp_path, {"tokenFile": "token"}), lambda: now)
+    credentials = Credentials(ConfigEntry(), ConfigEntry("user", tmp_path, {"tokenFile": "token"}), lambda: now)
     for now, content, expected in [(0, "a", "a"), (59, "b", "a"), (60, "b", "b"), (120, "", "b"), (180, None, "b")]:
         file.unlink() if content is None else file.write_text(content)
         assert credentials.current().authorization == f"Bearer {expected}", now
@@ -117,7 +117,7 @@ def test_a_plugin_gets_its_arguments_environment_and_cluster(connect, server, ce
 def test_a_plugins_token_is_kept_until_it_expires(tmp_path):
     ends = datetime(2027, 1, 1, tzinfo=UTC)
     user = plugin(tmp_path, {"token": "a", "expirationTimestamp": "2027-01-01T00:00:00Z"}, {"token": "b"})
-    credentials = Credentials(Entry(), Entry("user", tmp_path, user), lambda: (ends - left).timestamp())
+    credentials = Credentials(ConfigEntry(), ConfigEntry("user", tmp_path, user), lambda: (ends - left).timestamp())
     for left, token in [(timedelta(minutes=4), "a"), (timedelta(seconds=1), "a"), (timedelta(0), "b")]:
         assert credentials.current().authorization == f"Bearer {token}", left
 
@@ -133,7 +133,9 @@ def test_a_rejected_plugin_token_is_replaced_once_and_the_write_goes_through(con
 
 
 def test_threads_that_are_rejected_together_run_the_plugin_once(tmp_path):
-    credentials = Credentials(Entry(), Entry("user", tmp_path, plugin(tmp_path, {"token": "a"}, {"token": "b"})))
+    credentials = Credentials(
+        ConfigEntry(), ConfigEntry("user", tmp_path, plugin(tmp_path, {"token": "a"}, {"token": "b"}))
+    )
     renewed = concurrently(credentials.current, [credentials.current()] * 8)
     assert {each.authorization for each in renewed} == {"Bearer b"}
 

@@ -163,5 +163,5 @@ def test_a_file_that_cannot_be_read_is_not_skipped(files, tmp_path, monkeypatch)
 @pytest.mark.parametrize("dump", [json.dumps, yaml.safe_dump])
 def test_a_kubeconfig_pasted_into_the_variable_is_not_quoted(monkeypatch, dump):
     monkeypatch.setenv("KUBECONFIG", dump(config("s3cret")))
-    with pytest.raises(CannotRunError, match=r"^KUBECONFIG holds a file's text\. Save .* to its path\.$"):
+    with pytest.raises(CannotRunError, match=r"^KUBECONFIG contains a file's text\. Save .* to its path\.$"):
         find("")

@@ -9,7 +9,7 @@ from urllib3.util import parse_url
 
 from kubedc_quota.cluster import lease, transport
 from kubedc_quota.cluster.client import ClusterError, Query, UnreachableError
-from kubedc_quota.cluster.kubeconfig import Entry
+from kubedc_quota.cluster.kubeconfig import ConfigEntry
 from kubedc_quota.cluster.proxies import proxy_for
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds
@@ -177,4 +177,4 @@ def test_no_proxy_follows_gos_rules(monkeypatch, no_proxy, direct, proxied):
     monkeypatch.setenv("HTTPS_PROXY", "http://proxy.test")
     monkeypatch.setenv("NO_PROXY", no_proxy)
     monkeypatch.delenv("no_proxy", raising=False)
-    assert [host for host in direct + proxied if proxy_for(Entry(), parse_url(f"https://{host}"))] == proxied
+    assert [host for host in direct + proxied if proxy_for(ConfigEntry(), parse_url(f"https://{host}"))] == proxied

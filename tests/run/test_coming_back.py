@@ -155,7 +155,7 @@ class SlowGateway:
 @pytest.fixture
 def ceph(monkeypatch):
     monkeypatch.setattr(gateway, "_send", (found := SlowGateway()).send)
-    for cache in ("_answers", "_writable", "_silent"):
+    for cache in ("_answers", "_writable", "_timed_out"):
         monkeypatch.setattr(gateway, cache, {})
     return found
 
