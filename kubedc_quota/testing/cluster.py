@@ -1,4 +1,7 @@
-"""Stands in for the client and an API server that tracks field managers. A list is one field, as in our kinds."""
+"""A cluster in memory. It stands in for both our client and an API server that tracks field managers.
+
+It treats a list as a single field with one owner, as the API server does for the kinds that we write.
+"""
 
 import copy
 import itertools
@@ -25,7 +28,7 @@ class MemoryCluster(Cluster):
         self.objects: dict[ObjectKey, Manifest] = {}
         self.writes: list[ObjectKey] = []
         self.refuses: Callable[[ObjectKey], bool] = lambda _: False
-        """Asked before each of our own writes."""
+        """Called before each of our own writes. If it returns True, the write is denied as by an admission policy."""
         self.username = "deployer"
         self._owners: dict[ObjectKey, dict[Writer, set[FieldPath]]] = {}
         self._versions, self._lock = itertools.count(1), threading.RLock()
@@ -49,22 +52,23 @@ class MemoryCluster(Cluster):
         return itertools.islice(self._matching(query), query.at_most or None)
 
     def _matching(self, query: Query) -> Iterator[Manifest]:
-        for key, each in [*self.objects.items()]:
-            if matches(query, key, each) and (found := self.get(key)):
+        for key, manifest in [*self.objects.items()]:
+            if matches(query, key, manifest) and (found := self.get(key)):
                 yield query.trim(found) if query.trim else found
 
     def create(self, kind: Kind, body: Manifest, *, dry_run: bool = False) -> Manifest:
-        """A review of who we are and what we may do finds the deployer, and anything."""
+        """Stores a ConfigMap. Any other kind is taken for a review, which says that we are `username` and allowed."""
         if kind != kinds.CONFIG_MAP:
             return {"status": {"allowed": True, "userInfo": {"username": self.username}}}
         with self._lock:
-            if (key := ObjectKey.of(body, kind)) in self.objects:
+            key = ObjectKey.of(body, kind)
+            if key in self.objects:
                 raise ConflictError(f"{key} already exists.", 409)
             self._admit(key, US, dry_run)
             return self._store(key, body, (US, "Update"), None, dry_run)
 
     def apply(self, key: ObjectKey, body: Manifest, *, dry_run: bool = False, manager: str = US) -> Manifest:
-        """With force. A field that it no longer sets goes, unless another manager has it too."""
+        """A forced server-side apply. A field that the manager no longer sets is removed, unless another owns it."""
         with self._lock:
             self._admit(key, manager, dry_run)
             owners, applied = self._owners.get(key, {}), _leaves(body).keys()
@@ -73,7 +77,7 @@ class MemoryCluster(Cluster):
             for path in owners.get((manager, "Apply"), set()) - applied - others:
                 result = merged(result, nested(path, None))
                 if path[0] == "spec" and len(path) > 2 and not dig(result, *path[:-1]):
-                    result = merged(result, nested(path[:-1], None))  # A map goes with its last key.
+                    result = merged(result, nested(path[:-1], None))  # A map is removed with its last key.
             return self._store(key, merged(result, body), (manager, "Apply"), set(applied), dry_run)
 
     def patch(self, key: ObjectKey, changes: Manifest, *, dry_run: bool = False, manager: str = US) -> Manifest:
@@ -85,7 +89,9 @@ class MemoryCluster(Cluster):
                 raise ConflictError(f"{key} has been modified.", 409)
             self._admit(key, manager, dry_run)
             if (entries := dig(changes, "metadata", "managedFields")) is not None:
-                self._owners[key] = {(e["manager"], e["operation"]): _paths(e["fieldsV1"]) for e in entries if e}
+                self._owners[key] = {
+                    (entry["manager"], entry["operation"]): _paths(entry["fieldsV1"]) for entry in entries if entry
+                }
                 changes = {"metadata": {**changes["metadata"], "managedFields": None}}
             return self._store(key, merged(self.objects[key], changes), (manager, "Update"), None, dry_run)
 
@@ -104,15 +110,15 @@ class MemoryCluster(Cluster):
         self.put(machine, "virt-controller", status={"printableStatus": "Running", "ready": True})
 
     def put(self, key: ObjectKey, manager: str = "kubectl", **body: object) -> Manifest:
-        """Someone else creates the object, or patches it."""
+        """Creates or patches the object as another writer would."""
         with self._lock:
             return self._store(key, merged(self.objects.get(key, {}), body), (manager, "Update"), None, dry_run=False)
 
     def take_over(self, key: ObjectKey, prefix: str) -> None:
-        """Gives our apply the fields of these managers, as Pulumi's provider does before it writes."""
+        """Gives us the fields of each manager whose name has this prefix, as Pulumi's provider does before a write."""
         with self._lock:
             owners = self._owners.get(key, {})
-            for writer in [each for each in owners if each[0].startswith(prefix)]:
+            for writer in [owner for owner in owners if owner[0].startswith(prefix)]:
                 owners[US, "Apply"] = owners.get((US, "Apply"), set()) | owners.pop(writer)
 
     def at(self, key: ObjectKey, *path: str) -> Any:

@@ -1,6 +1,6 @@
 """Pulumi's mocks, with a state and the two providers. Like the engine, they act only on what differs from the state.
 
-They know `ignore_changes`, `replace_on_changes`, hooks and `--exclude`. They run no transform or policy.
+The mocks support `ignore_changes`, `replace_on_changes`, hooks and `--exclude`. They run no transform or policy.
 """
 
 import asyncio
@@ -21,11 +21,11 @@ from kubedc_quota.testing.cluster import merged, nested
 from kubedc_quota.testing.hnc import TenantCluster
 
 State = dict[str, tuple[Manifest, Manifest]]
-"""By URN, the inputs and outputs."""
+"""The inputs and outputs of each resource, by URN."""
 
 
 class Engine(mocks.MockMonitor):
-    """One run."""
+    """Stands in for Pulumi's engine during one run."""
 
     def __init__(self, cluster: TenantCluster, state: State, excluded: Container[str], preview: bool) -> None:
         super().__init__(_NoMocks())
@@ -36,14 +36,12 @@ class Engine(mocks.MockMonitor):
         self._hooks: dict[str, Any] = {}
 
     def register_resource_hook(self, hook: pulumi.ResourceHook) -> None:
-        """In place of the SDK's callback server."""
+        """Stands in for the SDK's callback server."""
         self._hooks[hook.name] = hook.callback
 
     def RegisterResource(self, request: Any) -> Any:  # noqa: N802
-        urn, inputs = (
-            self.make_urn(request.parent, request.type, request.name),
-            with_integers(MessageToDict(request.object)),
-        )
+        urn = self.make_urn(request.parent, request.type, request.name)
+        inputs = with_integers(MessageToDict(request.object))
         outputs: Manifest | None = inputs
         if request.type == WORKLOADS_TYPE or request.type.startswith("kubernetes:"):
             outputs = self._register(urn, request, inputs)
@@ -58,15 +56,25 @@ class Engine(mocks.MockMonitor):
             return outputs if old_inputs else None
         for path in map(_steps_of, request.ignoreChanges if old_inputs else ()):
             inputs = merged(merged(inputs, nested(path, None)), nested(path, dig(old_inputs, *path)))
-        is_workloads = request.type == WORKLOADS_TYPE
-        if not old_inputs or (
-            self._workloads.diff("", outputs, inputs).changes if is_workloads else inputs != old_inputs
-        ):
-            replaces = any(dig(inputs, *p) != dig(old_inputs, *p) for p in map(_steps_of, request.replaceOnChanges))
-            self.steps[request.name] = step = "create" if not old_inputs else "replace" if replaces else "update"
+        if not old_inputs or self._differs(request.type, old, inputs):
+            replacing_paths = map(_steps_of, request.replaceOnChanges)
+            replaces = any(dig(inputs, *path) != dig(old_inputs, *path) for path in replacing_paths)
+            if not old_inputs:
+                step = "create"
+            elif replaces:
+                step = "replace"
+            else:
+                step = "update"
+            self.steps[request.name] = step
             outputs = inputs if self._preview else self._write(step, request, inputs, outputs)
         self.state[urn] = inputs, outputs
         return outputs
+
+    def _differs(self, resource_type: str, old: tuple[Manifest, Manifest], inputs: Manifest) -> bool:
+        old_inputs, old_outputs = old
+        if resource_type == WORKLOADS_TYPE:
+            return bool(self._workloads.diff("", old_outputs, inputs).changes)
+        return inputs != old_inputs
 
     def _write(self, step: str, request: Any, inputs: Manifest, outputs: Manifest) -> Manifest:
         event = "update" if step == "update" else "create"

@@ -1,4 +1,4 @@
-"""The cluster in memory, with tenants and as much of HNC and the quota controller as a run looks at."""
+"""The cluster in memory, with tenants and with the parts of HNC and the quota controller that a run depends on."""
 
 from collections.abc import Iterable, Mapping
 
@@ -13,10 +13,10 @@ class TenantCluster(MemoryCluster):
         super().__init__()
         self.lineages: dict[str, tuple[str, ...]] = {}
         self.used: dict[str, dict[str, str]] = {}
-        """What the quotas in a namespace measure, by namespace. Any other key is at 0."""
+        """The usage that each namespace's quotas report. A key that is not given has a usage of 0."""
 
     def add_namespace(self, *lineage: str) -> None:
-        """A namespace, and then its ancestors."""
+        """`lineage` is the new namespace's name, followed by its ancestors, nearest first."""
         self.lineages[lineage[0]] = lineage
         labels = {name + names.HNC_TREE_SUFFIX: str(depth) for depth, name in enumerate(lineage)}
         self.put(ObjectKey(kinds.NAMESPACE, "", lineage[0]), metadata={"labels": labels})
@@ -31,19 +31,22 @@ class TenantCluster(MemoryCluster):
         return key
 
     def settle(self, namespaces: Iterable[str] | None = None) -> None:
-        """HNC and the quota controller catch up, in these namespaces or in all."""
+        """Does the work of HNC and the quota controller, in these namespaces or else in all namespaces."""
         with self._lock:
             for namespace in self.lineages if namespaces is None else namespaces:
                 self._propagate(namespace, self.lineages[namespace][-1])
-                for key in [each for each in self.objects if each.namespace == namespace]:
+                for key in [stored for stored in self.objects if stored.namespace == namespace]:
                     if key.kind in (kinds.HRQ, kinds.RESOURCE_QUOTA):
                         hard, used = self.at(key, "spec", "hard") or {}, self.used.get(namespace, {})
-                        self.objects[key]["status"] = {"hard": dict(hard), "used": {k: used.get(k, "0") for k in hard}}
+                        self.objects[key]["status"] = {
+                            "hard": dict(hard),
+                            "used": {name: used.get(name, "0") for name in hard},
+                        }
 
     def _propagate(self, namespace: str, root: str) -> None:
         hard = self.at(hrq_key(root), "spec", "hard")
         self._copy(hnc_quota_key(namespace), {"spec": {"hard": hard}} if hard else None)
-        own, source = (self.objects.get(limit_range_key(each)) for each in (namespace, root))
+        own, source = (self.objects.get(limit_range_key(name)) for name in (namespace, root))
         if namespace != root and (own is None or names.HNC_INHERITED_FROM in labels_of(own)):
             metadata = source and {"labels": {**labels_of(source), names.HNC_INHERITED_FROM: root}}
             self._copy(limit_range_key(namespace), source and {"metadata": metadata, "spec": source["spec"]})

@@ -29,18 +29,18 @@ from kubedc_quota.testing.hnc import TenantCluster
 
 
 @dataclass
-class Result:
+class MockResult:
     succeeded: bool = True
     log: str = ""
-    """All that the program said."""
+    """Every message that the program logged."""
     steps: dict[str, str] = field(default_factory=dict)
-    """By resource name: create, update or replace."""
+    """What Pulumi did to each changed resource, by the resource's name: create, update or replace."""
     outputs: dict[str, Any] = field(default_factory=dict)
 
 
 class MockStack:
     def __init__(self, project: str | PathLike[str], name: str, **settings: object) -> None:
-        """It has the plans and settings of that stack. `settings` override those, as in `gracePeriodDays=3`."""
+        """Takes the plans and settings of the stack `name`. Keywords override settings, as in `gracePeriodDays=3`."""
         self._stack, self.cluster = stack_from_project(name, Path(project).absolute()), TenantCluster()
         own = self._stack.settings
         self.settings = own.model_dump(by_alias=True, exclude_defaults=True, exclude={"shard"}, warnings=False)
@@ -62,21 +62,21 @@ class MockStack:
         return int(self.cluster.at(ObjectKey(kinds.DEPLOYMENT, namespace, name), "spec", "replicas"))
 
     def hard(self, organization: str) -> dict[str, str]:
-        """The limits of its HRQ in the cluster. Empty if it has none."""
+        """The limits of the organization's HRQ in the cluster. Empty if there is no HRQ."""
         return self.cluster.at(hrq_key(organization), "spec", "hard") or {}
 
-    def up(self, organizations: Mapping[str, object] | None = None, *, exclude: Container[str] = ()) -> Result:
-        """`organizations` takes the place of the file's. `exclude` has the organizations that Pulumi leaves out."""
+    def up(self, organizations: Mapping[str, object] | None = None, *, exclude: Container[str] = ()) -> MockResult:
+        """`organizations` replaces the stack's organizations file. Pulumi leaves out those named in `exclude`."""
         result, self.state = self._run(organizations, exclude, preview=False)
         return result
 
-    def preview(self, organizations: Mapping[str, object] | None = None, *, exclude: Container[str] = ()) -> Result:
+    def preview(self, organizations: Mapping[str, object] | None = None, *, exclude: Container[str] = ()) -> MockResult:
         return self._run(organizations, exclude, preview=True)[0]
 
     def _run(
         self, organizations: Mapping[str, object] | None, exclude: Container[str], *, preview: bool
-    ) -> tuple[Result, State]:
-        engine, log, result = Engine(self.cluster, self.state, exclude, preview), _Log(), Result()
+    ) -> tuple[MockResult, State]:
+        engine, log, result = Engine(self.cluster, self.state, exclude, preview), _Log(), MockResult()
         self.cluster.settle()
         with (
             tempfile.TemporaryDirectory() as folder,
@@ -85,7 +85,8 @@ class MockStack:
         ):
             settings = dict(self.settings)
             if organizations is not None:
-                settings["organizations"] = str(file := Path(folder, "organizations.yaml"))
+                file = Path(folder, "organizations.yaml")
+                settings["organizations"] = str(file)
                 file.write_text(json.dumps({"organizations": organizations}, default=str))
             program = self._program(engine, settings, log, preview)
             result.outputs = contextvars.Context().run(asyncio.run, program)
@@ -97,7 +98,7 @@ class MockStack:
         pulumi.runtime.set_mocks(engine.mocks, self._stack.project, self._stack.short_name, preview, log, engine)
         runtime.SETTINGS.callbacks = cast("Any", engine)
         runtime.SETTINGS.root_directory = str(self._stack.project_folder)
-        config = {key: each if isinstance(each, str) else json.dumps(each) for key, each in settings.items()}
+        config = {key: value if isinstance(value, str) else json.dumps(value) for key, value in settings.items()}
         pulumi.runtime.set_all_config({f"{NAMESPACE}:{key}": value for key, value in config.items()})
         outputs: dict[str, Any] = {}
         found: dict[str, Any] = {}
