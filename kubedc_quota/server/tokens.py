@@ -1,4 +1,4 @@
-"""Who is calling: a Keycloak token, verified against the realm that bears the organization's name."""
+"""Identifies the caller by a Keycloak token. Each organization has a realm of the same name, which signs its tokens."""
 
 import logging
 from collections.abc import Callable
@@ -25,7 +25,7 @@ REFETCH_SECONDS = 2
 CLOCK_SKEW_SECONDS = 10
 UNKNOWN_REALMS_PER_MINUTE = 60
 HEADERS = {"User-Agent": f"kubedc-quota/{__version__}"}
-"""Some proxies refuse urllib's own name."""
+"""Some proxies refuse a request with urllib's default User-Agent."""
 
 _ALGORITHMS = [f"{family}{bits}" for family in ("RS", "PS", "ES") for bits in (256, 384, 512)] + ["EdDSA"]
 _NOT_OURS = "The token was not signed by an organization's realm."
@@ -43,7 +43,7 @@ class Keycloak:
         self._base_url, self._client_id, self._is_organization = base_url, client_id, is_organization
         self._realms: dict[str, jwt.PyJWKClient] = {}
         self._guesses = RateLimit(UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
-        # A caller inside the cluster can claim any address.
+        # A caller inside the cluster can claim any address, so all addresses together have a limit too.
         self._all_guesses = RateLimit(10 * UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
 
     def verify(self, token: str, address: str) -> Caller:
@@ -64,7 +64,7 @@ class Keycloak:
             )
         except jwt.ExpiredSignatureError:
             raise _refused("The token has expired.") from None
-        except (jwt.PyJWTError, RecursionError):  # PyJWT 2.14 lets a deeply nested token raise the second.
+        except (jwt.PyJWTError, RecursionError):  # PyJWT 2.14 raises RecursionError for a deeply nested token.
             raise _refused("The token is not valid.") from None
         # An ID token has the same signature and groups, but is handed to others as proof of a sign-in.
         if claims.get("typ") != "Bearer":
@@ -80,14 +80,14 @@ class Keycloak:
             raise ApiError(
                 ErrorCode.ISSUER_UNAVAILABLE, "No sign-in service is configured. The operator must set KEYCLOAK_URL."
             )
-        # Fetched anew, as the browser is about to be sent there.
+        # Skip the cache: the browser is about to be sent to this realm, so the realm must exist now.
         return self._with_keys(realm, address, lambda keys: keys.get_signing_keys(refresh=True)) is not None
 
     def _issuer(self, realm: str) -> str:
         return f"{self._base_url}/realms/{realm}"
 
     def _realm_of(self, issuer: object) -> str:
-        """A plain name, so that no token can point the fetch of its keys anywhere else."""
+        """The realm must be a plain name under our base URL, so that no token can make us fetch keys elsewhere."""
         try:
             realm = parse_name(str(issuer).rpartition("/")[2])
         except ValueError:
@@ -102,7 +102,10 @@ class Keycloak:
         return key
 
     def _allow_fetch(self, realm: str, address: str) -> None:
-        """Many callers can share an address, so one caller's guesses never keep a real organization out."""
+        """Refuses an address that has tried too many unknown realms, unless this realm is an organization's.
+
+        Many callers can share an address, and one caller's guesses must not keep a real organization out.
+        """
         try:
             self._guesses.spend(address, 0)
             self._all_guesses.spend("", 0)
@@ -111,7 +114,7 @@ class Keycloak:
                 raise
 
     def _with_keys(self, realm: str, address: str, use: Callable[[jwt.PyJWKClient], T]) -> T | None:
-        """None where there is no such realm."""
+        """Calls `use` with the realm's keys. Returns None if Keycloak has no such realm."""
         try:
             if realm not in self._realms:
                 self._allow_fetch(realm, address)
@@ -120,7 +123,7 @@ class Keycloak:
                     url, lifespan=KEYS_KEPT_SECONDS, headers=HEADERS, cooldown_duration=REFETCH_SECONDS, timeout=5
                 )
                 keys.get_signing_keys()
-                # Only realms that exist are remembered, so made-up ones cannot fill the memory.
+                # Only realms that exist are remembered, so made-up names cannot fill the memory.
                 self._realms[realm] = keys
             return use(self._realms[realm])
         except (jwt.PyJWKClientConnectionError, OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""The public-IP webhook. It is an app of its own, so that exposing the billing API never exposes it."""
+"""The public-IP webhook. It is a separate app, so that exposing the billing API never exposes the webhook."""
 
 import hashlib
 import json
@@ -20,7 +20,7 @@ from kubedc_quota.server.error_handlers import add_error_handlers
 from kubedc_quota.server.errors import ApiError, ErrorCode
 
 MAX_BODY_BYTES = 8 * 2**20
-"""A review holds two objects of up to 3 MiB each."""
+"""A review contains two objects of up to 3 MiB each."""
 
 
 class _Request(BaseModel):
@@ -34,7 +34,7 @@ class _Request(BaseModel):
     dry_run: bool = False
 
     def digest(self) -> bytes:
-        """The API server gives each webhook's copy of a review its own `uid`."""
+        """Identifies the review. It leaves out `uid`, which differs in the copy that each webhook is sent."""
         return hashlib.sha256(json.dumps(self.model_dump(exclude={"uid"}), sort_keys=True).encode()).digest()
 
 
@@ -43,7 +43,7 @@ class _Review(BaseModel):
 
 
 def create_admission_app(public_ips: PublicIps, witness: Witness | None) -> FastAPI:
-    """With no witness, the listener must ask for the API server's client certificate."""
+    """Without a witness the app trusts every caller, so the listener must require the API server's certificate."""
     app = FastAPI(openapi_url=None, redirect_slashes=False)
     add_error_handlers(app, MAX_BODY_BYTES)
 
@@ -75,7 +75,7 @@ def _reply(request: _Request, refusal: str | None) -> Manifest:
 
 
 def _decide(public_ips: PublicIps, request: _Request) -> str | None:
-    # The object's own name and not the request's, which is empty under generateName.
+    # Take the name from the object. The request's own name is empty when the tenant uses generateName.
     metadata = dig(request.object or request.old_object, "metadata")
     eip = ObjectKey(kinds.EIP, request.namespace, str(dig(metadata, "name") or request.uid))
     uid = str(dig(metadata, "uid") or request.uid)

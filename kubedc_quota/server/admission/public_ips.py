@@ -1,7 +1,7 @@
-"""The public-IP limit: whether one more may be made.
+"""Decides whether an organization may have one more public IP.
 
 The API server stores an object only after its webhooks have answered, so counting what exists would let twenty
-requests through at once. Each one that is admitted therefore holds a reservation until it is stored or has failed.
+requests through at once. So each admitted request gets a reservation until its write has succeeded or failed.
 """
 
 import time
@@ -31,35 +31,37 @@ class _Reservation(NamedTuple):
 class PublicIps:
     def __init__(self, cluster: Callable[[], Cluster], clock: Callable[[], float] = time.monotonic) -> None:
         self._cluster, self._clock = cluster, clock
-        # Less than the webhook's timeout, so that nothing is reserved for a request that was given up.
+        # This is less than the webhook's timeout, so nothing is reserved for a request that the API server has dropped.
         self._locks = OrganizationLocks(timeout_seconds=8)
         self._reservations: defaultdict[str, dict[str, _Reservation]] = defaultdict(dict)
-        """By the root of the namespace's tree, then by the object's UID."""
+        """The reservations, by the root namespace of the tree and then by the EIp's UID."""
 
     def admit(self, eip: ObjectKey, uid: str, *, dry_run: bool) -> str | None:
         """Returns the reason for a refusal, or None."""
         lineage = self._lineage(eip.namespace)
-        # Every limit up the tree holds, so an `eip-quota` that a tenant puts in a project raises nothing.
+        # The limit of every ancestor applies, so an `eip-quota` that a tenant puts in a project raises nothing.
         quotas = {name: quota for name in lineage if (quota := self._quota_in(name))}
         if not quotas:
             return None
-        with self._locks.hold(root := lineage[-1]):
+        root = lineage[-1]
+        with self._locks.hold(root):
             now = self._clock()
             pending = self._reservations[root] = {
-                k: each for k, each in self._reservations[root].items() if each.until > now
+                eip_uid: reservation
+                for eip_uid, reservation in self._reservations[root].items()
+                if reservation.until > now
             }
             for name, quota in reversed(quotas.items()):
-                reserved = {each.eip for each in pending.values() if name in each.lineage}
-                if refusal := self._judge(
-                    name, quota, set(public_eips_of(self._cluster(), name)) - {eip}, reserved - {eip}
-                ):
+                reserved = {reservation.eip for reservation in pending.values() if name in reservation.lineage}
+                stored = set(public_eips_of(self._cluster(), name))
+                if refusal := self._judge(name, quota, stored - {eip}, reserved - {eip}):
                     return refusal
             if not dry_run:
                 pending[uid] = _Reservation(eip, lineage, self._clock() + RESERVATION_SECONDS)
         return None
 
     def release(self, eip: ObjectKey, uid: str) -> None:
-        """An object that is being deleted was stored, so it needs no reservation: it counts until it is gone."""
+        """Drops the reservation of an EIp that is being deleted. The stored EIp itself counts until it is gone."""
         if (lineage := self._lineage(eip.namespace)) and lineage[-1] in self._reservations:
             with self._locks.hold(lineage[-1]):
                 self._reservations[lineage[-1]].pop(uid, None)
@@ -77,12 +79,14 @@ class PublicIps:
             limit = parse_count(dig(quota, "data", names.EIP_LIMIT_KEY))
         except ValueError as error:
             return f"{eip_quota_key(name)}: {names.EIP_LIMIT_KEY}: {error} `quotactl drift --fix` restores it."
-        if (count := len(stored | reserved)) < limit:
+        count = len(stored | reserved)
+        if count < limit:
             return None
         plan = labels_of(quota).get(names.PLAN_ID, "unknown")
         found = f"Public IP quota exceeded: {name} uses {count} of {limit} on the plan {plan}."
         hrq = self._cluster().get(hrq_key(name))
-        if (state := hrq and labels_of(hrq).get(names.SUBSCRIPTION)) in ("suspended", "canceled"):
+        state = labels_of(hrq).get(names.SUBSCRIPTION) if hrq else None
+        if state in ("suspended", "canceled"):
             return f"{found} Its subscription is {state}; renew it."
         if len(stored) < limit:
             pending = len(reserved - stored)

@@ -1,9 +1,9 @@
 """Proves that a review comes from the API server, which on most clusters shows a webhook no credentials.
 
-A secret in the webhook's own address would not stay one: when a call fails, the API server quotes the address to the
-tenant. So the server registers a second webhook, the witness, with the same rules and a secret address. Its failures
-are ignored, and so are shown to no tenant. The API server calls all validating webhooks at once, and a review is
-answered only when the witness has been sent the same one.
+A secret in the webhook's own address would leak: when a call fails, the API server quotes the address to the tenant.
+So our server registers a second webhook, the witness, with the same rules and a secret address. The API server ignores
+the witness's failures, and so never quotes that address. It calls all validating webhooks at once, and we answer a
+review only when the witness has received the same review.
 """
 
 import asyncio
@@ -19,7 +19,7 @@ from kubedc_quota.quota.admission import WEBHOOK_KEY, WITNESS_KEY
 from kubedc_quota.quota.kinds import Manifest
 
 WAIT_SECONDS = 5.0
-"""How far the two calls may be apart. One of them may have to open a connection first."""
+"""The longest time between the calls to the webhook and to the witness. Either may have to open a connection first."""
 
 _POLL_SECONDS = 0.02
 
@@ -27,13 +27,13 @@ _POLL_SECONDS = 0.02
 class Witness:
     def __init__(self, cluster: Callable[[], Cluster]) -> None:
         self._cluster = cluster
-        # New at each start, so nobody has to make it, store it or rotate it.
+        # The secret is new at each start, so nobody has to make, store or rotate it.
         self._secret = secrets.token_hex(16)
         self._seen_at: OrderedDict[bytes, float] = OrderedDict()
-        """By the review's digest. Only the event loop's thread uses it."""
+        """When the witness received each review, by the review's digest. Only the event loop's thread uses this."""
 
     def register(self) -> None:
-        """Keeps the witness in step with the webhook that the stack has deployed, if it has deployed one."""
+        """Creates or updates the witness, as a copy of the stack's webhook. Does nothing if there is no webhook."""
         try:
             cluster = self._cluster()
             if (original := cluster.get(WEBHOOK_KEY)) is None:
@@ -60,7 +60,10 @@ class Witness:
         self._seen_at.move_to_end(digest)
 
     async def confirms(self, digest: bytes) -> bool:
-        """It holds no thread while it waits, so strangers cannot use up those that the API server's calls need."""
+        """Waits for the witness to receive this review.
+
+        The wait occupies no thread, so forged calls cannot use up the threads that the API server's calls need.
+        """
         start = time.monotonic()
         while digest not in self._seen_at or self._seen_at[digest] < start - WAIT_SECONDS:
             if time.monotonic() > start + WAIT_SECONDS:

@@ -30,7 +30,9 @@ def sign_in_page(
 def show(request: Request, done: str | None = None) -> Response:
     if done is not None and services_of(request).sessions.find(cookie(request, SESSION_COOKIE)):
         return browser.redirect("/")
-    return sign_in_page(request, notice="" if done is None else _SIGNED_OUT_HERE if done else "You have signed out.")
+    if done is None:
+        return sign_in_page(request)
+    return sign_in_page(request, notice=_SIGNED_OUT_HERE if done else "You have signed out.")
 
 
 @router.post("/sign-in")
@@ -40,7 +42,8 @@ def start(request: Request, form: Form) -> Response:
         raise ForgedFormError
     services.gate.anonymous.spend(address_of(request))
     try:
-        exists = services.gate.keycloak.has_realm(name := parse_name(typed.lower()), address_of(request))
+        name = parse_name(typed.lower())
+        exists = services.gate.keycloak.has_realm(name, address_of(request))
     except ValueError:
         exists = False
     if not exists:
@@ -49,7 +52,7 @@ def start(request: Request, form: Form) -> Response:
         )
     state, verifier = secrets.token_urlsafe(), secrets.token_urlsafe(48)
     response = browser.leave_for(services.openid.sign_in_url(name, _redirect_uri(request), state, verifier))
-    # In the browser, so that someone who has not signed in takes none of our memory.
+    # The attempt is kept in a cookie, so that someone who has not signed in takes none of our memory.
     set_cookie(request, response, _ATTEMPT_COOKIE, f"{name}.{state}.{verifier}")
     return response
 
@@ -79,18 +82,18 @@ def finish(request: Request, code: str = "", state: str = "") -> Response:
 
 @router.post("/sign-out")
 def sign_out(request: Request, form: Form) -> Response:
-    """It works while Keycloak is down."""
-    services, is_whole = services_of(request), True
+    """Ends our own session even while Keycloak is down."""
+    services, ended_at_keycloak = services_of(request), True
     if session := services.sessions.find(cookie(request, SESSION_COOKIE)):
         if not is_same(form.get("token", ""), session.form_token):
             raise ForgedFormError
         services.sessions.close(session)
-        is_whole = services.openid.sign_out(session.organization, session.tokens)
-    response = browser.redirect("/sign-in?done" if is_whole else "/sign-in?done=here")
+        ended_at_keycloak = services.openid.sign_out(session.organization, session.tokens)
+    response = browser.redirect("/sign-in?done" if ended_at_keycloak else "/sign-in?done=here")
     set_cookie(request, response, SESSION_COOKIE, "")
     return response
 
 
 def _redirect_uri(request: Request) -> str:
-    """Keycloak accepts only those that the client lists, whatever Host was sent."""
+    """A forged Host header does no harm here, because Keycloak accepts only the URIs that its client lists."""
     return f"{browser.origin_of(request)}{browser.ROOT}/callback"
