@@ -27,7 +27,7 @@ class QuotaError(Exception):
 
 
 class CannotRunError(QuotaError):
-    """Something outside the inputs stands in the way: a file, the cluster, Pulumi."""
+    """Something other than the inputs' content is in the way, such as a missing file, the cluster or Pulumi."""
 
 
 class InvalidInputError(QuotaError):
@@ -52,7 +52,7 @@ class RefusedError(QuotaError):
 
 
 class NotEnforcedError(QuotaError):
-    """The run did all that it could, and some limit still does not hold."""
+    """The run did all that it could, but a change was not made or a limit is still not enforced."""
 
     exit_code = 1
 
@@ -71,14 +71,16 @@ def another_cluster(deployed_to: str, reached: str) -> str:
 
 
 def quote(value: object, limit: int = 70) -> str:
-    """A user's text, made safe and short enough to stand in a message."""
+    """A user's text in quotes, escaped and cut to `limit` characters, so that a message can include it."""
     text = str(value)
     return printable(json.dumps(text if len(text) <= limit else f"{text[:limit]}...", ensure_ascii=False))
 
 
 def printable(text: str) -> str:
     """Spell out control and invisible characters, which could otherwise drive a terminal or a CI log."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in text)
 
 
 def listing(names: Iterable[str], limit: int = 20) -> str:

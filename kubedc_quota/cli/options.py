@@ -80,13 +80,13 @@ class Inputs:
         return self.given_time() or datetime.now(UTC)
 
     def given_time(self) -> datetime | None:
-        """Without one, a command that writes goes by `Cluster.now`."""
+        """The time that `--now` gives. Without that option, a command that writes uses `Cluster.now`."""
         from kubedc_quota.quota.fields import parse_time
 
         return None if self.time is None else parsed("--now", parse_time, self.time)
 
     def clock(self, otherwise: Callable[[], datetime]) -> Callable[[], datetime]:
-        """For a service. The time that is given is where it starts."""
+        """The clock of a long-running command. With `--now`, the clock starts at that time and keeps running."""
         if (given := self.given_time()) is None:
             return otherwise
         offset = given - datetime.now(UTC)
@@ -101,25 +101,26 @@ def parsed(place: str, parse: Callable[[str], T], text: str) -> T:
 
 
 def selected_labels(selectors: list[str] | None) -> dict[str, str]:
-    pairs = [each.partition("=") for text in selectors or () for each in text.split(",")]
-    if problems := [
-        Problem("--selector", 0, "", f"{quote(''.join(each))} is not KEY=VALUE. Write it like wave=canary.")
-        for each in pairs
-        if not (each[0] and each[1]) or each[0].endswith("!")
-    ]:
+    labels, problems = {}, []
+    for term in (term for selector in selectors or () for term in selector.split(",")):
+        key, equals, value = term.partition("=")
+        if not (key and equals) or key.endswith("!"):
+            problems.append(Problem("--selector", 0, "", f"{quote(term)} is not KEY=VALUE. Write it like wave=canary."))
+        labels[key.strip()] = value.removeprefix("=").strip()
+    if problems:
         raise InvalidInputError(problems)
-    return {key.strip(): value.removeprefix("=").strip() for key, _, value in pairs}
+    return labels
 
 
 def with_inputs(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of `Inputs` in place of the command's first parameter."""
-    shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Inputs).parameters.values()]
+    shared = [option.replace(kind=option.KEYWORD_ONLY) for option in inspect.signature(Inputs).parameters.values()]
     parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared]
 
     @functools.wraps(command)
     def run(**values: Any) -> None:
-        command(Inputs(**{each.name: values.pop(each.name) for each in shared}), **values)
+        command(Inputs(**{option.name: values.pop(option.name) for option in shared}), **values)
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in parameters}
+    run.__annotations__ = {option.name: option.annotation for option in parameters}
     return run

@@ -15,7 +15,7 @@ _NOT_TEXT = re.compile(
 )
 
 
-class _Dumper(yaml.CSafeDumper if yaml.__with_libyaml__ else yaml.SafeDumper):  # type: ignore[misc]
+class _ManifestDumper(yaml.CSafeDumper if yaml.__with_libyaml__ else yaml.SafeDumper):  # type: ignore[misc]
     def ignore_aliases(self, data: Any) -> bool:
         return True
 
@@ -28,12 +28,12 @@ class _Dumper(yaml.CSafeDumper if yaml.__with_libyaml__ else yaml.SafeDumper):  
         return self.represent_scalar("tag:yaml.org,2002:str", str(text), style)
 
 
-_Dumper.add_representer(str, _Dumper.represent_text)
+_ManifestDumper.add_representer(str, _ManifestDumper.represent_text)
 # These cover subclasses, such as an enum of strings.
-_Dumper.add_multi_representer(str, _Dumper.represent_text)
-_Dumper.add_multi_representer(dict, _Dumper.represent_dict)
-_Dumper.add_multi_representer(list, _Dumper.represent_list)
+_ManifestDumper.add_multi_representer(str, _ManifestDumper.represent_text)
+_ManifestDumper.add_multi_representer(dict, _ManifestDumper.represent_dict)
+_ManifestDumper.add_multi_representer(list, _ManifestDumper.represent_list)
 
 
 def as_yaml(manifest: Manifest) -> str:
-    return str(yaml.dump(manifest, Dumper=_Dumper, allow_unicode=True))
+    return str(yaml.dump(manifest, Dumper=_ManifestDumper, allow_unicode=True))
