@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from email.utils import parsedate_to_datetime
 from enum import Enum
@@ -29,6 +29,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 PAGE_SIZE = 500
+FLEET_PAGE_SIZE = 2000
+"""For kinds that have a few small objects for each organization. Each further page costs the API server a new scan."""
 CONCURRENCY = 8
 READ_SECONDS = 30
 FIRST_CONTACT_SECONDS = 5
@@ -90,6 +92,8 @@ class Query:
     """If this is not 0, only one page of this size is read."""
     optional: bool = False
     """Whether a run goes on without this list if the kind is not installed, or if listing it is forbidden."""
+    page_size: int = field(default=0, compare=False)
+    """Used in place of PAGE_SIZE. `watch` looks its lists up by their query, so the size is left out of comparisons."""
 
     @property
     def selectors(self) -> dict[str, str]:
@@ -174,7 +178,7 @@ class Cluster:
 
     def pages(self, query: Query) -> Iterator[Manifest]:
         """Reads each page when it is asked for. After an error with status 410, drop all pages and start again."""
-        parameters = {**query.selectors, "limit": str(query.at_most or PAGE_SIZE)}
+        parameters = {**query.selectors, "limit": str(query.at_most or query.page_size or PAGE_SIZE)}
         while True:
             yield (page := self._page(query, parameters))
             if query.at_most or not (token := page["metadata"].get("continue")):

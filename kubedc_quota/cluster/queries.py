@@ -1,10 +1,11 @@
 """The lists that a run reads: one paged LIST per kind, so the cost grows with pages and never with organizations."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from http import HTTPStatus
 from typing import TypeVar
 
-from kubedc_quota.cluster.client import Cluster, ClusterError, Query
+from kubedc_quota.cluster.client import FLEET_PAGE_SIZE, Cluster, ClusterError, Query
 from kubedc_quota.cluster.namespaces import ALL_NAMESPACES
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.admission import PROTECTION_KEYS, WEBHOOK_KEY
@@ -33,7 +34,7 @@ def _only_its_namespace(project: Manifest) -> Manifest:
 
 _ORIGINALS = f"!{names.HNC_INHERITED_FROM}"
 
-ORGANIZATIONS = Query(kinds.ORGANIZATION)
+ORGANIZATIONS = Query(kinds.ORGANIZATION, page_size=FLEET_PAGE_SIZE)
 PROJECTS = Query(kinds.PROJECT, trim=_only_its_namespace, optional=True)
 PLAN_QUOTAS = Query(kinds.HRQ, name=names.PLAN_QUOTA, labels=_ORIGINALS)
 
@@ -57,7 +58,7 @@ def object_queries(settings: Settings) -> list[Query]:
         queries.append(Query(kinds.S3_USER, settings.object_store.namespace))
     if settings.shard.owns_shared_objects:
         queries += [Query(key.kind, name=key.name, optional=True) for key in (*PROTECTION_KEYS, WEBHOOK_KEY)]
-    return queries
+    return [replace(query, page_size=FLEET_PAGE_SIZE) for query in queries]
 
 
 def scopes_of(namespaces: Collection[str], among: int) -> Collection[str]:
