@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Container, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
+from typing import NamedTuple
 
 import pulumi
 
@@ -23,6 +24,13 @@ AT_ONCE = 64
 """How many organizations are under way. Each is finished soon after it is begun, so what was read for it is fresh."""
 
 
+class _Component(NamedTuple):
+    resource: pulumi.Resource
+    name: str
+    keys: Sequence[ObjectKey] | None
+    with_workloads: bool
+
+
 class Execution:
     def __init__(
         self,
@@ -34,14 +42,16 @@ class Execution:
         self._preview, self._only = pulumi.runtime.is_dry_run(), only
         # A saved plan takes any value for an input that was unknown, and no other for one that was known.
         self._at: object = pulumi.UNKNOWN if self._preview else datetime.now(UTC).isoformat()
-        self._components: list[tuple[pulumi.Resource, str, Sequence[ObjectKey] | None]] = []
+        self._components: list[_Component] = []
         self._turns, self._is_green = asyncio.Semaphore(AT_ONCE), True
         self.result = asyncio.ensure_future(self._run(planning, report))
         pulumi.Output.all(self._fail_last())  # The SDK waits for every output.
 
-    def add(self, component: pulumi.Resource, name: str, keys: Sequence[ObjectKey] | None = None) -> None:
+    def add(
+        self, component: pulumi.Resource, name: str, keys: Sequence[ObjectKey] | None = None, *, with_workloads: bool
+    ) -> None:
         """Has these objects of `name` registered under it, or all that the change set has."""
-        self._components.append((component, name, keys))
+        self._components.append(_Component(component, name, keys, with_workloads))
 
     def output(self, value: Callable[[Result], object]) -> pulumi.Output[object]:
         """Unknown in a preview."""
@@ -59,8 +69,8 @@ class Execution:
             if not self._preview:
                 await asyncio.to_thread(record_missed, change_set)
             # `watch` follows the published catalogue, and would undo a quota that came from a newer one.
-            shared = await self._register(change_set, [each for each in self._components if each[1] == SHARED])
-            registered = await self._register(change_set, [each for each in self._components if each[1] != SHARED])
+            shared = await self._register(change_set, [each for each in self._components if each.name == SHARED])
+            registered = await self._register(change_set, [each for each in self._components if each.name != SHARED])
             by_name = {part.name: part for part in registered}
             if shared:
                 written = {key: reply for part in shared for key, reply in part.written.items()}
@@ -74,15 +84,14 @@ class Execution:
             self._is_green = report(change_set, result)
         return result
 
-    async def _register(
-        self, change_set: ChangeSet, components: Sequence[tuple[pulumi.Resource, str, Sequence[ObjectKey] | None]]
-    ) -> list[Part]:
-        async def in_turn(component: pulumi.Resource, name: str, keys: Sequence[ObjectKey] | None) -> Part:
+    async def _register(self, change_set: ChangeSet, components: Sequence[_Component]) -> list[Part]:
+        async def in_turn(component: _Component) -> Part:
             async with self._turns:
-                await component.urn.future()
-                return await Registration(change_set, component, name, self._at, self._only).register(keys)
+                await component.resource.urn.future()
+                registration = Registration(change_set, component.resource, component.name, self._at, self._only)
+                return await registration.register(component.keys, with_workloads=component.with_workloads)
 
-        return await asyncio.gather(*(in_turn(*each) for each in components))
+        return await asyncio.gather(*map(in_turn, components))
 
     async def _fail_last(self) -> None:
         """An exception ends the program at once. So it waits until the engine has the outputs and all else."""

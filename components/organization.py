@@ -78,8 +78,10 @@ class OrganizationQuota(pulumi.ComponentResource):
             waits = bool(opts and (opts.depends_on or opts.parent))
             protects = fleet.settings.protect_quotas.enabled and _is_the_programs_first()
             execution = Execution(self._plan(fleet, waits, now is not None, protects), partial(report, summary=False))
-            for each in [SHARED] * protects + [name]:
-                execution.add(self, each)
+            if protects:
+                execution.add(self, SHARED, with_workloads=False)
+            # It has a `Workloads` from the start, so that an `ignore_changes` from its own transforms applies.
+            execution.add(self, name, with_workloads=True)
             self.status = cast("pulumi.Output[str]", execution.output(lambda result: result.status[name]))
             outputs["status"] = self.status
         else:

@@ -14,7 +14,6 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, annotations_of, dig
 from kubedc_quota.reconcile.organization import leave_alone
 from kubedc_quota.reconcile.result import Reconciliation
-from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run import field_managers
 from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import reread
@@ -22,7 +21,7 @@ from kubedc_quota.run.guards import to_write
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan
 from kubedc_quota.run.rereading import Version, changed_since, version_of
-from kubedc_quota.run.resources import STAMPS, resource_name, stamps_of, workloads_name
+from kubedc_quota.run.resources import STAMPS, resource_name, stamps_of
 from kubedc_quota.run.result import Part
 from kubedc_quota.run.work import work_of
 from kubedc_quota.run.writes import skipped
@@ -53,7 +52,7 @@ class Registration:
         self._is_behind = False
         """Whether the objects, as they were last read, may lack a newer subscription."""
 
-    async def register(self, keys: Sequence[ObjectKey] | None) -> Part:
+    async def register(self, keys: Sequence[ObjectKey] | None, *, with_workloads: bool) -> Part:
         wrote = False
         for stage in _STAGES:
             if stage is not None or wrote:
@@ -63,7 +62,7 @@ class Registration:
             wrote = await self._register_objects([key for key in due_now if self._registers(resource_name(key))])
         if wrote:
             await self._give_way_to_a_newer_change(wrote=True)
-        if self._name != SHARED and self._registers(workloads_name(self._name)) and await self._register_workloads():
+        if with_workloads and await self._register_workloads():
             await self._give_way_to_a_newer_change(
                 wrote=any(not each.action.is_the_providers for each in self._part.made)
             )

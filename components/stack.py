@@ -16,13 +16,14 @@ from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.rendering import stale_files, write_files
 from kubedc_quota.run.resources import component_of, resource_name, workloads_name
 from kubedc_quota.run.result import Result, as_planned, outputs_of
+from kubedc_quota.run.with_workloads import needing_workloads, note_with_workloads
 
 from .execution import Execution
 from .objects import KubernetesObject, plain_objects
 from .organization import quota_outputs
 from .provider import kubernetes_provider
 from .shortcuts import shortcuts
-from .workloads import Lifecycle
+from .workloads import Lifecycle, honour_ignored_work
 
 
 def register(rollout: ChangeSet) -> None:
@@ -33,11 +34,16 @@ def register(rollout: ChangeSet) -> None:
         if rollout.connection is None:
             _render(rollout, only)
             return
+        with_workloads = {name for name in needing_workloads(rollout) if only is None or workloads_name(name) in only}
+        if with_workloads:
+            honour_ignored_work()
+        if not pulumi.runtime.is_dry_run():
+            note_with_workloads(rollout, with_workloads)
         execution = Execution(asyncio.sleep(0, rollout), report_fleet, only)
         after = asyncio.ensure_future(_after(Lifecycle(rollout))) if only is None else None
         provider = kubernetes_provider(rollout, pulumi.ResourceOptions(depends_on=after))
         for component, name, keys in _components(rollout, provider, only):
-            execution.add(component, name, keys)
+            execution.add(component, name, keys, with_workloads=name in with_workloads)
 
     unplanned = request["status"] if request else {}
     pulumi.export("status", execution.output(lambda result: dict(sorted((unplanned | result.status).items()))))

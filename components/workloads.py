@@ -1,11 +1,13 @@
 """The dynamic resources. kubedc_quota/lifecycle.py has their providers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import pulumi
 from pulumi.dynamic import ResourceProvider
 from pulumi.dynamic.dynamic import PROVIDER_KEY, serialize_provider
+from pulumi.runtime.settings import SETTINGS
 
 from kubedc_quota.lifecycle import LifecycleProvider, WorkloadsProvider
 from kubedc_quota.run.change_set import ChangeSet
@@ -29,6 +31,27 @@ class Workloads(LeanResource):
         }
         opts = pulumi.ResourceOptions(parent=parent, depends_on=list(after) if work else None)
         super().__init__(WORKLOADS_TYPE, workloads_name(name), inputs, opts, reads_back=work is not None)
+
+
+def honour_ignored_work() -> None:
+    """Pulumi applies `ignore_changes` to no create, and a `Workloads` is created with its first work.
+
+    So a last transform takes the work away where the program's own transforms ignore it. A transform slows every
+    resource down, so it is added only where the program has some. Only the SDK's private fields tell that.
+    """
+    if getattr(SETTINGS, "callbacks", True) is not None:
+        pulumi.runtime.register_resource_transform(_without_ignored_work(pulumi.ResourceTransformResult))
+    if getattr(pulumi.runtime.get_root_resource(), "_transformations", True):
+        pulumi.runtime.register_stack_transformation(_without_ignored_work(pulumi.ResourceTransformationResult))
+
+
+def _without_ignored_work(result: Callable[..., Any]) -> Callable[[Any], Any]:
+    def transform(args: Any) -> Any:
+        if args.type_ != WORKLOADS_TYPE or not {"work", "*"} & set(args.opts.ignore_changes or ()):
+            return None
+        return result({key: value for key, value in args.props.items() if key != "work"}, args.opts)
+
+    return transform
 
 
 class Lifecycle(LeanResource):

@@ -10,6 +10,7 @@ from kubedc_quota.run import resources
 from kubedc_quota.sources.stack import Stack
 
 _UNFINISHED = ("initErrors", "delete", "pendingReplacement", "taint")
+_LIFECYCLE_INPUTS = {"__provider", "cluster_id", "cluster_pinned"}
 _COMPONENTS = (resources.ORGANIZATION_TYPE, resources.CATALOGUE_TYPE, resources.ADMISSION_TYPE)
 
 
@@ -44,8 +45,8 @@ class StackState:
     provider: tuple[str, ...] = ("", "", "")
     """The Kubernetes provider's settings: the folder that it renders to, its context, and its cluster's id."""
     outputs: dict[str, Any] = field(default_factory=dict)
-    has_workloads: bool = False
-    """Whether the state has any `Workloads` resource. A state with none needs a full run to add them."""
+    has_lean_lifecycle: bool = False
+    """In an older state `lifecycle` has the fleet's work, and may depend on quotas. Only a full run updates it."""
     foreign: bool = False
     """Whether the stack has resources that this package did not register."""
 
@@ -59,7 +60,7 @@ class StackState:
                 organization = urn.rpartition("::")[2] if kind == resources.ORGANIZATION_TYPE else SHARED
                 found[urn] = RecordedResource(organization)
             elif parent and kind == resources.WORKLOADS_TYPE:
-                found[urn], rest["has_workloads"] = parent._replace(waits=bool(resource.get("dependencies"))), True
+                found[urn] = parent._replace(waits=bool(resource.get("dependencies")))
             elif parent:
                 retained, sound = resource.get("retainOnDelete", False), not any(map(resource.get, _UNFINISHED))
                 found[urn] = RecordedResource(parent.organization, resource.get("inputs", {}), retained, sound)
@@ -68,7 +69,9 @@ class StackState:
             elif kind == resources.PROVIDER_TYPE and urn.endswith(f"::{resources.PROVIDER_NAME}"):
                 settings = ("renderYamlToDirectory", "context", "clusterIdentifier")
                 rest["provider"] = tuple(resource["inputs"].get(key, "") for key in settings)
-            elif kind not in (resources.LIFECYCLE_TYPE, "pulumi:providers:pulumi-python"):
+            elif kind == resources.LIFECYCLE_TYPE:
+                rest["has_lean_lifecycle"] = resource.get("inputs", {}).keys() <= _LIFECYCLE_INPUTS
+            elif kind != "pulumi:providers:pulumi-python":
                 rest["foreign"] = True
         return cls(found, **rest)
 

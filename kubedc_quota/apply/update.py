@@ -19,6 +19,7 @@ from kubedc_quota.run.guards import to_write
 from kubedc_quota.run.history import departed, observed
 from kubedc_quota.run.resources import is_retained, resource_inputs, resource_name, workloads_name
 from kubedc_quota.run.result import Part, as_planned, outputs_of
+from kubedc_quota.run.with_workloads import has_steps, noted_with_workloads
 from kubedc_quota.sources.stack import Stack
 
 MAX_TARGETS = 1200
@@ -113,7 +114,9 @@ def plan_update(change_set: ChangeSet, stack: Stack, state: StackState) -> Updat
     same_outputs = outputs_of(change_set.fleet, as_planned(change_set)).items() <= state.outputs.items()
     has_changes = any(result.changes for result in change_set)
     update.needs_pulumi = bool(update.targets) or has_changes or not (state.provider == provider and same_outputs)
-    is_current = state.provider == provider and not state.foreign and (state.has_workloads or bool(settings.render_to))
+    is_current = (
+        state.provider == provider and not state.foreign and (state.has_lean_lifecycle or bool(settings.render_to))
+    )
     update.partial = is_current and len(update.targets) <= MAX_TARGETS
     return update
 
@@ -143,12 +146,14 @@ def _compare(update: Update, result: Reconciliation, stack: Stack, state: StackS
             else:
                 operation = Operation.CREATE
             update.steps.append((operation, Change(Action.WRITE, key, None, manifest, tuple(found))))
-    if name != SHARED and not settings.render_to and state.has_workloads:
-        pair = urns_of(stack, name, None)
-        urns.update(pair)
-        has_work = not all(change.action.is_the_providers for change in result.changes)
-        new = (urn for urn in pair if urn not in state.resources)
-        update.targets |= dict.fromkeys([*new, *(pair[1:] if has_work else ())], (name, None))
+    if name != SHARED and not settings.render_to:
+        component, workloads = urns_of(stack, name, None)
+        has_workloads = has_steps(result) or name in noted_with_workloads(update.change_set)
+        wanted = [component, workloads] if has_workloads else [component]
+        urns.update(wanted)
+        update.targets |= {urn: (name, None) for urn in wanted if urn not in state.resources}
+        if has_steps(result):
+            update.targets[workloads] = name, None
     return urns
 
 

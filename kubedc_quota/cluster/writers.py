@@ -28,6 +28,8 @@ class WritersNote:
     tally: Tally = field(default_factory=Tally)
     had: Mapping[str, list[Manifest]] = field(default_factory=dict)
     """For each organization whose change the brake blocks, its objects when the block began, without their names."""
+    with_workloads: frozenset[str] = frozenset()
+    """The organizations that have a `Workloads` in the stack's state, which a program cannot read."""
 
 
 def writers_key(settings: Settings) -> ObjectKey:
@@ -75,7 +77,7 @@ def _parsed(text: str) -> WritersNote:
     maps = {part: dict(found.get(part, {})) for part in ("recent", "allowed", "confirmed", "tokens")}
     tally = Tally(**maps, held=held, spent=tuple(found.get("spent", ())))
     had = {name: objects for names_, objects in found.get("had", ()) for name in names_}
-    return WritersNote(found.get("stack", {}), tally, had)
+    return WritersNote(found.get("stack", {}), tally, had, frozenset(found.get("withWorkloads", ())))
 
 
 def _text(note: WritersNote) -> str:
@@ -83,4 +85,5 @@ def _text(note: WritersNote) -> str:
     for name, objects in note.had.items():
         alike.setdefault(orjson.dumps(objects), ([], objects))[0].append(name)
     had = sorted(alike.values(), key=lambda group: -len(group[0]))[:_MAX_DISTINCT_LIMITS]
-    return orjson.dumps({"stack": note.stack, **vars(note.tally), "had": had}, default=list).decode()
+    fields = {"stack": note.stack, **vars(note.tally), "had": had, "withWorkloads": sorted(note.with_workloads)}
+    return orjson.dumps(fields, default=list).decode()

@@ -39,6 +39,9 @@ class Engine(mocks.MockMonitor):
         """Stands in for the SDK's callback server."""
         self._hooks[hook.name] = hook.callback
 
+    def register_stack_transform(self, _transform: object) -> None:
+        """It is accepted, and never run."""
+
     def RegisterResource(self, request: Any) -> Any:  # noqa: N802
         urn = self.make_urn(request.parent, request.type, request.name)
         inputs = with_integers(MessageToDict(request.object))

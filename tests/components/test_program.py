@@ -14,6 +14,7 @@ from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY
 from kubedc_quota.run.fleet import load_fleet
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan_to_render
+from kubedc_quota.run.with_workloads import note_with_workloads
 from kubedc_quota.sources.stack import stack_from_project
 from tests.components.mocks import PREFIX, record
 from tests.memory.world import World
@@ -45,7 +46,9 @@ def rendered():
 def planned(**settings):
     acme = {"plan": "pro-pool", "addons": {"turbo-x1": 1}, "projects": {"dev": quantities({"pods": "5"})}}
     settings |= {"protectQuotas": {"enabled": True, "deployers": ["deployer"]}, "eipWebhook": {"enabled": True}}
-    return World("acme-corp", "acme-corp-dev acme-corp").plan({"acme-corp": acme}, mode=Mode.UP, **settings)
+    world = World("acme-corp", "acme-corp-dev acme-corp")
+    note_with_workloads(world.plan({"acme-corp": acme}), ["acme-corp"])
+    return world.plan({"acme-corp": acme}, mode=Mode.UP, **settings)
 
 
 @pytest.fixture(scope="module")

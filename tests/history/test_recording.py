@@ -17,7 +17,7 @@ def test_a_later_price_leaves_a_past_month_as_it_was(stack, tmp_path):
     march = (["6.13 EUR", "33.19 EUR"], ["39.32 EUR"])
     assert amounts(stack, 3) == march
     edit_plans(tmp_path, "price: 49", "price: 59")
-    assert up(stack, "04-16", {"acme": PRO}).steps["acme-workloads"] == "update"
+    assert up(stack, "04-16", {"acme": PRO}).steps["acme-workloads"] == "create"
     assert (amounts(stack, 3), amounts(stack, 4)) == (march, (["24.50 EUR", "29.50 EUR"], ["54.00 EUR"]))
 
 
