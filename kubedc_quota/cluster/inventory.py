@@ -12,10 +12,17 @@ from kubedc_quota.cluster.client import Cluster, Query, concurrently
 from kubedc_quota.cluster.footprints import read_footprints
 from kubedc_quota.cluster.namespaces import Namespaces, namespaces_under
 from kubedc_quota.cluster.queries import PLAN_QUOTAS, PROJECTS, listed, object_queries, unless_hidden
-from kubedc_quota.cluster.workloads import TENANT_KINDS, WorkloadIndex, read_index, read_workloads
+from kubedc_quota.cluster.workloads import (
+    TENANT_KINDS,
+    WorkloadIndex,
+    add_to_index,
+    read_index,
+    read_workloads,
+    unlabelled_queries,
+)
 from kubedc_quota.cluster.writers import writers_key
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, labels_of
+from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hnc_quota_key, hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.quota.objects import is_ours
 from kubedc_quota.quota.settings import Settings
@@ -186,7 +193,16 @@ def read_inventory(cluster: Cluster, settings: Settings, *, workloads: bool = Tr
     with ThreadPoolExecutor(1) as pool:
         marks = pool.submit(read_marks) if workloads else None
         found = _read_all(partial(read, query) for query in object_queries(settings))
-        return Inventory(settings, found, marks.result() if marks else None)
+        inventory = Inventory(settings, found, marks.result() if marks else None)
+    if inventory.workloads and _may_have_unlabelled_stops(inventory):
+        add_to_index(cluster, inventory.workloads, unlabelled_queries())
+    return inventory
+
+
+def _may_have_unlabelled_stops(inventory: Inventory) -> bool:
+    """Whether an HRQ lacks `added-keys`. Its writer may have stopped workloads with no label and no copy on the HRQ."""
+    quotas = (hrq for key, hrq in inventory.objects() if key == hrq_key(key.namespace))
+    return any(is_ours(hrq, inventory.settings.owner) and names.ADDED_KEYS not in annotations_of(hrq) for hrq in quotas)
 
 
 def read_inventory_of(

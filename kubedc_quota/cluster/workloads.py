@@ -53,38 +53,46 @@ class WorkloadIndex:
 
 
 def index_queries(settings: Settings) -> list[Query]:
-    """Queries that find every stopped workload, with or without our label.
+    """Queries for the stopped workloads. ReplicaSets and Jobs are found by our label, as a tenant can have many."""
+    return [
+        _summaries_of(kind, labels=names.STOPPED if kind in NUMEROUS else "")
+        for kind in (TENANT_KINDS if settings.object_store.enabled else KINDS)
+    ]
 
-    A Deployment's ReplicaSets and the Jobs that succeeded are left out unless they have the label, as there are many.
-    """
-    queries = []
-    for kind in TENANT_KINDS if settings.object_store.enabled else KINDS:
-        query = Query(kind, metadata_only=True, trim=_summary, keeps=is_marked, optional=kind not in _REQUIRED)
-        if kind in NUMEROUS:
-            queries.append(replace(query, labels=names.STOPPED))
-            if kind == kinds.JOB:
-                query = replace(query, fields="status.successful=0")
-            else:
-                query = replace(query, labels="!pod-template-hash")
-        queries.append(query)
-    return queries
+
+def unlabelled_queries() -> list[Query]:
+    """The ReplicaSets and Jobs that could be stopped, which leaves out a Deployment's revisions and finished Jobs."""
+    return [
+        _summaries_of(kinds.REPLICA_SET, labels="!pod-template-hash"),
+        _summaries_of(kinds.JOB, fields="status.successful=0"),
+    ]
 
 
 def read_index(cluster: Cluster, settings: Settings, *, lenient: bool = False) -> WorkloadIndex:
-    queries = index_queries(settings)
     # A Deployment copies our marks to its ReplicaSet, and a killed run may leave them there. The sample finds those.
-    queries += [Query(kind, metadata_only=True, trim=_summary, at_most=SAMPLE, optional=True) for kind in NUMEROUS]
-    present: set[tuple[Kind, str]] = set()
-    index = WorkloadIndex(present, lenient=lenient)
+    samples = [Query(kind, metadata_only=True, trim=_summary, at_most=SAMPLE, optional=True) for kind in NUMEROUS]
+    index = WorkloadIndex(set(), lenient=lenient)
+    add_to_index(cluster, index, [*index_queries(settings), *samples])
+    return index
+
+
+def add_to_index(cluster: Cluster, index: WorkloadIndex, queries: Iterable[Query]) -> None:
     for found in concurrently(lambda query: _listed(cluster, query, index), queries):
         for kind, summary in found:
             key = ObjectKey.of(summary, kind)
-            present.add((kind, key.namespace))
+            if index.present is not None:
+                index.present.add((kind, key.namespace))
             if is_marked(summary):
                 index.mark(key)
             if kind == kinds.BUCKET_CLAIM:
                 index.claims[BucketClaim(kind, summary).user] = key.namespace
-    return index
+
+
+def _summaries_of(kind: Kind, labels: str = "", fields: str = "") -> Query:
+    optional = kind not in _REQUIRED
+    return Query(
+        kind, labels=labels, fields=fields, metadata_only=True, trim=_summary, keeps=is_marked, optional=optional
+    )
 
 
 def is_marked(summary: Manifest | None) -> bool:

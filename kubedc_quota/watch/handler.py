@@ -10,7 +10,7 @@ from kubedc_quota import collector
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.queries import ORGANIZATIONS, object_queries, unless_hidden
-from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, is_marked
+from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, is_marked, unlabelled_queries
 from kubedc_quota.cluster.writers import note_in, writers_key
 from kubedc_quota.errors import CannotRunError, InvalidInputError
 from kubedc_quota.quota import kinds
@@ -95,7 +95,8 @@ class EventHandler:
         self.stack, self.mirror.inventory.settings = stack, stack.settings
         organizations = [ORGANIZATIONS] if stack.settings.live_organizations else []
         organizations += [replace(ORGANIZATIONS, optional=True)] if stack.settings.reads_grants else []
-        self.mirror.follow([*object_queries(stack.settings), *index_queries(stack.settings), *organizations])
+        workloads = [*index_queries(stack.settings), *unlabelled_queries()]
+        self.mirror.follow([*object_queries(stack.settings), *workloads, *organizations])
         if error := self.mirror.error:
             raise type(error)(str(error), error.status)
         view = View.read(stack, self.mirror)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.cluster.mirror import Mirror
 from kubedc_quota.cluster.queries import object_queries
-from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries
+from kubedc_quota.cluster.workloads import TENANT_KINDS, index_queries, unlabelled_queries
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.reconcile.result import Action
 from kubedc_quota.reconcile.workloads import MARKS, SWITCHES
@@ -108,7 +108,7 @@ def test_an_odd_object_puts_nothing_else_in_doubt(odd, state):
     }
     fleet = fleet_of(entries, evictWhenCanceled=True, objectStore={"blockClaims": True})
     mirror = Mirror(cluster, fleet.settings, lambda *_: None)
-    mirror.follow([*object_queries(fleet.settings), *index_queries(fleet.settings)])
+    mirror.follow([*object_queries(fleet.settings), *index_queries(fleet.settings), *unlabelled_queries()])
     try:
         assert mirror.error is None
         for run in (

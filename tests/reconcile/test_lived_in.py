@@ -65,6 +65,15 @@ def test_a_stopped_set_is_found_among_any_number_of_revisions(world):
     assert world.at(orphan, "metadata", "labels") == {"pod-template-hash": "a"}
 
 
+@pytest.mark.parametrize(("added_keys", "is_found"), [(None, True), ("removed", False)])
+def test_unlabelled_replica_sets_are_listed_only_while_an_hrq_lacks_added_keys(world, added_keys, is_found):
+    for number in range(120):
+        world.add(kinds.REPLICA_SET, "acme", f"bare-{number}", replicas=0)
+    world.add(kinds.REPLICA_SET, "acme-dev", "stopped", {names.SAVED_REPLICAS: "2"}, replicas=0)
+    world.put(hrq_key("acme"), metadata={"annotations": {names.ADDED_KEYS: added_keys}})
+    assert bool(acme(world).doing(Action.RESTORE)) == is_found
+
+
 def in_rollout(world):
     web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
     world.put(web, "controller", status={"replicas": 4, "updatedReplicas": 1})

@@ -23,7 +23,7 @@ def run() -> list[Result]:
         say(f"Creating {SIZE} tenants.")
         bench = Bench(sandbox, SIZE)
         deploy_live(bench)
-        return [drift_against_floor(bench, "empty", at_most=4.5)]
+        return [drift_against_floor(bench, "empty", at_most=4)]
 
 
 def drift_against_floor(bench: Bench, fleet: str, at_most: float | None) -> Result:

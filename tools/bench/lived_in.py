@@ -39,6 +39,11 @@ def add_revisions(cluster: Cluster, deployment: Manifest, count: int) -> None:
         cluster.create(kinds.REPLICA_SET, {"metadata": metadata, "spec": spec})
 
 
+def add_bare_replica_set(cluster: Cluster, namespace: str, number: int) -> None:
+    spec = {"replicas": 0, **_selecting({"app": f"bare{number}"}, "bare")}
+    cluster.create(kinds.REPLICA_SET, {"metadata": {"name": f"bare{number}", "namespace": namespace}, "spec": spec})
+
+
 def _selecting(labels: dict[str, str], release: str) -> Manifest:
     metadata = {"labels": labels, "annotations": {"release": release}}
     return {"selector": {"matchLabels": labels}, "template": {"metadata": metadata, "spec": pod_spec("20m", "32Mi")}}

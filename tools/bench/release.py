@@ -23,6 +23,7 @@ from tools.sandbox.control_plane import Sandbox
 
 RELEASE = "323d444"
 AT_MOST = 1.1
+STRICTER = {work.PREVIEW: 0.85, work.PLAIN_THIRD: 0.85, work.NOTHING: 0.85, work.ONE: 1.0}
 # The stricter peer: no Pulumi run competes with its writes.
 RELEASE_WATCH_FLAGS = ("--no-record",)
 
@@ -102,7 +103,9 @@ def _in_turns(
 
 def _compared(name: str, today: Sequence[float], released: Sequence[float]) -> Result:
     say(f"{name}: {(detail := f'{_seconds(today)} against {_seconds(released)}')}")
-    return Result(name, median(today) / median(released), f"x {RELEASE}", at_most=AT_MOST, detail=detail)
+    return Result(
+        name, median(today) / median(released), f"x {RELEASE}", at_most=STRICTER.get(name, AT_MOST), detail=detail
+    )
 
 
 def _seconds(times: Sequence[float]) -> str:

@@ -69,7 +69,7 @@ def _rows(bench: Bench, watcher: Watcher, floor_of_edit: float, small: float) ->
     time_to_hrq(bench, payer, names.SUBSCRIPTION, "suspended")
     bench.settle()
     edit, payment = edit_catalogue(bench, lambda: time_to_hrq(bench, payer, names.SUBSCRIPTION, "active"))
-    yield row("a catalogue edit to all the HRQs that it reaches", edit, floor_of_edit, 1.25)
+    yield row("a catalogue edit to all the HRQs that it reaches", edit, floor_of_edit, 1.2)
     yield row("a payment made during that edit", payment, edit, 0.1, "of the edit")
 
     bench.settle()
