@@ -11,7 +11,7 @@ import orjson
 from kubedc_quota.cluster.client import Cluster, ConflictError
 from kubedc_quota.errors import CannotRunError
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.brake import HeldChange, Tally
+from kubedc_quota.quota.brake import BlockedChange, Tally
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
 from kubedc_quota.quota.settings import Settings
 
@@ -73,9 +73,9 @@ def update_note(cluster: Cluster, settings: Settings, decide: Callable[[WritersN
 @lru_cache(maxsize=2)
 def _parsed(text: str) -> WritersNote:
     found = orjson.loads(text)
-    held = {name: HeldChange(*fields) for name, fields in found.get("held", {}).items()}
+    blocked = {name: BlockedChange(*fields) for name, fields in found.get("blocked", {}).items()}
     maps = {part: dict(found.get(part, {})) for part in ("recent", "allowed", "confirmed", "tokens")}
-    tally = Tally(**maps, held=held, spent=tuple(found.get("spent", ())))
+    tally = Tally(**maps, blocked=blocked, spent=tuple(found.get("spent", ())))
     had = {name: objects for names_, objects in found.get("had", ()) for name in names_}
     return WritersNote(found.get("stack", {}), tally, had, frozenset(found.get("withWorkloads", ())))
 

@@ -13,7 +13,7 @@ from kubedc_quota.history.entries import (
     PRICE,
     STATE,
     SUBSCRIPTION,
-    Billing,
+    BillingDetails,
     Changes,
     Entry,
     Terms,
@@ -101,7 +101,7 @@ def _is_new_customer(head: Head, seen: Observation, step: Step) -> bool:
     return seen.found.get(STATE) == State.NONE and not was_there
 
 
-def _billing(step: Step, last: Entry | None, seen: Observation) -> Billing:
+def _billing(step: Step, last: Entry | None, seen: Observation) -> BillingDetails:
     """Of whichever source has this plan, these add-ons and this price."""
     entitled = (seen.entitled, seen.billing)
     recorded = (last.subscription, last.billing) if last else (None, None)
@@ -109,14 +109,18 @@ def _billing(step: Step, last: Entry | None, seen: Observation) -> Billing:
     preferred = [recorded, entitled] if step.dated or step.is_repair else [entitled, recorded]
     provider = next((billing.provider for _, billing in preferred if billing), "")
     scheduled = (step.terms, step.dated.billing if step.dated else None)
-    sources: list[tuple[Terms | None, Billing | None]] = [scheduled, *preferred, (seen.found, seen.found_billing)]
+    sources: list[tuple[Terms | None, BillingDetails | None]] = [
+        scheduled,
+        *preferred,
+        (seen.found, seen.found_billing),
+    ]
     for terms, billing in sources:
         if terms and billing and all(terms.get(key) == step.terms.get(key) for key in (PLAN, ADDONS, PRICE)):
             return replace(billing, provider=provider)
-    return Billing(provider=provider)
+    return BillingDetails(provider=provider)
 
 
-def _private_changes(last: Entry | None, labels: Mapping[str, str], billing: Billing) -> Changes:
+def _private_changes(last: Entry | None, labels: Mapping[str, str], billing: BillingDetails) -> Changes:
     def values(labels: Mapping[str, str], provider: str) -> dict[str, str]:
         return {LABEL + key: value for key, value in labels.items()} | ({BILLED_BY: provider} if provider else {})
 

@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from enum import StrEnum
 from typing import Any, Self
 
-from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, Billing, Terms, is_paying, with_values
+from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, BillingDetails, Terms, is_paying, with_values
 from kubedc_quota.history.terms import billing_of, subscription_terms
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement, UnworkableError, entitle
@@ -32,7 +32,7 @@ class DatedChange:
     at: datetime
     values: Mapping[str, str | None]
     """The terms that it sets. None removes one."""
-    billing: Billing | None = None
+    billing: BillingDetails | None = None
     """Only for a `next`, as are the two below."""
     replaces: Mapping[str, str | None] | None = None
     """The terms that the entry would have without it."""
@@ -50,7 +50,7 @@ class DatedChange:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        billing = Billing.from_json(stored["billing"]) if stored["billing"] else None
+        billing = BillingDetails.from_json(stored["billing"]) if stored["billing"] else None
         at = datetime.fromisoformat(stored["at"])
         return cls(DateKind(stored["kind"]), at, dict(stored["values"]), billing, stored["replaces"], stored["written"])
 
@@ -74,7 +74,7 @@ def dated_changes(
     stated = (entitlement.stated or organization) if entitlement.scheduled else organization
     if move := stated.next:
 
-        def moved_terms(entry: Organization) -> tuple[dict[str, str | None], Billing]:
+        def moved_terms(entry: Organization) -> tuple[dict[str, str | None], BillingDetails]:
             found = entitle(entry, catalogue, policy, move.at)
             terms = subscription_terms(found)
             return {key: terms.get(key) for key in (PLAN, ADDONS, PRICE)}, billing_of(found, catalogue, provider)

@@ -50,7 +50,7 @@ class AddonPrice:
 
 
 @dataclass(frozen=True, slots=True)
-class Billing:
+class BillingDetails:
     """What a statement needs beside the subscription."""
 
     plan_name: str = ""
@@ -103,7 +103,7 @@ class Entry:
     labels: Mapping[str, str] = field(default_factory=dict)
     is_repair: bool = False
     found_later: bool = False
-    billing: Billing = Billing()
+    billing: BillingDetails = BillingDetails()
     private_changes: Changes = field(default_factory=dict)
     """Of the labels, and of who bills it."""
     applied_at: datetime | None = None
@@ -164,7 +164,7 @@ class Entry:
             dict(stored["labels"]),
             stored["repair"],
             stored["foundLater"],
-            Billing.from_json(stored),
+            BillingDetails.from_json(stored),
             _changes_from_json(stored.get("privateChanges", ())),
             _time(stored["appliedAt"]) if stored.get("appliedAt") else None,
             stored.get("newCustomer", False),

@@ -31,7 +31,7 @@ _PAYING = {state.value for state in State if state.paying}
 class Recorded(NamedTuple):
     failed: Mapping[str, str]
     """Why, by organization."""
-    overtaken: Sequence[str] = ()
+    superseded: Sequence[str] = ()
     """Those that another writer recorded meanwhile, so that what was observed may be out of date."""
 
     @property
@@ -94,7 +94,7 @@ class Historian:
         """At most one for each organization. It never raises, since a history may hold up no quota."""
         news, cluster = list(filter(self.has_news, observations)), cluster.within(REQUEST_SECONDS)
         authors = Authors(self.stack, partial(self._identity, cluster))
-        failed, overtaken, hopeless = dict[str, str](), list[str](), self.trouble
+        failed, superseded, hopeless = dict[str, str](), list[str](), self.trouble
 
         def attempt(seen: Observation) -> None:
             nonlocal hopeless
@@ -102,7 +102,7 @@ class Historian:
                 if hopeless:
                     failed[seen.name] = hopeless
                 elif not retried(partial(self._record, cluster, authors, seen, now)):
-                    overtaken.append(seen.name)
+                    superseded.append(seen.name)
             except QuotaError as error:
                 failed[seen.name] = explained(error)
                 if isinstance(error, UnreachableError) or getattr(error, "refusal", None) is Refusal.NO_RIGHT:
@@ -115,7 +115,7 @@ class Historian:
                 self.indexed |= unindexed
             except QuotaError as error:
                 failed |= dict.fromkeys(unindexed - failed.keys(), explained(error))
-        return Recorded(failed, overtaken)
+        return Recorded(failed, superseded)
 
     def disown(self, cluster: Cluster, late_writes: Mapping[str, Terms]) -> Recorded:
         """The next writer would take each of these for a change that a killed run had left, and record it."""
@@ -145,7 +145,7 @@ class Historian:
         is_fresh = not head.is_ours or (known is not None and known.sequence == head.sequence)
         if seen.is_late and head.last and (head.last.applied_at or head.last.at) > seen.at:
             is_fresh = False
-        if not (is_fresh or (seen.made and self._still_holds(cluster, seen))):
+        if not (is_fresh or (seen.made and self._is_still_in_force(cluster, seen))):
             self.summaries[seen.name] = summary_of(head)._replace(digest="")
             return False
         if not is_fresh and _has_undone_a_newer_change(head, seen):
@@ -162,7 +162,7 @@ class Historian:
             self.summaries[seen.name] = summary_of(head)
         return True
 
-    def _still_holds(self, cluster: Cluster, seen: Observation) -> bool:
+    def _is_still_in_force(self, cluster: Cluster, seen: Observation) -> bool:
         """If not, the writer that came after this one has the last word."""
         live = terms_in_force(seen.name, read_live(cluster, self.settings, seen.name), self.settings)
         wanted: Mapping[str, str | None] = seen.due or {key: new for key, (_, new) in seen.made.items()}

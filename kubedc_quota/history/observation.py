@@ -12,7 +12,7 @@ from kubedc_quota.history.entries import (
     STATE,
     SUBSCRIPTION,
     Author,
-    Billing,
+    BillingDetails,
     Changes,
     Source,
     Terms,
@@ -63,7 +63,7 @@ class Observation:
     """What this writer changed in the cluster."""
     found: Terms = field(default_factory=dict)
     """What the cluster had before, priced by today's catalogue."""
-    found_billing: Billing | None = None
+    found_billing: BillingDetails | None = None
     edited: Collection[str] = ()
     """Those of `found` that someone else had set."""
     editors: Collection[str] = ()
@@ -82,7 +82,7 @@ class Observation:
     # The rest is from its entry, whether or not that is in force.
     entitled: Terms | None = None
     """Without the limits."""
-    billing: Billing | None = None
+    billing: BillingDetails | None = None
     labels: Mapping[str, str] | None = None
     has_more_labels: bool = False
     passed: tuple[DatedChange, ...] = ()

@@ -1,6 +1,6 @@
 """An entitlement in the form that a history keeps."""
 
-from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, AddonPrice, Billing, describe_addons
+from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, AddonPrice, BillingDetails, describe_addons
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.organization import State
@@ -15,7 +15,7 @@ def subscription_terms(entitlement: Entitlement) -> dict[str, str]:
     return {key: value for key, value in terms.items() if value}
 
 
-def billing_of(entitlement: Entitlement, catalogue: Catalogue, provider: str) -> Billing:
+def billing_of(entitlement: Entitlement, catalogue: Catalogue, provider: str) -> BillingDetails:
     parts = []
     for addon_id, quantity in sorted(entitlement.organization.addons.items()) if entitlement.price else ():
         addon = catalogue.addons.get(addon_id)
@@ -23,4 +23,4 @@ def billing_of(entitlement: Entitlement, catalogue: Catalogue, provider: str) ->
             name = addon.display_name[:MAX_NAME] or addon_id
             parts.append(AddonPrice(addon_id, name, quantity, addon.price * quantity))
     plan_name = entitlement.plan.display_name[:MAX_NAME] if entitlement.plan else ""
-    return Billing(plan_name, tuple(parts), provider)
+    return BillingDetails(plan_name, tuple(parts), provider)

@@ -20,7 +20,7 @@ def foretell_brake(edits: Edits, after: Fleet, *, is_below_usage: bool = False) 
     brake = Brake.foresee(edits.fleet.entitlements, after.entitlements, edits.changes, {}, after.settings)
     if edits.cluster and (brake.found or is_below_usage):
         brake = _of_next_run(after, edits.cluster)
-    return str(brake) if edits.changes.keys() & set(brake.held) else ""
+    return str(brake) if edits.changes.keys() & set(brake.blocked) else ""
 
 
 def foretell_brake_at(edits: Edits, moment: datetime) -> str:
@@ -29,7 +29,7 @@ def foretell_brake_at(edits: Edits, moment: datetime) -> str:
         return ""
     before, after = around(edits, moment)
     brake = Brake.foresee(before.entitlements, after.entitlements, after.entitlements, {}, after.settings)
-    return f"On {format_start(moment)}: {brake}" if edits.changes.keys() & set(brake.held) else ""
+    return f"On {format_start(moment)}: {brake}" if edits.changes.keys() & set(brake.blocked) else ""
 
 
 def around(edits: Edits, moment: datetime) -> tuple[Fleet, Fleet]:

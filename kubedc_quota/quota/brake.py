@@ -24,10 +24,10 @@ WINDOW_SECONDS = 3600
 _TOKENS_KEPT = 2000
 
 
-class HeldChange(NamedTuple):
+class BlockedChange(NamedTuple):
     digest: str
     number: int
-    """Counts up as changes are held, so that a token can stand for all those held until then."""
+    """Counts up as changes are blocked, so that a token can stand for all those blocked until then."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Tally:
     """The digest of each change that was let through, until a writer finds it made. A killed run can be run again."""
     confirmed: Mapping[str, str] = field(default_factory=dict)
     """Those of them that someone confirmed."""
-    held: Mapping[str, HeldChange] = field(default_factory=dict)
+    blocked: Mapping[str, BlockedChange] = field(default_factory=dict)
     tokens: Mapping[str, int] = field(default_factory=dict)
     """Each token that was offered, and the number of the last change that it stands for."""
     spent: tuple[str, ...] = ()
@@ -73,7 +73,7 @@ class Brake:
     seconds: float = 0
     """The time, since the epoch."""
     answers_for: Container[str] = ()
-    """The organizations that the run has looked at. One that is held and not `found` has been corrected."""
+    """The organizations that the run has looked at. One that is blocked and not `found` has been corrected."""
 
     @classmethod
     def foresee(
@@ -105,15 +105,15 @@ class Brake:
         return name in self.confirmed or self.tally.confirmed.get(name) == self.digests[name]
 
     @cached_property
-    def held(self) -> list[str]:
+    def blocked(self) -> list[str]:
         if not self._unconfirmed or self.settings.max_disruptions.is_unlimited:
             return []
-        is_on = bool(self._still_held.keys() - self.confirmed)
+        is_on = bool(self._still_blocked.keys() - self.confirmed)
         return self._unconfirmed if is_on or self._is_exceeded else []
 
     @property
     def token(self) -> str:
-        return self._token_of(self._waiting(self._still_held.keys() - self.confirmed | set(self.held)))
+        return self._token_of(self._waiting(self._still_blocked.keys() - self.confirmed | set(self.blocked)))
 
     @cached_property
     def limit(self) -> int:
@@ -122,39 +122,39 @@ class Brake:
     @cached_property
     def tally_after(self) -> Tally:
         if self.settings.max_disruptions.is_unlimited:
-            return replace(self.tally, held=self._of_others(self.tally.held))
-        let_through = [] if self.held else self._unconfirmed
+            return replace(self.tally, blocked=self._of_others(self.tally.blocked))
+        let_through = [] if self.blocked else self._unconfirmed
         confirmed = self._of_others(self.tally.confirmed) | self._waiting(self.confirmed)
         confirmed |= self._waiting(filter(self.is_confirmed, self.found))
-        allowed = self._of_others(self.tally.allowed) | confirmed | self._waiting(self.found.keys() - set(self.held))
-        held = {name: each for name, each in self._still_held.items() if name not in allowed}
-        numbers = count(1 + max([*self.tally.tokens.values(), *(each.number for each in held.values())], default=0))
-        for name in self.held:
-            if name not in held or held[name].digest != self.digests[name]:
-                held[name] = HeldChange(self.digests[name], next(numbers))
+        allowed = self._of_others(self.tally.allowed) | confirmed | self._waiting(self.found.keys() - set(self.blocked))
+        blocked = {name: each for name, each in self._still_blocked.items() if name not in allowed}
+        numbers = count(1 + max([*self.tally.tokens.values(), *(each.number for each in blocked.values())], default=0))
+        for name in self.blocked:
+            if name not in blocked or blocked[name].digest != self.digests[name]:
+                blocked[name] = BlockedChange(self.digests[name], next(numbers))
         tokens = {token: number for token, number in self.tally.tokens.items() if token not in self._tokens_used}
-        if self.held:
-            tokens[self.token] = max(each.number for each in held.values())
+        if self.blocked:
+            tokens[self.token] = max(each.number for each in blocked.values())
         return Tally(
             self._recent | dict.fromkeys(let_through, int(self.seconds)) if let_through else self.tally.recent,
             allowed,
             confirmed,
-            held,
-            dict(list(tokens.items())[-_TOKENS_KEPT:]) if held else {},
+            blocked,
+            dict(list(tokens.items())[-_TOKENS_KEPT:]) if blocked else {},
             (*self.tally.spent, *self._tokens_used)[-_TOKENS_KEPT:],
         )
 
     @property
     def headline(self) -> str:
-        """It has no text of a user's. Empty if nobody is held."""
-        if not self.held:
+        """It has no text of a user's. Empty if nobody is blocked."""
+        if not self.blocked:
             return ""
-        sorts = Counter(self.found[name] for name in self.held)
-        what = f"{counted(len(self.held), 'organization')} would be disrupted"
+        sorts = Counter(self.found[name] for name in self.blocked)
+        what = f"{counted(len(self.blocked), 'organization')} would be disrupted"
         what += f" ({', '.join(f'{number:,} {sort}' for sort, number in sorts.most_common())})"
         if not self._is_exceeded:
             why = "it stays on until all that it holds is confirmed or corrected"
-        elif earlier := len(self._recent.keys() - set(self.held)):
+        elif earlier := len(self._recent.keys() - set(self.blocked)):
             why = f"maxDisruptions allows {self.limit:,} in an hour, of which {earlier:,} are used"
         else:
             why = f"maxDisruptions allows {self.limit:,}"
@@ -169,20 +169,22 @@ class Brake:
         return confirmation("allowDisruptions", self.token)
 
     def __str__(self) -> str:
-        if not self.held:
+        if not self.blocked:
             return ""
-        others = self._still_held.keys() - self.confirmed - set(self.held)
+        others = self._still_blocked.keys() - self.confirmed - set(self.blocked)
         also = f" It also holds {listing(others, 20)}." if others else ""
-        return f"{self.headline} They are {listing(self.held, 200)}.{also} {self.advice}"
+        return f"{self.headline} They are {listing(self.blocked, 200)}.{also} {self.advice}"
 
     @cached_property
     def _recent(self) -> dict[str, float]:
         return {name: at for name, at in self.tally.recent.items() if abs(self.seconds - at) < WINDOW_SECONDS}
 
     @cached_property
-    def _still_held(self) -> dict[str, HeldChange]:
+    def _still_blocked(self) -> dict[str, BlockedChange]:
         return {
-            name: each for name, each in self.tally.held.items() if name in self.found or name not in self.answers_for
+            name: each
+            for name, each in self.tally.blocked.items()
+            if name in self.found or name not in self.answers_for
         }
 
     @cached_property
@@ -210,11 +212,11 @@ class Brake:
         given, used = set(self.settings.allow_disruptions) - set(self.tally.spent), {}
         for token in given & self.tally.tokens.keys():
             unchanged = (
-                name for name, each in self._still_held.items() if self.digests.get(name, each.digest) == each.digest
+                name for name, each in self._still_blocked.items() if self.digests.get(name, each.digest) == each.digest
             )
-            used[token] = {name for name in unchanged if self._still_held[name].number <= self.tally.tokens[token]}
-        # A preview offers a token and notes nothing, and another shard may have been held since.
-        for names in (self._new, self._new | self._still_held.keys()) if given and self._new else ():
+            used[token] = {name for name in unchanged if self._still_blocked[name].number <= self.tally.tokens[token]}
+        # A preview offers a token and notes nothing, and another shard may have been blocked since.
+        for names in (self._new, self._new | self._still_blocked.keys()) if given and self._new else ():
             if (token := self._token_of(self._waiting(names))) in given:
                 used[token] = set(names)
         return used
@@ -223,7 +225,7 @@ class Brake:
         return {name: each for name, each in noted.items() if name not in self.answers_for}
 
     def _waiting(self, names: Iterable[str]) -> dict[str, str]:
-        return {name: self.digests.get(name) or self._still_held[name].digest for name in names}
+        return {name: self.digests.get(name) or self._still_blocked[name].digest for name in names}
 
     def _token_of(self, changes: Mapping[str, str]) -> str:
         """The same changes on another day get another token, as this one may still be in a stack's file."""

@@ -30,14 +30,14 @@ from kubedc_quota.run.change_set import ChangeSet
 def brake_of(change_set: ChangeSet, note: WritersNote, only: Collection[str] | None) -> Brake:
     settings, found, digests = change_set.fleet.settings, {}, {}
     for result in change_set.organizations:
-        kind, held = disruption_of(result, settings), note.tally.held.get(result.name)
-        if result.entitlement is None or not (kind or held):
+        kind, blocked = disruption_of(result, settings), note.tally.blocked.get(result.name)
+        if result.entitlement is None or not (kind or blocked):
             continue
         digest = digest_of_change(result.entitlement)
-        # An edit of its objects hides what one that is held had, and must not release it.
-        if kind or (held and held.digest == digest and _is_tampered_with(result, settings)):
+        # An edit of its objects hides what one that is blocked had, and must not release it.
+        if kind or (blocked and blocked.digest == digest and _is_tampered_with(result, settings)):
             found[result.name], digests[result.name] = kind or _kind_of(result.entitlement.state), digest
-    noted = {*note.tally.held, *note.tally.allowed}
+    noted = {*note.tally.blocked, *note.tally.allowed}
     answers_for = {name for name in noted if settings.shard.includes(name) and (only is None or name in only)}
     seconds = change_set.planned_at.timestamp()
     return Brake(
@@ -47,8 +47,8 @@ def brake_of(change_set: ChangeSet, note: WritersNote, only: Collection[str] | N
 
 def note_after(change_set: ChangeSet, note: WritersNote, brake: Brake) -> WritersNote:
     tally = brake.tally_after
-    had = {name: objects for name, objects in note.had.items() if name in tally.held}
-    had |= {name: _objects_of(change_set, name) for name in brake.held if name not in note.tally.held}
+    had = {name: objects for name, objects in note.had.items() if name in tally.blocked}
+    had |= {name: _objects_of(change_set, name) for name in brake.blocked if name not in note.tally.blocked}
     return replace(note, tally=tally, had=had)
 
 

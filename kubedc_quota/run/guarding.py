@@ -28,7 +28,7 @@ def guarded(unguarded: ChangeSet, mode: Mode, only: Collection[str] | None, cont
     if (intruding := another_stack(unguarded, note.stack)) and mode is not Mode.DRIFT:
         raise RefusedError([intruding])
     brake = brake_of(unguarded, note, only)
-    frozen = {*contested, *brake.held}
+    frozen = {*contested, *brake.blocked}
     free = [result for result in unguarded if result.name not in frozen]
 
     asks_for_rights = mode.is_pulumi and mode is not Mode.READ_ONLY
@@ -73,15 +73,16 @@ def _restricted(
     unguarded: ChangeSet, restrictions: Mapping[str, Restrictions], note: WritersNote, brake: Brake
 ) -> ChangeSet:
     fleet, results, settings = unguarded.fleet, dict(unguarded.results), unguarded.fleet.settings
-    held = {
-        name: Restrictions(freeze=Freeze.BRAKE, had=list(objects_it_had(note, name, settings))) for name in brake.held
+    blocked = {
+        name: Restrictions(freeze=Freeze.BRAKE, had=list(objects_it_had(note, name, settings)))
+        for name in brake.blocked
     }
     # A disruption that someone has confirmed is not refused for going below usage.
     confirmed = [name for name in brake.found if brake.is_confirmed(name)]
     if confirmed:
         allowing = {"allow_below_usage": [*settings.allow_below_usage, *confirmed]}
         fleet = replace(fleet, settings=settings.model_copy(update=allowing))
-    for name, found in {**dict.fromkeys(confirmed, UNRESTRICTED), **restrictions, **held}.items():
+    for name, found in {**dict.fromkeys(confirmed, UNRESTRICTED), **restrictions, **blocked}.items():
         results[name] = reconcile_member(fleet, name, results[name].live, found)
     return replace(unguarded, fleet=fleet, results=results, brake=brake)
 

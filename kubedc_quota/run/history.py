@@ -42,7 +42,7 @@ def record_missed(change_set: ChangeSet) -> None:
     seen = [found for result in change_set.organizations if (found := before_writing(change_set.fleet, result))]
     opened = dict(historian.summaries)
     # What the run has read stays out of date, where another writer has recorded since.
-    for name in historian.record(change_set.cluster, seen, _now(change_set)).overtaken:
+    for name in historian.record(change_set.cluster, seen, _now(change_set)).superseded:
         if name in opened:
             historian.summaries[name] = opened[name]
         else:

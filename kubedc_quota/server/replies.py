@@ -8,7 +8,7 @@ from pydantic.alias_generators import to_camel
 from kubedc_quota.server.errors import ErrorCode
 
 
-class View(BaseModel):
+class ApiModel(BaseModel):
     model_config = ConfigDict(
         alias_generator=to_camel,
         populate_by_name=True,
@@ -17,12 +17,12 @@ class View(BaseModel):
     )
 
 
-class Fault(View):
+class Fault(ApiModel):
     code: ErrorCode
     message: str
     details: dict[str, Any] | None
 
 
-class Failure(View):
+class Failure(ApiModel):
     success: Literal[False] = False
     error: Fault

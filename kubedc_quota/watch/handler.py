@@ -112,8 +112,8 @@ class EventHandler:
             with self.mirror.lock:
                 deployed = filter(stack.settings.shard.includes, self.mirror.inventory.with_our_quota())
                 note = note_in(self.mirror.inventory.get(writers_key(stack.settings)), stack.settings)
-            held = filter(stack.settings.shard.includes, note.tally.held)
-            self._add(view, {*view.names(), *deployed, *held, *self._reports.names()} - {SHARED}, since)
+            blocked = filter(stack.settings.shard.includes, note.tally.blocked)
+            self._add(view, {*view.names(), *deployed, *blocked, *self._reports.names()} - {SHARED}, since)
             self._resync_at = since + RESYNC_SECONDS
         self._queue.add(SHARED, Priority.BULK, since)
 

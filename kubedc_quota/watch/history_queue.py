@@ -130,11 +130,13 @@ class HistoryQueue:
         recorded = historian.record(self._cluster, batch, self._clock())
         with self._lock:
             for seen in batch:
-                self._settle(seen.name, failed=seen.name in recorded.failed, overtaken=seen.name in recorded.overtaken)
+                self._settle(
+                    seen.name, failed=seen.name in recorded.failed, superseded=seen.name in recorded.superseded
+                )
             news = {name: cause for name, cause in recorded.failed.items() if name not in self._warned}
             self._warned |= news.keys()
         for seen in batch:
-            if seen.name in recorded.overtaken:
+            if seen.name in recorded.superseded:
                 self._queue.add(seen.name, Priority.BULK)
                 if seen.is_late and seen.made:
                     self._lose(seen)
@@ -150,7 +152,7 @@ class HistoryQueue:
         for name in historian.possibly_billed():
             self._queue.add(name, Priority.BULK)
 
-    def _settle(self, name: str, *, failed: bool, overtaken: bool) -> None:
+    def _settle(self, name: str, *, failed: bool, superseded: bool) -> None:
         waiting = self._waiting.pop(name, deque())
         if failed:
             self._retry_at[name] = time.monotonic() + RETRY_SECONDS
@@ -159,5 +161,5 @@ class HistoryQueue:
             self._warned.discard(name)
         if waiting:
             self._waiting[name] = (
-                deque(replace(seen, is_late=True) for seen in waiting) if failed or overtaken else waiting
+                deque(replace(seen, is_late=True) for seen in waiting) if failed or superseded else waiting
             )

@@ -122,7 +122,7 @@ def test_correcting_the_cause_releases_it(world):
 def test_a_token_is_good_for_those_changes_once(world):
     token = [token_in(up(world, canceled(8)).failures[0])]
     assert NAMES[0] not in changing(plan(world, canceled(8), allowDisruptions=["confirm:000000000000"]))
-    assert plan(world, fleet("none"), allowDisruptions=token).brake.held == NAMES
+    assert plan(world, fleet("none"), allowDisruptions=token).brake.blocked == NAMES
     assert (up(world, canceled(8), allowDisruptions=token).failures, stopped(world)) == ([], NAMES[:8])
 
     up(world, fleet(), allowDisruptions=token)
@@ -140,18 +140,18 @@ def test_one_that_is_held_keeps_its_limits_against_edits(world):
     up(world, canceled(12))
     world.patch(hrq_key(NAMES[0]), {"spec": {"hard": {"pods": "999"}}}, manager="kubectl")
     world.delete(hrq_key(NAMES[1]), manager="kubectl")
-    assert up(world, canceled(12)).brake.held == NAMES
+    assert up(world, canceled(12)).brake.blocked == NAMES
     assert {world.at(hrq_key(name), "spec", "hard", "pods") for name in NAMES} == {"100"}
 
 
 def test_a_limit_that_is_removed_or_is_new_and_below_usage_counts():
     world = World(*NAMES, "payer").deploy(fleet(), {"plans.dev-pool.extraQuota": {"services.nodeports": "0"}})
-    assert plan(world, fleet()).brake.held == [*NAMES, "payer"]
+    assert plan(world, fleet()).brake.blocked == [*NAMES, "payer"]
 
     world = World("acme").deploy({"acme": "dev-pool"}, {"plans.dev-pool.pods": None})
     for number in range(3):
         world.add(kinds.POD, "acme", f"web-{number}", containers=[{"name": "app"}])
-    assert plan(world, {"acme": "dev-pool"}, {"plans.dev-pool.pods": 1}, maxDisruptions=0).brake.held == ["acme"]
+    assert plan(world, {"acme": "dev-pool"}, {"plans.dev-pool.pods": 1}, maxDisruptions=0).brake.blocked == ["acme"]
 
 
 def test_a_small_cut_counts_only_below_usage(world):

@@ -157,7 +157,7 @@ class Impact:
 
     @property
     def has_findings(self) -> bool:
-        found = (self.refused, self.brake.held, self.abandoned, self.without_object_storage)
+        found = (self.refused, self.brake.blocked, self.abandoned, self.without_object_storage)
         return any(found) or bool(self.those(Effect.UNREADABLE))
 
     def as_json(self) -> dict[str, Any]:
@@ -173,7 +173,7 @@ class Impact:
             ],
             "suspended": self.those(Effect.SUSPENDED),
             "stopped": self.those(Effect.STOPPED),
-            "disruptions": {"organizations": sorted(self.brake.found), "held": self.brake.held},
+            "disruptions": {"organizations": sorted(self.brake.found), "held": self.brake.blocked},
             "revenue": None if money is None else {each.after.currency: _describe(each) for each in money},
             "unpriced": self.unpriced,
             "usageChecked": self.usage_checked,

@@ -51,10 +51,10 @@ def render(impact: Impact) -> str:
 
 
 def _brake(brake: Brake) -> str:
-    if not brake.held:
+    if not brake.blocked:
         return ""
     return (
-        f"> [!CAUTION]\n> **{brake.headline}** They are {_some(brake.held, _code, 15)}.\n"
+        f"> [!CAUTION]\n> **{brake.headline}** They are {_some(brake.blocked, _code, 15)}.\n"
         f"> If that is a mistake, revert it. If it is meant, confirm just these changes: `{brake.confirmation}`"
     )
 

@@ -18,7 +18,7 @@ _STYLES = {Effect.GAINS: "green", Effect.RESTORED: "green", Effect.NEW: "green",
 
 
 def render(impact: Impact) -> Iterator[RenderableType]:
-    if impact.brake.held:
+    if impact.brake.blocked:
         yield plain(impact.brake, "bold red")
     yield lines([plain(verdict(impact), "bold red" if impact.has_findings else "bold"), plain(revenue_line(impact))])
     warnings = [f"{text}: {listing(names)}." for text, names in alerts(impact)] + impact.baseline.notes

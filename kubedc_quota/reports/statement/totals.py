@@ -14,21 +14,21 @@ from kubedc_quota.reports.statement.formats import closing_lines, labels_text, t
 _COLUMNS = ("month", "organization", "currency", "total", "complete", "billedBy")
 
 
-class _Row(NamedTuple):
+class _TotalRow(NamedTuple):
     bill: Bill
     total: Amount | None
     """None where nothing of it is known, or a provider bills it all."""
 
 
-def _rows(statement: Statement) -> Iterator[_Row]:
+def _rows(statement: Statement) -> Iterator[_TotalRow]:
     for bill in statement.accounts:
         totals = bill.totals
         if not (totals or bill.has_unknown_amounts or bill.billed_by):
             totals = [share_of(Money(Decimal(0), currency), Fraction(0)) for currency in bill.currencies]
-        yield from [_Row(bill, total) for total in totals] or [_Row(bill, None)]
+        yield from [_TotalRow(bill, total) for total in totals] or [_TotalRow(bill, None)]
 
 
-def _fields(statement: Statement, row: _Row) -> dict[str, Any]:
+def _fields(statement: Statement, row: _TotalRow) -> dict[str, Any]:
     return {
         "organization": row.bill.organization,
         "currency": row.total.currency if row.total else None,
@@ -44,7 +44,7 @@ def totals_json(statement: Statement) -> dict[str, Any]:
 
 
 def totals_csv(statement: Statement) -> str:
-    def cells(row: _Row) -> dict[str, Cell]:
+    def cells(row: _TotalRow) -> dict[str, Cell]:
         fields = _fields(statement, row)
         # As a number, a credit gets no apostrophe before its sign.
         fields |= {"total": row.total.value if row.total else None, "complete": str(fields["complete"]).lower()}

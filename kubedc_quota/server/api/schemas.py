@@ -8,7 +8,7 @@ from pydantic.alias_generators import to_camel
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.status import Enforcement
 from kubedc_quota.server.payments.offers import MAX_ADDON_QUANTITY
-from kubedc_quota.server.replies import View
+from kubedc_quota.server.replies import ApiModel
 
 T = TypeVar("T")
 
@@ -69,12 +69,12 @@ class Limits(Body):
     """The whole quota: a key that is left out is removed."""
 
 
-class Reply(View, Generic[T]):
+class Reply(ApiModel, Generic[T]):
     success: Literal[True] = True
     data: T
 
 
-class Features(View):
+class Features(ApiModel):
     quotas: bool = True
     plans: bool = True
     checkout: bool
@@ -83,7 +83,7 @@ class Features(View):
     addons: bool
 
 
-class Config(View):
+class Config(ApiModel):
     provider: str
     features: Features
 
@@ -92,12 +92,12 @@ class ConfigReply(Reply[Config], Config):
     """Kube-DC's console reads both at the top."""
 
 
-class Price(View):
+class Price(ApiModel):
     amount: str
     currency: str | None
 
 
-class Offer(View):
+class Offer(ApiModel):
     id: str
     display_name: str
     description: str
@@ -120,7 +120,7 @@ class PlanOffer(Offer):
     public_ips: int
 
 
-class Gauge(View):
+class Gauge(ApiModel):
     used: str | None
     """Null is unknown, never zero."""
     allowed: str | None
@@ -129,12 +129,12 @@ class Gauge(View):
     over: bool
 
 
-class ProjectUsage(View):
+class ProjectUsage(ApiModel):
     namespace: str
     resources: dict[str, Gauge]
 
 
-class QuotaStatus(View):
+class QuotaStatus(ApiModel):
     organization: str
     plan_id: str | None
     status: State | None
@@ -155,7 +155,7 @@ class QuotaUsage(QuotaStatus):
     projects: list[ProjectUsage]
 
 
-class HeldAddon(View):
+class HeldAddon(ApiModel):
     addon_id: str
     quantity: int
 
@@ -180,7 +180,7 @@ class Subscription(QuotaStatus):
     """What the cluster allows now, and how much of it is used."""
 
 
-class Shortfall(View):
+class Shortfall(ApiModel):
     limit: str
     allowed: str
     used: str | None
@@ -189,7 +189,7 @@ class Shortfall(View):
     message: str
 
 
-class Simulation(View):
+class Simulation(ApiModel):
     plan_id: str
     fits: bool
     shortfalls: list[Shortfall]
@@ -197,7 +197,7 @@ class Simulation(View):
     """What it would exceed although the change is allowed, as an upgrade always is."""
 
 
-class Preview(View):
+class Preview(ApiModel):
     needs_checkout: bool
     today: Price
     """What is invoiced at once, with discounts and tax. Below 0 it is a credit."""
@@ -217,7 +217,7 @@ class Preview(View):
     """Send this with the purchase, within 30 minutes."""
 
 
-class Link(View):
+class Link(ApiModel):
     url: str
 
 
@@ -225,16 +225,16 @@ class CheckoutLink(Link):
     session_id: str
 
 
-class Receipt(View):
+class Receipt(ApiModel):
     received: bool = True
 
 
-class Quota(View):
+class Quota(ApiModel):
     hard: dict[str, str]
     used: dict[str, str]
 
 
-class ProjectQuota(View):
+class ProjectQuota(ApiModel):
     namespace: str
     editable: bool
     """False where a file declares this project's quota."""

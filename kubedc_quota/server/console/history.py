@@ -32,7 +32,7 @@ _CAUSES = {Source.PROVIDER: "Reported by the payment provider", Source.CLOCK: "A
 _LAPSES = {State.SUSPENDED: "New workloads and uploads will be refused.", State.CANCELED: "Your workloads will stop."}
 
 
-class DatedChange(NamedTuple):
+class HistoryRow(NamedTuple):
     when: str
     terms: list[str]
     limits: list[str]
@@ -54,7 +54,7 @@ def show(visit: Member) -> Response:
     return visit.page("history.html", changes=shown, is_readable=entries is not None, is_priced=is_priced)
 
 
-def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[DatedChange]:
+def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[HistoryRow]:
     """Each time at which something changes by itself, however far off, and what."""
 
     def terms_of(entitlement: Entitlement) -> dict[str, str]:
@@ -68,7 +68,7 @@ def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[
             terms, limits = [] if before.state is after.state else [_LAPSES[after.state]], []
         if terms or limits:
             move = before.organization.next
-            yield DatedChange(day(at, starts=bool(move and move.at == at)), terms, limits)
+            yield HistoryRow(day(at, starts=bool(move and move.at == at)), terms, limits)
 
 
 def _own_entries(visit: Visit) -> list[Entry]:
@@ -79,7 +79,7 @@ def _own_entries(visit: Visit) -> list[Entry]:
     return [entry for entry in entries if entry.changes and entry.at >= datetime.fromisoformat(created)]
 
 
-def _past(entry: Entry, catalogue: Catalogue, *, is_priced: bool) -> DatedChange:
+def _past(entry: Entry, catalogue: Catalogue, *, is_priced: bool) -> HistoryRow:
     after = with_changes(entry.subscription, entry.changes)
     before = with_changes(after, {key: (new, old) for key, (old, new) in entry.changes.items()})
     for terms in (before, after):
@@ -91,7 +91,7 @@ def _past(entry: Entry, catalogue: Catalogue, *, is_priced: bool) -> DatedChange
     elif entry.author.source is Source.CONSOLE:
         cause = f"By {entry.author.who}"
     is_first = entry.is_first or before[STATE] == State.NONE
-    return DatedChange(day(entry.at, starts=True), *_sentences({} if is_first else before, after, catalogue), cause)
+    return HistoryRow(day(entry.at, starts=True), *_sentences({} if is_first else before, after, catalogue), cause)
 
 
 def _sentences(
