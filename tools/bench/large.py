@@ -7,7 +7,7 @@ from statistics import median
 from kubedc_quota.quota import names
 from tools import say
 from tools.bench.measure import memory_of
-from tools.bench.project import LIVE_STACK, Bench
+from tools.bench.project import Bench
 from tools.bench.results import Result
 from tools.bench.watch import edit_catalogue
 from tools.bench.watcher import change_plan, time_to_hrq, watching
@@ -29,14 +29,14 @@ def run(size: int = 5000) -> list[Result]:
         bench.go_live()
         bench.await_namespaces()
         started = time.perf_counter()
-        with watching(bench, LIVE_STACK) as watcher:
+        with watching(bench) as watcher:
             watcher.await_first_pass()
             note("every object written, from nothing", time.perf_counter() - started)
             bench.settle()
             note("every quota enforced", time.perf_counter() - started)
             note("peak memory of that process", watcher.megabytes(), "MB")
         started = time.perf_counter()
-        with watching(bench, LIVE_STACK) as watcher:
+        with watching(bench) as watcher:
             watcher.await_first_pass()
             note("a restart, until all are checked", time.perf_counter() - started)
             note("one annotation to its HRQ", median(change_plan(bench, name) for name in islice(bench.fleet, 15)))

@@ -6,9 +6,9 @@ from itertools import count, cycle, islice
 from statistics import median, quantiles
 
 from tools import say
-from tools.bench import work
+from tools.bench.fleets import Fleets
 from tools.bench.measure import stolen_seconds
-from tools.bench.project import LIVE_STACK, Bench, hrq_key
+from tools.bench.project import Bench, hrq_key
 from tools.bench.results import Result
 from tools.bench.watcher import annotate, change_plan, watching
 from tools.sandbox.control_plane import Sandbox
@@ -17,20 +17,14 @@ from tools.sandbox.control_plane import Sandbox
 _POD_LIMITS = count(1001)
 
 
-def run(size: int, turns: int) -> list[Result]:
-    with Sandbox() as sandbox:
-        say(f"Creating {size} tenants.")
-        bench = Bench(sandbox, size)
-        work.deploy_live(bench)
-        return measure(bench, turns)
-
-
-def measure(bench: Bench, turns: int) -> list[Result]:
+def run(fleets: Fleets) -> list[Result]:
     """`watch` would take the floor's writes back. So the floor is timed before it starts and after it has ended."""
+    bench = fleets.deployed(fleets.size)
+    bench.go_live()
     stolen, alone, stream = stolen_seconds(), list[float](), list[float]()
     direct = floor_of_one(bench, 10)
-    for _ in range(turns):
-        with watching(bench, LIVE_STACK) as watcher:
+    for _ in range(fleets.turns):
+        with watching(bench) as watcher:
             watcher.await_first_pass()
             bench.settle()
             alone += change_plans(bench, 15, every=1)
@@ -39,13 +33,13 @@ def measure(bench: Bench, turns: int) -> list[Result]:
     say(f"The host took {stolen_seconds() - stolen:.1f} s of CPU.")
 
     def row(name: str, seconds: float, at_most: float) -> Result:
-        say(f"{name}: {(detail := f'{seconds:.3g} s against {median(direct):.3g} s')}")
+        detail = f"{seconds:.3g} s against {median(direct):.3g} s"
         return Result(name, seconds / median(direct), "x its floor", at_most=at_most, detail=detail)
 
     slow = quantiles(stream, n=20, method="inclusive")[-1]
     return [
         row("one annotation to its HRQ, median", median(alone), 2),
-        row(f"{len(stream)} changes at two a second, 95th percentile", slow, 3),
+        row(f"{len(stream)} changes at two a second, 95th percentile", slow, 2.5),
     ]
 
 

@@ -23,7 +23,6 @@ from tools.sandbox.tenants import create_tenant
 
 PLANS = ("dev-pool", "pro-pool", "scale-pool")
 STACK = "bench"
-LIVE_STACK = "live"
 UNPROTECTED = {
     "protectQuotas": {"enabled": False},
     "evictWhenCanceled": False,
@@ -66,7 +65,7 @@ class Bench:
         *,
         lived_in: bool = False,
     ) -> None:
-        """Without `code`, it measures this checkout. Without `settings`, the brake counts and never holds."""
+        """Without `code`, it measures this checkout. Without `settings`, the brake counts and never blocks."""
         self._settings = {"maxDisruptions": size} if settings is None else settings
         code = code or checkout(sandbox.folder)
         self.quotactl = (str(code.virtualenv / "bin" / "python"), "-m", "kubedc_quota.cli")
@@ -82,8 +81,8 @@ class Bench:
         for name in ("Pulumi.yaml", "__main__.py"):
             shutil.copy(code.source / name, self.folder)
         (self.folder / ".venv").symlink_to(code.virtualenv)
-        self.write_fleet()
-        self.add_stack(STACK, organizations="organizations.yaml")
+        self.use_files()
+        self.run("pulumi", "stack", "init", "--no-select", STACK)
         concurrently(self._create_tenant, self.fleet)
         if lived_in:
             concurrently(lambda name: move_in(self.cluster, f"{name}-dev" if name.endswith("0") else name), self.fleet)
@@ -108,8 +107,8 @@ class Bench:
     def write_fleet(self) -> None:
         (self.folder / "organizations.yaml").write_text(organizations_text(self.fleet, self.state_of))
 
-    def configure(self, stack: str, **settings: object) -> None:
-        file = self.folder / f"Pulumi.{stack}.yaml"
+    def _configure(self, **settings: object) -> None:
+        file = self.folder / f"Pulumi.{STACK}.yaml"
         settings = {**self._settings, **settings}
         # Waiting for HNC would time HNC.
         config = {f"kubedc-quota:{key}": value for key, value in {"awaitSeconds": 0, **settings}.items()}
@@ -117,9 +116,13 @@ class Bench:
             yaml.safe_dump((yaml.safe_load(file.read_text()) if file.exists() else {}) | {"config": config})
         )
 
-    def add_stack(self, stack: str, **settings: object) -> None:
-        self.configure(stack, **settings)
-        self.run("pulumi", "stack", "init", "--no-select", stack)
+    def use_files(self) -> None:
+        self.write_fleet()
+        self._configure(organizations="organizations.yaml")
+
+    def go_live(self, **settings: object) -> None:
+        """Has the stack read both sources from the cluster. The catalogue must have been published."""
+        self._configure(organizations="cluster", plans="cluster", **settings)
 
     def run(self, *command: str, exit_codes: tuple[int, ...] = (0,)) -> Measurement:
         return measure(command, self.folder, self.env, exit_codes)
@@ -162,10 +165,6 @@ class Bench:
 
     def on_plan(self, plan: str) -> list[str]:
         return [name for name in self.paying if self.fleet[name] == plan]
-
-    def go_live(self) -> None:
-        """Adds a stack that reads both sources from the cluster. The catalogue must have been published."""
-        self.add_stack(LIVE_STACK, organizations="cluster", plans="cluster", takeOver=[STACK])
 
     def publish_catalogue(self, edit: Callable[[str], str]) -> None:
         catalogue = yaml.load(edit((self.folder / "plans" / "billing-plans.yaml").read_text()), yaml.CSafeLoader)

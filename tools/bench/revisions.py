@@ -10,7 +10,7 @@ from tools import say
 from tools.bench import work
 from tools.bench.lived_in import add_bare_replica_set, add_deployment, add_revisions
 from tools.bench.measure import median
-from tools.bench.project import LIVE_STACK, Bench
+from tools.bench.project import Bench
 from tools.bench.results import Result
 from tools.bench.watcher import watching
 from tools.sandbox.control_plane import Sandbox
@@ -38,7 +38,6 @@ def _compare(what: str, add: Callable[[Bench, list[Manifest]], None]) -> list[Re
         deployments = concurrently(partial(add_deployment, bench.cluster), bench.fleet)
         bench.await_namespaces()
         work.up(bench)
-        bench.go_live()
         without = _measure(bench)
         say(f"Creating {SIZE * EACH:,} {what}.")
         add(bench, deployments)
@@ -59,8 +58,10 @@ def _compare(what: str, add: Callable[[Bench, list[Manifest]], None]) -> list[Re
 def _measure(bench: Bench) -> dict[str, float]:
     bench.settle()
     time.sleep(5)
+    bench.use_files()
     found = {work.DRIFT: median([work.drift(bench) for _ in range(7)]).seconds}
     found[work.PREVIEW] = median([work.preview(bench) for _ in range(3)]).seconds
-    with watching(bench, LIVE_STACK) as watcher:
+    bench.go_live()
+    with watching(bench) as watcher:
         watcher.await_first_pass()
         return found | {MEMORY: watcher.megabytes()}

@@ -1,5 +1,6 @@
 """On a lived-in fleet with live sources: `watch`, `drift` and `doctor ORG`."""
 
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,49 +15,43 @@ from tools import say
 from tools.bench.drift import drift_against_floor
 from tools.bench.latency import change_plans
 from tools.bench.measure import stolen_seconds
-from tools.bench.project import LIVE_STACK, Bench, hrq_key
+from tools.bench.project import STACK, Bench, hrq_key
 from tools.bench.results import Result
 from tools.bench.watcher import Watcher, time_to_hrq, watching
-from tools.bench.work import deploy_live
+from tools.bench.fleets import Fleets
 from tools.sandbox.control_plane import Sandbox
 
-SMALL, LARGE = 10, 1000
+SMALL = 10
 CHANGES, WARM_UP = 200, 20
 
 
-def run() -> list[Result]:
-    with _watched(SMALL) as (bench, watcher, _):
+def run(fleets: Fleets) -> Iterator[Result]:
+    with _watched(fleets.deployed(SMALL)) as (bench, watcher, _):
         small = median(change_plans(bench, 10, every=1))
         bench.settle()
         few = _doctor(bench)
-    with _watched(LARGE) as (bench, watcher, floor):
-        results = list(_rows(bench, watcher, floor, small))
+    with _watched(fleets.deployed(fleets.size)) as (bench, watcher, floor):
+        yield from _rows(bench, watcher, floor, small)
         many = _doctor(bench)
         detail = f"{many:.3g} s against {few:.3g} s"
-        results.append(
-            Result(f"`doctor ORG`, against {SMALL} organizations", many / few, "x", at_most=1.5, detail=detail)
-        )
-        return [*results, drift_against_floor(bench, "lived-in", at_most=None)]
+        yield Result(f"`doctor ORG`, against {SMALL} organizations", many / few, "x", at_most=1.5, detail=detail)
+        yield drift_against_floor(bench, "lived-in", at_most=None)
 
 
 def _doctor(bench: Bench) -> float:
-    command = (*bench.quotactl, "doctor", bench.paying[0], f"--stack={LIVE_STACK}")
+    command = (*bench.quotactl, "doctor", bench.paying[0], f"--stack={STACK}")
     return median(bench.run(*command).seconds for _ in range(7))
 
 
 @contextmanager
-def _watched(size: int) -> Iterator[tuple[Bench, Watcher, float]]:
-    """Also gives the floor of a catalogue edit."""
-    with Sandbox() as sandbox:
-        say(f"Creating {size} tenants.")
-        bench = Bench(sandbox, size, lived_in=True)
-        deploy_live(bench)
-        # With no `watch` running, which would take these writes back.
-        floor = _floor_of_a_third(bench)
-        with watching(bench, LIVE_STACK) as watcher:
-            watcher.await_first_pass()
-            bench.settle()
-            yield bench, watcher, floor
+def _watched(bench: Bench) -> Iterator[tuple[Bench, Watcher, float]]:
+    """Also gives the floor of a catalogue edit, timed before `watch` starts, which takes those writes back."""
+    bench.go_live()
+    floor = _floor_of_a_third(bench)
+    with watching(bench) as watcher:
+        watcher.await_first_pass()
+        bench.settle()
+        yield bench, watcher, floor
 
 
 def _rows(bench: Bench, watcher: Watcher, floor_of_edit: float, small: float) -> Iterator[Result]:
@@ -110,7 +105,7 @@ def edit_catalogue(bench: Bench, meanwhile: Callable[[], float]) -> tuple[float,
 
     with ThreadPoolExecutor(1) as pool:
         started, other = time.perf_counter(), pool.submit(after_the_first)
-        bench.publish_catalogue(lambda text: text.replace("pods: 200", "pods: 250"))
+        bench.publish_catalogue(lambda text: re.sub(r"pods: 2\d\d", "pods: 250", text))
         for _, hrq in bench.cluster.watch(hrqs, version, 600):
             if dig(hrq, "spec", "hard", "pods") == "250":
                 begun.set()

@@ -13,7 +13,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from tools import ToolError
 from tools.bench.measure import memory_of
-from tools.bench.project import Bench, hrq_key, wait_until
+from tools.bench.project import STACK, Bench, hrq_key, wait_until
 
 
 class Watcher:
@@ -44,8 +44,8 @@ class Watcher:
 
 
 @contextmanager
-def watching(bench: Bench, stack: str, *flags: str) -> Iterator[Watcher]:
-    command = [*bench.quotactl, "watch", f"--stack={stack}", "--port=0", *flags]
+def watching(bench: Bench, *flags: str) -> Iterator[Watcher]:
+    command = [*bench.quotactl, "watch", f"--stack={STACK}", "--port=0", *flags]
     environment = {**os.environ, **bench.env}
     with (
         (bench.folder / "watch.log").open("w") as log,

@@ -24,14 +24,6 @@ def up(bench: Bench) -> Measurement:
     return bench.run("pulumi", "up", *PULUMI_FLAGS, "--yes", "--skip-preview")
 
 
-def deploy_live(bench: Bench) -> None:
-    """`up` publishes the catalogue and writes every quota, so `watch` starts with nothing to do."""
-    bench.await_namespaces()
-    up(bench)
-    bench.go_live()
-    bench.settle()
-
-
 def apply(bench: Bench) -> Measurement:
     return bench.run(*bench.quotactl, "apply", "--yes", f"--stack={STACK}")
 
