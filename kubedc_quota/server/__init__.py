@@ -1,1 +1,4 @@
-"""`quotactl serve`: the billing API, its payment providers and the public-IP webhook. It needs the `server` extra."""
+"""`quotactl serve`: the billing API, the console, the payment providers and the public-IP webhook.
+
+This package needs the `server` extra.
+"""

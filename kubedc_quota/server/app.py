@@ -1,4 +1,4 @@
-"""Puts the billing API and the console together."""
+"""Builds the one app that serves both the billing API and the console."""
 
 from urllib.parse import urlsplit
 
@@ -28,7 +28,7 @@ MAX_BODY_BYTES = 2**20
 
 
 def create_api(accounts: Accounts, environment: Environment, *, banner: str = "") -> FastAPI:
-    """`banner` stands on every page of the console."""
+    """The console shows `banner` on every page."""
     app = FastAPI(
         title="Kube-DC billing API",
         version=__version__,
@@ -38,7 +38,7 @@ def create_api(accounts: Accounts, environment: Environment, *, banner: str = ""
         redirect_slashes=False,
         generate_unique_id_function=lambda route: route.name,
         responses={
-            "4XX": {"model": Failure, "description": "Refused."},
+            "4XX": {"model": Failure, "description": "The request was refused."},
             "503": {"model": Failure, "description": "The cluster, Keycloak or the payment provider is down."},
         },
     )
@@ -63,8 +63,10 @@ def create_api(accounts: Accounts, environment: Environment, *, banner: str = ""
         usage_routes(accounts, payments),
         project_routes(accounts, projects),
     ]
-    routers += [subscription_routes(accounts, payments, payments.billing)] if payments.billing else []
-    routers += [webhook_routes(payments.receive)] if payments.receive else []
+    if payments.billing:
+        routers.append(subscription_routes(accounts, payments, payments.billing))
+    if payments.receive:
+        routers.append(webhook_routes(payments.receive))
     for router in routers:
         app.include_router(router)
     if environment.serves_console:
@@ -73,7 +75,7 @@ def create_api(accounts: Accounts, environment: Environment, *, banner: str = ""
         for path in ("/", ROOT):
             app.add_route(path, lambda _: redirect("/"), include_in_schema=False)
 
-    # It asks nobody: a restart would not bring back a cluster or a provider that is down.
+    # This checks neither the cluster nor the payment provider, because restarting the server would not bring them back.
     @app.get("/healthz", include_in_schema=False)
     async def health() -> str:
         return "ok"

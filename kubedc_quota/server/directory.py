@@ -1,4 +1,8 @@
-"""Which organizations exist, for questions that anyone can cause and that must not each cost the cluster a request."""
+"""Says whether an organization exists, from a cached list of names.
+
+Anyone can make the server ask this, by sending a token that names a realm. The cache keeps such callers from causing
+one request to the cluster for every token.
+"""
 
 import logging
 import math
@@ -13,13 +17,15 @@ from kubedc_quota.server.accounts import Accounts
 log = logging.getLogger(__name__)
 
 RELIST_SECONDS = 10
+"""The least time between two lists of the organizations."""
 
 
-class Directory:
-    """Safe to share between threads."""
+class OrganizationDirectory:
+    """It is safe to share between threads."""
 
     def __init__(self, accounts: Accounts) -> None:
-        self._accounts, self._lock = accounts, threading.Lock()
+        self._accounts = accounts
+        self._lock = threading.Lock()
         self._names: set[str] = set()
         self._listed_at = -math.inf
 
@@ -33,8 +39,8 @@ class Directory:
 
     def _relist(self) -> None:
         try:
-            found = self._accounts.cluster.within(5).list(replace(ORGANIZATIONS, metadata_only=True))
-            self._names = {each["metadata"]["name"] for each in found}
+            organizations = self._accounts.cluster.within(5).list(replace(ORGANIZATIONS, metadata_only=True))
+            self._names = {organization["metadata"]["name"] for organization in organizations}
         except CannotRunError as error:
-            log.error("%s Until then, a realm that has not been used yet may be taken for a guess.", error)
+            log.error("%s Until then, an organization's first sign-in may be rate-limited as an unknown realm.", error)
         self._listed_at = time.monotonic()

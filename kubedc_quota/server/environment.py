@@ -1,4 +1,4 @@
-"""The server's environment variables. Where Kube-DC's backend has a name for one, it is kept."""
+"""Reads and checks the server's environment variables. They have the same names as in Kube-DC's backend, if any."""
 
 import ipaddress
 import re
@@ -27,15 +27,16 @@ class StripeAccount:
     secret_key: str = field(repr=False)
     webhook_secret: str = field(repr=False)
     price_variables: Mapping[str, str]
+    """The value of each STRIPE_PRICE_ variable, by the variable's name. Placeholders are left out."""
     api_base: str
-    """Empty for Stripe's own."""
+    """The URL of the API. Empty means Stripe's own URL."""
     automatic_tax: bool = False
 
 
 @dataclass(frozen=True)
 class Environment:
     keycloak_url: str
-    """Empty where no issuer is configured."""
+    """Empty if no token issuer is configured."""
     client_id: str
     console_url: str
     """The page that tenants return to after paying. Its origin may call the API from a browser."""
@@ -43,6 +44,7 @@ class Environment:
     stripe: StripeAccount | None
     whmcs_secret: str = field(default="", repr=False)
     sync_seconds: int = 0
+    """The time between two syncs with the payment provider. 0 turns them off."""
     serves_console: bool = True
 
 
@@ -70,7 +72,7 @@ def read_environment(variables: Mapping[str, str]) -> Environment:
 
 
 def read_stripe_account(variables: Mapping[str, str]) -> StripeAccount:
-    """For a sync, which takes no events and sends no tenant anywhere."""
+    """Reads only what a sync needs. A sync receives no events, so it needs no webhook secret, and no CONSOLE_URL."""
     reader = _VariableReader(variables)
     if reader.text("BILLING_PROVIDER") != "stripe":
         raise CannotRunError("Only Stripe can be asked for its subscriptions. Set BILLING_PROVIDER to stripe.")
@@ -81,6 +83,8 @@ def read_stripe_account(variables: Mapping[str, str]) -> StripeAccount:
 
 
 class _VariableReader:
+    """Collects faults in `problems` instead of raising, so that all of them can be reported together."""
+
     def __init__(self, variables: Mapping[str, str]) -> None:
         self.variables = variables
         self.problems: list[Problem] = []
@@ -101,15 +105,20 @@ class _VariableReader:
 
     def secret(self, name: str, what: str, *prefixes: str) -> str:
         secret = self.text(name)
-        fix = f"Set it to {what}" + (f", which starts with {' or '.join(map(quote, prefixes))}." if prefixes else ".")
-        if not secret.startswith(prefixes or "") or not re.fullmatch(r"[!-~]+", secret):
-            self.fault(name, f"{'is not such a secret' if secret else 'is not set'}. {fix}")
+        fix = f"Set it to {what}."
+        if prefixes:
+            fix = f"Set it to {what}, which starts with {' or '.join(map(quote, prefixes))}."
+        if not secret:
+            self.fault(name, f"is not set. {fix}")
+        elif not secret.startswith(prefixes or "") or not re.fullmatch(r"[!-~]+", secret):
+            self.fault(name, f"has the wrong format. {fix}")
         elif _PLACEHOLDER.search(secret):
             self.fault(name, f"is a placeholder. {fix}")
         return secret
 
     def url(self, name: str) -> str:
-        if (url := self.text(name)) and not _is_trustworthy(url):
+        url = self.text(name)
+        if url and not _is_secure_url(url):
             self.fault(name, "must be an https URL with no user, query or fragment. Only loopback may use http.")
         return url
 
@@ -132,7 +141,7 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def _is_trustworthy(url: str) -> bool:
+def _is_secure_url(url: str) -> bool:
     try:
         parts = urlsplit(url)
         if not parts.hostname or parts.port == 0 or "@" in parts.netloc or re.search(r"[?#]|[^!-~]", url):

@@ -1,4 +1,4 @@
-"""The one place where an error becomes a reply."""
+"""Turns every error into a reply, so that all of the API's failures have the same JSON body."""
 
 import logging
 from collections.abc import Mapping
@@ -31,10 +31,11 @@ async def _on_error(request: Request, error: Exception) -> Response:
 
 
 def explain(request: Request, error: Exception) -> ApiError:
+    """Returns what the tenant may be told about the error."""
     if isinstance(error, ApiError):
         return error
     if isinstance(error, CannotRunError):
-        # Its text names hosts and roles, which are not the tenant's business.
+        # The error's text names hosts and roles, which a tenant must not see.
         log.error("%s %s: %s", request.method, printable(request.url.path), error)
         return ApiError(ErrorCode.CLUSTER_UNAVAILABLE, "The cluster could not be read or written. Try again.")
     if isinstance(error, RequestValidationError):
@@ -67,23 +68,29 @@ def _reply(error: ApiError, extra_headers: Mapping[str, str] | None = None) -> R
 
 
 class _BodyLimit:
-    """Counts what arrives, whatever Content-Length claims. Starlette's own limit would answer in plain text."""
+    """Refuses a body that is too large. It counts the bytes that arrive, whatever Content-Length claims.
+
+    Starlette's own limit is not used, because it answers in plain text instead of JSON.
+    """
 
     def __init__(self, app: ASGIApp, limit: int) -> None:
-        self._app, self._limit = app, limit
+        self._app = app
+        self._limit = limit
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        body, more = bytearray(), True
-        while more and scope["type"] == "http":
+        body = bytearray()
+        has_more = True
+        while has_more and scope["type"] == "http":
             message = await receive()
             if message["type"] != "http.request":
                 return None
             body += message.get("body", b"")
-            more = message.get("more_body", False)
+            has_more = message.get("more_body", False)
             if len(body) > self._limit:
                 error = ApiError(ErrorCode.BODY_TOO_LARGE, f"The body is over {self._limit:,} bytes. Send less.")
                 return await _reply(error)(scope, receive, send)
-        unread: list[Message] = [] if more else [{"type": "http.request", "body": bytes(body)}]
+        # The body has been read here, so the app must be given it again.
+        unread: list[Message] = [] if has_more else [{"type": "http.request", "body": bytes(body)}]
 
         async def replay() -> Message:
             return unread.pop() if unread else await receive()

@@ -1,10 +1,10 @@
-"""Every way in which a request can fail. Clients rely on the codes, so none may ever change."""
+"""Every way in which a request can fail. Clients rely on the codes, so no code may ever change."""
 
 from enum import StrEnum
 from typing import Any, Self
 
 MADE = "made"
-"""In an error's details: true where the change is made all the same, and null where that is not known."""
+"""A key of an error's details. It is true if the change was made despite the error, and null if that is not known."""
 
 
 class ErrorCode(StrEnum):
@@ -12,7 +12,8 @@ class ErrorCode(StrEnum):
 
     def __new__(cls, value: str, status: int) -> Self:
         member = str.__new__(cls, value)
-        member._value_, member.status = value, status
+        member._value_ = value
+        member.status = status
         return member
 
     BAD_REQUEST = "bad_request", 400
@@ -52,9 +53,11 @@ class ApiError(Exception):
 
     def __init__(self, code: ErrorCode, message: str, details: Any = None, *, retry_after: int = 0) -> None:
         super().__init__(message)
-        self.code, self.details, self.retry_after = code, details, retry_after
+        self.code = code
+        self.details = details
+        self.retry_after = retry_after
 
     @property
     def is_about_an_invoice(self) -> bool:
-        """Whether something must be paid first. `details["url"]` says where."""
+        """Whether the tenant must pay an invoice first. `details["url"]` is the page on which to pay it."""
         return "url" in (self.details or {})

@@ -1,7 +1,9 @@
-"""Who is let in, and how often. The API and the console share one, so a caller's limits cover both."""
+"""Checks a caller's token, group and rate limits. The API and the console share one Gate, so the limits cover both."""
+
+import math
 
 from kubedc_quota.server.accounts import Accounts
-from kubedc_quota.server.directory import Directory
+from kubedc_quota.server.directory import OrganizationDirectory
 from kubedc_quota.server.environment import Environment
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.rate_limits import RateLimit
@@ -11,12 +13,13 @@ from kubedc_quota.server.tokens import ADMIN_GROUP, Caller, Keycloak
 class Gate:
     def __init__(self, environment: Environment, accounts: Accounts) -> None:
         rate = environment.requests_per_minute
-        self.keycloak = Keycloak(environment.keycloak_url, environment.client_id, Directory(accounts).has)
+        self.keycloak = Keycloak(environment.keycloak_url, environment.client_id, OrganizationDirectory(accounts).has)
         self.anonymous = RateLimit(rate, "requests")
         self._requests = RateLimit(rate, "requests")
-        # Each change is several calls to the payment provider, whose own limit all organizations share.
-        self._changes = RateLimit(-(-rate // 10), "changes")
-        self.reviews = RateLimit(-(-rate // 10), "previews")
+        # A change or a preview makes several calls to the payment provider, whose rate limit all organizations share.
+        tenth_of_rate = math.ceil(rate / 10)
+        self._changes = RateLimit(tenth_of_rate, "changes")
+        self.reviews = RateLimit(tenth_of_rate, "previews")
 
     def admit(self, token: str, address: str) -> Caller:
         caller = self.keycloak.verify(token, address)

@@ -1,4 +1,4 @@
-"""One app on one port. Each has its own threads, so a slow payment provider cannot hold up admission."""
+"""Serves one app on one port. Each listener has its own threads, so a slow payment provider cannot delay admission."""
 
 import os
 import socket
@@ -14,8 +14,12 @@ from starlette.types import ASGIApp
 from kubedc_quota.errors import CannotRunError
 
 DRAIN_SECONDS = 20
+"""How long a listener that is stopping waits for the requests under way."""
 PROXIES = "127.0.0.1,::1,10.0.0.0/8,172.16.0.0/12,192.168.0.0/16,100.64.0.0/10,fc00::/7"
-"""Where an Ingress may be. Unless its X-Forwarded-For is believed, one client uses up the rate limit of them all."""
+"""The addresses that an Ingress may have, and whose X-Forwarded-For is trusted.
+
+Without that header, all clients behind an Ingress would share one address, and so one rate limit.
+"""
 
 
 @dataclass(frozen=True)
@@ -23,7 +27,7 @@ class Tls:
     certificate: Path
     key: Path
     client_ca: Path | None = None
-    """With it, only a client whose certificate this CA signed can connect."""
+    """If this is set, only a client whose certificate this CA signed can connect."""
 
     def context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -39,12 +43,13 @@ class Tls:
             try:
                 context.load_verify_locations(self.client_ca)
             except OSError as error:
-                raise CannotRunError(f"Cannot use {self.client_ca}: {error.strerror}. Give a PEM CA.") from None
+                message = f"Cannot use {self.client_ca}: {error.strerror}. Give a CA certificate in PEM format."
+                raise CannotRunError(message) from None
         return context
 
 
 class Listener:
-    """Serves inside a `with`."""
+    """Binds its port at once, and serves for the duration of a `with` block."""
 
     def __init__(self, app: ASGIApp, host: str, port: int, tls: Tls | None = None) -> None:
         self._tls = tls
@@ -56,7 +61,7 @@ class Listener:
             ws="none",
             server_header=False,
             forwarded_allow_ips=os.environ.get("FORWARDED_ALLOW_IPS", PROXIES),
-            # Longer than proxies and the API server keep an idle connection, or they would reuse a closed one.
+            # Proxies and the API server must drop an idle connection before we do, or they may reuse a closed one.
             timeout_keep_alive=120,
             timeout_graceful_shutdown=DRAIN_SECONDS,
         )
@@ -64,10 +69,12 @@ class Listener:
         if tls:
             self.renew_certificate()
             self._config.ssl = tls.context()
-            self._config.ssl.sni_callback = lambda connection, *_: setattr(connection, "context", self._renewed)
+            self._config.ssl.sni_callback = lambda connection, *_: setattr(connection, "context", self._latest_context)
         self._socket = _bind(host, port)
         self.port: int = self._socket.getsockname()[1]
-        self.url = f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{self.port}"
+        scheme = "https" if tls else "http"
+        url_host = f"[{host}]" if ":" in host else host
+        self.url = f"{scheme}://{url_host}:{self.port}"
         self._server = uvicorn.Server(self._config)
         self._thread = threading.Thread(target=self._server.run, args=([self._socket],), daemon=True)
 
@@ -81,9 +88,9 @@ class Listener:
         self._socket.close()
 
     def renew_certificate(self) -> None:
-        """New connections get what the files hold now. If that is unusable, the last good certificate stays."""
+        """Rereads the files for new connections. If they are unusable, raises and keeps the last good certificate."""
         if self._tls:
-            self._renewed = self._tls.context()
+            self._latest_context = self._tls.context()
 
 
 def _bind(host: str, port: int) -> socket.socket:
@@ -93,6 +100,6 @@ def _bind(host: str, port: int) -> socket.socket:
         )
     except (OSError, TypeError) as error:
         raise CannotRunError(f"Cannot listen on {host}:{port}: {error}. Choose another host or port.") from None
-    # Headers and body are written apart, and Nagle's algorithm would hold the second for 40 ms.
+    # A reply's headers and body are separate writes, and Nagle's algorithm would delay the body by 40 ms.
     bound.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return bound

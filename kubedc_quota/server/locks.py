@@ -1,4 +1,4 @@
-"""One change at a time for each organization. The locks are in memory, so the server runs as one replica."""
+"""Allows one change at a time for each organization. The locks are in memory, so the server must be one replica."""
 
 import threading
 from collections.abc import Iterator
@@ -17,8 +17,8 @@ class OrganizationLocks:
     def hold(self, organization: str) -> Iterator[None]:
         lock = self._locks.setdefault(organization, threading.Lock())
         with waiting(self._timeout_seconds) as seconds:
-            is_ours = lock.acquire(timeout=seconds)
-        if not is_ours:
+            is_acquired = lock.acquire(timeout=seconds)
+        if not is_acquired:
             raise ApiError(ErrorCode.BUSY, f"An earlier change to {organization} is still under way. Try again.")
         try:
             yield

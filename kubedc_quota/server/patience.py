@@ -1,4 +1,8 @@
-"""How long a tenant's request may wait for the payment provider in all, however many calls it takes."""
+"""Limits the total time that a tenant's request waits for the payment provider and for locks.
+
+A request may make many calls, so a timeout on each call would not be enough. Each request gets a number of seconds,
+its patience, and every wait uses up some of them.
+"""
 
 import math
 import time
@@ -10,13 +14,17 @@ from dataclasses import dataclass
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 SECONDS = 9
+"""The patience that a request starts with."""
 LAST_LOOK_SECONDS = 3
-"""To find out whether a change went through. With the SDK's pauses, a tenant has an answer within 15 seconds."""
+"""Extra time to find out whether a change that got no answer was made.
+
+Together with SECONDS and the pauses of the provider's SDK, this gives a tenant an answer within 15 seconds.
+"""
 
 
 @dataclass
 class _Patience:
-    seconds: float
+    seconds_left: float
 
 
 _current: ContextVar[_Patience | None] = ContextVar("patience", default=None)
@@ -24,6 +32,7 @@ _current: ContextVar[_Patience | None] = ContextVar("patience", default=None)
 
 @contextmanager
 def patience_of(seconds: float) -> Iterator[None]:
+    """The waits inside this block may take `seconds` in total."""
     token = _current.set(_Patience(seconds))
     try:
         yield
@@ -33,16 +42,17 @@ def patience_of(seconds: float) -> Iterator[None]:
 
 @contextmanager
 def waiting(at_most: float) -> Iterator[float]:
-    """Yields how long it may take, which is 0 once the request has waited enough."""
-    patience, started = _current.get() or _Patience(math.inf), time.monotonic()
+    """Wraps one wait. Yields the timeout to use, which is 0 once the request has used up its patience."""
+    patience = _current.get() or _Patience(math.inf)
+    started = time.monotonic()
     try:
-        yield max(min(at_most, patience.seconds), 0)
+        yield max(min(at_most, patience.seconds_left), 0)
     finally:
-        patience.seconds -= time.monotonic() - started
+        patience.seconds_left -= time.monotonic() - started
 
 
 class PatienceLimit:
-    """No tenant waits for a webhook, so that has none."""
+    """Gives each request its patience. The provider's webhook has no limit, because no tenant is waiting for it."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app

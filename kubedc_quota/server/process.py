@@ -1,4 +1,4 @@
-"""The server's life: listen, keep the inputs fresh, and finish the requests under way before stopping."""
+"""Runs the server: it listens, reloads its inputs regularly, and finishes the requests under way before it stops."""
 
 import logging
 import threading
@@ -29,6 +29,7 @@ def run_server(
     admission: tuple[int, Tls] | None,
     stop: threading.Event,
 ) -> None:
+    """Serves until `stop` is set. `admission` is the port and certificate of the public-IP webhook, if it is wanted."""
     api = create_api(accounts, environment)
     if not environment.keycloak_url:
         log.warning("KEYCLOAK_URL is not set, so every route that needs a token answers 401.")
@@ -39,14 +40,16 @@ def run_server(
     with ExitStack() as listeners:
         reloads: list[Callable[[], None]] = [accounts.reload]
         if admission:
-            witness = None if admission[1].client_ca else Witness(lambda: accounts.cluster)
+            admission_port, tls = admission
+            # With a client CA, the API server is recognized by its certificate, and no witness is needed.
+            witness = None if tls.client_ca else Witness(lambda: accounts.cluster)
             if witness:
                 reloads.append(witness.register)
-                # A failure is logged when it is tried again, and must not keep the billing API from starting.
+                # A failure must not keep the billing API from starting. The first reload tries again, and logs it.
                 with suppress(CannotRunError):
                     witness.register()
             app = create_admission_app(PublicIps(lambda: accounts.cluster), witness)
-            webhook = listeners.enter_context(Listener(app, host, *admission))
+            webhook = listeners.enter_context(Listener(app, host, admission_port, tls))
             reloads.append(webhook.renew_certificate)
             log.info("The public-IP webhook is at %s", webhook.url)
         url = listeners.enter_context(Listener(api, host, port)).url
@@ -54,17 +57,18 @@ def run_server(
         if environment.serves_console:
             log.info("The console is at %s/console/", url)
         _start_sync(api.state.payments, accounts, environment, stop)
-        _keep_fresh(reloads, stop)
+        _reload_until_stopped(reloads, stop)
 
 
 def _start_sync(payments: Payments, accounts: Accounts, environment: Environment, stop: threading.Event) -> None:
     if payments.billing and environment.sync_seconds and accounts.settings.live_organizations:
-        # A daemon, as each of its writes is whole by itself.
+        # The thread can be a daemon, because a sync that stops between two writes leaves nothing half done.
         arguments = (payments.billing.recorder, environment.sync_seconds, stop)
         threading.Thread(target=keep_in_sync, args=arguments, daemon=True).start()
 
 
-def _keep_fresh(reloads: Sequence[Callable[[], None]], stop: threading.Event) -> None:
+def _reload_until_stopped(reloads: Sequence[Callable[[], None]], stop: threading.Event) -> None:
+    """A fault that lasts is logged only once."""
     reported: set[str] = set()
     while not stop.wait(RELOAD_SECONDS):
         faults = set()

@@ -1,4 +1,7 @@
-"""A project's own quota. Nothing here writes any object but `project-quota`, or outside the caller's projects."""
+"""Reads, sets and removes a project's own quota, for the API and the console.
+
+The only object that this module writes is `project-quota`, and only in the caller's own projects.
+"""
 
 import json
 import logging
@@ -26,18 +29,21 @@ log = logging.getLogger(__name__)
 
 PROJECT_PATTERN = r"^[a-z0-9][a-z0-9-]{0,62}$"
 AS_TYPED = f"{names.BILLING}as-typed"
-"""Each limit as it was typed into the console, in JSON. Kubernetes itself keeps 2.5 as 2500m."""
+"""The annotation with each limit as it was typed into the console, in JSON. Kubernetes rewrites 2.5 as 2500m."""
 
 
 @dataclass(frozen=True)
 class ProjectQuotas:
+    """The objects that limit one project."""
+
     namespace: str
     declared: bool
+    """Whether a file declares the project's quota, in which case a tenant cannot change it."""
     organization_quota: Manifest | None
     project_quota: Manifest | None
     limit_range: Manifest | None
     inherited_quota: Manifest | None
-    """HNC's, which measures the project even where it has no quota of its own."""
+    """HNC's ResourceQuota, which measures the project's usage even if the project has no quota of its own."""
 
     @property
     def used(self) -> dict[str, Quantity]:
@@ -46,18 +52,14 @@ class ProjectQuotas:
 
     @property
     def as_typed(self) -> dict[str, str]:
-        """Its own limits. One that was set elsewhere is in the limit's usual unit, if that says it exactly."""
-        hard, found = quantities_at(self.project_quota, "spec", "hard"), {}
-        for key, limit in hard.items():
-            text = amount(key, limit, places=3)
-            found[key] = str(limit)
-            with suppress(ValueError):  # Rounding can take the very largest sizes out of range.
-                found[key] = text if abs(Quantity.parse(text).value - limit.value) < 1 else found[key]
-        # A tenant can write anything into the annotation, and can change a limit and leave its spelling.
+        """The project's own limits as they were typed into the console, or in their usual unit if set elsewhere."""
+        hard = quantities_at(self.project_quota, "spec", "hard")
+        texts = {key: _in_usual_unit(key, limit) for key, limit in hard.items()}
+        # A tenant can write anything into the annotation, and can change a limit without updating the annotation.
         with suppress(ValueError, AttributeError, RecursionError):
             typed = json.loads(annotations_of(self.project_quota).get(AS_TYPED, "{}")) if self.project_quota else {}
-            found |= {key: str(text) for key, text in typed.items() if parse_limit(key, text) == hard.get(key)}
-        return found
+            texts |= {key: str(text) for key, text in typed.items() if parse_limit(key, text) == hard.get(key)}
+        return texts
 
 
 class Projects:
@@ -66,7 +68,8 @@ class Projects:
         self._locks = OrganizationLocks(timeout_seconds=20)
 
     def read(self, account: Account, project: str) -> ProjectQuotas:
-        cluster, namespace = self._accounts.cluster, self._namespace_of(account, project)
+        cluster = self._accounts.cluster
+        namespace = self._namespace_of(account, project)
         return ProjectQuotas(
             namespace,
             project in account.organization.projects,
@@ -77,16 +80,22 @@ class Projects:
         )
 
     def set_quota(self, account: Account, project: str, limits: Mapping[str, object], shown: str | None = None) -> None:
-        """With `shown`, which the console gives, only if `version_of` still gives that."""
-        cluster, key, hard = self._accounts.cluster, self._writable(account, project), _parse_limits(limits)
+        """Replaces the project's quota.
+
+        The console passes `shown`, the `version_of` the quota that the tenant saw. The change is then refused if the
+        limits have changed since.
+        """
+        cluster = self._accounts.cluster
+        key = self._writable_key(account, project)
+        hard = _parse_limits(limits)
         typed = {} if shown is None else {"annotations": {AS_TYPED: json.dumps(dict(limits))}}
         with self._locks.hold(account.name):
-            existing = self._as_shown(key, shown)
+            existing = self._require_unchanged(key, shown)
             try:
-                with self._making(key, hard):
+                with self._confirming_failure(key, hard):
                     if existing:
                         dropped = dict.fromkeys(dig(existing, "spec", "hard") or ())
-                        # With our owner label, the Pulumi program would remove it as no longer listed.
+                        # Remove our owner label, or the Pulumi program would delete a quota that no file lists.
                         metadata = {"labels": {names.OWNER: None}, **typed}
                         cluster.patch(key, {"metadata": metadata, "spec": {"hard": {**dropped, **hard}}})
                     else:
@@ -98,16 +107,16 @@ class Projects:
         log.info("Set %s to %s", key, hard)
 
     def remove_quota(self, account: Account, project: str, shown: str | None = None) -> None:
-        key = self._writable(account, project)
+        key = self._writable_key(account, project)
         with self._locks.hold(account.name):
-            self._as_shown(key, shown)
-            with self._making(key, {}):
+            self._require_unchanged(key, shown)
+            with self._confirming_failure(key, {}):
                 self._accounts.cluster.delete(key)
         log.info("Removed %s", key)
 
     @contextmanager
-    def _making(self, key: ObjectKey, hard: Mapping[str, str]) -> Iterator[None]:
-        """A write may have arrived, and only its reply be lost. So a failure counts only once it is confirmed."""
+    def _confirming_failure(self, key: ObjectKey, hard: Mapping[str, str]) -> Iterator[None]:
+        """Wraps a write. If the write fails, this reads the quota back, because only the reply may have been lost."""
         try:
             yield
         except CannotRunError as failure:
@@ -120,12 +129,14 @@ class Projects:
             if quantities_at(found, "spec", "hard") != quantities_at({"hard": dict(hard)}, "hard"):
                 raise
 
-    def _as_shown(self, key: ObjectKey, shown: str | None) -> Manifest | None:
-        if shown not in (None, version_of(existing := self._accounts.cluster.get(key))):
+    def _require_unchanged(self, key: ObjectKey, shown: str | None) -> Manifest | None:
+        """Returns the quota. Raises if its limits are no longer those that the tenant was shown."""
+        existing = self._accounts.cluster.get(key)
+        if shown is not None and shown != version_of(existing):
             raise ApiError(ErrorCode.TERMS_CHANGED, "Someone else has changed this quota since you opened the page.")
         return existing
 
-    def _writable(self, account: Account, project: str) -> ObjectKey:
+    def _writable_key(self, account: Account, project: str) -> ObjectKey:
         namespace = self._namespace_of(account, project)
         if project in account.organization.projects:
             message = f"The quota of {project} is declared in a file, so the API cannot change it. Ask the operator."
@@ -133,12 +144,15 @@ class Projects:
         return project_quota_key(namespace)
 
     def _namespace_of(self, account: Account, project: str) -> str:
-        """The name proves nothing: `acme` with the project `corp` spells the namespace of `acme-corp`."""
+        """Returns the project's namespace, after checking in HNC's tree that it belongs to this organization.
+
+        The name alone proves nothing: `acme` with the project `corp` spells the namespace of `acme-corp`.
+        """
         namespace = names.project_namespace(account.name, project)
         found = self._accounts.cluster.get(ObjectKey(kinds.NAMESPACE, "", namespace))
         tree = Namespaces([found] if found else [])
         lineage = tree.lineage(namespace) if namespace in tree else []
-        # The nearest organization owns it: one that sits under another keeps its namespaces to itself.
+        # One organization may sit under another. A namespace belongs to the nearest organization above it.
         owners = (name for name in lineage if name == account.name or self._accounts.find(name))
         if account.name in lineage and next(owners) == account.name:
             return namespace
@@ -147,12 +161,22 @@ class Projects:
 
 
 def version_of(quota: Manifest | None) -> str:
-    """Its own resourceVersion also changes with every pod."""
+    """Identifies the quota's limits. Its resourceVersion would not do, because that changes with every pod."""
     return digest_of(dig(quota, "spec", "hard"))
 
 
+def _in_usual_unit(key: str, limit: Quantity) -> str:
+    """Falls back on Kubernetes's own spelling if rounding would change the limit by 1 or more."""
+    text = amount(key, limit, places=3)
+    with suppress(ValueError):  # Rounding can take the very largest sizes out of range.
+        if abs(Quantity.parse(text).value - limit.value) < 1:
+            return text
+    return str(limit)
+
+
 def _parse_limits(limits: Mapping[str, object]) -> dict[str, str]:
-    hard, faults = {}, []
+    hard = {}
+    faults = []
     for key, value in limits.items():
         try:
             hard[key] = parse_limit(key, value)

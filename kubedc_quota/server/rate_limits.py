@@ -15,7 +15,9 @@ class RateLimit:
     """A token bucket for each caller, with room for one minute's requests. A limit of 0 means no limit."""
 
     def __init__(self, per_minute: int, what: str, clock: Callable[[], float] = time.monotonic) -> None:
-        self._per_minute, self._what, self._clock = per_minute, what, clock
+        self._per_minute = per_minute
+        self._what = what
+        self._clock = clock
         self._buckets: OrderedDict[str, tuple[float, float]] = OrderedDict()
         """For each caller, the tokens that are left and when they were counted. The latest caller comes last."""
         self._lock = threading.Lock()
@@ -25,7 +27,8 @@ class RateLimit:
         if not self._per_minute:
             return
         with self._lock:
-            now, per_second = self._clock(), self._per_minute / 60
+            now = self._clock()
+            per_second = self._per_minute / 60
             left, counted_at = self._buckets.pop(caller, (self._per_minute, now))
             left = min(self._per_minute, left + (now - counted_at) * per_second)
             self._buckets[caller] = (left - amount if left >= 1 else left, now)

@@ -40,7 +40,9 @@ class Caller:
 
 class Keycloak:
     def __init__(self, base_url: str, client_id: str, is_organization: Callable[[str], bool] = lambda _: False) -> None:
-        self._base_url, self._client_id, self._is_organization = base_url, client_id, is_organization
+        self._base_url = base_url
+        self._client_id = client_id
+        self._is_organization = is_organization
         self._realms: dict[str, jwt.PyJWKClient] = {}
         self._guesses = RateLimit(UNKNOWN_REALMS_PER_MINUTE, "tokens of unknown realms")
         # A caller inside the cluster can claim any address, so all addresses together have a limit too.
@@ -97,7 +99,8 @@ class Keycloak:
         return realm
 
     def _key(self, realm: str, key_id: str, address: str) -> jwt.PyJWK:
-        if (key := self._with_keys(realm, address, lambda keys: keys.get_signing_key(key_id))) is None:
+        key = self._with_keys(realm, address, lambda keys: keys.get_signing_key(key_id))
+        if key is None:
             raise _refused(_NOT_OURS)
         return key
 

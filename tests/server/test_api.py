@@ -54,7 +54,7 @@ def test_no_route_lets_one_organization_read_or_change_another(world):
         response = world.ask(method, f"{path}?organization=acme-corp&name=acme-corp", body, org="acme-corp")
         assert "acme-corp" not in response.text
         assert theirs not in response.text
-    assert [each for each in world.cluster.requests if "acme-corp" in str(each)] == []
+    assert [request for request in world.cluster.requests if "acme-corp" in str(request)] == []
     assert world.stripe.billed(theirs) == [("price_scale_pool", 1)]
     assert world.stripe.subscriptions[theirs]["cancel_at_period_end"] is False
 
@@ -102,7 +102,7 @@ def test_what_is_disabled_or_not_self_service_is_neither_listed_nor_sold(world):
     hidden = {"plans.dev-pool.disabled": True, "plans.scale-pool.selfService": False, "addons.turbo-x1.disabled": True}
     world.write_plans(hidden)
     world.subscribe("pro-pool")
-    assert [each["id"] for each in data(world.client.get("/api/billing/plans"))] == ["pro-pool"]
+    assert [plan["id"] for plan in data(world.client.get("/api/billing/plans"))] == ["pro-pool"]
     assert data(world.client.get("/api/billing/addons")) == [
         {
             "id": "turbo-x2",
@@ -150,7 +150,7 @@ def test_a_simulation_names_each_shortfall(world):
     world.use({"requests.cpu": "5"})
     assert data(world.ask("POST", SIMULATE, {"planId": "scale-pool"}))["fits"] is True
     found = data(world.ask("POST", SIMULATE, {"planId": "dev-pool"}))
-    assert (found["fits"], [each["excess"] for each in found["shortfalls"]]) == (False, ["700m"])
+    assert (found["fits"], [shortfall["excess"] for shortfall in found["shortfalls"]]) == (False, ["700m"])
 
 
 def test_a_cluster_that_is_down_gives_503_and_its_address_stays_in_the_log(world, caplog):
@@ -188,13 +188,14 @@ def test_a_bad_body_is_refused_and_changes_nothing(world):
 def test_one_organizations_rate_limit_leaves_the_others_alone(world):
     world.variables["REQUESTS_PER_MINUTE"] = "2"
     responses = [world.ask("GET", USAGE, realm=realm) for realm in ("acme", "acme", "acme", "acme-corp")]
-    assert [each.status_code for each in responses] == [200, 200, 429, 200]
+    assert [response.status_code for response in responses] == [200, 200, 429, 200]
     assert "Retry-After" in responses[2].headers
 
 
 def test_an_allowance_refills_evenly_and_never_beyond_a_minutes_worth():
     times = iter([0, 0, 10.5, 31, 1000, 1000, 1000])
-    limit, waits = RateLimit(2, "requests", lambda: next(times)), []
+    limit = RateLimit(2, "requests", lambda: next(times))
+    waits = []
     for _ in range(7):
         try:
             limit.spend("acme")

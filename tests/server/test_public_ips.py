@@ -20,10 +20,11 @@ def eip(name, network="public"):
 
 
 class Webhook:
-    """acme, with the project dev, may have one public address."""
+    """The webhook on a cluster where acme, with its project dev, may have one public address."""
 
     def __init__(self):
-        self.cluster, self.seconds = FakeTransport(), 0
+        self.cluster = FakeTransport()
+        self.seconds = 0
         for lineage in (["acme"], ["acme-dev", "acme"], ["acme-corp"]):
             self.cluster.put_namespace(*lineage)
         self.limit("1")
@@ -50,7 +51,9 @@ class Webhook:
         self.cluster.put(kinds.EIP, namespace, name, spec={"externalNetworkType": network})
 
     def call(self, path, new, old=None, namespace="acme-dev", **more):
-        operation = "UPDATE" if new and old else "CREATE" if new else "DELETE"
+        operation = "DELETE"
+        if new:
+            operation = "UPDATE" if old else "CREATE"
         request = {"uid": "r1", "operation": operation, "namespace": namespace, "object": new, "oldObject": old}
         return self.client.post(path, json={"request": {**request, **more}})
 
@@ -59,7 +62,7 @@ class Webhook:
         assert reply.json()["response"] == {"uid": "r0", "allowed": True}
 
     def post(self, *objects, **more):
-        """As the API server does."""
+        """Calls both the witness and the webhook, as the API server does."""
         self.call_witness(*objects, **more)
         return self.call("/admission/eips", *objects, **more)
 
@@ -112,7 +115,8 @@ def test_a_create_that_failed_may_be_retried_at_once_and_is_forgotten_later(webh
 
 
 def test_a_delete_frees_its_own_reservation_and_no_other(webhook):
-    assert webhook.refusal(brief := eip("brief")) is None
+    brief = eip("brief")
+    assert webhook.refusal(brief) is None
     assert webhook.refusal(None, eip("brief")) is None
     assert webhook.refusal(eip("next"))
     assert webhook.refusal(None, brief) is None
@@ -125,7 +129,7 @@ def test_an_update_counts_only_when_it_makes_an_address_public(webhook):
     assert webhook.refusal(eip("ip"), eip("ip", "cloud"))
 
 
-def test_a_limit_that_a_tenant_puts_in_a_project_raises_nothing(webhook):
+def test_a_tenant_cannot_raise_its_limit_with_a_config_map_in_a_project(webhook):
     webhook.limit("0")
     webhook.limit("99", "acme-dev")
     assert "acme uses 0 of 0" in webhook.refusal(eip("ip"))
@@ -143,7 +147,7 @@ def test_no_limit_is_unlimited_and_an_unreadable_one_is_not(webhook):
     assert webhook.refusal(eip("ip")).startswith('ConfigMap acme/eip-quota: limit: "lots" is not a number.')
 
 
-def test_when_it_cannot_count_it_leaves_the_decision_to_the_failure_policy(webhook):
+def test_a_webhook_that_cannot_count_leaves_the_decision_to_the_failure_policy(webhook):
     webhook.cluster.down = True
     assert webhook.post(eip("ip")).status_code == 503
 
@@ -154,14 +158,15 @@ def test_the_billing_api_does_not_serve_the_webhook(world):
 
 def test_a_stranger_learns_nothing_and_reserves_nothing(webhook, monkeypatch):
     monkeypatch.setattr(witness, "WAIT_SECONDS", 0.05)
-    asked, address = len(webhook.cluster.requests), eip("ip")
+    requests_before = len(webhook.cluster.requests)
+    address = eip("ip")
     replies = [
         webhook.call(path, address, namespace=namespace)
         for path in ("/admission/eips/witness/guess", "/admission/eips/witness/é", "/admission/eips")
         for namespace in ("acme-dev", "nobody")
     ]
     assert {(reply.status_code, reply.text) for reply in replies} == {(401, replies[0].text)}
-    assert len(webhook.cluster.requests) == asked
+    assert len(webhook.cluster.requests) == requests_before
     monkeypatch.undo()
     assert webhook.refusal(eip("real")) is None
 
@@ -169,19 +174,22 @@ def test_a_stranger_learns_nothing_and_reserves_nothing(webhook, monkeypatch):
 @pytest.mark.parametrize("change", [{"dryRun": False}, {"namespace": "acme-corp"}, {"object": eip("other")}])
 def test_the_witness_confirms_only_the_review_that_it_was_sent(webhook, monkeypatch, change):
     monkeypatch.setattr(witness, "WAIT_SECONDS", 0.3)
-    webhook.call_witness(address := eip("ip"), dryRun=True)
+    address = eip("ip")
+    webhook.call_witness(address, dryRun=True)
     assert webhook.call("/admission/eips", address, **{"dryRun": True, **change}).status_code == 401
 
 
 def test_an_old_review_cannot_be_sent_again(webhook, monkeypatch):
-    assert webhook.refusal(address := eip("ip")) is None
+    address = eip("ip")
+    assert webhook.refusal(address) is None
     monkeypatch.setattr(witness, "WAIT_SECONDS", 0)
     assert webhook.call("/admission/eips", address).status_code == 401
 
 
 def test_the_witness_may_be_called_second(webhook):
     with webhook.client, ThreadPoolExecutor(1) as pool:
-        reply = pool.submit(webhook.call, "/admission/eips", address := eip("ip"))
+        address = eip("ip")
+        reply = pool.submit(webhook.call, "/admission/eips", address)
         time.sleep(0.2)
         webhook.call_witness(address)
         assert reply.result().json()["response"]["allowed"]

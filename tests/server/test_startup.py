@@ -28,12 +28,12 @@ def test_whmcs_needs_its_secret():
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        *(("STRIPE_WEBHOOK_SECRET", f"whsec_{each}") for each in ("PLACEHOLDER", "changeme", "...", "xxxx", "")),
+        *(("STRIPE_WEBHOOK_SECRET", f"whsec_{suffix}") for suffix in ("PLACEHOLDER", "changeme", "...", "xxxx", "")),
         ("STRIPE_SECRET_KEY", "sk_test_PLACEHOLDER"),
         ("STRIPE_SECRET_KEY", "sk_live_your_key_here"),
     ],
 )
-def test_it_does_not_start_with_a_placeholder(stripe, name, value):
+def test_the_server_does_not_start_with_a_placeholder_for_a_secret(stripe, name, value):
     assert faults(lambda: read_environment({**stripe.variables, name: value}))[name].startswith("is a placeholder.")
 
 

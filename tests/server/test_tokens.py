@@ -43,7 +43,7 @@ def test_the_client_may_be_named_as_the_audience(keycloak, verify):
     ("claims", "cause"),
     [
         ({"exp": 1}, "The token has expired."),
-        *(({"typ": each}, "This is not an access token.") for each in ("ID", "Refresh", None)),
+        *(({"typ": token_type}, "This is not an access token.") for token_type in ("ID", "Refresh", None)),
         ({"exp": None}, "The token is not valid."),
         ({"nbf": 2**33}, "The token is not valid."),
         ({"azp": "grafana"}, "The token was not issued for the client kube-dc."),
@@ -62,8 +62,8 @@ def test_one_realms_key_cannot_sign_for_another(keycloak, verify):
 
 def test_a_token_changed_after_signing_is_refused(keycloak, verify):
     header, _, signature = keycloak.token("acme", groups=[]).split(".")
-    raised = keycloak.token("acme").split(".")[1]
-    assert refusal_of(verify, f"{header}.{raised}.{signature}") == ("unauthenticated", "The token is not valid.")
+    admin_claims = keycloak.token("acme").split(".")[1]
+    assert refusal_of(verify, f"{header}.{admin_claims}.{signature}") == ("unauthenticated", "The token is not valid.")
 
 
 @pytest.mark.parametrize(("algorithm", "key"), [("none", None), ("HS256", "k" * 32)])
@@ -81,7 +81,7 @@ def test_a_malformed_header_is_refused(keycloak, verify, header):
     assert refusal_of(verify, f"{encoded}.{claims}.{signature}") == ("unauthenticated", "The token is not valid.")
 
 
-def test_what_is_no_token_is_refused(verify):
+def test_text_that_is_not_a_token_is_refused(verify):
     nested = base64.urlsafe_b64encode(b"[" * 30_000).decode()
     for token in ("", "é", "a.b.c", f"{nested}.e30.", f"e30.{nested}."):
         assert refusal_of(verify, token) == ("unauthenticated", "The token is not valid.")
@@ -101,7 +101,8 @@ def test_keys_are_cached(keycloak, verify):
 
 def test_a_rotated_key_is_followed_and_the_old_one_dropped(keycloak, verify, monkeypatch):
     monkeypatch.setattr(tokens, "REFETCH_SECONDS", 0)
-    verify(old := keycloak.token("acme"))
+    old = keycloak.token("acme")
+    verify(old)
     keycloak.rotate("acme")
     assert verify(keycloak.token("acme")).organization == "acme"
     assert refusal_of(verify, old) == ("unauthenticated", "The token is not valid.")
@@ -133,7 +134,8 @@ def test_unknown_realms_from_a_shared_address_keep_no_organization_out(world, re
 
 def test_guesses_from_many_addresses_cannot_flood_keycloak(keycloak, monkeypatch):
     monkeypatch.setattr(tokens, "UNKNOWN_REALMS_PER_MINUTE", 1)
-    verify, guess = Keycloak(keycloak.url, "kube-dc").verify, keycloak.token("acme", iss=f"{keycloak.url}/realms/a")
+    verify = Keycloak(keycloak.url, "kube-dc").verify
+    guess = keycloak.token("acme", iss=f"{keycloak.url}/realms/a")
     codes = [refusal_of(verify, guess, f"address-{number}")[0] for number in range(12)]
     assert codes == ["unauthenticated"] * 10 + ["rate_limited"] * 2
 

@@ -1,1 +1,1 @@
-"""The billing API. Its routes only translate: the rules are in the modules that they call."""
+"""The billing API. Its routes only translate requests and replies. The rules are in the modules that they call."""

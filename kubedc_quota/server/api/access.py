@@ -1,4 +1,7 @@
-"""Who may call a route. A route learns the organization from here, and never from a parameter."""
+"""The FastAPI dependencies that decide who may call a route.
+
+A route learns the caller's organization from the token, through these, and never from a parameter.
+"""
 
 from typing import Annotated
 
@@ -48,10 +51,13 @@ async def _admin(request: Request, caller: Annotated[Caller, Depends(_caller)]) 
 Admin = Annotated[Caller, Depends(_admin)]
 
 
-async def _administered(admin: Admin) -> str:
+async def _organization_of_admin(admin: Admin) -> str:
     return admin.organization
 
 
 MemberOf = Annotated[str, Depends(_member)]
+"""The name of the caller's organization. Any member may call the route."""
 PreviewerOf = Annotated[str, Depends(_previewer)]
-AdminOf = Annotated[str, Depends(_administered)]
+"""Like MemberOf, but the call also counts against the organization's rate limit for previews."""
+AdminOf = Annotated[str, Depends(_organization_of_admin)]
+"""Like MemberOf, but only an admin may call the route, and the call counts against the rate limit for changes."""

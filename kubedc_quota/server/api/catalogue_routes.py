@@ -1,4 +1,4 @@
-"""What anyone may read."""
+"""The routes that need no token: the server's features, and the plans and add-ons on sale."""
 
 from fastapi import APIRouter, Depends
 
@@ -16,10 +16,11 @@ def catalogue_routes(accounts: Accounts, payments: Payments) -> APIRouter:
     @router.get("/config")
     async def get_config() -> ConfigReply:
         """The payment provider, and which buttons a console should show."""
-        sells, listens = (
-            bool(each and accounts.settings.live_organizations) for each in (payments.billing, payments.receive)
-        )
-        features = Features(checkout=sells, portal=sells, webhooks=listens, addons=sells)
+        # The server cannot change a subscription that comes from a file.
+        can_write = accounts.settings.live_organizations
+        sells = bool(payments.billing and can_write)
+        receives_events = bool(payments.receive and can_write)
+        features = Features(checkout=sells, portal=sells, webhooks=receives_events, addons=sells)
         config = Config(provider=payments.provider, features=features)
         return ConfigReply(data=config, **dict(config))
 

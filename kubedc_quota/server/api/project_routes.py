@@ -1,4 +1,4 @@
-"""Per-project quotas."""
+"""The routes with which a tenant reads, sets and removes a project's own quota."""
 
 from typing import Annotated
 
@@ -11,7 +11,8 @@ from kubedc_quota.server.api.schemas import Limits, ProjectQuota, Reply
 from kubedc_quota.server.project_quotas import PROJECT_PATTERN, Projects
 
 Project = Annotated[
-    str, Path(pattern=PROJECT_PATTERN, examples=["dev"], description="Its name, without the organization's.")
+    str,
+    Path(pattern=PROJECT_PATTERN, examples=["dev"], description="The project's name, without the organization's name."),
 ]
 
 
@@ -23,7 +24,7 @@ def project_routes(accounts: Accounts, projects: Projects) -> APIRouter:
 
     @router.get("/{project}/quota")
     def get_project_quota(name: MemberOf, project: Project) -> Reply[ProjectQuota]:
-        """The organization's quota, the project's own, and its LimitRange. The tighter quota wins."""
+        """The organization's quota, and the project's own quota and LimitRange. The tighter of the two quotas wins."""
         return reply(accounts.get(name), project)
 
     @router.put("/{project}/quota")
@@ -35,7 +36,7 @@ def project_routes(accounts: Accounts, projects: Projects) -> APIRouter:
 
     @router.delete("/{project}/quota")
     def remove_project_quota(name: AdminOf, project: Project) -> Reply[ProjectQuota]:
-        """Remove the project's own quota. The organization's still holds."""
+        """Remove the project's own quota. The organization's quota is still enforced."""
         account = accounts.get(name)
         projects.remove_quota(account, project)
         return reply(account, project)

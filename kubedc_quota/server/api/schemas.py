@@ -25,7 +25,7 @@ class PlanChoice(Body):
 
 class Confirmation(Body):
     terms: str | None = Field(default=None, max_length=4096)
-    """From a preview. With them, the purchase is made on just those terms, or refused as `terms_changed`."""
+    """The `terms` of a preview. If given, the purchase is made on exactly those terms or refused as `terms_changed`."""
 
 
 class PlanChange(PlanChoice, Confirmation):
@@ -34,17 +34,17 @@ class PlanChange(PlanChoice, Confirmation):
 
 class CheckoutChoice(PlanChange):
     keep_addons: bool = True
-    """Whether a lapsed organization that buys its previous plan buys its add-ons back too."""
+    """Whether a suspended or canceled organization that buys its previous plan also buys its previous add-ons."""
 
 
 class AddonChoice(Confirmation):
     addon_id: str = Field(pattern=ID_PATTERN, examples=["turbo-x1"])
     quantity: int = Field(default=1, ge=1, le=MAX_ADDON_QUANTITY)
-    """How many to hold in all, not how many to add."""
+    """The total number of units to have, not the number to add."""
 
 
 class PreviewChoice(Body):
-    """A plan, or an add-on with how many to hold in all."""
+    """A plan, or an add-on with the total number of units to have."""
 
     plan_id: str | None = Field(default=None, pattern=ID_PATTERN, examples=["pro-pool"])
     keep_addons: bool = True
@@ -66,7 +66,7 @@ class Limits(Body):
     hard: dict[str, Annotated[Any, Field(json_schema_extra={"type": ["string", "number"]})]] = Field(
         min_length=1, max_length=50, examples=[{"requests.cpu": "2", "requests.memory": "4Gi"}]
     )
-    """The whole quota: a key that is left out is removed."""
+    """The project's whole quota. A key that is left out is removed."""
 
 
 class Reply(ApiModel, Generic[T]):
@@ -89,7 +89,7 @@ class Config(ApiModel):
 
 
 class ConfigReply(Reply[Config], Config):
-    """Kube-DC's console reads both at the top."""
+    """Repeats `provider` and `features` outside `data`, because Kube-DC's console reads them there."""
 
 
 class Price(ApiModel):
@@ -102,9 +102,9 @@ class Offer(ApiModel):
     display_name: str
     description: str
     monthly_price: Price | None
-    """Null is unknown."""
+    """Null if the price is not known."""
     resources: dict[str, str]
-    """CPU, memory, storage and each key of its extraQuota."""
+    """CPU, memory, storage and each key of the product's `extraQuota`."""
     gpu: dict[str, dict[str, int]]
 
 
@@ -112,7 +112,7 @@ class PlanOffer(Offer):
     recommended: bool
     features: list[str]
     burst_ratio: str
-    """The CPU's, where the two differ."""
+    """The burst ratio for CPU. `burstRatios` also has the ratio for memory, which may differ."""
     burst_ratios: dict[str, str]
     pods: int | None
     load_balancers: int | None
@@ -122,9 +122,9 @@ class PlanOffer(Offer):
 
 class Gauge(ApiModel):
     used: str | None
-    """Null is unknown, never zero."""
+    """Null if the usage is not known. Null never means zero."""
     allowed: str | None
-    """Null is unlimited."""
+    """Null if there is no limit."""
     percent: int | None
     over: bool
 
@@ -138,15 +138,15 @@ class QuotaStatus(ApiModel):
     organization: str
     plan_id: str | None
     status: State | None
-    """The state in force. Null where the annotations name something unknown."""
+    """The subscription's state in force. Null if the organization's annotations are invalid."""
     hrq_exists: bool
     enforcement: Enforcement
     only_published: list[str]
-    """What was sold and nothing enforces: publicIps, bucketClaims, or a field of a GPU profile."""
+    """The limits that were sold but that nothing enforces: publicIps, bucketClaims, or a field of a GPU profile."""
     findings: list[str]
-    """Each reason why a limit does not hold, with the namespace, and each project quota that is full."""
+    """Each reason why a limit is not enforced, with its namespace, and each project quota that is full."""
     outdated: bool
-    """True from a change of the subscription until the cluster's quota has followed."""
+    """True if the subscription has changed and the quota in the cluster has not been updated yet."""
 
 
 class QuotaUsage(QuotaStatus):
@@ -164,12 +164,12 @@ class Subscription(QuotaStatus):
     plan_name: str | None
     addons: list[HeldAddon]
     monthly_price: Price | None
-    """What it pays, which may be an earlier price than the catalogue's."""
+    """What the organization pays. This may be an earlier price than the one in the catalogue."""
     on_hold: bool
     current_period_end: str | None
     grace_ends: str | None
     ends_at: str | None
-    """When the clock suspends a trial or a cancellation."""
+    """When a trial or a canceling subscription ends. The organization is suspended at that time."""
     grants: list[dict[str, str]]
     """Capacity that the operator lends on top of the plan."""
     provider_subscription_id: str | None
@@ -194,7 +194,7 @@ class Simulation(ApiModel):
     fits: bool
     shortfalls: list[Shortfall]
     warnings: list[Shortfall]
-    """What it would exceed although the change is allowed, as an upgrade always is."""
+    """The limits that would be exceeded, but that do not prevent the change. An upgrade is always allowed."""
 
 
 class Preview(ApiModel):
@@ -202,15 +202,15 @@ class Preview(ApiModel):
     today: Price
     """What is invoiced at once, with discounts and tax. Below 0 it is a credit."""
     due_today: Price
-    """What is left to pay of that, after any earlier credit."""
+    """What is left to pay of `today`, after any earlier credit."""
     monthly_price: Price
-    """From then on, before discounts and tax."""
+    """The monthly price after the purchase, before discounts and tax."""
     next_bill_at: str | None
-    """Null where the subscription ends before then."""
+    """Null if the subscription ends before the next bill."""
     next_bill: Price
     takes_back_cancellation: bool
     drops_pending_change: bool
-    """Whether an earlier change, which waits for the bank, is called off."""
+    """Whether the purchase cancels an earlier change that is still waiting for the bank."""
     dropped_addons: list[HeldAddon]
     quota: dict[str, str]
     terms: str
@@ -237,7 +237,7 @@ class Quota(ApiModel):
 class ProjectQuota(ApiModel):
     namespace: str
     editable: bool
-    """False where a file declares this project's quota."""
+    """False if a file declares this project's quota."""
     organization_quota: Quota | None
     project_quota: Quota | None
     limit_range: list[dict[str, Any]] | None

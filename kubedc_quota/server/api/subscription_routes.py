@@ -1,4 +1,4 @@
-"""What changes a subscription. These exist only with a payment provider."""
+"""The routes that change a subscription. They exist only if a payment provider is configured."""
 
 from collections.abc import Callable, Mapping
 from typing import Annotated, cast
@@ -34,13 +34,13 @@ AddonId = Annotated[str, Path(pattern=ID_PATTERN, examples=["turbo-x1"])]
 def subscription_routes(accounts: Accounts, payments: Payments, billing: Billing) -> APIRouter:
     router = APIRouter(prefix="/api/billing", tags=["Subscription"])
 
-    def changed(name: str) -> Reply[Subscription]:
+    def reply_after_change(name: str) -> Reply[Subscription]:
         with after_the_change():
             return subscription_reply(accounts, payments, name)
 
     @router.post("/organization-subscription/preview")
     def preview(name: PreviewerOf, choice: PreviewChoice) -> Reply[Preview]:
-        """What a purchase would cost today and from then on. It is refused wherever the purchase would be."""
+        """What a purchase would cost today and each month. The preview is refused if the purchase would be refused."""
         addon = choice.addon_id
         wish = (
             Wish(addon=addon, quantity=choice.quantity)
@@ -51,7 +51,7 @@ def subscription_routes(accounts: Accounts, payments: Payments, billing: Billing
 
     @router.post("/organization-subscription")
     def check_out(admin: Admin, choice: CheckoutChoice) -> Reply[CheckoutLink]:
-        """Start a checkout, and send the browser to its `url`. Asking again gives the same one."""
+        """Start a checkout, and send the browser to its `url`. Asking again gives the same checkout."""
         wish = Wish(choice.plan_id, keep_addons=choice.keep_addons)
         checkout = cast(Checkout, billing.buy(admin, wish, choice.terms, by_checkout=True))
         return Reply(data=CheckoutLink(url=checkout.url, session_id=checkout.id))
@@ -66,19 +66,19 @@ def subscription_routes(accounts: Accounts, payments: Payments, billing: Billing
     def change_plan(admin: Admin, choice: PlanChange) -> Reply[Subscription]:
         """Move to a plan, and take back any cancellation. The difference is charged or credited at once."""
         billing.buy(admin, Wish(choice.plan_id), choice.terms, by_checkout=False)
-        return changed(admin.organization)
+        return reply_after_change(admin.organization)
 
     @router.delete("/organization-subscription")
     def cancel(admin: Admin) -> Reply[Subscription]:
         """Cancel at the end of the paid period. The quota stays until then."""
         billing.cancel(admin)
-        return changed(admin.organization)
+        return reply_after_change(admin.organization)
 
     @router.post("/organization-subscription/addons")
     def set_addon(admin: Admin, choice: AddonChoice) -> Reply[Subscription]:
-        """Hold this many of an add-on. The difference is charged or credited at once."""
+        """Set the total number of units of an add-on. The difference is charged or credited at once."""
         billing.buy(admin, Wish(addon=choice.addon_id, quantity=choice.quantity), choice.terms)
-        return changed(admin.organization)
+        return reply_after_change(admin.organization)
 
     @router.delete("/organization-subscription/addons/{addon}")
     def remove_addon(
@@ -86,7 +86,7 @@ def subscription_routes(accounts: Accounts, payments: Payments, billing: Billing
     ) -> Reply[Subscription]:
         """Give up every unit of an add-on."""
         billing.buy(admin, Wish(addon=addon), terms)
-        return changed(admin.organization)
+        return reply_after_change(admin.organization)
 
     @router.post("/customer-portal")
     def open_portal(name: AdminOf) -> Reply[Link]:
@@ -101,7 +101,7 @@ def webhook_routes(receive: Callable[[bytes, Mapping[str, str]], None]) -> APIRo
 
     @router.post("/webhook")
     async def receive_event(request: Request) -> Reply[Receipt]:
-        """For the payment provider, which signs the raw body."""
+        """Receives the payment provider's events. The provider must sign the raw body."""
         await run_in_threadpool(receive, await request.body(), request.headers)
         return Reply(data=Receipt())
 

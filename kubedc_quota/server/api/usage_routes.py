@@ -1,4 +1,4 @@
-"""What a member may read about their own organization."""
+"""The routes with which any member reads their own organization's subscription, quota and usage."""
 
 from fastapi import APIRouter
 
@@ -40,7 +40,7 @@ def usage_routes(accounts: Accounts, payments: Payments) -> APIRouter:
 
     @router.get("/quota-usage")
     def get_quota_usage(name: MemberOf) -> Reply[QuotaUsage]:
-        """Used against allowed, for the organization and for each project, read from the cluster now."""
+        """What is used and what is allowed, for the organization and for each project, read from the cluster now."""
         account = accounts.get(name)
         return Reply(data=views.quota_usage(account, _usage(accounts, account)))
 
@@ -52,12 +52,11 @@ def usage_routes(accounts: Accounts, payments: Payments) -> APIRouter:
 
     @router.post("/simulate-downgrade")
     def simulate_downgrade(name: MemberOf, choice: PlanChoice) -> Reply[Simulation]:
-        """What would stand in the way of a change to this plan. It changes nothing."""
+        """The usage that would prevent a move to this plan. This request changes nothing."""
         account = accounts.get(name)
         fit = fit_of(accounts, account, payments.target(accounts, account, Wish(choice.plan_id)))
-        shortfalls, warnings = (
-            [Shortfall(**each.as_json()) for each in found] for found in (fit.blocking, fit.warnings)
-        )
+        shortfalls = [Shortfall(**shortfall.as_json()) for shortfall in fit.blocking]
+        warnings = [Shortfall(**warning.as_json()) for warning in fit.warnings]
         return Reply(data=Simulation(plan_id=choice.plan_id, fits=fit.fits, shortfalls=shortfalls, warnings=warnings))
 
     return router

@@ -1,4 +1,4 @@
-"""The quota module's and the reports' values, as replies."""
+"""Converts plans, usage and other internal values into the API's schemas, so that they can change independently."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -47,18 +47,19 @@ def quota_status(account: Account, usage: Usage) -> schemas.QuotaStatus:
         hrq_exists=usage.status.has_hrq,
         enforcement=usage.enforcement,
         only_published=list(usage.status.only_published),
-        findings=[each.text for each in usage.status.findings],
+        findings=[finding.text for finding in usage.status.findings],
         outdated=usage.outdated,
     )
 
 
 def quota_usage(account: Account, usage: Usage) -> schemas.QuotaUsage:
-    projects = [schemas.ProjectUsage(**each.as_json()) for each in usage.projects]
+    projects = [schemas.ProjectUsage(**project.as_json()) for project in usage.projects]
     return schemas.QuotaUsage(**dict(quota_status(account, usage)), resources=_gauges(usage.gauges), projects=projects)
 
 
 def subscription(account: Account, usage: Usage, price: Money | None) -> schemas.Subscription:
-    entitlement, annotations = account.entitlement, account.annotations
+    entitlement = account.entitlement
+    annotations = account.annotations
     granted = describe(entitlement) if entitlement else {}
     plan = entitlement.plan if entitlement else None
     addons = sorted(account.organization.addons.items())
