@@ -1,4 +1,4 @@
-# Renders to a folder: no cluster and no account. It holds no secret, so its passphrase is empty.
+# This stack renders to a folder, and needs no cluster and no account. It has no secret, so its passphrase is empty.
 config:
   kubedc-quota:organizations: organizations/dev.yaml
   kubedc-quota:renderTo: rendered/dev

@@ -1,4 +1,4 @@
-# dev's organizations on the control plane of `make sandbox`. No other kubeconfig has this context.
+# Deploys dev's organizations to the control plane of `make sandbox`. Only the sandbox's kubeconfig has this context.
 config:
   kubedc-quota:context: kubedc-sandbox
   kubedc-quota:organizations: organizations/dev.yaml

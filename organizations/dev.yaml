@@ -13,7 +13,7 @@ organizations:
   moving-on: {plan: pro-pool, subscription: canceling}
   card-expired: {plan: dev-pool, subscription: past_due}
   on-hold: {plan: pro-pool, hold: waits for a signed contract}
-  # Its grace period is over, so it counts as canceled.
+  # The grace period of late-payer is over, so it counts as canceled.
   late-payer: {plan: dev-pool, subscription: suspended, suspendedAt: 2026-03-01T09:00:00Z}
   long-gone: {plan: dev-pool, subscription: canceled}
   internal-tools: {subscription: none}

@@ -7,7 +7,10 @@ ROOT = Path(__file__).resolve().parent.parent
 
 
 class ToolError(SystemExit, Exception):
-    """Ends a tool with a message and no traceback. Were it no Exception, pytest could not recover its fixtures."""
+    """Ends a tool with a message and no traceback.
+
+    It is also an Exception, because pytest cannot recover from a fixture that raises a plain SystemExit.
+    """
 
 
 def say(message: str) -> None:

@@ -10,18 +10,26 @@ from tools import ROOT, ToolError
 from tools.toolchain.virtualenv import new_virtualenv
 
 VARIABLE = "KUBEDC_INSTALLED"
-"""Names the new virtualenv to the tests."""
+"""The environment variable that tells the tests where the new virtualenv is."""
 
 
-def main(for_pytest: list[str]) -> int:
+def main(pytest_arguments: list[str]) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         dist, virtualenv = Path(scratch, "dist"), Path(scratch, "venv")
         if subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", dist], cwd=ROOT).returncode:
             raise ToolError("Cannot build the wheel. Fix the above, and run it again.")
         [wheel] = dist.iterdir()
         new_virtualenv(virtualenv, str(wheel))
-        test = [sys.executable, "-m", "tools.sandbox", "--bare", "pytest", "tests/e2e/test_unpinned.py", *for_pytest]
-        # An official Pulumi would download the provider that pip's choice names, and the sandbox has no network.
+        test = [
+            sys.executable,
+            "-m",
+            "tools.sandbox",
+            "--bare",
+            "pytest",
+            "tests/e2e/test_unpinned.py",
+            *pytest_arguments,
+        ]
+        # An official Pulumi would download the provider's version that pip chose, and the sandbox has no network.
         environment = {**os.environ, VARIABLE: str(virtualenv), "TOOLCHAIN": "go"}
         return subprocess.run(test, cwd=ROOT, env=environment).returncode
 

@@ -1,4 +1,4 @@
-"""The table that `make up` ends in: one screen, whatever the size of the fleet."""
+"""The table that `make up` prints at its end. It fits on one screen, whatever the size of the fleet."""
 
 from collections import Counter
 from decimal import Decimal
@@ -12,13 +12,15 @@ MAX_ROWS = 17
 
 _MAX_CELL = 28
 _HEADINGS = ("organization", "plan", "state", "CPU", "memory", "storage", "price")
-_NUMBERS = range(3, 7)
-_ENFORCED, _PARTLY = "enforced", "partly enforced"
+_NUMERIC_COLUMNS = range(3, 7)
+_ENFORCED = "enforced"
+_PARTLY = "partly enforced"
 
 
 def overview(outputs: dict[str, Any]) -> list[str]:
-    organizations, status = outputs.get("organizations") or {}, outputs.get("status") or {}
-    # What needs a look comes first, so that it is never among the rows that are left out.
+    organizations = outputs.get("organizations") or {}
+    status = outputs.get("status") or {}
+    # Organizations that need attention come first, because the rows after MAX_ROWS are left out.
     names = sorted(organizations, key=lambda name: (_urgency(organizations[name], status.get(name)), name))
     rows = [[*_HEADINGS, "status" if status else ""]]
     rows += [[*_row(name, organizations[name]), _status(status.get(name, ""))] for name in names[:MAX_ROWS]]
@@ -29,6 +31,7 @@ def overview(outputs: dict[str, Any]) -> list[str]:
 
 
 def _urgency(organization: dict[str, Any], status: str | None) -> int:
+    """The lower the number, the nearer the top of the table."""
     state = organization.get("state")
     if organization.get("held") or (state != "none" and not (status or _ENFORCED).startswith((_ENFORCED, _PARTLY))):
         return 0
@@ -36,7 +39,8 @@ def _urgency(organization: dict[str, Any], status: str | None) -> int:
 
 
 def _row(name: str, organization: dict[str, Any]) -> list[str]:
-    hard, price = organization.get("hard") or {}, organization.get("monthlyPrice")
+    hard = organization.get("hard") or {}
+    price = organization.get("monthlyPrice")
     cpu = hard.get("requests.cpu")
     return [
         name,
@@ -61,8 +65,10 @@ def _size(text: str | None) -> str:
     if not text:
         return "-"
     size = Decimal(float(Quantity.parse(text).value))
-    unit, factor = next(((u, f) for u, f in (("Ti", 2**40), ("Gi", 2**30)) if size >= f), ("Mi", 2**20))
-    return f"{_figure(size / factor, 1)}{unit}" if size else "0"
+    for unit, factor in (("Ti", 2**40), ("Gi", 2**30)):
+        if size >= factor:
+            return f"{_figure(size / factor, 1)}{unit}"
+    return f"{_figure(size / 2**20, 1)}Mi" if size else "0"
 
 
 def _figure(number: Decimal, places: int) -> str:
@@ -78,23 +84,23 @@ def _aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join(
-            cell.rjust(widths[place]) if place in _NUMBERS else cell.ljust(widths[place])
-            for place, cell in enumerate(row)
+            cell.rjust(widths[column]) if column in _NUMERIC_COLUMNS else cell.ljust(widths[column])
+            for column, cell in enumerate(row)
         ).rstrip()
         for row in rows
     ]
 
 
 def _short(text: str) -> str:
-    """The end is kept, as long names tend to differ there."""
+    """Cuts out the middle of a long text, because long names tend to differ at the end."""
     return text if len(text) <= _MAX_CELL else f"{text[: _MAX_CELL - 11]}...{text[-8:]}"
 
 
 def _summary(organizations: dict[str, Any], status: dict[str, str], summary: dict[str, Any]) -> str:
     parts = [counted(len(organizations), "organization")]
     if status:
-        parts.append(f"{sum(each.startswith(_ENFORCED) for each in status.values()):,} enforced")
-    if partly := sum(each.startswith(_PARTLY) for each in status.values()):
+        parts.append(f"{sum(text.startswith(_ENFORCED) for text in status.values()):,} enforced")
+    if partly := sum(text.startswith(_PARTLY) for text in status.values()):
         parts.append(f"{partly:,} {_PARTLY}")
     states = Counter(map(_state, organizations.values()))
     parts += [f"{states[state]:,} {state}" for state in ("held", "suspended", "canceled") if states[state]]

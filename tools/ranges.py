@@ -11,7 +11,7 @@ from tools import ROOT, ToolError
 from tools.toolchain.virtualenv import new_virtualenv
 
 _TEST_TOOLS = ["httpx", "hypothesis", "jsonschema", "pytest", "pytest-xdist", "boto3"]
-# It reads the options from `--help`, which older versions of Typer lay out differently.
+# This test reads the options from `--help`, which older versions of Typer lay out differently.
 _NEEDS_PINNED_TYPER = "tests/release/test_commands.py::test_every_command_keeps_its_arguments_options_and_defaults"
 
 
@@ -21,23 +21,24 @@ def declared_ranges() -> list[str]:
 
 
 def lowest(requirement: str) -> str:
-    if not (match := re.fullmatch(r"([^<>=]+)>=([^,]+)(,<.*)?", requirement)):
+    match = re.fullmatch(r"([^<>=]+)>=([^,]+)(,<.*)?", requirement)
+    if not match:
         raise ToolError(f"pyproject.toml: {requirement} has no lowest version to test. Write it like name>=1.2,<2.")
     return f"{match[1]}=={match[2]}"
 
 
 def main(arguments: list[str]) -> int:
     match arguments:
-        case ["oldest", *for_pytest]:
+        case ["oldest", *pytest_arguments]:
             requirements = [lowest(requirement) for requirement in declared_ranges()]
-            for_pytest += ["--deselect", _NEEDS_PINNED_TYPER]
-        case ["newest", *for_pytest]:
+            pytest_arguments += ["--deselect", _NEEDS_PINNED_TYPER]
+        case ["newest", *pytest_arguments]:
             requirements = declared_ranges()
         case _:
             raise ToolError("Usage: python -m tools.ranges oldest|newest [arguments for pytest]")
     with tempfile.TemporaryDirectory() as folder:
         python = new_virtualenv(Path(folder), "--editable", str(ROOT), *requirements, *_TEST_TOOLS)
-        test = [str(python), "-m", "pytest", "--ignore", "tests/e2e", "-q", "-n", "2", *for_pytest]
+        test = [str(python), "-m", "pytest", "--ignore", "tests/e2e", "-q", "-n", "2", *pytest_arguments]
         return subprocess.run(test, cwd=ROOT).returncode
 
 

@@ -16,10 +16,10 @@ from tools import ROOT
 
 
 def schemas() -> dict[str, str]:
-    """The text of each, by file name."""
+    """Returns the text of each schema, by file name."""
     plans, organizations = _schema(Catalogue), _schema(OrganizationsFile)
     organizations["patternProperties"] = {"^x-": {"description": "Free for YAML anchors."}}
-    # One that extends another has only what differs, so `quotactl validate` is left to check it.
+    # A plan that extends another lists only the fields that differ, so only `quotactl validate` can check it.
     plans["$defs"]["Plan"] = {"anyOf": [plans["$defs"]["Plan"], {"type": "object", "required": ["extends"]}]}
     return {
         "plans.schema.json": json.dumps(plans, indent=2) + "\n",
@@ -30,19 +30,20 @@ def schemas() -> dict[str, str]:
 def _schema(model: type[BaseModel]) -> dict[str, Any]:
     schema = model.model_json_schema()
     described = {model.__name__: schema, **schema["$defs"]}
-    for each in _subclasses(Model):
-        for name, text in _field_docstrings(each) if each.__name__ in described else ():
-            described[each.__name__]["properties"][each.model_fields[name].alias]["description"] = text
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_closed(schema)}
+    for subclass in _subclasses(Model):
+        if subclass.__name__ in described:
+            for name, text in _field_docstrings(subclass):
+                described[subclass.__name__]["properties"][subclass.model_fields[name].alias]["description"] = text
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **_without_unknown_keys(schema)}
 
 
 def _subclasses(model: type[Model]) -> list[type[Model]]:
-    return [found for each in model.__subclasses__() for found in (each, *_subclasses(each))]
+    return [descendant for child in model.__subclasses__() for descendant in (child, *_subclasses(child))]
 
 
 def _field_docstrings(model: type[Model]) -> Iterator[tuple[str, str]]:
-    """pydantic can read these itself, but it would parse the source at every start of quotactl."""
-    for base in (each for each in reversed(model.__mro__) if issubclass(each, Model)):
+    """pydantic can read a field's docstring itself, but it would parse the source at every start of quotactl."""
+    for base in (ancestor for ancestor in reversed(model.__mro__) if issubclass(ancestor, Model)):
         [definition] = ast.parse(inspect.getsource(base)).body
         assert isinstance(definition, ast.ClassDef)
         for pair in pairwise(definition.body):
@@ -51,12 +52,12 @@ def _field_docstrings(model: type[Model]) -> Iterator[tuple[str, str]]:
                     yield name, inspect.cleandoc(text)
 
 
-def _closed(node: Any) -> Any:
-    """pydantic describes the keys of a mapping by a pattern, but lets keys that miss it through unchecked."""
+def _without_unknown_keys(node: Any) -> Any:
+    """Forbids the keys of a mapping that do not match its pattern. pydantic's own schema would allow them unchecked."""
     if not isinstance(node, dict):
         return node
-    closed = {key: _closed(value) for key, value in node.items()}
-    return {**closed, "additionalProperties": False} if "patternProperties" in node else closed
+    strict = {key: _without_unknown_keys(value) for key, value in node.items()}
+    return {**strict, "additionalProperties": False} if "patternProperties" in node else strict
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""`make up`, `make preview` and `make pulumi`: Pulumi on one stack, with whatever that stack needs around it."""
+"""`make up`, `make preview` and `make pulumi`: runs Pulumi on one stack.
+
+The dev stack also gets a local backend, so that it works with no account and no setup.
+"""
 
 import json
 import os
@@ -17,13 +20,14 @@ from kubedc_quota.sources.project import find_project
 from kubedc_quota.sources.stack import existing_stack_file, stack_from_project
 from tools import ToolError, say
 from tools.overview import overview
-from tools.toolchain.environment import pulumi_environment, pulumi_is_at_hand
+from tools.toolchain.environment import pulumi_environment, pulumi_is_installed
 
 DEV = "dev"
 
 
 def main(stack: str, arguments: list[str]) -> None:
-    if not (project := find_project(Path.cwd())):
+    project = find_project(Path.cwd())
+    if not project:
         raise ToolError("There is no Pulumi.yaml here or above. Run this in the project.")
     existing_stack_file(project, stack)
     state = project.file.parent / ".pulumi-state"
@@ -31,20 +35,22 @@ def main(stack: str, arguments: list[str]) -> None:
         raise ToolError(
             f"{stack} needs a backend and a passphrase of its own. Set PULUMI_BACKEND_URL (docs/cluster.md)."
         )
-    if stack == DEV and not pulumi_is_at_hand():
+    if stack == DEV and not pulumi_is_installed():
         _show_limits(project.file.parent)
     environment = {**FAST_SETTINGS, **pulumi_environment(), "PULUMI_STACK": stack}
     if stack == DEV:
-        environment |= _embedded_backend(state)
+        environment |= _local_backend(state)
         _prepare_dev(state, project.name, environment)
     if arguments != ["up"]:
         os.execvpe("pulumi", ["pulumi", *arguments], environment)
-    if code := _up(environment, *(["--yes", "--skip-preview"] if stack == DEV else [])):
+    flags = ["--yes", "--skip-preview"] if stack == DEV else []
+    if code := _up(environment, *flags):
         sys.exit(code)
     _show_overview(environment)
 
 
 def _show_limits(folder: Path) -> None:
+    """Shows a result at once, because Pulumi takes minutes to download or build."""
     fleet = load_fleet(stack_from_project(DEV, folder), datetime.now(UTC))
     say("These are the example fleet's limits. Deploying them takes Pulumi, which comes next.")
     print("\n".join(overview(outputs_of(fleet, []))), end="\n\n", flush=True)
@@ -72,21 +78,22 @@ def _show_overview(environment: dict[str, str]) -> None:
         print("\n".join(overview(outputs)))
 
 
-def _embedded_backend(state: Path) -> dict[str, str]:
+def _local_backend(state: Path) -> dict[str, str]:
     return {"PULUMI_BACKEND_URL": state.as_uri(), "PULUMI_CONFIG_PASSPHRASE": "", "KUBECONFIG": os.devnull}
 
 
 def _prepare_dev(state: Path, project: str, environment: dict[str, str]) -> None:
     state.mkdir(exist_ok=True)
     locks = state / ".pulumi" / "locks"
-    if (held := list(locks.rglob("*.json"))) and not any(map(_holder_is_alive, held)):
+    lock_files = list(locks.rglob("*.json"))
+    if lock_files and not any(map(_owner_is_alive, lock_files)):
         say("Clearing the lock of an interrupted run.")
         shutil.rmtree(locks)
     if not any(state.glob(f".pulumi/stacks/{project}/{DEV}.json")):
         _pulumi(environment, "stack", "init", DEV)
 
 
-def _holder_is_alive(lock: Path) -> bool:
+def _owner_is_alive(lock: Path) -> bool:
     try:
         os.kill(json.loads(lock.read_text())["pid"], 0)
     except (ProcessLookupError, ValueError):

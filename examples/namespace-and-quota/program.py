@@ -6,7 +6,7 @@ import pulumi_kubernetes as kubernetes
 from kubedc_quota import load_catalogue
 from kubedc_quota.components import OrganizationQuota
 
-# Without this, a new public-IP limit would replace its ConfigMap.
+# Without enable_config_map_mutable, a change of the public-IP limit would replace the limit's ConfigMap.
 cluster = kubernetes.Provider("cluster", kubeconfig="", enable_config_map_mutable=True)
 namespace = kubernetes.core.v1.Namespace(
     "acme", metadata={"name": "acme"}, opts=pulumi.ResourceOptions(provider=cluster)

@@ -1,4 +1,4 @@
-"""KUBERNETES=..., around a scripted micromamba. tests/e2e/test_kubernetes_version.py checks the real one."""
+"""The KUBERNETES variable, with a fake micromamba. tests/e2e/test_kubernetes_version.py checks a real install."""
 
 import pytest
 

@@ -29,7 +29,7 @@ def test_a_large_fleet_fits_one_screen_with_its_trouble_on_top():
     organizations = {f"org-{number:04}": ACME for number in range(2000)}
     organizations["org-1500"] = {**ACME, "state": "suspended"}
     status = dict.fromkeys(organizations, "enforced") | {"org-1999": "not enforced"}
-    lines = [" ".join(each.split()) for each in overview({"organizations": organizations, "status": status})]
+    lines = [" ".join(line.split()) for line in overview({"organizations": organizations, "status": status})]
     assert len(lines) <= 23
     assert lines[1:3] == [
         "org-1999 pro-pool active 10.3 28.4Gi 2Ti 1,058.50 EUR not enforced",

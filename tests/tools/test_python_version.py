@@ -13,7 +13,7 @@ NEEDED = "Python 3.11 or later is needed"
 
 
 def old_python(path):
-    """It runs `-c` as 3.10 would."""
+    """Writes a fake Python that runs `-c` and reports its version as 3.10."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(f"#!{sys.executable}\nimport sys\nsys.version_info = (3, 10, 12)\nexec(sys.argv[2])")
     path.chmod(0o755)
@@ -45,7 +45,7 @@ def test_the_plain_commands_skip_checkpoints_and_never_run_an_old_python(tmp_pat
     if project == "init":
         assert "export PULUMI_SKIP_CHECKPOINTS=true" in quotactl("init", tmp_path / "new").stderr
     readme = ((ROOT if project == "checkout" else tmp_path / "new") / "README.md").read_text()
-    [commands] = [each.removeprefix("sh") for each in readme.split("```")[1::2] if "stack select" in each]
+    [commands] = [block.removeprefix("sh") for block in readme.split("```")[1::2] if "stack select" in block]
 
     def run(python):
         script = f'pulumi() {{ echo "$1 $(printenv PULUMI_SKIP_CHECKPOINTS)"; }}\n{commands}'

@@ -1,4 +1,4 @@
-"""`make up STACK=prod`, around a scripted Pulumi."""
+"""`make up STACK=prod`, with a shell script in place of Pulumi."""
 
 import os
 import subprocess

@@ -1,4 +1,4 @@
-"""An API server in memory, behind the real client. tests/e2e holds the server to a real one."""
+"""An API server in memory, behind the real client. tests/e2e tests our server against a real API server."""
 
 import itertools
 import json
@@ -11,7 +11,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Kind, Manifest
 
 Key = tuple[str, str, str]
-"""Its plural, namespace and name."""
+"""The plural of an object's kind, the object's namespace and its name."""
 
 
 class FakeTransport:
@@ -22,7 +22,8 @@ class FakeTransport:
         self.requests: list[tuple[str, str, str, str]] = []
         self.unlistable: set[str] = set()
         self.down = False
-        self._versions, self._lock = itertools.count(1), threading.Lock()
+        self._versions = itertools.count(1)
+        self._lock = threading.Lock()
 
     def put(
         self,
@@ -40,14 +41,14 @@ class FakeTransport:
         return self.objects.get((kind.plural, namespace, name))
 
     def put_namespace(self, *lineage: str) -> None:
-        """A namespace, then its ancestors."""
+        """`lineage` is the namespace's name, followed by the names of its ancestors."""
         labels = {f"{name}.tree.hnc.x-k8s.io/depth": str(depth) for depth, name in enumerate(lineage)}
         metadata = {"name": lineage[0], "labels": labels, "creationTimestamp": "2026-01-01T00:00:00Z"}
         self._store((kinds.NAMESPACE.plural, "", lineage[0]), {"metadata": metadata})
 
     @property
     def writes(self) -> list[tuple[str, str, str, str]]:
-        return [each for each in self.requests if each[0] != "GET"]
+        return [request for request in self.requests if request[0] != "GET"]
 
     def send(
         self, method: str, path: str, headers: dict[str, str], body: bytes | None, timeout: float
@@ -56,7 +57,10 @@ class FakeTransport:
             raise ConnectionError("connection refused")
         url = urlsplit(path)
         steps = url.path.split("/")[4 if path.startswith("/apis") else 3 :]
-        namespace, steps = (steps[1], steps[2:]) if len(steps) > 2 else ("", steps)
+        namespace = ""
+        if len(steps) > 2:  # The path is namespaces/NAMESPACE/PLURAL, and perhaps a name.
+            namespace = steps[1]
+            steps = steps[2:]
         key = (steps[0], namespace, "".join(steps[1:]))
         with self._lock:
             self.requests.append((method, *key))
@@ -64,14 +68,16 @@ class FakeTransport:
                 created = json.loads(body)
                 status, reply = 201, self._store((*key[:2], created["metadata"]["name"]), created)
             elif key[2]:
-                status, reply = self._one(method, key, body and json.loads(body), "apply" in headers["Content-Type"])
+                status, reply = self._answer_for_object(
+                    method, key, body and json.loads(body), "apply" in headers["Content-Type"]
+                )
             elif key[0] in self.unlistable:
                 status, reply = 403, {"message": "forbidden"}
             else:
                 status, reply = 200, {"metadata": {}, "items": self._list(key, dict(parse_qsl(url.query)))}
             return status, json.dumps(reply).encode()
 
-    def _one(self, method: str, key: Key, body: Any, creates: bool) -> tuple[int, Manifest]:
+    def _answer_for_object(self, method: str, key: Key, body: Any, creates: bool) -> tuple[int, Manifest]:
         if key not in self.objects and not creates:
             return 404, {"message": "not found"}
         existing = self.objects.get(key, {"metadata": {"namespace": key[1]}})
@@ -84,12 +90,13 @@ class FakeTransport:
         return 200, existing
 
     def _list(self, key: Key, query: Mapping[str, str]) -> list[Manifest]:
-        label, field = query.get("labelSelector", ""), query.get("fieldSelector", "")
+        label = query.get("labelSelector", "")
+        field = query.get("fieldSelector", "")
         return [
-            each
-            for (plural, namespace, name), each in list(self.objects.items())
+            manifest
+            for (plural, namespace, name), manifest in list(self.objects.items())
             if plural == key[0] and key[1] in ("", namespace)
-            if not label or (label.lstrip("!") in each["metadata"].get("labels", {})) != label.startswith("!")
+            if not label or (label.lstrip("!") in manifest["metadata"].get("labels", {})) != label.startswith("!")
             if not field.startswith("metadata.name=") or field == f"metadata.name={name}"
         ]
 

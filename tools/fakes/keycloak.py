@@ -28,7 +28,8 @@ class FakeKeycloak(Listener):
         self.signed_in: dict[str, tuple[str, str]] = {}
         """The realm and the user, by refresh token."""
         self._codes: dict[str, tuple[str, str, dict[str, str]]] = {}
-        app, prefix = FastAPI(), "/realms/{realm}/protocol/openid-connect"
+        app = FastAPI()
+        prefix = "/realms/{realm}/protocol/openid-connect"
         app.get(f"{prefix}/certs")(self._certs)
         app.get(f"{prefix}/auth")(self._ask_who)
         app.post(f"{prefix}/auth")(self._sign_in)
@@ -40,7 +41,7 @@ class FakeKeycloak(Listener):
         self.keys[realm] = secrets.token_hex(8), rsa.generate_private_key(65537, 2048)
 
     def token(self, realm: str, **changes: Any) -> str:
-        """An administrator's, unless `changes` say otherwise. None removes a claim."""
+        """Returns an administrator's token. `changes` replace its claims, and None removes a claim."""
         if realm not in self.keys:
             self.rotate(realm)
         key_id, key = self.keys[realm]
@@ -61,7 +62,7 @@ class FakeKeycloak(Listener):
 
     async def _certs(self, realm: str, request: Request) -> dict[str, Any]:
         self.fetched.append(realm)
-        if "urllib" in request.headers["user-agent"]:  # As some proxies in front of Keycloak do.
+        if "urllib" in request.headers["user-agent"]:  # Some proxies in front of Keycloak refuse urllib too.
             raise HTTPException(403)
         if self.down or realm not in self.keys:
             raise HTTPException(503 if self.down else 404)
@@ -74,27 +75,32 @@ class FakeKeycloak(Listener):
         return stand_in_page("Keycloak", f"Sign in to {realm}", "An admin can buy. A member can only look.", buttons)
 
     async def _sign_in(self, realm: str, request: Request) -> Response:
-        asked, code = dict(request.query_params), secrets.token_urlsafe()
-        self._codes[code] = realm, await choice(request), asked
-        return RedirectResponse(f"{asked['redirect_uri']}?{urlencode({'code': code, 'state': asked['state']})}", 303)
+        sign_in_query = dict(request.query_params)
+        code = secrets.token_urlsafe()
+        self._codes[code] = realm, await choice(request), sign_in_query
+        return RedirectResponse(
+            f"{sign_in_query['redirect_uri']}?{urlencode({'code': code, 'state': sign_in_query['state']})}", 303
+        )
 
     async def _issue(self, realm: str, request: Request) -> dict[str, Any]:
         form = dict(parse_qsl((await request.body()).decode()))
         if self.down:
             raise HTTPException(503)
-        # Both a code and a refresh token work once.
-        who = self._redeem(form) if "code" in form else self.signed_in.pop(form["refresh_token"], None)
-        if who is None or who[0] != realm:
+        # A code works only once, and so does a refresh token.
+        realm_and_user = self._redeem(form) if "code" in form else self.signed_in.pop(form["refresh_token"], None)
+        if realm_and_user is None or realm_and_user[0] != realm:
             raise HTTPException(400)
-        self.signed_in[refresh := secrets.token_urlsafe()] = who
-        access = self.token(realm, groups=GROUPS[who[1]], preferred_username=who[1])
+        refresh = secrets.token_urlsafe()
+        self.signed_in[refresh] = realm_and_user
+        _, user = realm_and_user
+        access = self.token(realm, groups=GROUPS[user], preferred_username=user)
         return {"access_token": access, "refresh_token": refresh, "expires_in": self.token_seconds}
 
     def _redeem(self, form: dict[str, str]) -> tuple[str, str] | None:
-        realm, user, asked = self._codes.pop(form["code"], ("", "", {}))
+        realm, user, sign_in_query = self._codes.pop(form["code"], ("", "", {}))
         challenge = base64.urlsafe_b64encode(hashlib.sha256(form["code_verifier"].encode()).digest()).decode()
-        is_same = (asked.get("code_challenge"), asked.get("redirect_uri")) == (challenge[:-1], form["redirect_uri"])
-        return (realm, user) if is_same else None
+        expected = (sign_in_query.get("code_challenge"), sign_in_query.get("redirect_uri"))
+        return (realm, user) if (challenge.removesuffix("="), form["redirect_uri"]) == expected else None
 
     async def _sign_out(self, request: Request) -> None:
         if self.down:

@@ -2,7 +2,8 @@
 
 It makes the admin calls that Rook makes for a CephObjectStoreUser and an ObjectBucketClaim, against a real gateway.
 Like Rook 1.16, it provisions a claim again after any change to it, and deletes what the claim does not state.
-Like Rook 1.17, after each change to a user's `spec` it revokes every key but those in `spec.keys`, or but the first.
+Like Rook 1.17, after each change to a user's `spec` it revokes every key that is not in `spec.keys`.
+If `spec.keys` is empty, it keeps only the first key.
 """
 
 import base64
@@ -32,8 +33,10 @@ SECRET = Kind("v1", "Secret", "secrets")
 
 class RookStandIn:
     def __init__(self, cluster: Cluster, gateway: Gateway) -> None:
-        self._cluster, self._gateway = cluster, gateway
-        self._done: dict[str, object] = {}
+        self._cluster = cluster
+        self._gateway = gateway
+        self._reconciled: dict[str, object] = {}
+        """The watched fields of each object when it was last reconciled, by the object's uid."""
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="rook-stand-in", daemon=True)
 
@@ -47,18 +50,18 @@ class RookStandIn:
 
     def has_reconciled(self, key: ObjectKey) -> bool:
         found = self._cluster.get(key)
-        return found is not None and self._done.get(found["metadata"]["uid"]) == _essence(found)
+        return found is not None and self._reconciled.get(found["metadata"]["uid"]) == _watched_fields(found)
 
     def client_of(self, user: str) -> Any:
-        """boto3, with the keys that Rook would put in a Secret."""
+        """Returns a boto3 client with the keys that Rook would put in a Secret."""
         keys = self._admin("GET", uid=user)["keys"][0]
         return s3_client(self._gateway, Keys(keys["access_key"], keys["secret_key"]))
 
     def keys_of(self, user: str) -> list[Keys]:
-        return [Keys(each["access_key"], each["secret_key"]) for each in self._admin("GET", uid=user)["keys"]]
+        return [Keys(key["access_key"], key["secret_key"]) for key in self._admin("GET", uid=user)["keys"]]
 
     def add_key(self, user: str, keys: Keys) -> None:
-        """As Kube-DC's console does, at the gateway."""
+        """Adds a key directly at the gateway, as Kube-DC's console does."""
         self._admin("PUT", key="", uid=user, key_type="s3", access_key=keys.access_key, secret_key=keys.secret_key)
 
     def _run(self) -> None:
@@ -68,10 +71,10 @@ class RookStandIn:
                     (kinds.S3_USER, self._reconcile_user),
                     (kinds.BUCKET_CLAIM, self._reconcile_claim),
                 ):
-                    for each in self._cluster.list(Query(kind)):
-                        if self._done.get(each["metadata"]["uid"]) != _essence(each):
-                            reconcile(each)
-                            self._done[each["metadata"]["uid"]] = _essence(each)
+                    for manifest in self._cluster.list(Query(kind)):
+                        if self._reconciled.get(manifest["metadata"]["uid"]) != _watched_fields(manifest):
+                            reconcile(manifest)
+                            self._reconciled[manifest["metadata"]["uid"]] = _watched_fields(manifest)
 
     def _reconcile_user(self, user: Manifest) -> None:
         quotas = user["spec"].get("quotas") or {}
@@ -85,7 +88,8 @@ class RookStandIn:
 
         def value(reference: Manifest) -> str:
             secret = self._cluster.get(ObjectKey(SECRET, namespace, reference["name"]))
-            if (encoded := dig(secret, "data", reference["key"])) is None:
+            encoded = dig(secret, "data", reference["key"])
+            if encoded is None:
                 raise ClusterError(f"The Secret {reference['name']} has no {reference['key']}.")
             return base64.b64decode(encoded).decode()
 
@@ -98,12 +102,15 @@ class RookStandIn:
 
     def _reconcile_claim(self, claim: Manifest) -> None:
         config = claim["spec"].get("additionalConfig") or {}
-        if not (owner := config.get("bucketOwner")):
-            self._set_user(owner := user_of(claim), config, 1)
+        owner = config.get("bucketOwner")
+        if not owner:
+            owner = user_of(claim)
+            self._set_user(owner, config, 1)
         if dig(claim, "status", "phase") != "Bound":
             self.client_of(owner).create_bucket(Bucket=claim["spec"]["bucketName"])
             self._set_status(ObjectKey.of(claim, kinds.BUCKET_CLAIM), {"phase": "Bound"})
-        s3, bucket = self.client_of(owner), claim["spec"]["bucketName"]
+        s3 = self.client_of(owner)
+        bucket = claim["spec"]["bucketName"]
         if "bucketPolicy" in config:
             s3.put_bucket_policy(Bucket=bucket, Policy=config["bucketPolicy"])
         else:
@@ -140,7 +147,8 @@ class RookStandIn:
         return json.loads(reply.data or "{}") if reply.status == HTTPStatus.OK else None
 
 
-def _essence(manifest: Manifest) -> object:
+def _watched_fields(manifest: Manifest) -> object:
+    """The fields whose change makes Rook reconcile the object again."""
     if "store" in manifest["spec"]:
         return manifest["spec"]  # A user's labels and annotations cause no reconcile.
     return manifest["spec"], manifest["metadata"].get("annotations"), manifest["metadata"].get("labels")

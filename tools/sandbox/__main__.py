@@ -1,4 +1,7 @@
-"""`make sandbox`: a shell, or $CMD, with a control plane. `--bare COMMAND` leaves the control plane out."""
+"""`make sandbox`: starts a control plane in a network namespace, and runs a shell or $CMD there.
+
+`--bare COMMAND` runs the command in the network namespace, and starts no control plane.
+"""
 
 import os
 import signal
@@ -20,24 +23,26 @@ from tools.toolchain.kubernetes import control_plane_folder
 
 def main(arguments: list[str]) -> int:
     bare = arguments[:1] == ["--bare"]
-    # Whatever must be built or downloaded comes first: inside there is no network.
+    # Build and download everything first, because there is no network after `isolate`.
     binaries = control_plane_folder()
     HNC.folder()
-    environment = pulumi_environment(binaries, *([ACTIONLINT.folder(), STRIPE_MOCK.folder()] if bare else []))
+    test_tools = [ACTIONLINT.folder(), STRIPE_MOCK.folder()] if bare else []
+    environment = pulumi_environment(binaries, *test_tools)
     fetch_provider(environment)
     isolate()
     os.environ.update(environment, KUBECONFIG=os.devnull, NO_PROXY="*", no_proxy="*")
     if bare:
         os.execvp(arguments[1], arguments[1:])
 
-    for ending in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    for stop_signal in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(stop_signal, lambda number, _: sys.exit(128 + number))
     say("Starting etcd, kube-apiserver, kube-controller-manager and HNC: about 10 s.")
     started = time.monotonic()
     with Sandbox() as sandbox, ExitStack() as extras:
         os.environ.update(KUBECONFIG=str(sandbox.kubeconfig), KUBEDC_SANDBOX=str(sandbox.folder))
         if not os.environ.get("PULUMI_BACKEND_URL", "").startswith("file://"):
-            (state := sandbox.folder / "state").mkdir()
+            state = sandbox.folder / "state"
+            state.mkdir()
             os.environ.update(PULUMI_BACKEND_URL=state.as_uri(), PULUMI_CONFIG_PASSPHRASE="")
         if os.environ.get("CEPH"):
             _add_object_store(extras)
@@ -49,7 +54,7 @@ def main(arguments: list[str]) -> int:
 
 
 def _add_object_store(extras: ExitStack) -> None:
-    from tools.fakes.rook import RookStandIn  # It needs boto3.
+    from tools.fakes.rook import RookStandIn  # Imported here, because only CEPH=1 needs boto3.
 
     say("Starting Ceph's gateway, and a stand-in for Rook's operator: about 15 s.")
     gateway = extras.enter_context(Gateway())
@@ -63,7 +68,7 @@ def _add_object_store(extras: ExitStack) -> None:
 
 def _run(command: list[str]) -> int:
     with subprocess.Popen(command, preexec_fn=die_with_parent) as process:
-        # Ctrl-C is for what runs inside.
+        # Ctrl-C must interrupt the command in the sandbox, and not stop the sandbox itself.
         signal.signal(signal.SIGINT, lambda *_: None)
         try:
             return process.wait()

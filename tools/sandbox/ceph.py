@@ -41,7 +41,7 @@ admin socket =
 log file = {folder}/$name.log
 mon cluster log file = {folder}/cluster.log
 rgw frontends = beast endpoint=127.0.0.1:{port}
-# By default a quota goes by figures that are up to ten minutes old.
+# By default the gateway checks a quota against usage figures that are up to ten minutes old.
 rgw bucket quota ttl = 0
 rgw user quota bucket sync interval = 1
 
@@ -67,7 +67,8 @@ class Gateway:
         if not all(map(shutil.which, PACKAGES.split())):
             raise ToolError(f"Ceph is not installed. On Debian: apt-get install --no-install-recommends {PACKAGES}")
         self._temporary = tempfile.TemporaryDirectory(prefix="kubedc-ceph-")
-        self._folder, self._port = Path(self._temporary.name), free_port()
+        self._folder = Path(self._temporary.name)
+        self._port = free_port()
         self.configuration = self._folder / "ceph.conf"
         self.url = f"http://127.0.0.1:{self._port}"
         self._processes: list[subprocess.Popen[bytes]] = []
@@ -85,7 +86,7 @@ class Gateway:
         self._temporary.cleanup()
 
     def add_up(self, user: str) -> None:
-        """A user's quota goes by totals that the gateway updates only now and then."""
+        """Updates the usage totals that the user's quota is checked against. The gateway does so only now and then."""
         self._run("radosgw-admin", "user", "stats", f"--uid={user}", "--sync-stats")
 
     def _start(self) -> None:
@@ -94,7 +95,8 @@ class Gateway:
         (self._folder / "osd").mkdir()
         self._run("ceph-mon", "-i", "a", "--mkfs")
         self._spawn("ceph-mon", "-i", "a")
-        self._run("ceph", "osd", "new", disk := str(uuid.uuid4()))
+        disk = str(uuid.uuid4())
+        self._run("ceph", "osd", "new", disk)
         self._run("ceph-osd", "-i", "0", "--mkfs", "--osd-uuid", disk)
         self._spawn("ceph-osd", "-i", "0")
         self._spawn("radosgw")
@@ -112,7 +114,7 @@ class Gateway:
 
     def _await_gateway(self) -> None:
         deadline = time.monotonic() + 180
-        while time.monotonic() < deadline and all(each.poll() is None for each in self._processes):
+        while time.monotonic() < deadline and all(process.poll() is None for process in self._processes):
             try:
                 urlopen(self.url, timeout=5).close()
                 return

@@ -17,7 +17,7 @@ class Certificate(NamedTuple):
 
     @property
     def bundle(self) -> str:
-        """As a caBundle: it is its own CA."""
+        """The certificate in the form of a webhook's `caBundle`. A self-signed certificate is its own CA."""
         return base64.b64encode(self.certificate.read_bytes()).decode()
 
 

@@ -26,7 +26,7 @@ CONTEXT = "kubedc-sandbox"
 _USERS = {
     "admin": ("sandbox-admin", "system:masters"),
     "controllers": ("system:kube-controller-manager", ""),
-    # Not in system:masters, so that a policy which forgets to exempt HNC breaks it here as it would anywhere.
+    # HNC is not in system:masters, so a policy that forgets to exempt HNC breaks it here as on a real cluster.
     "hnc": ("system:serviceaccount:hnc-system:default", "system:serviceaccounts:hnc-system"),
 }
 _SYSTEM_NAMESPACES = ("kube-system", "kube-public", "kube-node-lease", "hnc-system", "kube-dc", "rook-ceph")
@@ -46,7 +46,8 @@ class Sandbox:
     """Use it in a `with`, from the main thread: each process dies with the thread that started it."""
 
     def __init__(self, *, enable_hrq: bool = True) -> None:
-        self.binaries, self._hnc = control_plane_folder(), HNC.folder()
+        self.binaries = control_plane_folder()
+        self._hnc = HNC.folder()
         self._enable_hrq = enable_hrq
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
         self._tokens = {name: secrets.token_hex(16) for name in _USERS}
@@ -58,7 +59,8 @@ class Sandbox:
             )
         self._temporary = tempfile.TemporaryDirectory(prefix="kubedc-sandbox-")
         self.folder = Path(self._temporary.name)
-        self.port, self._etcd = free_port(), f"http://127.0.0.1:{free_port()}"
+        self.port = free_port()
+        self._etcd = f"http://127.0.0.1:{free_port()}"
         try:
             self._start()
         except BaseException:
@@ -138,18 +140,19 @@ class Sandbox:
             f"--service-account-signing-key-file={signing_key}",
             "--service-cluster-ip-range=10.96.0.0/16",
         )
-        self._until(lambda: self.kubectl("get", "--raw=/readyz"))
+        self._retry_until_ready(lambda: self.kubectl("get", "--raw=/readyz"))
 
     def stop_hnc(self, *, keep_webhooks: bool = False) -> None:
-        """Its webhooks fail closed: while they stay, the API server refuses every write that they cover."""
+        """HNC's webhooks fail closed. With `keep_webhooks`, the API server refuses every write that they cover."""
         self.stop("hnc-manager")
         if not keep_webhooks:
-            for each in self._hnc_webhooks:
-                self.kubectl("delete", each["kind"], each["metadata"]["name"])
-            self._until(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
+            for webhook in self._hnc_webhooks:
+                self.kubectl("delete", webhook["kind"], webhook["metadata"]["name"])
+            self._retry_until_ready(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
 
     def start_hnc(self) -> None:
-        port, certificate = free_port(), self._hnc_certificate
+        port = free_port()
+        certificate = self._hnc_certificate
         self._spawn(
             self._hnc / "hnc-manager",
             f"--kubeconfig={self.folder / 'hnc.kubeconfig'}",
@@ -164,7 +167,7 @@ class Sandbox:
         webhooks = definitions.hnc_webhooks(self._hnc / "config", port, certificate.bundle, hrq=self._enable_hrq)
         self._hnc_webhooks = list(webhooks)
         self.apply(self._hnc_webhooks)
-        self._until(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
+        self._retry_until_ready(lambda: self.kubectl("create", "namespace", "probe", "--dry-run=server"))
 
     def _start(self) -> None:
         self.serving = self_signed(self.folder / "serving")
@@ -184,27 +187,29 @@ class Sandbox:
             f"--listen-peer-urls=http://127.0.0.1:{free_port()}",
         )
         self.start_api_server()
-        namespaces = [{"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": n}} for n in _SYSTEM_NAMESPACES]
+        namespaces = [
+            {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name}} for name in _SYSTEM_NAMESPACES
+        ]
         self.apply([*definitions.crds(self._hnc / "config"), *namespaces])
         self.kubectl("create", "clusterrolebinding", "hnc", "--clusterrole=cluster-admin", f"--user={_USERS['hnc'][0]}")
         self.apply(definitions.identities())
-        self._until(lambda: self.apply([_PROPAGATE_LIMIT_RANGES]))
+        self._retry_until_ready(lambda: self.apply([_PROPAGATE_LIMIT_RANGES]))
         self._spawn(
             self.binaries / "kube-controller-manager",
             f"--kubeconfig={kubeconfigs['controllers']}",
             "--use-service-account-credentials",
-            # So that it fills in a service account's Secret, as the manual's kubeconfigs need.
+            # With this key, a service account's Secret gets a token, which the kubeconfigs in the docs need.
             f"--service-account-private-key-file={self.folder / 'service-accounts' / 'tls.key'}",
             f"--root-ca-file={self.serving.certificate}",
             "--leader-elect=false",
             "--secure-port=0",
             "--kube-api-qps=200",
             "--kube-api-burst=400",
-            # With no kubelet, it would taint hand-made nodes and evict their pods.
+            # With no kubelet, the node lifecycle controller would taint hand-made nodes and evict their pods.
             "--controllers=*,-node-lifecycle-controller",
         )
         self.start_hnc()
-        self._until(lambda: self.kubectl("get", "serviceaccount", "default"))
+        self._retry_until_ready(lambda: self.kubectl("get", "serviceaccount", "default"))
 
     def _spawn(self, binary: Path, *arguments: str) -> None:
         with (self.folder / f"{binary.name}.log").open("ab") as log:
@@ -214,12 +219,12 @@ class Sandbox:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                # A session of its own, so that Ctrl-C in the sandbox's shell does not reach it.
+                # In a session of its own, the process does not get the Ctrl-C that is typed in the sandbox's shell.
                 start_new_session=True,
                 preexec_fn=die_with_parent,
             )
 
-    def _until(self, attempt: Callable[[], object], seconds: float = 180) -> None:
+    def _retry_until_ready(self, attempt: Callable[[], object], seconds: float = 180) -> None:
         deadline = time.monotonic() + seconds
         while True:
             try:

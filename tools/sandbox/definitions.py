@@ -11,7 +11,7 @@ from tools import ROOT
 
 UPSTREAM_CRDS = ROOT.parent / "shared" / "upstream" / "crds"
 
-_NEIGHBOURS = (
+_THIRD_PARTY_KINDS = (
     kinds.S3_USER,
     kinds.ORGANIZATION,
     kinds.EIP,
@@ -22,18 +22,18 @@ _NEIGHBOURS = (
 
 
 def crds(hnc_config: Path) -> list[Manifest]:
-    """HNC's own, and for the neighbours their real CRDs where those are at hand."""
-    found = [each for file in sorted((hnc_config / "crd" / "bases").iterdir()) for each in _documents(file)]
-    for kind in _NEIGHBOURS:
+    """HNC's CRDs, and those of Kube-DC, Rook and KubeVirt. A CRD that UPSTREAM_CRDS lacks gets a minimal stand-in."""
+    found = [crd for file in sorted((hnc_config / "crd" / "bases").iterdir()) for crd in _documents(file)]
+    for kind in _THIRD_PARTY_KINDS:
         real = UPSTREAM_CRDS / f"{kind.group}_{kind.plural}.yaml"
         found += _documents(real) if real.is_file() else [minimal_crd(kind)]
     return found
 
 
 def identities() -> list[Manifest]:
-    """The service accounts of deploy/rbac.yaml, with the roles that we ship."""
-    shipped = [each for name in ("rbac.yaml", "watch.yaml") for each in _documents(ROOT / "deploy" / name)]
-    return [each for each in shipped if each["kind"] != kinds.DEPLOYMENT.name]
+    """The service accounts and roles that we ship in deploy/rbac.yaml and deploy/watch.yaml."""
+    shipped = [document for name in ("rbac.yaml", "watch.yaml") for document in _documents(ROOT / "deploy" / name)]
+    return [document for document in shipped if document["kind"] != kinds.DEPLOYMENT.name]
 
 
 def minimal_crd(kind: Kind) -> Manifest:
@@ -54,9 +54,10 @@ def minimal_crd(kind: Kind) -> Manifest:
 
 
 def hnc_webhooks(hnc_config: Path, port: int, ca_bundle: str, *, hrq: bool) -> list[Manifest]:
-    """What HNC's kustomization makes of its manifests, pointed at loopback."""
-    configurations = {each["kind"]: each for each in _documents(hnc_config / "webhook" / "manifests.yaml")}
-    for folder in ["webhook", *(["variants/hrq"] if hrq else [])]:
+    """HNC's webhooks as its kustomization would build them, but with addresses on loopback."""
+    configurations = {document["kind"]: document for document in _documents(hnc_config / "webhook" / "manifests.yaml")}
+    patch_folders = ["webhook", "variants/hrq"] if hrq else ["webhook"]
+    for folder in patch_folders:
         [patch] = _documents(hnc_config / folder / "webhook_patch.yaml")
         hooks = {hook["name"]: hook for hook in configurations[patch["kind"]]["webhooks"]}
         for hook in patch["webhooks"]:
@@ -67,10 +68,10 @@ def hnc_webhooks(hnc_config: Path, port: int, ca_bundle: str, *, hrq: bool) -> l
         for hook in configuration["webhooks"]:
             path = hook["clientConfig"]["service"]["path"]
             hook["clientConfig"] = {"url": f"https://127.0.0.1:{port}{path}", "caBundle": ca_bundle}
-            # HNC's two seconds assume a CPU of its own.
+            # HNC's own timeout of two seconds is too short when HNC shares a CPU with the tests.
             hook["timeoutSeconds"] = 20
     return list(configurations.values())
 
 
 def _documents(path: Path) -> list[Any]:
-    return [each for each in yaml.load_all(path.read_text(), yaml.CSafeLoader) if each]
+    return [document for document in yaml.load_all(path.read_text(), yaml.CSafeLoader) if document]

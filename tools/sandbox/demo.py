@@ -1,4 +1,4 @@
-"""`make demo`: deploys dev's organizations onto pretend nodes, then fills one's quota until a pod is refused."""
+"""`make demo`: deploys the example organizations onto pretend nodes, then fills one quota until a pod is refused."""
 
 import subprocess
 import time
@@ -89,10 +89,8 @@ def _deploy(cluster: Cluster, namespace: str, app: App) -> None:
 
 def _await_quota(cluster: Cluster, namespace: str) -> None:
     for _ in range(300):
-        if any(
-            dig(each, "status", "used")
-            for each in cluster.list(Query(kinds.RESOURCE_QUOTA, namespace, names.HNC_QUOTA))
-        ):
+        quotas = cluster.list(Query(kinds.RESOURCE_QUOTA, namespace, names.HNC_QUOTA))
+        if any(dig(quota, "status", "used") for quota in quotas):
             return
         time.sleep(0.2)
     raise ToolError(f"HNC made no quota in {namespace}. See hnc-manager.log in $KUBEDC_SANDBOX.")

@@ -1,4 +1,7 @@
-"""Moves this process into a network namespace with only loopback. HNC's webhook binds every interface it can see."""
+"""Moves this process into a network namespace that has only loopback.
+
+HNC's webhook listens on every interface that it can see, so it would otherwise be reachable from the network.
+"""
 
 import ctypes
 import fcntl
@@ -23,7 +26,7 @@ def is_isolated() -> bool:
 
 
 def isolate() -> None:
-    """Call it before any thread starts."""
+    """Call this before any thread starts."""
     if sys.platform != "linux":
         raise ToolError("The sandbox needs Linux, for its network namespace.")
     user, group = os.getuid(), os.getgid()
@@ -43,7 +46,7 @@ def isolate() -> None:
 
 
 def die_with_parent(by: signal.Signals = signal.SIGKILL) -> None:
-    """For `preexec_fn`: even SIGKILL of the parent leaves nothing running."""
+    """Pass this as `preexec_fn`. The child then ends with its parent, even if the parent gets SIGKILL."""
     _libc.prctl(_PR_SET_PDEATHSIG, by)
 
 

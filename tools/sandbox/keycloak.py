@@ -24,15 +24,17 @@ USERS = {"admin": ["/org-admin"], "member": [], "lead": ["/team/org-admin"]}
 
 
 class Keycloak:
-    """Use it in a `with`, from the main thread. `tls_url` is the same server behind a CA of its own."""
+    """Use it in a `with`, from the main thread. `tls_url` serves the same, with a self-signed certificate."""
 
     def __enter__(self) -> Self:
         if not is_isolated():
             raise ToolError("Keycloak runs only in the sandbox's network namespace. Use `make e2e`.")
         self._temporary = tempfile.TemporaryDirectory(prefix="kubedc-keycloak-")
-        folder, port, tls_port = Path(self._temporary.name), free_port(), free_port()
+        folder = Path(self._temporary.name)
+        port, tls_port = free_port(), free_port()
         self.url, self.tls_url = f"http://127.0.0.1:{port}", f"https://127.0.0.1:{tls_port}"
-        self.certificate, log = self_signed(folder), folder / "keycloak.log"
+        self.certificate = self_signed(folder)
+        log = folder / "keycloak.log"
         options = {"http-host": "127.0.0.1", "http-port": port, "https-port": tls_port, "http-enabled": "true"}
         options |= {
             "https-certificate-file": self.certificate.certificate,
@@ -44,7 +46,7 @@ class Keycloak:
         with log.open("w") as file:
             self._process = subprocess.Popen(
                 [*command, *(f"--{key}={value}" for key, value in options.items())],
-                # It lives for minutes, so the optimizing compiler would only slow its start.
+                # Keycloak runs for only minutes here, so the optimizing compiler would only slow its start.
                 env={**os.environ, "JAVA_OPTS_APPEND": "-XX:TieredStopAtLevel=1"},
                 stdout=file,
                 stderr=file,
@@ -66,7 +68,7 @@ class Keycloak:
         self._temporary.cleanup()
 
     def create_realm(self, realm: str, redirect_uri: str = "", **settings: object) -> None:
-        """It has the users of USERS, who all have PASSWORD."""
+        """The realm gets the users in USERS, who all have the password PASSWORD."""
         groups = {"claim.name": "groups", "full.path": "false", "access.token.claim": "true", "id.token.claim": "true"}
         mapper = {"name": "groups", "protocol": "openid-connect", "protocolMapper": "oidc-group-membership-mapper"}
         client = {
@@ -90,7 +92,7 @@ class Keycloak:
         )
 
     def rotate_key(self, realm: str, provider: str = "rsa-generated") -> None:
-        """The new key signs from now on."""
+        """Adds a key, with which the realm signs its tokens from now on."""
         key = {"name": provider, "providerId": provider, "providerType": "org.keycloak.keys.KeyProvider"}
         self.administer("POST", f"/{realm}/components", {**key, "config": {"priority": [str(int(time.time()))]}})
 

@@ -10,9 +10,9 @@ _reservations: list[socket.socket] = []
 
 
 def free_port() -> int:
-    """A port that nobody else is given while this process lives, so it is still free for a late or restarted server.
+    """Reserves a port for as long as this process lives, so it is still free for a server that starts late or restarts.
 
-    It is outside the range from which the kernel serves port 0 and outgoing connections.
+    The port is outside the range from which the kernel serves port 0 and outgoing connections.
     """
     lowest, highest = map(int, Path("/proc/sys/net/ipv4/ip_local_port_range").read_text().split())
     for port in range(_FIRST, 2**16):
@@ -22,7 +22,10 @@ def free_port() -> int:
 
 
 def _reserve(port: int) -> bool:
-    """An abstract socket's name belongs to the network namespace, as the port does, and ends with its process."""
+    """Reserves the port against other callers of `free_port`, by binding an abstract Unix socket named after it.
+
+    Such a name belongs to the network namespace, as the port does, and is released when its process ends.
+    """
     reservation = socket.socket(socket.AF_UNIX)
     try:
         reservation.bind(f"\0kubedc-quota-port-{port}")

@@ -1,4 +1,4 @@
-"""What Kube-DC makes for a tenant before any quota exists: namespaces in HNC's tree, and an Organization."""
+"""Creates what Kube-DC gives a tenant before any quota exists: namespaces in HNC's tree, and an Organization."""
 
 import time
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,7 @@ _PATIENCE_SECONDS = 120
 def create_tenant(
     cluster: Cluster, name: str, projects: Sequence[str] = (), annotations: Mapping[str, str] | None = None
 ) -> None:
-    """With `annotations`, it also gets an Organization object. Calling it again changes nothing."""
+    """With `annotations`, the tenant also gets an Organization object. A second call changes nothing."""
     create_namespace(cluster, name)
     for project in projects:
         create_namespace(cluster, names.project_namespace(name, project), parent=name)
@@ -27,7 +27,7 @@ def create_tenant(
 
 def create_namespace(cluster: Cluster, name: str, parent: str = "") -> None:
     _create(cluster, kinds.NAMESPACE, {"metadata": {"name": name}})
-    # Pods are refused until it exists, and the controller that makes it may lag.
+    # Pods are refused until the default service account exists, and the controller that creates it may lag.
     _create(cluster, SERVICE_ACCOUNT, {"metadata": {"name": "default", "namespace": name}})
     if not parent:
         return
@@ -48,7 +48,7 @@ def create_namespace(cluster: Cluster, name: str, parent: str = "") -> None:
 
 
 def pod_spec(cpu: str = "", memory: str = "") -> Manifest:
-    """Requests and limits alike; with neither, the LimitRange's defaults apply."""
+    """Each amount is both the request and the limit. An amount that is left out gets the LimitRange's default."""
     amounts = {key: value for key, value in (("cpu", cpu), ("memory", memory)) if value}
     return {"containers": [{"name": "app", "image": "app", "resources": {"requests": amounts, "limits": amounts}}]}
 

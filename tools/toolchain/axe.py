@@ -1,4 +1,4 @@
-"""axe-core, which checks pages for accessibility, fetched with npm."""
+"""Fetches axe-core with npm. The tests use it to check pages for accessibility."""
 
 import shutil
 import subprocess

@@ -1,4 +1,4 @@
-"""Builds the Go modules under tools/go into the user's cache, keyed by their sources."""
+"""Builds the Go modules under tools/go into the user's cache. A module is built again when its sources change."""
 
 import fcntl
 import hashlib
@@ -22,27 +22,30 @@ _KUBERNETES_VERSION = {"gitVersion": "v1.36.3", "gitMajor": "1", "gitMinor": "36
 class GoTool:
     name: str
     minutes: int
-    """A cold build, on two cores."""
+    """How long a first build takes on two cores."""
     binaries: dict[str, str]
-    """The package of each."""
+    """The Go package of each binary, by the binary's name."""
     variables: dict[str, str] = field(default_factory=dict)
+    """The Go variables that the linker sets, such as a version."""
     files: tuple[tuple[str, str], ...] = ()
-    """Files or folders of a module that it needs beside it."""
+    """The files or folders to copy next to the binaries, each as a Go module and a path inside that module."""
 
     @property
     def module(self) -> Path:
         return ROOT / "tools" / "go" / self.name
 
     @property
-    def place(self) -> Path:
+    def cache_folder(self) -> Path:
+        """Where the build belongs, whether or not it exists yet."""
         digest = hashlib.sha256(repr((self.binaries, self.variables, self.files)).encode())
         for source in sorted(path for path in self.module.rglob("*") if path.suffix in (".go", ".mod", ".sum")):
             digest.update(source.read_bytes())
         return CACHE / f"{self.name}-{digest.hexdigest()[:16]}"
 
     def folder(self) -> Path:
-        """Where it is, after building it if need be. A build that was cut short leaves nothing here."""
-        if not (folder := self.place).is_dir():
+        """Builds the tool if necessary, and returns its folder. The folder exists only once a build has finished."""
+        folder = self.cache_folder
+        if not folder.is_dir():
             CACHE.mkdir(parents=True, exist_ok=True)
             with (CACHE / f"{self.name}.lock").open("w") as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)

@@ -1,4 +1,7 @@
-"""The environment in which `pulumi` runs. TOOLCHAIN=auto takes the first that works: PATH, download, build."""
+"""Finds a Pulumi, and makes the environment variables with which to run it.
+
+TOOLCHAIN=auto uses the Pulumi on PATH, or else downloads one, or else builds one. TOOLCHAIN=go always uses our build.
+"""
 
 import os
 import shutil
@@ -32,12 +35,12 @@ def pulumi_environment(*also_on_path: Path) -> dict[str, str]:
     return {**os.environ, **_QUIET, **variables, "PATH": path}
 
 
-def pulumi_is_at_hand() -> bool:
+def pulumi_is_installed() -> bool:
     """Whether `pulumi_environment` has nothing to download or build."""
     is_official = shutil.which("pulumi") or (_OFFICIAL / "complete").exists()
-    return bool(is_official and os.environ.get("TOOLCHAIN") != "go") or (
-        PULUMI.place.is_dir() and PROVIDER.place.is_dir()
-    )
+    if is_official and os.environ.get("TOOLCHAIN") != "go":
+        return True
+    return PULUMI.cache_folder.is_dir() and PROVIDER.cache_folder.is_dir()
 
 
 def fetch_provider(environment: dict[str, str]) -> None:
@@ -49,6 +52,7 @@ def fetch_provider(environment: dict[str, str]) -> None:
 
 
 def _downloaded() -> Path | None:
+    """Returns the folder with the official Pulumi, or None if the download fails or has failed before."""
     root = _OFFICIAL
     done, failed = root / "complete", root / "download-failed"
     if not done.exists() and not failed.exists():
@@ -61,19 +65,20 @@ def _downloaded() -> Path | None:
             PulumiCommand.install(root=str(root))
             done.touch()
         except (OSError, subprocess.CalledProcessError) as error:
-            say(f"That failed ({error}), so it is built from source. To try again, delete {root}.")
+            say(f"The download failed ({error}), so Pulumi is built from source. To try again, delete {root}.")
             failed.touch()
     return root / "bin" if done.exists() else None
 
 
 def _home_with_provider() -> Path:
-    """A home of its own, so that an official Pulumi never picks up this provider, which has no schema."""
+    """Makes a separate PULUMI_HOME, so that an official Pulumi never uses our provider's build, which has no schema."""
     provider = PROVIDER.folder()
     home = CACHE / f"home-{provider.name}"
     plugin = home / "plugins" / f"resource-kubernetes-v{PROVIDER_VERSION}"
     plugin.mkdir(parents=True, exist_ok=True)
     with suppress(FileExistsError):
         (plugin / "pulumi-resource-kubernetes").symlink_to(provider / "pulumi-resource-kubernetes")
-    # With no folder for it, Pulumi keeps no trace log, which is half of its CPU time. It has no switch for that.
+    # Pulumi spends half of its CPU time on a trace log, and has no switch for it. A file where the log's folder
+    # belongs turns the log off.
     (home / "logs").touch()
     return home

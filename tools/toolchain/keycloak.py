@@ -1,4 +1,4 @@
-"""Keycloak's distribution, fetched with Maven."""
+"""Fetches Keycloak's distribution with Maven, for the tests that sign in to a real Keycloak."""
 
 import fcntl
 import shutil
@@ -37,7 +37,7 @@ def _install(folder: Path) -> None:
     with tarfile.open(archive) as files:
         files.extractall(CACHE)
     archive.unlink()
-    # Built once, with its database in memory, so that several can start from this folder at once.
+    # Build Keycloak now, with its database in memory, so that several servers can start from this folder at once.
     _run(str(folder / "bin" / "kc.sh"), "build", "--db=dev-mem")
 
 

@@ -13,12 +13,13 @@ from tools.toolchain.builds import CACHE, CONTROL_PLANE
 
 def control_plane_folder() -> Path:
     """The first call for a version needs the network, so make it before entering the sandbox."""
-    if not (version := os.environ.get("KUBERNETES", "").strip().removeprefix("v")):
+    version = os.environ.get("KUBERNETES", "").strip().removeprefix("v")
+    if not version:
         return CONTROL_PLANE.folder()
     if not re.fullmatch(r"1\.\d+(\.\d+)?", version):
         raise ToolError(f"KUBERNETES={version} is not a version. Write it like 1.30.")
     prefix = CACHE / f"kubernetes-{version}"
-    # A conda environment cannot be renamed into place, so a stamp says that it is whole.
+    # A conda environment cannot be renamed into place, so a marker file says that the install has finished.
     complete = prefix / "complete"
     if not complete.exists():
         CACHE.mkdir(parents=True, exist_ok=True)

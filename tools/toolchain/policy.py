@@ -1,4 +1,4 @@
-"""The package pulumi-policy, for the tests of policy packs. It pins another protobuf, so it stays out of .venv."""
+"""Installs pulumi-policy for the tests of policy packs. It pins a different protobuf, so it cannot go into .venv."""
 
 import shutil
 import subprocess
@@ -15,7 +15,8 @@ def policy_sdk() -> Path:
     folder = CACHE / requirement.replace("==", "-")
     if not folder.is_dir():
         say(f"Installing {requirement}, once.")
-        shutil.rmtree(draft := CACHE / "pulumi-policy.draft", ignore_errors=True)
+        draft = CACHE / "pulumi-policy.draft"
+        shutil.rmtree(draft, ignore_errors=True)
         install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", f"--target={draft}", requirement]
         if subprocess.run(install).returncode:
             raise ToolError(f"Cannot install {requirement}. Check the network, and run this again.")

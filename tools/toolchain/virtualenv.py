@@ -1,4 +1,4 @@
-"""A new virtualenv, for tests on other versions than those that requirements.txt pins."""
+"""Makes a new virtualenv, for tests on other versions than those that requirements.txt pins."""
 
 import subprocess
 import venv
@@ -9,7 +9,7 @@ from tools import ToolError, say
 
 
 def new_virtualenv(folder: Path, *requirements: str) -> Path:
-    """Returns its Python. It needs the network, so call it before entering the sandbox."""
+    """Returns the virtualenv's Python. This needs the network, so call it before entering the sandbox."""
     say("Installing into a new virtualenv: about a minute.")
     venv.create(folder, with_pip=True)
     python = folder / "bin" / "python"
