@@ -1,1 +1,1 @@
-"""Reports on the same entitlements as the program: values first, then their renderers."""
+"""The reports. Each works out plain values from the entitlements that the program uses, and then renders them."""

@@ -1,4 +1,4 @@
-"""What was sold, against what the nodes can hold."""
+"""`capacity`: compares what was sold with what the nodes can allocate, to tell how many more of each plan fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from kubedc_quota.run.fleet import Fleet
 class Supply(NamedTuple):
     sold: Quantity
     allocatable: Quantity | None
-    """None is unknown: nodes say nothing of volumes, load balancers or addresses."""
+    """None if the amount is unknown. Nodes report nothing about volumes, load balancers or addresses."""
 
     @property
     def overcommit(self) -> Fraction | None:
@@ -27,7 +27,7 @@ class Supply(NamedTuple):
 
 class Room(NamedTuple):
     more: int | None
-    """None is unknown."""
+    """How many more subscribers of the plan fit, or None if that is unknown."""
     limited_by: str | None
 
 
@@ -37,9 +37,9 @@ class Capacity:
     supplies: Mapping[str, Supply]
     allowed_overcommit: Fraction
     room: Mapping[str, Room]
-    """For each plan still on offer, if only that plan were sold from now on."""
+    """The room for each plan that is not disabled, assuming that only that plan is sold from now on."""
     uncounted: Sequence[str]
-    """Organizations with no quota, or an unreadable one. They use the nodes too."""
+    """Organizations that have no quota, or an unreadable one. They use the nodes too, but are not in the totals."""
 
     @property
     def usable_nodes(self) -> int:
@@ -51,11 +51,11 @@ class Capacity:
             "nodesLeftOut": {node.name: node.unavailable for node in self.nodes if node.unavailable},
             "resources": {
                 key: {
-                    "sold": str(each.sold),
-                    "allocatable": each.allocatable and str(each.allocatable),
-                    "overcommit": None if each.overcommit is None else round(float(each.overcommit), 4),
+                    "sold": str(supply.sold),
+                    "allocatable": supply.allocatable and str(supply.allocatable),
+                    "overcommit": None if supply.overcommit is None else round(float(supply.overcommit), 4),
                 }
-                for key, each in self.supplies.items()
+                for key, supply in self.supplies.items()
             },
             "allowedOvercommit": format_number(self.allowed_overcommit),
             "room": {plan: {"more": more, "limitedBy": key} for plan, (more, key) in self.room.items()},
@@ -72,7 +72,7 @@ def assess_capacity(fleet: Fleet, nodes: Sequence[Node], allowed_overcommit: Fra
     totals = {key: ZERO for offer in offers.values() for key in offer.hard} | sold(fleet.entitlements.values())
     supplies = {key: Supply(total, _allocatable(nodes, key)) for key, total in totals.items()}
     room = {plan_id: _room(offer, supplies, allowed_overcommit) for plan_id, offer in offers.items()}
-    uncounted = [name for name, each in everyone(fleet).items() if not (each and each.hard)]
+    uncounted = [name for name, entitlement in everyone(fleet).items() if not (entitlement and entitlement.hard)]
     return Capacity(nodes, supplies, allowed_overcommit, room, uncounted)
 
 
@@ -85,10 +85,11 @@ def _allocatable(nodes: Sequence[Node], key: str) -> Quantity | None:
 
 
 def _room(offer: Entitlement, supplies: Mapping[str, Supply], overcommit: Fraction) -> Room:
-    """Only requests reserve a node. Limits and pod counts are ceilings, and are meant to exceed it."""
-    fitting = [
-        (max(0, (supply.allocatable.value * overcommit - supply.sold.value) // need.value), key)
-        for key, need in offer.hard.items()
-        if key.startswith("requests.") and need.value and (supply := supplies[key]).allocatable is not None
-    ]
+    """Only requests reserve room on a node. Limits and pod counts are ceilings, which are meant to be oversold."""
+    fitting = []
+    for key, need in offer.hard.items():
+        supply = supplies[key]
+        if key.startswith("requests.") and need.value and supply.allocatable is not None:
+            unsold = supply.allocatable.value * overcommit - supply.sold.value
+            fitting.append((max(0, unsold // need.value), key))
     return Room(*min(fitting)) if fitting else Room(None, None)

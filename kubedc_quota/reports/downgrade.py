@@ -1,4 +1,4 @@
-"""`simulate-downgrade`: the verdict that a run would give on a move to another plan."""
+"""`simulate-downgrade`: tells whether a run would accept an organization's move to another plan."""
 
 from collections.abc import Iterator
 
@@ -12,13 +12,13 @@ from kubedc_quota.run.fleet import Fleet
 
 
 def simulate_downgrade(cluster: Cluster, fleet: Fleet, target: Entitlement) -> Downgrade:
-    """The requests grow with its projects, never with the fleet."""
+    """The number of API requests grows with the organization's projects, and never with the fleet."""
     live = read_live(cluster, fleet.settings, target.name, footprint=True)
     return judge_fit(target, live, fleet.catalogue, fleet.settings, fleet.now)
 
 
-def blind_spots(current: Entitlement, target: Entitlement, settings: Settings) -> Iterator[str]:
-    """What the cluster cannot tell, and so the verdict leaves out."""
+def unchecked_risks(current: Entitlement, target: Entitlement, settings: Settings) -> Iterator[str]:
+    """Warns of usage that the cluster does not show, and that the verdict therefore leaves out."""
     storage = None if settings.object_store.is_measured else target.object_storage
     if storage is not None and (current.object_storage is None or storage < current.object_storage):
         yield f"Object storage would go down to {storage}. Without objectStore.adminUrl, that is not checked."

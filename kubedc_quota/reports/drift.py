@@ -1,4 +1,4 @@
-"""Drift: every way in which the cluster differs from what the plans and organizations call for."""
+"""`drift`: finds every way in which the cluster differs from what the plans and organizations call for."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -44,13 +44,13 @@ class Drift:
     existing: Any = None
     manager: str | None = None
     advice: str = ""
-    """What a person must do, where `--fix` will not."""
+    """What a person must do. It is empty if `--fix` repairs the drift."""
     awaits_takeover: bool = False
     """Whether the only obstacle is that the object is someone else's."""
 
     @property
     def is_about_a_limit(self) -> bool:
-        """One that a takeover would change. It keeps a quota's keys that the plan does not name."""
+        """Whether a takeover would change a limit here. A takeover keeps quota keys that the plan does not name."""
         if self.type is DriftType.ADDED:
             return self.field.startswith("spec.limits")
         return self.field.startswith(("spec.hard", "spec.limits", "spec.quotas", "data.limit"))
@@ -73,21 +73,21 @@ class Drift:
 
 def find_drift(change_set: ChangeSet) -> list[Drift]:
     found = [
-        *(each for result in change_set for each in _in_changes(result)),
+        *(drift for result in change_set for drift in _in_changes(result)),
         *_unwanted(change_set),
         *_unenforced(change_set),
     ]
     found += [
-        Drift(DriftType.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=each.reason)
-        for name, each in change_set.fleet.unreadable.items()
+        Drift(DriftType.UNREADABLE, name, ObjectKey(kinds.ORGANIZATION, name, name), advice=unreadable.reason)
+        for name, unreadable in change_set.fleet.unreadable.items()
     ]
     return sorted(found, key=lambda drift: (drift.organization or "", drift.key))
 
 
 def retained(change_set: ChangeSet) -> list[str]:
-    """The customers who have left. Each one's S3 user stays, blocked, with its data."""
+    """Names the customers who have left. The S3 user of each stays in the cluster with its data, but cannot upload."""
     settings, namespaces = change_set.fleet.settings, change_set.inventory.namespaces
-    users = ((key.name, each) for key, each in change_set.inventory.objects() if key.kind == kinds.S3_USER)
+    users = ((key.name, manifest) for key, manifest in change_set.inventory.objects() if key.kind == kinds.S3_USER)
     return sorted(
         name
         for name, user in users
@@ -104,14 +104,14 @@ def storage_warnings(change_set: ChangeSet) -> list[str]:
 
 
 def _in_changes(result: Reconciliation) -> Iterator[Drift]:
-    is_foreign = {each.cause for each in result.obstacles} == {Cause.FOREIGN}
+    is_foreign = {obstacle.cause for obstacle in result.obstacles} == {Cause.FOREIGN}
     for change in result.changes:
         yield from _in_change(result.name or None, change, advice="")
     for change in result.blocked:
         yield from _in_change(result.name or None, change, _FOREIGN if is_foreign else _BLOCKED, is_foreign=is_foreign)
     if not result.left_alone:
-        for each in result.status.having(Severity.RUNNING):
-            yield Drift(DriftType.RUNNING, result.name, each.key, advice=each.text)
+        for finding in result.status.having(Severity.RUNNING):
+            yield Drift(DriftType.RUNNING, result.name, finding.key, advice=finding.text)
 
 
 def _in_change(organization: str | None, change: Change, advice: str, *, is_foreign: bool = False) -> Iterator[Drift]:
@@ -129,34 +129,42 @@ def _in_change(organization: str | None, change: Change, advice: str, *, is_fore
         drift_type = DriftType.STOPPED if change.action is Action.RESTORE else DriftType.RUNNING
         manager = manager_of(existing, "spec", switch.field)
         yield Drift(drift_type, organization, key, f"spec.{switch.field}", switch.after, switch.before, manager)
-    # Beside Kube-DC's controller the question is whether the limits agree, not whose labels they carry.
+    # Where Kube-DC's controller manages the object, only the limits matter. Its labels are expected to differ.
     only_limits = bool(advice) and labels_of(existing).get(names.AUTO_MANAGED) == "true"
-    for each in change.differences:
-        if not (only_limits and each.path[:2] == ("metadata", "labels")):
-            drift_type = (
-                DriftType.ADDED
-                if each.desired is None
-                else DriftType.MISSING
-                if each.existing is None
-                else DriftType.CHANGED
-            )
-            manager = editor_of(existing, *each.keys)
-            yield Drift(
-                drift_type, organization, key, each.field, each.desired, each.existing, manager, advice, is_foreign
-            )
+    for difference in change.differences:
+        if only_limits and difference.path[:2] == ("metadata", "labels"):
+            continue
+        yield Drift(
+            _type_of(difference.desired, difference.existing),
+            organization,
+            key,
+            difference.field,
+            difference.desired,
+            difference.existing,
+            editor_of(existing, *difference.keys),
+            advice,
+            is_foreign,
+        )
+
+
+def _type_of(desired: object, existing: object) -> DriftType:
+    if desired is None:
+        return DriftType.ADDED
+    return DriftType.MISSING if existing is None else DriftType.CHANGED
 
 
 def _unwanted(change_set: ChangeSet) -> Iterator[Drift]:
+    """Finds objects that this stack owns, but that no plan or organization calls for."""
     fleet, settings = change_set.fleet, change_set.fleet.settings
     wanted = {
         catalogue_key(settings),
-        *(key for each in change_set if each.entitlement or not each.name for key in each.objects),
+        *(key for result in change_set if result.entitlement or not result.name for key in result.objects),
     }
-    due = {change.key for result in change_set for change in result.doing(Action.REMOVE, Action.LIFT)}
+    to_be_removed = {change.key for result in change_set for change in result.doing(Action.REMOVE, Action.LIFT)}
     wanted |= {s3_user_key(name, settings) for name in retained(change_set)}
     for key, existing in change_set.inventory.objects():
-        is_going = key.namespace in change_set.inventory.namespaces.terminating
-        if key in wanted or is_going or not is_ours(existing, settings.owner) or is_inherited(existing):
+        is_terminating = key.namespace in change_set.inventory.namespaces.terminating
+        if key in wanted or is_terminating or not is_ours(existing, settings.owner) or is_inherited(existing):
             continue
         if is_left_to_tenant(key, settings):
             continue
@@ -167,10 +175,10 @@ def _unwanted(change_set: ChangeSet) -> Iterator[Drift]:
         unsubscribed = entitlement is not None and entitlement.state is State.NONE
         if key.kind == kinds.S3_USER and unsubscribed and dig(existing, "spec", "quotas", "maxSize") is None:
             continue
-        if key in due:
+        if key in to_be_removed:
             advice = ""
         elif key.kind == kinds.S3_USER:
-            advice = "It holds the tenant's keys. List the organization, or delete the user by hand."
+            advice = "The S3 user has the tenant's keys. List the organization again, or delete the user by hand."
         elif organization and not entitlement and labels_of(existing).get(names.ORGANIZATION) == organization:
             advice = "List the organization again; with `subscription: none`, `pulumi up` lifts its quota."
         else:
@@ -185,25 +193,25 @@ def _organization_of(key: ObjectKey, manifest: Manifest) -> str | None:
 
 
 def _unenforced(change_set: ChangeSet) -> Iterator[Drift]:
-    """HNC takes a moment over a change, so a quota that it lags with is looked at again."""
+    """Finds limits that are not enforced. HNC needs a moment after a change, so a lagging quota is read again."""
     faults = {result.name: _own_faults(result) for result in change_set if result.entitlement and result.status.faults}
-    lagging = [name for name, found in faults.items() if any(each.severity is Severity.LAGGING for each in found)]
+    lagging = [name for name, found in faults.items() if any(fault.severity is Severity.LAGGING for fault in found)]
     seen = await_hnc(
         lambda names: plan(change_set.fleet, change_set.cluster, Mode.STATUS, names).results, lagging, CATCH_UP_SECONDS
     )
     for name, result in seen.items():
         faults[name] = _own_faults(result)
     for name, found in faults.items():
-        in_rook = [each for each in found if each.key.kind == kinds.S3_USER]
-        yield from (Drift(DriftType.UNENFORCED, name, each.key, advice=f"{name}: {each.text}") for each in in_rook)
-        if in_hnc := " ".join([each.text for each in found if each not in in_rook][:5]):
-            lags = any(each.severity is Severity.LAGGING for each in found)
+        in_rook = [fault for fault in found if fault.key.kind == kinds.S3_USER]
+        yield from (Drift(DriftType.UNENFORCED, name, fault.key, advice=f"{name}: {fault.text}") for fault in in_rook)
+        if in_hnc := " ".join([fault.text for fault in found if fault not in in_rook][:5]):
+            lags = any(fault.severity is Severity.LAGGING for fault in found)
             check = "Check that HNC runs, with --enable-hrq; " if lags else ""
             advice = f"{name}: {in_hnc} {check}`quotactl doctor` says more."
             yield Drift(DriftType.UNENFORCED, name, hrq_key(name), advice=advice)
 
 
 def _own_faults(result: Reconciliation) -> list[Finding]:
-    """Without those that only follow from a LimitRange that has drifted."""
-    drifted = any(each.key.kind == kinds.LIMIT_RANGE for each in (*result.changes, *result.blocked))
-    return [each for each in result.status.faults if not (drifted and each.key.kind == kinds.LIMIT_RANGE)]
+    """The organization's faults, without those that only repeat that its LimitRange has drifted."""
+    drifted = any(change.key.kind == kinds.LIMIT_RANGE for change in (*result.changes, *result.blocked))
+    return [fault for fault in result.status.faults if not (drifted and fault.key.kind == kinds.LIMIT_RANGE)]

@@ -1,4 +1,4 @@
-"""Drift for a terminal or a CI log: plain lines, so that a value is never wrapped or cut."""
+"""Renders `drift` for a terminal or a CI log. It prints plain lines, so that no table wraps or cuts a value."""
 
 import difflib
 import json
@@ -24,16 +24,16 @@ def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
     if not found:
         yield f"No drift in {counted(organizations, 'organization')}."
         return
-    fixable = sum(not each.advice for each in found)
+    fixable = sum(not drift.advice for drift in found)
     yield f"Drift: {counted(len(found), 'finding')}, of which `quotactl drift --fix` repairs {fixable:,}."
-    # Before a takeover, the question is which limits it would change.
-    limits = [each for each in found if each.awaits_takeover and each.is_about_a_limit]
-    shown = [*limits, *(each for each in found if not each.awaits_takeover)]
-    for key, drifts in groupby(shown, lambda each: each.key):
+    # Before a takeover, the reader wants to know which limits it would change. So those are listed first.
+    limits = [drift for drift in found if drift.awaits_takeover and drift.is_about_a_limit]
+    shown = [*limits, *(drift for drift in found if not drift.awaits_takeover)]
+    for key, drifts in groupby(shown, lambda drift: drift.key):
         yield f"\n{key}"
         for drift in drifts:
             yield from map(printable, _describe(drift))
-    if waiting := {each.organization for each in found if each.awaits_takeover}:
+    if waiting := {drift.organization for drift in found if drift.awaits_takeover}:
         yield (
             f"\nSomeone else manages {counted(len(waiting), 'organization')}. The setting takeOver would change "
             f"{counted(len(limits), 'limit')}, listed first, and {counted(len(found) - len(shown), 'other thing')}, "
@@ -42,7 +42,8 @@ def drift_lines(found: list[Drift], organizations: int) -> Iterator[str]:
 
 
 def _describe(drift: Drift) -> Iterator[str]:
-    label, by = f"  {drift.type:<11}", f" (by {drift.manager})" if drift.manager else ""
+    label = f"  {drift.type:<11}"
+    by = f" (by {drift.manager})" if drift.manager else ""
     if not drift.field:
         yield label + _WHOLE_OBJECT[drift.type]
     elif isinstance(drift.existing, str) and isinstance(drift.desired, str) and "\n" in drift.desired:
@@ -60,5 +61,7 @@ def _describe(drift: Drift) -> Iterator[str]:
 
 
 def _value(value: object) -> str:
-    text = "not set" if value is None else value if isinstance(value, str) else json.dumps(value)
+    if value is None:
+        return "not set"
+    text = value if isinstance(value, str) else json.dumps(value)
     return text if len(text) <= 200 else f"{text[:200]}..."

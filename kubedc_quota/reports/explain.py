@@ -1,4 +1,4 @@
-"""How each of an organization's numbers came about. It computes none: the entitlement keeps its derivations."""
+"""`explain` as JSON: how each of an organization's limits came about. The entitlement already has the arithmetic."""
 
 from typing import Any
 
@@ -28,9 +28,9 @@ def explanation(entitlement: Entitlement, fleet: Fleet) -> dict[str, Any]:
         "price": None if organization.price is None else format_number(organization.price),
         "overrides": as_written(organization.overrides),
         "labels": dict(organization.labels),
-        "derivations": {resource: _describe(each) for resource, each in entitlement.derivations.items()},
+        "derivations": {resource: _describe(derivation) for resource, derivation in entitlement.derivations.items()},
         "limitRange": plan
-        and {key.removeprefix(LIMIT_RANGE): str(each) for key, each in bounds_of(entitlement).items()},
+        and {key.removeprefix(LIMIT_RANGE): str(bound) for key, bound in bounds_of(entitlement).items()},
         "projects": {project: as_strings(hard) for project, hard in organization.projects.items()},
         "warnings": list(entitlement.warnings),
     }
@@ -40,7 +40,7 @@ def _describe(derivation: Derivation) -> dict[str, Any]:
     return {
         "plan": str(derivation.plan),
         "addons": as_strings(derivation.addons),
-        **({"grants": [each and str(each) for each in derivation.grants]} if derivation.grants else {}),
+        **({"grants": [amount and str(amount) for amount in derivation.grants]} if derivation.grants else {}),
         "overhead": derivation.overhead and str(derivation.overhead),
         "requests": str(derivation.requests),
         "limits": derivation.limits and str(derivation.limits),

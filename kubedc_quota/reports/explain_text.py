@@ -1,4 +1,4 @@
-"""`explain` for a terminal."""
+"""Renders `explain` for a terminal."""
 
 import json
 from collections.abc import Iterator
@@ -62,26 +62,32 @@ def _heading(entitlement: Entitlement, fleet: Fleet) -> Text:
 def _derivations(entitlement: Entitlement, plan: Plan, fleet: Fleet) -> Table:
     counts = {addon: count for addon, count in sorted(entitlement.organization.addons.items()) if count}
     headings = [
-        f"{entitlement.plan_id}{' or override' * bool(entitlement.organization.overrides)}",
+        f"{entitlement.plan_id} or override" if entitlement.organization.overrides else str(entitlement.plan_id),
         *(addon if count == 1 else f"{count} x {addon}" for addon, count in counts.items()),
         *(f"grant {number}" for number in range(1, len(entitlement.grants) + 1)),
         counted(fleet.settings.organization_projects_limit, "project"),
         "requests",
-        f"limits ({', '.join(dict.fromkeys(f'x{format_number(each)}' for each in plan.burst_ratios.values()))})",
+        f"limits ({', '.join(dict.fromkeys(f'x{format_number(ratio)}' for ratio in plan.burst_ratios.values()))})",
     ]
     sums = table("when paying" if entitlement.state.lapsed else "", *headings, numbers=range(1, len(headings) + 1))
-    for resource, each in entitlement.derivations.items():
-        lent = each.grants or [None] * len(entitlement.grants)
-        terms = [plain(term or "") for term in (each.plan, *map(each.addons.get, counts), *lent, each.overhead)]
+    for resource, derivation in entitlement.derivations.items():
+        granted = derivation.grants or [None] * len(entitlement.grants)
+        terms = [
+            plain(term or "")
+            for term in (derivation.plan, *map(derivation.addons.get, counts), *granted, derivation.overhead)
+        ]
         sums.add_row(
-            plain(wording.label(resource)), *terms, plain(each.requests, "bold"), plain(each.limits or "", "bold")
+            plain(wording.label(resource)),
+            *terms,
+            plain(derivation.requests, "bold"),
+            plain(derivation.limits or "", "bold"),
         )
     return sums
 
 
 def _overrides(entitlement: Entitlement, fleet: Fleet) -> Table:
-    plain_terms = Organization(entitlement.name, entitlement.plan_id)
-    planned = limits_of(entitle(plain_terms, fleet.catalogue, fleet.settings, fleet.now))
+    without_overrides = Organization(entitlement.name, entitlement.plan_id)
+    planned = limits_of(entitle(without_overrides, fleet.catalogue, fleet.settings, fleet.now))
     rows = table("overrides", "agreed", f"in place of {entitlement.plan_id}'s", numbers=(1, 2))
     for key, limit in entitlement.organization.overrides.items():
         rows.add_row(plain(key), plain(limit or wording.UNLIMITED, "bold"), plain(planned.get(key, wording.UNLIMITED)))
@@ -91,13 +97,15 @@ def _overrides(entitlement: Entitlement, fleet: Fleet) -> Table:
 def _further_terms(entitlement: Entitlement) -> Iterator[str]:
     if move := entitlement.organization.next:
         (_, at), *changes = move.terms().items()
-        named = (
-            f"no {key}" if value is None else f"{key} {value if isinstance(value, str) else json.dumps(value)}"
-            for key, value in changes
-        )
-        yield f"From {at}: {', '.join(named)}."
+        yield f"From {at}: {', '.join(_term(key, value) for key, value in changes)}."
     if labels := entitlement.organization.labels:
         yield f"Labels: {', '.join(f'{key}={value}' for key, value in labels.items())}."
+
+
+def _term(key: str, value: object) -> str:
+    if value is None:
+        return f"no {key}"
+    return f"{key} {value if isinstance(value, str) else json.dumps(value)}"
 
 
 def _grant(number: int, grant: Grant) -> str:
@@ -118,11 +126,16 @@ def _in_force(entitlement: Entitlement, fleet: Fleet) -> Table:
         else:
             origin = "overrides" if key in overrides else counts.get(key, "above")
         rows.add_row(plain(key), plain(limit or wording.UNLIMITED, "bold"), plain(origin, "dim"))
-    others = [(PUBLIC_IPS, entitlement.public_ips, f"eipQuota.{entitlement.plan_id}")]
-    storage = [(OBJECT_STORAGE, entitlement.object_storage, f"{plan}.objectStorage")]
-    for key, value, field in (*others, *(storage if fleet.settings.object_store.enabled else ())):
-        origin = f"being {entitlement.state}" if lapsed else "above" if key in entitlement.derivations else field
-        origin = "overrides" if key in overrides and not lapsed else origin
+    others: list[tuple[str, object, str]] = [(PUBLIC_IPS, entitlement.public_ips, f"eipQuota.{entitlement.plan_id}")]
+    if fleet.settings.object_store.enabled:
+        others.append((OBJECT_STORAGE, entitlement.object_storage, f"{plan}.objectStorage"))
+    for key, value, field in others:
+        if lapsed:
+            origin = f"being {entitlement.state}"
+        elif key in overrides:
+            origin = "overrides"
+        else:
+            origin = "above" if key in entitlement.derivations else field
         rows.add_row(
             wording.label(key), plain(wording.UNLIMITED if value is None else value, "bold"), plain(origin, "dim")
         )
@@ -137,14 +150,16 @@ def _price_terms(entitlement: Entitlement, plan: Plan, fleet: Fleet) -> str:
     def priced(product_id: str | None, product: Product) -> str:
         return f"{product_id} at {'no price' if product.price is None else format_number(product.price)}"
 
-    addons = [
-        f"{count} x {priced(addon_id, addon)}"
+    plan_term = priced(entitlement.plan_id, plan)
+    if entitlement.organization.price is not None:
+        plan_term += " as agreed"
+    addons = fleet.catalogue.addons
+    addon_terms = [
+        f"{count} x {priced(addon_id, addons[addon_id])}"
         for addon_id, count in sorted(entitlement.organization.addons.items())
-        if count and not (addon := fleet.catalogue.addons[addon_id]).disabled
+        if count and not addons[addon_id].disabled
     ]
-    return " + ".join(
-        [priced(entitlement.plan_id, plan) + " as agreed" * (entitlement.organization.price is not None), *addons]
-    )
+    return " + ".join([plan_term, *addon_terms])
 
 
 def _limit_range(limits: LimitRange) -> Table:
@@ -153,8 +168,9 @@ def _limit_range(limits: LimitRange) -> Table:
     memory = (limits.min_memory, limits.default_request_mem, limits.default_memory, limits.max_memory)
     rows.add_row("cpu", *map(_bound, cpu))
     rows.add_row("memory", *map(_bound, (*memory, limits.max_pod_memory)))
-    if any(ephemeral := (limits.default_request_ephemeral_storage, limits.default_ephemeral_storage)):
-        rows.add_row("ephemeral storage", "", *(plain(each or "") for each in ephemeral))
+    ephemeral = (limits.default_request_ephemeral_storage, limits.default_ephemeral_storage)
+    if any(ephemeral):
+        rows.add_row("ephemeral storage", "", *(plain(default or "") for default in ephemeral))
     rows.add_row("volume claim", plain(limits.min_pvc_storage), "", "", _bound(limits.max_pvc_storage))
     return rows
 

@@ -1,4 +1,4 @@
-"""Models as flat maps of the field names that people write, and the differences between two of them."""
+"""Compares two models field by field, under the dotted names that people write in the files."""
 
 from collections.abc import Mapping
 from decimal import Decimal
@@ -17,7 +17,10 @@ class FieldChange(NamedTuple):
 
 
 def flatten(value: object, prefix: str = "", *, known_only: bool = False) -> dict[str, Any]:
-    """Fields that are not set are left out. `known_only` also leaves out those that we only publish."""
+    """Maps each dotted field name to its value.
+
+    Fields that are not set are left out. `known_only` also leaves out the extra fields that a model only passes on.
+    """
     if isinstance(value, BaseModel):
         known = {field.alias or name: getattr(value, name) for name, field in type(value).model_fields.items()}
         value = known if known_only else known | (value.model_extra or {})
@@ -25,21 +28,21 @@ def flatten(value: object, prefix: str = "", *, known_only: bool = False) -> dic
         return {} if value is None or value in ("", []) else {prefix: value}
     return {
         path: leaf
-        for key, each in value.items()
-        for path, leaf in flatten(each, f"{prefix}.{key}" if prefix else key, known_only=known_only).items()
+        for key, child in value.items()
+        for path, leaf in flatten(child, f"{prefix}.{key}" if prefix else key, known_only=known_only).items()
     }
 
 
 def changed_fields(before: Mapping[str, object], after: Mapping[str, object]) -> tuple[FieldChange, ...]:
-    """Compared by value, so `8000m` in place of `8` is no change."""
+    """Compares by value, so `8000m` in place of `8` is no change."""
     return tuple(
-        FieldChange(field, _spelt(before.get(field)), _spelt(after.get(field)))
+        FieldChange(field, _as_text(before.get(field)), _as_text(after.get(field)))
         for field in {**before, **after}
         if before.get(field) != after.get(field)
     )
 
 
-def _spelt(value: object) -> str | None:
+def _as_text(value: object) -> str | None:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, Fraction | Decimal):

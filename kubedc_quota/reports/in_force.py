@@ -1,4 +1,8 @@
-"""Reads what an organization's HRQ remembers of holds and dates, for the readers that do not call `reconcile`."""
+"""Makes the reports agree with a run about holds and dates.
+
+An organization's state can depend on its past, which its HRQ records: for example, a `hold` keeps a canceled
+organization canceled. A run learns that in `reconcile`. Code that does not call `reconcile` reads it here.
+"""
 
 from dataclasses import replace
 from datetime import datetime
@@ -18,7 +22,7 @@ from kubedc_quota.run.fleet import Fleet
 def read_in_force(
     entitlement: Entitlement, cluster: Cluster, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> Entitlement:
-    """Most organizations cost no request."""
+    """Makes an API request only if the entitlement depends on the past. Most entitlements do not."""
     if not depends_on_the_past(entitlement):
         return entitlement
     hrq = unless_hidden(lambda: cluster.get(hrq_key(entitlement.name)))
@@ -28,7 +32,7 @@ def read_in_force(
 
 
 def read_fleet_in_force(fleet: Fleet, cluster: Cluster) -> Fleet:
-    """The same for a fleet, with one list."""
+    """Does what `read_in_force` does for a whole fleet, with at most one LIST."""
     if not any(map(depends_on_the_past, fleet.entitlements.values())):
         return fleet
     hrqs = unless_hidden(lambda: list(cluster.list(PLAN_QUOTAS))) or []
@@ -36,7 +40,7 @@ def read_fleet_in_force(fleet: Fleet, cluster: Cluster) -> Fleet:
     return replace(
         fleet,
         entitlements={
-            name: as_in_force(each, live, fleet.catalogue, fleet.settings, fleet.now)
-            for name, each in fleet.entitlements.items()
+            name: as_in_force(entitlement, live, fleet.catalogue, fleet.settings, fleet.now)
+            for name, entitlement in fleet.entitlements.items()
         },
     )

@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet opens safely."""
+"""Writes CSV in which a spreadsheet cannot take a user's text for a formula."""
 
 import csv
 import io
@@ -8,17 +8,18 @@ from decimal import Decimal
 
 Cell = str | int | Decimal | None
 
-# Also after a semicolon or tab, at which some spreadsheets split a cell.
+# A formula can also start after a semicolon or a tab, because some spreadsheets split a cell there.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])")
 
 
 def as_csv(columns: Sequence[str], rows: Iterable[Mapping[str, Cell]]) -> str:
-    """Further keys of the rows follow `columns`. Text that would be taken for a formula gets an apostrophe."""
-    rows, text = list(rows), io.StringIO()
+    """Any other keys of the rows become columns after `columns`. Text that looks like a formula gets an apostrophe."""
+    rows = list(rows)
+    text = io.StringIO()
     headings = list(dict.fromkeys([*columns, *(key for row in rows for key in row)]))
     writer = csv.writer(text)
     writer.writerow(map(_safe, headings))
-    writer.writerows([_safe(row.get(each)) for each in headings] for row in rows)
+    writer.writerows([_safe(row.get(heading)) for heading in headings] for row in rows)
     return text.getvalue()
 
 

@@ -1,4 +1,4 @@
-"""Who a report is about."""
+"""Selects the organizations that a report is about: by shard, by label or by name."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +21,7 @@ def unsharded(stack: Stack) -> Stack:
 
 
 def everyone(fleet: Fleet) -> dict[str, Entitlement | None]:
-    """Every organization of the shard, with None for one whose subscription cannot be read."""
+    """Maps every organization of the shard to its entitlement, or to None if its subscription cannot be read."""
     unannotated = {
         name: Entitlement(Organization(name, None, State.NONE), State.NONE)
         for name in filter(fleet.settings.shard.includes, fleet.roster.unannotated)
@@ -31,16 +31,20 @@ def everyone(fleet: Fleet) -> dict[str, Entitlement | None]:
 
 
 def labelled(fleet: Fleet, labels: Mapping[str, str]) -> Fleet:
-    """Of those that have all these labels."""
+    """Narrows the fleet to the organizations that have all these labels."""
     if not labels:
         return fleet
     chosen = {
-        name: each for name, each in fleet.entitlements.items() if labels.items() <= each.organization.labels.items()
+        name: entitlement
+        for name, entitlement in fleet.entitlements.items()
+        if labels.items() <= entitlement.organization.labels.items()
     }
     return replace(fleet, entitlements=chosen, roster=replace(fleet.roster, unreadable={}, unannotated=set()))
 
 
 def find(fleet: Fleet, name: str) -> Entitlement | None:
-    if name not in (known := everyone(fleet)):
+    """Returns None if the organization's subscription cannot be read, and raises if there is no such organization."""
+    known = everyone(fleet)
+    if name not in known:
         raise CannotRunError(unknown("organization", name, known))
     return known[name]

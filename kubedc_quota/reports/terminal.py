@@ -1,4 +1,4 @@
-"""What the terminal reports share. Markup is off throughout, so a user's text is only ever text."""
+"""Tables and text for the terminal reports. Rich's markup is off, so that a user's text is printed as it is."""
 
 import shutil
 from collections.abc import Iterable, Sequence
@@ -22,7 +22,7 @@ def lines(texts: Iterable[Text]) -> Text:
 
 
 def table(*headings: str, numbers: Iterable[int] = ()) -> Table:
-    """The columns at the positions `numbers` are aligned right. A cell that is too long folds, and is never cut."""
+    """`numbers` has the positions of the columns to align right. A cell that is too long wraps, and is never cut."""
     right = set(numbers)
     columns = [
         Column(plain(heading), justify="right" if position in right else "left", overflow="fold")
@@ -32,7 +32,7 @@ def table(*headings: str, numbers: Iterable[int] = ()) -> Table:
 
 
 def width_of(rows: Iterable[Sequence[Text]]) -> int:
-    """What a table of these rows needs, to fold no cell."""
+    """The width that a table of these rows needs so that no cell wraps."""
     return sum(max(cell.cell_len for cell in column) + _GUTTER for column in zip(*rows, strict=True)) - _GUTTER
 
 
@@ -41,7 +41,7 @@ def terminal_width() -> int:
 
 
 def show(blocks: Iterable[RenderableType]) -> None:
-    """Print them to stdout, with an empty line between."""
+    """Prints the blocks to stdout, with an empty line between them."""
     console = Console(markup=False, emoji=False, highlight=False, width=terminal_width())
     with console.capture() as captured:
         for block in blocks:

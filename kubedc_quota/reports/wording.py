@@ -1,4 +1,4 @@
-"""How amounts and spans of time read in every report that people look at. JSON keeps the exact values."""
+"""Formats amounts and spans of time for people, the same way in every report. JSON output keeps the exact values."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -22,7 +22,7 @@ def label(key: str) -> str:
 
 
 def amount(quantity: Quantity | None, otherwise: str = UNKNOWN) -> str:
-    """10300m as 10.3, and 29056Mi as 28.4Gi."""
+    """Rounds for reading: 10300m becomes 10.3, and 29056Mi becomes 28.4Gi."""
     if quantity is None:
         return otherwise
     for suffix, unit in reversed(_UNITS.items()) if quantity.binary else ():
@@ -41,12 +41,17 @@ def amounts_of_money(amounts: Iterable[Money]) -> str:
 
 def time_until(moment: datetime, now: datetime) -> str:
     hours = int(abs((moment - now).total_seconds()) // 3600)
-    span = counted(hours // 24, "day") if hours >= 48 else counted(hours, "hour") if hours else "less than an hour"
+    if hours >= 48:
+        span = counted(hours // 24, "day")
+    elif hours:
+        span = counted(hours, "hour")
+    else:
+        span = "less than an hour"
     return f"in {span}" if moment > now else f"{span} ago"
 
 
 def ending(entitlement: Entitlement, now: datetime) -> str | None:
-    """What suspends it other than the payment provider."""
+    """Describes the operator's `hold` or the end date. Either suspends an organization whatever it pays."""
     if reason := entitlement.organization.hold:
         return f"on hold: {reason}"
     if ends := entitlement.ends_at:
@@ -56,7 +61,7 @@ def ending(entitlement: Entitlement, now: datetime) -> str | None:
 
 
 def grace(entitlement: Entitlement, now: datetime) -> str | None:
-    """Only a suspension has one."""
+    """Says when a suspended organization's grace period ends. Returns None if there is no grace period."""
     if ends := entitlement.grace_ends:
         return f"grace {'ends' if ends > now else 'ended'} {format_time(ends)}, {time_until(ends, now)}"
     is_undated = entitlement.organization.subscription is State.SUSPENDED and entitlement.state is State.SUSPENDED

@@ -10,20 +10,20 @@ if TYPE_CHECKING:
 
 
 def render_template(package: str, name: str, /, **values: object) -> str:
-    """Templates are looked for in `package`, and then here."""
+    """Looks for a template in `package` first, and then in `kubedc_quota.web`."""
     return _environment(package).get_template(name).render(values)
 
 
 @cache
 def asset(package: str, name: str) -> str:
-    """A file's text as it is. Unlike `include`, this does not read a stylesheet's braces as template syntax."""
+    """Returns a file's raw text. Unlike `include`, this does not read a stylesheet's braces as template syntax."""
     environment = _environment(package)
     return environment.loader.get_source(environment, name)[0] if environment.loader else ""
 
 
 @cache
 def _environment(package: str) -> "Environment":
-    # Imported late, so that a command which prints text or JSON does not wait for it.
+    # Jinja2 is imported here, so that a command that prints text or JSON does not wait for the import.
     from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
     from markupsafe import Markup
 

@@ -20,7 +20,7 @@ from tests.support import NOW, catalogue_with, settings_with
 
 
 def fleet_of(organizations, changes=None, *, live=False, **settings):
-    """Each organization is a plan, or the fields of an Organization. With `live`, they count as annotations."""
+    """An organization is given as a plan's id, or as an Organization's fields. `live` treats them as annotations."""
     settings |= {"organizations": "cluster"} if live else {}
     roster = Roster()
     for name, entry in organizations.items():
@@ -29,11 +29,13 @@ def fleet_of(organizations, changes=None, *, live=False, **settings):
         roster.organizations[name] = Organization(
             name, **{**fields, "subscription": State(fields.get("subscription", "active"))}
         )
-    return entitle_fleet(settings_with(**settings), catalogue_with(changes) if changes else _guide(), roster, NOW)
+    return entitle_fleet(
+        settings_with(**settings), catalogue_with(changes) if changes else _default_catalogue(), roster, NOW
+    )
 
 
 @functools.cache
-def _guide():
+def _default_catalogue():
     return catalogue_with()
 
 
@@ -46,19 +48,19 @@ def quantities(values):
 
 
 def hrq(hard, used=None):
-    """With no `used`, as HNC leaves it without --enable-hrq."""
+    """Without `used`, the HRQ has no status, as when HNC runs without --enable-hrq."""
     return {"metadata": {}, "spec": {"hard": hard}, "status": {} if used is None else {"hard": hard, "used": used}}
 
 
 def usage_under(name, entitlement, quota, public_ips):
-    """The usage of an organization with no project, where all but the HRQ's own status has caught up."""
+    """The usage of an organization with no project. Its other objects exist, so only the HRQ's status can be amiss."""
     objects = {hrq_key(name): quota, hnc_quota_key(name): quota, limit_range_key(name): {"metadata": {}}}
     status = status_of(name, entitlement, Live({name}, objects if quota else {}), settings_with(), NOW)
     return usage_of(name, entitlement, quota, public_ips, status)
 
 
 def shown(blocks, capsys, columns=200):
-    """The lines that a terminal report prints, with runs of spaces made one."""
+    """The lines that a terminal report prints, with each run of spaces reduced to one space."""
     with mock.patch.dict(os.environ, COLUMNS=str(columns)):
         terminal.show(blocks)
     return [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
@@ -73,7 +75,7 @@ def git(folder, *arguments):
 
 
 def commit(folder):
-    """Everything in the folder, which becomes a repository if it is none."""
+    """Commits everything in the folder, after making it a repository if it is not one."""
     git(folder, "init", "--quiet")
     git(folder, "add", "--all")
     git(folder, "commit", "--quiet", "--allow-empty", "--message", "A change")

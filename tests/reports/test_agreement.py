@@ -1,4 +1,4 @@
-"""The reports say what a run would do, on the cluster in memory."""
+"""The reports must agree with what a run would do. These tests compare the two on the cluster in memory."""
 
 from datetime import timedelta
 
@@ -15,7 +15,7 @@ from tests.reports.support import fleet_of, impact_of
 from tests.support import NOW
 
 PAYING = {"acme": "pro-pool"}
-HELD = {"acme": {"plan": "pro-pool", "hold": "abuse"}}
+ON_HOLD = {"acme": {"plan": "pro-pool", "hold": "abuse"}}
 CANCELED = {"acme": {"plan": "pro-pool", "subscription": "canceled", "hold": "abuse"}}
 FEWER_PODS = {"plans.pro-pool.pods": 50}
 
@@ -34,28 +34,28 @@ def usage_in(world, organizations):
 
 @pytest.mark.parametrize(("before", "state"), [(CANCELED, "canceled"), (PAYING, "suspended")])
 def test_usage_and_the_run_agree_on_whom_a_hold_keeps_canceled(before, state):
-    world = world_with(before).deploy(HELD)
-    usage = usage_in(world, HELD)
-    assert world.plan(HELD).results["acme"].entitlement.state == state
+    world = world_with(before).deploy(ON_HOLD)
+    usage = usage_in(world, ON_HOLD)
+    assert world.plan(ON_HOLD).results["acme"].entitlement.state == state
     assert (usage.as_json()["state"], usage.outdated) == (state, False)
 
 
-def test_one_that_a_hold_keeps_canceled_has_no_grace_and_nothing_is_forecast():
+def test_an_organization_that_a_hold_keeps_canceled_has_no_grace_and_no_forecast():
     world = world_with(CANCELED)
-    lent = Grant.model_validate({"cpu": "2", "until": (NOW + timedelta(days=2)).isoformat()})
-    assert usage_in(world, {"acme": {**HELD["acme"], "grants": (lent,)}}).upcoming == ()
-    unpaid = fleet_of({"acme": {**HELD["acme"], "subscription": "suspended", "suspended_at": NOW}})
+    grant = Grant.model_validate({"cpu": "2", "until": (NOW + timedelta(days=2)).isoformat()})
+    assert usage_in(world, {"acme": {**ON_HOLD["acme"], "grants": (grant,)}}).upcoming == ()
+    unpaid = fleet_of({"acme": {**ON_HOLD["acme"], "subscription": "suspended", "suspended_at": NOW}})
     entitlement = read_in_force(unpaid.entitlements["acme"], world, unpaid.catalogue, unpaid.settings, NOW)
     assert (entitlement.state, grace(entitlement, NOW)) == ("canceled", None)
 
 
 def test_impact_shows_no_change_for_a_payment_under_a_hold():
-    assert impact_of(fleet_of(CANCELED), fleet_of(HELD)).groups == []
+    assert impact_of(fleet_of(CANCELED), fleet_of(ON_HOLD)).groups == []
     assert [group.effect for group in impact_of(fleet_of(CANCELED), fleet_of(PAYING)).groups] == ["restored"]
 
 
-def test_impact_counts_no_stop_for_one_that_a_hold_has_kept_canceled():
-    impact = impact_of(fleet_of(HELD), fleet_of(CANCELED))
+def test_impact_counts_no_stop_for_an_organization_that_a_hold_has_kept_canceled():
+    impact = impact_of(fleet_of(ON_HOLD), fleet_of(CANCELED))
     assert (impact.as_json()["stopped"], impact.needs_cluster) == (["acme"], True)
     report = with_cluster(impact, world_with(CANCELED)).as_json()
     assert (report["stopped"], report["disruptions"]["organizations"]) == ([], [])

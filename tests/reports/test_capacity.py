@@ -55,7 +55,7 @@ def test_gpus_limit_only_the_plans_that_grant_them():
 
 @settings(max_examples=50)
 @given(millicores=st.integers(1, 10**7), tenths=st.integers(1, 50))
-def test_that_many_more_fit_and_one_more_does_not(millicores, tenths):
+def test_the_reported_number_of_subscribers_fits_and_one_more_does_not(millicores, tenths):
     more = assess_capacity(FLEET, [node(cpu=f"{millicores}m")], Fraction(tenths, 10)).room["dev-pool"].more
     assert more == 0 or (8300 + more * 4300) * 10 <= millicores * tenths
     assert (8300 + (more + 1) * 4300) * 10 > millicores * tenths

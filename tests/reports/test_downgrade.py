@@ -14,15 +14,16 @@ from tests.reports.support import fleet_of, quantities, shown
 from tests.support import NOW
 
 DEV_POOL = fleet_of({"acme": "dev-pool"}).entitlements["acme"]
-BRIMFUL = Footprint({**DEV_POOL.hard, **quantities({"publicIps": "1"})})
+AT_EVERY_LIMIT = Footprint({**DEV_POOL.hard, **quantities({"publicIps": "1"})})
 
 
 def from_unlimited(footprint):
     return Downgrade(DEV_POOL, shortfalls(DEV_POOL, {}, footprint, moves=True))
 
 
-def found(**holdings):
-    return [str(each) for each in from_unlimited(replace(BRIMFUL, **holdings)).blocking]
+def blocking(**usage):
+    """The shortfalls that block a move to dev-pool, for a footprint that differs from a full one by `usage`."""
+    return [str(shortfall) for shortfall in from_unlimited(replace(AT_EVERY_LIMIT, **usage)).blocking]
 
 
 def container(cpu, name="app", **more):
@@ -34,8 +35,8 @@ def pod(*containers, **spec):
 
 
 def test_usage_that_equals_the_limit_fits_and_one_millicore_more_does_not():
-    assert found() == []
-    assert found(used={**BRIMFUL.used, **quantities({"requests.cpu": "4301m"})}) == [
+    assert blocking() == []
+    assert blocking(used={**AT_EVERY_LIMIT.used, **quantities({"requests.cpu": "4301m"})}) == [
         "requests.cpu: 4300m allowed, 4301m in use"
     ]
 
@@ -50,28 +51,28 @@ def test_usage_that_equals_the_limit_fits_and_one_millicore_more_does_not():
     ],
 )
 def test_unknown_usage_never_counts_as_fitting(unknown, limit):
-    first = found(**unknown)[0]
+    first = blocking(**unknown)[0]
     assert first.startswith(limit) and first.endswith("the usage is unknown")
 
 
 def test_claims_outside_the_limit_range_are_named():
     claims = {ObjectKey(kinds.CLAIM, "acme", size.lower()): Quantity.parse(size) for size in ("60Gi", "61Gi", "512Mi")}
-    assert found(claims=claims) == [
+    assert blocking(claims=claims) == [
         "maxPVCStorage: 60Gi, but PersistentVolumeClaim acme/61gi has 61Gi",
         "minPVCStorage: 1Gi, but PersistentVolumeClaim acme/512mi has 512Mi",
     ]
 
 
 def test_an_init_container_above_the_maximum_is_named():
-    assert found(pods=[pod(container("2"), initContainers=[container("3", "migrate")])]) == [
+    assert blocking(pods=[pod(container("2"), initContainers=[container("3", "migrate")])]) == [
         "maxCPU: 2, but container migrate of Pod acme-dev/web has 3"
     ]
 
 
 def test_a_sidecar_adds_to_the_pods_total_and_an_init_container_does_not():
     pair = container("2"), container("2", "worker")
-    assert found(pods=[pod(*pair, initContainers=[container("1")])]) == []
-    assert found(pods=[pod(*pair, initContainers=[container("1", restartPolicy="Always")])]) == [
+    assert blocking(pods=[pod(*pair, initContainers=[container("1")])]) == []
+    assert blocking(pods=[pod(*pair, initContainers=[container("1", restartPolicy="Always")])]) == [
         "maxPodCPU: 4, but Pod acme-dev/web has 5"
     ]
 

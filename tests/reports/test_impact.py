@@ -21,12 +21,15 @@ HOSTILE = "</code>`|\\| <b>x</b> [a](http://evil.example) @all\n# [bold]:smile: 
 
 
 def deployed(fleet, footprints):
-    """What the cluster holds of each, under quotas that have no status."""
+    """Each organization as the cluster has it, with its footprint and with quotas that have no status."""
 
     def objects(name):
-        return {ObjectKey.of(each): each for each in organization_manifests(fleet.entitlements[name], fleet.settings)}
+        return {
+            ObjectKey.of(manifest): manifest
+            for manifest in organization_manifests(fleet.entitlements[name], fleet.settings)
+        }
 
-    return {name: Live({name}, objects(name), footprint=each) for name, each in footprints.items()}
+    return {name: Live({name}, objects(name), footprint=footprint) for name, footprint in footprints.items()}
 
 
 def test_the_verdict_comes_first_and_the_same_change_shares_one_entry(capsys):
@@ -114,7 +117,7 @@ def test_only_a_limit_that_this_change_lowers_puts_someone_over_quota():
 
 def test_a_new_plan_shows_its_price_its_limits_and_whether_it_is_on_sale():
     changes = {"plans.big": {**ENTERPRISE_POOL, "displayName": "Big", "price": 299}, "eipQuota.big": 10}
-    found = {each.field: each.after for each in impact_of(BEFORE, fleet_of(FLEET, changes)).catalogue}
+    found = {change.field: change.after for change in impact_of(BEFORE, fleet_of(FLEET, changes)).catalogue}
     shown = [found[f"plans.big{field}"] for field in ("", ".price", ".requests.cpu", ".onSale", ".publicIps")]
     assert shown == ["Big", "299", "32", "true", "10"]
 

@@ -10,7 +10,7 @@ from tests.reports.support import fleet_of, usage_under
 
 
 def page_of(stack, fleet):
-    usages = [usage_under(name, each, None, None) for name, each in fleet.entitlements.items()]
+    usages = [usage_under(name, entitlement, None, None) for name, entitlement in fleet.entitlements.items()]
     return render(stack, fleet, usages, assess_capacity(fleet, []))
 
 
@@ -22,7 +22,7 @@ def test_names_from_files_are_escaped_once():
 
 def test_the_page_says_which_limits_nothing_enforces():
     fleet = fleet_of({"acme": "dev-pool", "beta": "dev-pool"})
-    usages = [usage_under(name, each, None, None) for name, each in fleet.entitlements.items()]
+    usages = [usage_under(name, entitlement, None, None) for name, entitlement in fleet.entitlements.items()]
     usages = [replace(usage, status=replace(usage.status, only_published=("publicIps",))) for usage in usages]
     page = render("", fleet, usages, assess_capacity(fleet, []))
     assert "For 2 organizations, nothing limits public IPs." in page

@@ -1,1 +1,1 @@
-"""`doctor`: checks of a cluster, each with its fix."""
+"""`doctor`: checks a cluster, and gives the fix for each check that fails."""

@@ -1,4 +1,7 @@
-"""Runs every check. One that cannot look is skipped and says why; the check that covers the cause fails."""
+"""Runs every check of `doctor`.
+
+A check that cannot read what it needs is skipped, and says why. Another check covers that cause, and fails.
+"""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -50,5 +53,7 @@ def _run(check: Check, context: Context) -> CheckResult:
         if error.status not in (HTTPStatus.FORBIDDEN, HTTPStatus.NOT_FOUND):
             raise
         return CheckResult(check, CheckStatus.SKIPPED, [str(error)])
-    status = CheckStatus.OK if not details else CheckStatus.FAILED if details[0].fault else CheckStatus.WARNING
-    return CheckResult(check, status, [detail.text for detail in details])
+    texts = [detail.text for detail in details]
+    if not details:
+        return CheckResult(check, CheckStatus.OK, texts)
+    return CheckResult(check, CheckStatus.FAILED if details[0].fault else CheckStatus.WARNING, texts)

@@ -1,4 +1,7 @@
-"""What `doctor` knows of the cluster. Each part is read once, when a check first asks, so one gap stops few checks."""
+"""What `doctor`'s checks know about the cluster.
+
+Each part is read once, when a check first asks for it. So an unreadable part stops only the checks that need it.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -28,7 +31,7 @@ HNC_CONFIGURATION = Kind("hnc.x-k8s.io/v1alpha2", "HNCConfiguration", "hncconfig
 
 
 class CannotTellError(Exception):
-    """The check has nothing to go by, which is not the same as passing."""
+    """The check lacks the data that it needs. It is reported as skipped, and not as passed."""
 
 
 class Detail(NamedTuple):
@@ -36,7 +39,7 @@ class Detail(NamedTuple):
 
     text: str
     fault: bool = True
-    """False where the cluster works as designed, though a tenant may well ask about it."""
+    """False makes it a warning: the cluster works as designed, but a tenant may well ask about this."""
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,11 @@ class Context:
 
     @cached_property
     def limited(self) -> dict[str, Entitlement]:
-        """The organizations that should have a quota. One that is canceled and has no namespace has left."""
+        """The organizations that should have a quota. A canceled organization with no namespace has left."""
         return {
-            name: each
-            for name, each in self.fleet.entitlements.items()
-            if each.hard and (each.state is not State.CANCELED or name in self.namespaces)
+            name: entitlement
+            for name, entitlement in self.fleet.entitlements.items()
+            if entitlement.hard and (entitlement.state is not State.CANCELED or name in self.namespaces)
         }
 
     @cached_property
@@ -79,27 +82,30 @@ class Context:
         return Namespaces(self.cluster.list(ALL_NAMESPACES))
 
     @cached_property
-    def run(self) -> ChangeSet:
+    def change_set(self) -> ChangeSet:
         return plan(self.fleet, self.cluster, Mode.REPORT)
 
     @cached_property
     def quotas(self) -> dict[str, Manifest]:
         """The HRQs of this stack's organizations, whoever wrote them."""
-        return {each.name: hrq for each in self.run.organizations if (hrq := each.live.original(hrq_key(each.name)))}
+        return {
+            result.name: hrq
+            for result in self.change_set.organizations
+            if (hrq := result.live.original(hrq_key(result.name)))
+        }
 
     @cached_property
     def public_ips(self) -> Counter[str]:
         return count_public_eips(self.cluster, self.namespaces)
 
     def notes_on(self, kind: Kind) -> Iterator[Detail]:
-        notes = (each for result in self.run for each in result.status.having(Severity.NOTE))
-        return (Detail(each.text, fault=False) for each in notes if each.key.kind == kind)
+        notes = (note for result in self.change_set for note in result.status.having(Severity.NOTE))
+        return (Detail(note.text, fault=False) for note in notes if note.key.kind == kind)
 
-    def faults_in(self, *of: Kind) -> Iterator[Detail]:
-        """What the status of each organization says of these kinds."""
-        for result in self.run.organizations:
-            for each in result.status.faults:
-                if each.key.kind in of:
-                    yield Detail(
-                        f"{result.name}: {each.text}" if each.key.kind in (kinds.HRQ, kinds.S3_USER) else each.text
-                    )
+    def faults_in(self, *wanted_kinds: Kind) -> Iterator[Detail]:
+        """The faults that the organizations' statuses report in objects of these kinds."""
+        for result in self.change_set.organizations:
+            for fault in result.status.faults:
+                if fault.key.kind in wanted_kinds:
+                    needs_name = fault.key.kind in (kinds.HRQ, kinds.S3_USER)
+                    yield Detail(f"{result.name}: {fault.text}" if needs_name else fault.text)

@@ -20,10 +20,15 @@ def require_object_store(context: Context) -> None:
         raise CannotTellError("objectStore.enabled is false.")
 
 
-@check("rook", "Rook is installed", "Install Rook, or correct the setting objectStore; `enabled: false` does without.")
+@check(
+    "rook",
+    "Rook is installed",
+    "Install Rook, or correct the setting objectStore. To run without S3, set objectStore.enabled to false.",
+)
 def rook(context: Context) -> Iterator[Detail]:
     require_object_store(context)
-    if (namespace := context.settings.object_store.namespace) not in context.namespaces:
+    namespace = context.settings.object_store.namespace
+    if namespace not in context.namespaces:
         yield Detail(f"There is no namespace {namespace}.")
     try:
         next(context.cluster.pages(Query(kinds.S3_USER, namespace, metadata_only=True)))
@@ -33,14 +38,15 @@ def rook(context: Context) -> Iterator[Detail]:
 
 @check(
     "s3-enforced",
-    "Each S3 user's quota holds",
+    "Each S3 user's quota is enforced",
     "Check the setting objectStore and the log of Rook's operator. Take spec.capabilities off a tenant's user.",
 )
 def s3_enforced(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     yield from context.faults_in(kinds.S3_USER)
-    for result in context.run.organizations:
-        if (user := result.live.objects.get(s3_user_key(result.name, context.settings))) and can_lift_its_quota(user):
+    for result in context.change_set.organizations:
+        user = result.live.objects.get(s3_user_key(result.name, context.settings))
+        if user and can_lift_its_quota(user):
             yield Detail(f"{result.name}: its S3 user has capabilities, with which it can switch off its own quota.")
 
 
@@ -52,7 +58,9 @@ def s3_enforced(context: Context) -> Iterator[Detail]:
 def bucket_claims(context: Context) -> Iterator[Detail]:
     require_object_store(context)
     try:
-        claims = [BucketClaim(kinds.BUCKET_CLAIM, each) for each in context.cluster.list(Query(kinds.BUCKET_CLAIM))]
+        claims = [
+            BucketClaim(kinds.BUCKET_CLAIM, manifest) for manifest in context.cluster.list(Query(kinds.BUCKET_CLAIM))
+        ]
     except NotInstalledError:
         return
     for claim in claims:
@@ -68,7 +76,7 @@ def bucket_claims(context: Context) -> Iterator[Detail]:
 
 @check(
     "bucket-owner",
-    "No claim can name another's S3 user",
+    "No claim can name another organization's S3 user",
     f"Take bucketOwner out of {_ALLOWED_FIELDS} in Rook's settings, or add an admission policy that limits it.",
 )
 def bucket_owner(context: Context) -> Iterator[Detail]:
@@ -77,7 +85,10 @@ def bucket_owner(context: Context) -> Iterator[Detail]:
     operator = cluster.get(ObjectKey(kinds.DEPLOYMENT, namespace, "rook-ceph-operator"))
     containers = dig(operator, "spec", "template", "spec", "containers") or ()
     allowed = [
-        each.get("value") for one in containers for each in one.get("env") or () if each["name"] == _ALLOWED_FIELDS
+        variable.get("value")
+        for container in containers
+        for variable in container.get("env") or ()
+        if variable["name"] == _ALLOWED_FIELDS
     ]
     if "bucketOwner" not in str(allowed):
         allowed = dig(
@@ -88,22 +99,25 @@ def bucket_owner(context: Context) -> Iterator[Detail]:
 
 
 def _is_guarded(context: Context) -> bool:
-    """By a policy that names the field, and denies. What it lets through is not judged."""
+    """Whether a denying admission policy mentions bucketOwner. What the policy lets through is not checked."""
     bindings = context.cluster.list(Query(kinds.POLICY_BINDING))
     denying = {
-        each["spec"].get("policyName") for each in bindings if "Deny" in each["spec"].get("validationActions", ())
+        binding["spec"].get("policyName")
+        for binding in bindings
+        if "Deny" in binding["spec"].get("validationActions", ())
     }
     return any(
-        each["metadata"]["name"] in denying
-        and all(word in str(each["spec"]) for word in (kinds.BUCKET_CLAIM.plural, "bucketOwner"))
-        for each in context.cluster.list(Query(kinds.POLICY))
+        policy["metadata"]["name"] in denying
+        and all(word in str(policy["spec"]) for word in (kinds.BUCKET_CLAIM.plural, "bucketOwner"))
+        for policy in context.cluster.list(Query(kinds.POLICY))
     )
 
 
 @check(
     "s3-use",
     "No organization's buckets together exceed its plan",
-    "Move it to a larger plan, or have it delete data. The gateway limits each claim's bucket only by itself.",
+    "Move the organization to a larger plan, or have it delete data. The gateway limits each claim's bucket "
+    "separately, and not their sum.",
 )
 def s3_use(context: Context) -> Iterator[Detail]:
     require_object_store(context)

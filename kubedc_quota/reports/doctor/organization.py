@@ -1,4 +1,4 @@
-"""`doctor ORG`: why one organization's pods or volumes are refused, on one screen."""
+"""`doctor ORG`: shows on one screen why an organization's pods or volumes are refused."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ from kubedc_quota.run.guards import describe
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.run.planner import plan
 
-_SHOWN = 6
+_WORKLOADS_SHOWN = 6
 
 
 @dataclass(frozen=True)
@@ -47,40 +47,44 @@ class Diagnosis:
             "plan": plan_in_force(name, live),
             "state": state_in_force(name, live),
             "healthy": self.is_healthy,
-            "refusals": [each.as_json(lapsed=self.is_lapsed) for each in self.refusals],
+            "refusals": [refusal.as_json(lapsed=self.is_lapsed) for refusal in self.refusals],
             "notes": self.notes,
         }
 
 
 def diagnose_organization(fleet: Fleet, cluster: Cluster, name: str) -> Diagnosis:
-    """No request grows with the fleet."""
+    """The number of API requests does not grow with the fleet."""
     result = plan(fleet, cluster, Mode.REPORT, [name]).results[name]
-    notes = [f"Its limits are not what its subscription gives: {why}"] if (why := reasons(result)) else []
-    if stopped := sum(bool(each.saved) for each in result.live.workloads):
-        notes.append(f"{counted(stopped, 'workload')} stopped. They come back once it pays, and a run has seen that.")
-    if (hrq := result.live.original(hrq_key(name))) and (full := full_limits(hrq)):
+    notes = []
+    if why := reasons(result):
+        notes.append(f"Its limits are not what its subscription gives: {why}")
+    if stopped := sum(bool(workload.saved) for workload in result.live.workloads):
+        notes.append(f"{counted(stopped, 'workload')} stopped. The first run after {name} pays starts them again.")
+    hrq = result.live.original(hrq_key(name))
+    if hrq and (full := full_limits(hrq)):
         figures = ", ".join(readings(full))
         notes.append(f"Its quota is full, so a pod or claim that is made by hand is refused too: {figures}.")
     notes += [
         *describe(result.obstacles),
         *result.warnings,
-        *(each.text for each in result.status.having(Severity.NOTE)),
+        *(note.text for note in result.status.having(Severity.NOTE)),
     ]
-    notes += (str(each) for each in fleet.warnings if each.field == name)
+    notes += (str(warning) for warning in fleet.warnings if warning.field == name)
     return Diagnosis(result, refusals_of(cluster, {name: result.live})[name], notes)
 
 
 def render(diagnosis: Diagnosis) -> Iterator[RenderableType]:
-    report, by_workload = diagnosis.as_json(), defaultdict(list)
-    for each in diagnosis.refusals:
-        by_workload[each.workload].append(each)
+    report = diagnosis.as_json()
+    by_workload = defaultdict(list)
+    for refusal in diagnosis.refusals:
+        by_workload[refusal.workload].append(refusal)
     terms = f"is {report['state']} on {report['plan']}" if report["state"] else "has no quota"
     verdict = f"{counted(len(by_workload), 'workload')} refused." if by_workload else "No workload is being refused."
     yield plain(f"{report['organization']} {terms}. {verdict}", "bold red" if by_workload else "bold")
-    for found in list(by_workload.values())[:_SHOWN]:
-        remedies = dict.fromkeys(each.remedy(lapsed=diagnosis.is_lapsed) for each in found[:3])
-        yield lines([*map(plain, found[:3]), *(plain(f"  Fix: {each}", "cyan") for each in remedies)])
-    if len(by_workload) > _SHOWN:
-        yield plain(f"... and {len(by_workload) - _SHOWN:,} more; -o json has them all.")
+    for found in list(by_workload.values())[:_WORKLOADS_SHOWN]:
+        remedies = dict.fromkeys(refusal.remedy(lapsed=diagnosis.is_lapsed) for refusal in found[:3])
+        yield lines([*map(plain, found[:3]), *(plain(f"  Fix: {remedy}", "cyan") for remedy in remedies)])
+    if len(by_workload) > _WORKLOADS_SHOWN:
+        yield plain(f"... and {len(by_workload) - _WORKLOADS_SHOWN:,} more; -o json has them all.")
     if diagnosis.notes:
-        yield lines(plain(each, "yellow") for each in diagnosis.notes[: 2 * _SHOWN])
+        yield lines(plain(note, "yellow") for note in diagnosis.notes[: 2 * _WORKLOADS_SHOWN])

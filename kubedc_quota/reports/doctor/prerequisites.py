@@ -1,4 +1,4 @@
-"""`doctor`'s checks of what must be in place for a quota to hold."""
+"""`doctor`'s checks of what must be in place before a quota can be enforced."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -37,24 +37,31 @@ _READ_BY_REPORTS = (
 
 
 @check(
-    "permissions", "This identity has its permissions", "Apply deploy/rbac.yaml, and use its reader or its deployer."
+    "permissions",
+    "This identity has its permissions",
+    "Apply deploy/rbac.yaml, and run as kubedc-quota-reader or kubedc-quota-deployer.",
 )
 def permissions(context: Context) -> Iterator[Detail]:
-    required = (each for each in index_queries(context.settings) if not each.optional)
+    required = (query for query in index_queries(context.settings) if not query.optional)
     queries = [*object_queries(context.settings), *required, *map(Query, _READ_BY_REPORTS)]
-    reads = {Permission("list", ObjectKey(each.kind, each.namespace, each.name)) for each in queries}
+    reads = {Permission("list", ObjectKey(query.kind, query.namespace, query.name)) for query in queries}
     needed = deployer_permissions(context.settings)
     unreadable, lacking = denied(context.cluster, reads), denied(context.cluster, needed)
     if unreadable:
         yield Detail(f"{identity(context.cluster).username} may not {listing(map(str, unreadable), 8)}.")
-    # With no write at all it is the reader, which is as it should be.
-    is_deployer = any(each.is_write and each not in lacking for each in needed)
+    # An identity with no write permission at all is taken for the reader, which needs none.
+    is_deployer = any(permission.is_write and permission not in lacking for permission in needed)
     if is_deployer and lacking:
         yield Detail(f"`pulumi up` would fail: this identity may not {listing(map(str, lacking), len(lacking))}.")
-    optional = [each for each in workload_permissions(context.settings) if each.verb == "list" and not is_deployer]
+    optional = [
+        permission
+        for permission in workload_permissions(context.settings)
+        if permission.verb == "list" and not is_deployer
+    ]
     if missing := denied(context.cluster, [*optional, Permission("list", ObjectKey(kinds.DISRUPTION_BUDGET, "", ""))]):
         rights = listing(map(str, missing), len(missing))
-        yield Detail(f"This identity may not {rights}, so it misses some of what a lapsed organization has.", False)
+        text = f"This identity may not {rights}, so it misses some of what a lapsed organization has."
+        yield Detail(text, fault=False)
 
 
 @check("hnc", "HNC is installed", "Install the Hierarchical Namespace Controller, in its variant with HRQ support.")
@@ -73,7 +80,7 @@ def hnc(context: Context) -> Iterator[Detail]:
 )
 def hrq_enforced(context: Context) -> Iterator[Detail]:
     if not context.quotas:
-        raise CannotTellError("There is no quota yet to tell by. Run this again after the first `pulumi up`.")
+        raise CannotTellError("There is no quota yet to check. Run this again after the first `pulumi up`.")
     yield from context.faults_in(kinds.HRQ, kinds.RESOURCE_QUOTA)
     if hnc_is_down(context.cluster, next(iter(context.quotas))):
         yield Detail(HNC_IS_DOWN)
@@ -86,10 +93,12 @@ def hrq_enforced(context: Context) -> Iterator[Detail]:
 )
 def propagation(context: Context) -> Iterator[Detail]:
     configuration = next(context.cluster.list(Query(HNC_CONFIGURATION)), None)
-    entries = [each for each in dig(configuration, "spec", "resources") or () if each["resource"] == "limitranges"]
+    entries = [entry for entry in dig(configuration, "spec", "resources") or () if entry["resource"] == "limitranges"]
     if not entries:
         yield Detail("HNCConfiguration/config does not list limitranges.")
-    elif (mode := entries[0].get("mode") or "Propagate") != "Propagate":
+        return
+    mode = entries[0].get("mode") or "Propagate"
+    if mode != "Propagate":
         yield Detail(f"HNCConfiguration/config has limitranges in the mode {mode}.")
 
 
@@ -100,12 +109,14 @@ def propagation(context: Context) -> Iterator[Detail]:
 )
 def hierarchy(context: Context) -> Iterator[Detail]:
     yield from (Detail(f"{name} has no namespace.") for name in context.limited if name not in context.namespaces)
-    # Without the run's HRQs, so that this can be told before HNC is installed.
+    # This inventory has no HRQs, so that the check also works before HNC is installed.
     queries = (ALL_NAMESPACES, PROJECTS)
-    found = [(query.kind, each) for query in queries for each in unless_hidden(partial(_all, context, query)) or ()]
+    found = [
+        (query.kind, manifest) for query in queries for manifest in unless_hidden(partial(_all, context, query)) or ()
+    ]
     inventory = Inventory(context.settings, found)
     with suppress(NotInstalledError):
-        yield from map(Detail, orphans(context.run.results[SHARED].live))
+        yield from map(Detail, orphans(context.change_set.results[SHARED].live))
     for name, entitlement in context.fleet.entitlements.items():
         live = inventory.live(name, entitlement.organization.projects, context.fleet.roster)
         missing = set() if entitlement.state is State.CANCELED else live.missing
@@ -126,20 +137,21 @@ def _all(context: Context, query: Query) -> list[Manifest]:
 )
 def eip_enforced(context: Context) -> Iterator[Detail]:
     configurations = list(context.cluster.list(Query(kinds.WEBHOOK)))
-    guards = {each["metadata"]["name"] for each in configurations if _guards_eips(each)} - {WITNESS_KEY.name}
+    guards = {configuration["metadata"]["name"] for configuration in configurations if _guards_eips(configuration)} - {
+        WITNESS_KEY.name
+    }
     if context.settings.eip_webhook.enabled:
         if WEBHOOK_KEY.name not in guards:
             yield Detail(f"eipWebhook is enabled, but {WEBHOOK_KEY} is missing or does not cover EIps.")
-    elif not guards and (
-        exposed := [name for name in context.limited if not _run_by_kube_dc(context.quotas.get(name), context)]
-    ):
-        yield Detail(
-            f"No webhook checks EIps, so these can exceed eipQuota: {listing(exposed, len(exposed))}.", fault=False
-        )
+    elif not guards:
+        exposed = [name for name in context.limited if not _run_by_kube_dc(context.quotas.get(name), context)]
+        if exposed:
+            text = f"No webhook checks EIps, so these can exceed eipQuota: {listing(exposed, len(exposed))}."
+            yield Detail(text, fault=False)
 
 
 def _guards_eips(configuration: Manifest) -> bool:
-    """A rule for every resource, such as HNC's, is there for something else."""
+    """Only a rule that names EIps counts. A rule for every resource, such as HNC's, has another purpose."""
     rules = (rule for webhook in configuration.get("webhooks") or () for rule in webhook.get("rules") or ())
     return any(
         kinds.EIP.group in rule["apiGroups"]
@@ -150,7 +162,7 @@ def _guards_eips(configuration: Manifest) -> bool:
 
 
 def _run_by_kube_dc(hrq: Manifest | None, context: Context) -> bool:
-    """Its label stays after a takeover."""
+    """Kube-DC's label stays on an HRQ after a takeover, so the owner is checked too."""
     return (
         hrq is not None
         and not is_ours(hrq, context.settings.owner)
@@ -170,18 +182,18 @@ def one_writer(context: Context) -> Iterator[Detail]:
             yield Detail(f"{name}: its HRQ was made by {writer}.", fault=False)
 
 
-@check("obstacles", "Nothing stands in the way of a run", "Clear each as it says, and run `pulumi up`.")
+@check("obstacles", "Nothing stands in the way of a run", "Do what each message says, and run `pulumi up`.")
 def obstacles(context: Context) -> Iterator[Detail]:
-    # The checks `hierarchy` and `one-writer` have the other causes.
+    # The checks `hierarchy` and `one-writer` report the other causes.
     causes = (Cause.UNLISTED, Cause.CONFLICT, Cause.BELOW_USAGE, Cause.NO_OBJECT_STORAGE)
-    found = (each for result in context.run for each in result.obstacles if each.cause in causes)
+    found = (obstacle for result in context.change_set for obstacle in result.obstacles if obstacle.cause in causes)
     yield from map(Detail, describe(found))
     foreign = (
-        each
-        for result in context.run
+        obstacle
+        for result in context.change_set
         if not result.left_alone
-        for each in result.obstacles
-        if each.cause is Cause.FOREIGN
+        for obstacle in result.obstacles
+        if obstacle.cause is Cause.FOREIGN
     )
     yield from (Detail(text, fault=False) for text in describe(foreign))
 

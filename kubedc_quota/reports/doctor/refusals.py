@@ -1,4 +1,7 @@
-"""Which limit refuses a workload's next pod or claim, and by how much. It retraces the API server's admission."""
+"""Finds which limit refuses a workload's next pod or claim, and by how much.
+
+It repeats the API server's admission: first the LimitRanges' defaults and bounds, and then the quotas.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +20,7 @@ from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.reconcile.bypasses import SCOPES
 from kubedc_quota.reconcile.live import Live
 
-_PLANS = {
+_OUR_OBJECTS = {
     names.PLAN_QUOTA: "the plan's quota",
     names.LIMIT_RANGE: "the plan's LimitRange",
     names.PROJECT_QUOTA: "the project's quota",
@@ -28,7 +31,7 @@ _FIELDS = {"cpu": "CPU", "memory": "Memory", "storage": "PVCStorage"}
 class RefusedWorkload(NamedTuple):
     workload: ObjectKey
     by: ObjectKey | None
-    """None where only the API server's own words tell."""
+    """The quota or LimitRange that refuses the workload. None if only the API server's error message is known."""
     limit: str
     reason: str
     excess: Quantity | None = None
@@ -37,7 +40,7 @@ class RefusedWorkload(NamedTuple):
     """What one pod, container or claim asks for."""
     allowed: Quantity | None = None
     missing: int = 1
-    """How many pods wait for the same."""
+    """How many of the workload's pods are waiting for the same reason."""
 
     @property
     def key(self) -> str:
@@ -45,26 +48,26 @@ class RefusedWorkload(NamedTuple):
         return LIMIT_RANGE + self.limit if self.by and self.by.kind == kinds.LIMIT_RANGE else self.limit
 
     @property
-    def holder(self) -> str:
+    def _refuser(self) -> str:
         if self.by is None:
             return "the API server"
-        return (
-            f"{_PLANS[self.by.name]} ({self.by.name})"
-            if self.by.name in _PLANS
-            else f"{self.by}, which is not the plan's"
-        )
+        if self.by.name in _OUR_OBJECTS:
+            return f"{_OUR_OBJECTS[self.by.name]} ({self.by.name})"
+        return f"{self.by}, which is not the plan's"
 
     def remedy(self, *, lapsed: bool = False) -> str:
         if self.by is None:
-            return "Correct what it names."
-        if self.by.name not in _PLANS:
+            return "Correct what the API server's message names."
+        if self.by.name not in _OUR_OBJECTS:
             return f"Change or delete {self.by}. A larger plan will not help."
         if self.by.kind == kinds.LIMIT_RANGE:
             return "Change the workload's resources, or move to a plan that allows them."
         if lapsed and self.by.kind == kinds.HRQ:
             return "Renew the subscription."
-        more = "buy an add-on or a larger plan, or lend it with a grant"
-        more = more if self.by.kind == kinds.HRQ else "raise the project's quota"
+        if self.by.kind == kinds.HRQ:
+            more = "buy an add-on or a larger plan, or lend it with a grant"
+        else:
+            more = "raise the project's quota"
         surge = "The rollout has no room: set maxSurge 0 and maxUnavailable 1. Or free" if self.is_rollout else "Free"
         return f"{surge} {self.excess.readable if self.excess else 'some'} of {self.limit}, or {more}."
 
@@ -82,24 +85,27 @@ class RefusedWorkload(NamedTuple):
         }
 
     def __str__(self) -> str:
-        return printable(f"{self.workload} is refused by {self.holder}: {self.reason}")
+        return printable(f"{self.workload} is refused by {self._refuser}: {self.reason}")
 
 
 def refusals_of(cluster: Cluster, lives: Mapping[str, Live]) -> dict[str, list[RefusedWorkload]]:
-    """By organization. One alone is read namespace by namespace."""
+    """Maps each organization to its refused workloads.
+
+    A single organization is read namespace by namespace. Several are read with cluster-wide LISTs.
+    """
     owners = {namespace: name for name, live in lives.items() for namespace in live.namespaces}
     waiting = defaultdict[str | None, list[Waiting]](list)
-    for each in read_waiting(cluster, owners if len(lives) <= 1 else [""]):
-        waiting[owners.get(each.workload.namespace)].append(each)
+    for candidate in read_waiting(cluster, owners if len(lives) <= 1 else [""]):
+        waiting[owners.get(candidate.workload.namespace)].append(candidate)
     return {name: refusals_among(waiting[name], live) for name, live in lives.items()}
 
 
 def refusals_among(waiting: Iterable[Waiting], live: Live) -> list[RefusedWorkload]:
-    return sorted({found for each in waiting for found in _refusals(each, live)}, key=str)
+    return sorted({refusal for candidate in waiting for refusal in _refusals(candidate, live)}, key=str)
 
 
 def limits_needed(refusals: Iterable[RefusedWorkload]) -> dict[str, Fraction]:
-    """What each limit would have to be, for all the pods that wait to start at once."""
+    """The value that each limit would need for all the waiting pods to start at once."""
     limits: dict[str, Fraction] = {}
     for refusal in refusals:
         if not (refusal.needed and refusal.excess and refusal.allowed):
@@ -114,62 +120,72 @@ def limits_needed(refusals: Iterable[RefusedWorkload]) -> dict[str, Fraction]:
 
 
 def _refusals(waiting: Waiting, live: Live) -> list[RefusedWorkload]:
-    key = waiting.workload
-    here = {each: manifest for each, manifest in live.objects.items() if each.namespace == key.namespace}
-    ranges = {each: manifest for each, manifest in sorted(here.items()) if each.kind == kinds.LIMIT_RANGE}
-    # HNC's copy counts one namespace, and the HRQ all of them. A quota with scopes may not apply to this pod.
+    workload = waiting.workload
+    here = {key: manifest for key, manifest in live.objects.items() if key.namespace == workload.namespace}
+    ranges = {key: manifest for key, manifest in sorted(here.items()) if key.kind == kinds.LIMIT_RANGE}
+    # HNC's ResourceQuota is left out, because it counts one namespace while the HRQ counts them all.
+    # A quota with scopes is left out, because it may not apply to this pod.
     quotas = {
-        each: manifest
-        for each, manifest in (live.objects | here).items()
-        if (each.kind == kinds.HRQ and (each.name == names.PLAN_QUOTA or each in here))
-        or (each.kind == kinds.RESOURCE_QUOTA and each in here and each.name != names.HNC_QUOTA)
+        key: manifest
+        for key, manifest in (live.objects | here).items()
+        if (key.kind == kinds.HRQ and (key.name == names.PLAN_QUOTA or key in here))
+        or (key.kind == kinds.RESOURCE_QUOTA and key in here and key.name != names.HNC_QUOTA)
         if not any(dig(manifest, "spec", scope) for scope in SCOPES)
     }
     found: list[RefusedWorkload] = []
     for claim in waiting.claims:
-        size, subject = quantities_at(claim, "spec", "resources", "requests"), f"its claim {claim['metadata']['name']}"
-        found += _out_of_range(key, ranges, "PersistentVolumeClaim", subject, size, size)
-        found += _over_quota(key, quotas, subject, _claim_usage(claim, size))
+        size = quantities_at(claim, "spec", "resources", "requests")
+        subject = f"its claim {claim['metadata']['name']}"
+        found += _out_of_range(workload, ranges, "PersistentVolumeClaim", subject, size, size)
+        found += _over_quota(workload, quotas, subject, _claim_usage(claim, size))
     if waiting.pod and not found:
         pod = _with_defaults(waiting.pod, ranges)
         for container in pod.containers:
-            sides = (_side(container.amounts, each) for each in ("requests", "limits"))
-            found += _out_of_range(key, ranges, "Container", f"its container {container.name}", *sides)
+            sides = (_side(container.amounts, side) for side in ("requests", "limits"))
+            found += _out_of_range(workload, ranges, "Container", f"its container {container.name}", *sides)
         totals = _totals(pod)
-        found += _out_of_range(key, ranges, "Pod", "its pod", _side(totals, "requests"), _side(totals, "limits"))
+        found += _out_of_range(workload, ranges, "Pod", "its pod", _side(totals, "requests"), _side(totals, "limits"))
         counts = dict.fromkeys(("pods", "count/pods"), Quantity.of(1))
         subject = "its next pod" if waiting.missing == 1 else f"each of its {waiting.missing:,} missing pods"
-        over = _over_quota(key, quotas, subject, totals | _side(totals, "requests") | counts)
-        found += (each._replace(is_rollout=waiting.is_rollout, missing=waiting.missing) for each in over)
-    return found or ([RefusedWorkload(key, None, "", waiting.complaint[:300])] if waiting.complaint else [])
+        over = _over_quota(workload, quotas, subject, totals | _side(totals, "requests") | counts)
+        found += (refusal._replace(is_rollout=waiting.is_rollout, missing=waiting.missing) for refusal in over)
+    return found or ([RefusedWorkload(workload, None, "", waiting.complaint[:300])] if waiting.complaint else [])
 
 
-def _items(ranges: Mapping[ObjectKey, Manifest], sort: str) -> Iterator[tuple[ObjectKey, Manifest]]:
+def _items(ranges: Mapping[ObjectKey, Manifest], limit_type: str) -> Iterator[tuple[ObjectKey, Manifest]]:
     return (
-        (key, each) for key in ranges for each in dig(ranges[key], "spec", "limits") or () if each.get("type") == sort
+        (key, item)
+        for key in ranges
+        for item in dig(ranges[key], "spec", "limits") or ()
+        if item.get("type") == limit_type
     )
 
 
 def _with_defaults(pod: Pod, ranges: Mapping[ObjectKey, Manifest]) -> Pod:
-    """Of several LimitRanges any may come first. Another's is taken, as it is the likelier cause."""
+    """Kubernetes may apply several LimitRanges in any order.
+
+    Here the defaults of someone else's LimitRange win over the plan's, because they are the likelier cause.
+    """
     defaults: dict[str, Quantity] = {}
-    for _, item in sorted(_items(ranges, "Container"), key=lambda each: each[0].name != names.LIMIT_RANGE):
+    for _, item in sorted(_items(ranges, "Container"), key=lambda pair: pair[0].name != names.LIMIT_RANGE):
         for side, bound in (("requests", "defaultRequest"), ("limits", "default")):
             defaults |= {f"{side}.{resource}": amount for resource, amount in quantities_at(item, bound).items()}
-    return pod._replace(containers=[each._replace(amounts={**defaults, **each.amounts}) for each in pod.containers])
+    return pod._replace(
+        containers=[container._replace(amounts={**defaults, **container.amounts}) for container in pod.containers]
+    )
 
 
 def _totals(pod: Pod) -> dict[str, Quantity]:
-    keys = {*pod.amounts, *(key for each in pod.containers for key in each.amounts)}
+    keys = {*pod.amounts, *(key for container in pod.containers for key in container.amounts)}
     return {key: Quantity(pod.total(key), binary=key.endswith(("memory", "storage"))) for key in sorted(keys)}
 
 
 def _side(amounts: Mapping[str, Quantity], side: str) -> dict[str, Quantity]:
-    return {key.removeprefix(f"{side}."): each for key, each in amounts.items() if key.startswith(f"{side}.")}
+    return {key.removeprefix(f"{side}."): amount for key, amount in amounts.items() if key.startswith(f"{side}.")}
 
 
 def _claim_usage(claim: Manifest, size: Mapping[str, Quantity]) -> dict[str, Quantity]:
-    usage = {"persistentvolumeclaims": Quantity.of(1), **{f"requests.{key}": each for key, each in size.items()}}
+    usage = {"persistentvolumeclaims": Quantity.of(1), **{f"requests.{key}": amount for key, amount in size.items()}}
     of_class = f"{dig(claim, 'spec', 'storageClassName')}.storageclass.storage.k8s.io/"
     return {**usage, "count/persistentvolumeclaims": Quantity.of(1), **{of_class + key: usage[key] for key in usage}}
 
@@ -177,20 +193,24 @@ def _claim_usage(claim: Manifest, size: Mapping[str, Quantity]) -> dict[str, Qua
 def _out_of_range(
     workload: ObjectKey,
     ranges: Mapping[ObjectKey, Manifest],
-    sort: str,
+    limit_type: str,
     subject: str,
     requests: Mapping[str, Quantity],
     limits: Mapping[str, Quantity],
 ) -> Iterator[RefusedWorkload]:
-    for key, item in _items(ranges, sort):
+    for key, item in _items(ranges, limit_type):
         for bound, sign, asked in (("max", 1, {**requests, **limits}), ("min", -1, requests)):
             for resource, allowed in quantities_at(item, bound).items():
-                if resource in asked and (by := sign * (asked[resource].value - allowed.value)) > 0:
-                    field = f"{bound}{'Pod' * (sort == 'Pod')}{_FIELDS.get(resource, f' {resource}')}"
-                    excess, side = Quantity(by, allowed.binary), "above" if sign > 0 else "below"
-                    has = f"{subject} has {asked[resource].readable}"
-                    reason = f"{has}, which is {excess.readable} {side} {field} {allowed}."
-                    yield RefusedWorkload(workload, key, field, reason, excess, needed=asked[resource], allowed=allowed)
+                if resource not in asked:
+                    continue
+                needed = asked[resource]
+                excess = Quantity(sign * (needed.value - allowed.value), allowed.binary)
+                if excess.value > 0:
+                    prefix = f"{bound}Pod" if limit_type == "Pod" else bound
+                    field = prefix + _FIELDS.get(resource, f" {resource}")
+                    side = "above" if sign > 0 else "below"
+                    reason = f"{subject} has {needed.readable}, which is {excess.readable} {side} {field} {allowed}."
+                    yield RefusedWorkload(workload, key, field, reason, excess, needed=needed, allowed=allowed)
 
 
 def _over_quota(

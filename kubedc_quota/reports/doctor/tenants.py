@@ -1,4 +1,4 @@
-"""`doctor`'s checks of what tenants run into: the rows of the billing guide's Troubleshooting table."""
+"""`doctor`'s checks of the problems that tenants run into. They follow the billing guide's Troubleshooting table."""
 
 from collections.abc import Iterator
 
@@ -22,10 +22,10 @@ from kubedc_quota.reports.wording import UNLIMITED, grace
 from kubedc_quota.sources.catalogue import parse_catalogue
 
 
-@check("inputs", "The plans and subscriptions can be read", "Correct them; `quotactl validate` lists every error.")
+@check("inputs", "The plans and subscriptions can be read", "Correct each error; `quotactl validate` lists them all.")
 def inputs(context: Context) -> Iterator[Detail]:
     try:
-        yield from (Detail(f"{name}: {each.reason}") for name, each in context.fleet.unreadable.items())
+        yield from (Detail(f"{name}: {unreadable.reason}") for name, unreadable in context.fleet.unreadable.items())
     except InvalidInputError as error:
         yield from (Detail(str(problem)) for problem in error.problems)
     except NotInstalledError as error:
@@ -61,12 +61,12 @@ def quotas_exist(context: Context) -> Iterator[Detail]:
 )
 def quotas_current(context: Context) -> Iterator[Detail]:
     for name, hrq in context.quotas.items():
-        if name in context.fleet.entitlements and (entitlement := context.run.results[name].entitlement):
+        if name in context.fleet.entitlements and (entitlement := context.change_set.results[name].entitlement):
             changes = outdated_limits(hrq, entitlement)
             for key, existing, desired in changes[:1]:
                 others = f", and {len(changes) - 1} more differ" if changes[1:] else ""
                 yield Detail(f"{name}: {key} is {existing or UNLIMITED}, not {desired or UNLIMITED}{others}.")
-    for result in context.run.organizations:
+    for result in context.change_set.organizations:
         for change in result.doing(Action.WRITE) if result.name in context.quotas else ():
             if change.key.kind != kinds.HRQ:
                 yield Detail(f"{change.key} {'differs from the plan' if change.existing else 'is missing'}.")
@@ -82,16 +82,28 @@ def limit_ranges(context: Context) -> Iterator[Detail]:
     yield from context.notes_on(kinds.LIMIT_RANGE)
 
 
-@check("refusals", "No tenant's pods or claims are being refused", "`quotactl doctor ORG` has each with its remedy.")
+@check(
+    "refusals",
+    "No tenant's pods or claims are being refused",
+    "Run `quotactl doctor ORG` to see each refused workload and its fix.",
+)
 def refusals(context: Context) -> Iterator[Detail]:
-    paying = {name: context.run.results[name].live for name, each in context.limited.items() if each.state.paying}
+    paying = {
+        name: context.change_set.results[name].live
+        for name, entitlement in context.limited.items()
+        if entitlement.state.paying
+    }
     refused = {name: found for name, found in refusals_of(context.cluster, paying).items() if found}
     if refused:
         yield Detail(f"{counted(len(refused), 'paying organization')} cannot start all that is asked for.", fault=False)
     yield from (Detail(f"{name}: {found[0]}", fault=False) for name, found in refused.items())
 
 
-@check("headroom", "No quota is used up", "Move it to a larger plan, add an add-on, or delete unused workloads.")
+@check(
+    "headroom",
+    "No quota is used up",
+    "Move the organization to a larger plan, add an add-on, or delete unused workloads.",
+)
 def headroom(context: Context) -> Iterator[Detail]:
     for name, hrq in context.quotas.items():
         lapsed = name in context.limited and context.limited[name].state.lapsed
@@ -100,7 +112,11 @@ def headroom(context: Context) -> Iterator[Detail]:
             yield Detail(f'{name} uses {figures}, so more is rejected with "exceeded quota".', fault=False)
 
 
-@check("project-quotas", "No project quota is full or idle", "Raise it, or correct its key: `count/RESOURCE.GROUP`.")
+@check(
+    "project-quotas",
+    "No project quota is full, or limits nothing",
+    "Raise the project's quota, or correct its key: `count/RESOURCE.GROUP`.",
+)
 def project_quotas(context: Context) -> Iterator[Detail]:
     yield from context.notes_on(kinds.RESOURCE_QUOTA)
 
@@ -109,22 +125,27 @@ def project_quotas(context: Context) -> Iterator[Detail]:
 def public_ips(context: Context) -> Iterator[Detail]:
     for name, entitlement in context.limited.items():
         in_use, limit = context.public_ips[name], entitlement.public_ips
-        if limit is not None and (gauge := Gauge(Quantity.of(in_use), Quantity.of(limit))).is_full:
-            text = f"{name} holds {counted(in_use, 'public IP')}, and its limit is {limit}."
+        if limit is None:
+            continue
+        gauge = Gauge(Quantity.of(in_use), Quantity.of(limit))
+        if gauge.is_full:
+            text = f"{name} has {counted(in_use, 'public IP')}, and its limit is {limit}."
             yield Detail(text, fault=gauge.over and entitlement.state.paying)
 
 
 @check(
     "workloads",
     "Workloads run for those who pay, and for nobody else",
-    "Run `pulumi up`. What no run can stop, ask its owner to delete. Subscribing again brings workloads back.",
+    "Run `pulumi up`. If a run cannot stop a workload, ask its owner to delete it. Subscribing again brings "
+    "workloads back.",
 )
 def workloads(context: Context) -> Iterator[Detail]:
-    for result in context.run.organizations:
-        if not (entitlement := result.entitlement):
+    for result in context.change_set.organizations:
+        if not result.entitlement:
             continue
-        name, state = result.name, entitlement.state
-        yield from map(Detail, left := still_running(result))
+        name, state = result.name, result.entitlement.state
+        left = still_running(result)
+        yield from map(Detail, left)
         if running := result.doing(Action.STOP, Action.EVICT):
             yield Detail(f"{name} is canceled, but {counted(len(running), 'workload')} can still be stopped.")
         elif stopped := sum(bool(workload.saved) for workload in result.live.workloads):
@@ -139,10 +160,9 @@ def workloads(context: Context) -> Iterator[Detail]:
     "No run restores these. Once the organization pays, start each by hand, and remove that annotation.",
 )
 def kube_dc_stops(context: Context) -> Iterator[Detail]:
-    ours = [result for result in context.run.organizations if result.name in context.fleet.entitlements]
-    for name, stops in read_foreign_stops(
-        context.cluster, {result.name: result.live.namespaces for result in ours}
-    ).items():
+    ours = [result for result in context.change_set.organizations if result.name in context.fleet.entitlements]
+    namespaces = {result.name: result.live.namespaces for result in ours}
+    for name, stops in read_foreign_stops(context.cluster, namespaces).items():
         state = context.fleet.stated(name)
         yield from (Detail(f"{name} is {state}, and {stop}.", fault=not state.lapsed) for stop in stops)
 
@@ -150,7 +170,7 @@ def kube_dc_stops(context: Context) -> Iterator[Detail]:
 @check(
     "s3-uploads",
     "No S3 uploads are blocked",
-    "It takes a paying subscription on a plan with objectStorage, and then `pulumi up`.",
+    "The organization needs a paying subscription on a plan with objectStorage. Then run `pulumi up`.",
 )
 def s3_uploads(context: Context) -> Iterator[Detail]:
     require_object_store(context)
@@ -164,25 +184,26 @@ def s3_uploads(context: Context) -> Iterator[Detail]:
 @check(
     "suspensions",
     "No subscription is suspended",
-    "It ends when the organization pays or its grace runs out.",
+    "A suspension ends when the organization pays, or when its grace period runs out.",
 )
 def suspensions(context: Context) -> Iterator[Detail]:
-    for name, each in context.limited.items():
-        if each.state is State.SUSPENDED:
-            yield Detail(f"{name} is suspended; {grace(each, context.now)}.", fault=False)
+    for name, entitlement in context.limited.items():
+        if entitlement.state is State.SUSPENDED:
+            yield Detail(f"{name} is suspended; {grace(entitlement, context.now)}.", fault=False)
 
 
 @check(
     "drains",
-    "No lapsed organization can hold up a node's drain",
-    "Drain with --disable-eviction, or delete its pods on that node. docs/runbook.md has the steps.",
+    "No lapsed organization can block a node's drain",
+    "Drain with --disable-eviction, or delete the organization's pods on that node. docs/runbook.md has the steps.",
 )
 def drains(context: Context) -> Iterator[Detail]:
-    if lapsed := {name for name, each in context.limited.items() if each.state.lapsed}:
+    if lapsed := {name for name, entitlement in context.limited.items() if entitlement.state.lapsed}:
         for budget in context.cluster.list(Query(kinds.DISRUPTION_BUDGET)):
-            key, status = ObjectKey.of(budget, kinds.DISRUPTION_BUDGET), budget.get("status") or {}
+            key = ObjectKey.of(budget, kinds.DISRUPTION_BUDGET)
+            status = budget.get("status") or {}
             name = context.namespaces.owner(key.namespace, context.limited)
-            # Where every workload is stopped, a budget has no pod left to guard.
+            # Once a canceled organization's workloads are stopped, its budget covers no pod, and blocks nothing.
             if name in lapsed and (status.get("expectedPods") or context.limited[name].state is State.SUSPENDED):
                 text = f"{name} is {context.limited[name].state}, so an evicted pod may not come back"
                 yield Detail(f"{text}, and {key} then blocks a drain for good.", fault=False)

@@ -1,4 +1,4 @@
-"""`doctor` for a terminal."""
+"""Renders `doctor` for a terminal."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,7 @@ _STYLES = {
 def render(results: Sequence[CheckResult]) -> Iterator[RenderableType]:
     rows = table("", "", "")
     for result in results:
-        details = [plain(each) for each in result.details[:_DETAILS_SHOWN] or [f"{result.check.title}."]]
+        details = [plain(detail) for detail in result.details[:_DETAILS_SHOWN] or [f"{result.check.title}."]]
         if len(result.details) > _DETAILS_SHOWN:
             details.append(plain(f"... and {len(result.details) - _DETAILS_SHOWN:,} more; -o json has them all."))
         fix = [plain(f"Fix: {result.fix}", "cyan")] if result.fix else []

@@ -1,1 +1,1 @@
-"""`impact`: what a change does, compared with a git ref."""
+"""`impact`: shows what a change does to the organizations, by comparing the working tree with a git ref."""

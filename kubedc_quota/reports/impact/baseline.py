@@ -1,4 +1,8 @@
-"""The fleet as it stood at a git ref: that commit's settings, catalogue and organizations, at today's clock."""
+"""Loads the fleet as it was at a git ref, for `impact` to compare with.
+
+The settings, the catalogue and the organizations are that commit's. The clock is today's on both sides, so that
+the passing of time does not show as a change.
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -24,7 +28,7 @@ class Baseline:
     commit: str
     settings: Settings | None = None
     fleet: Fleet | None = None
-    """None where the catalogue did not exist yet, or the files were invalid."""
+    """None if the catalogue did not exist at that commit, or if the files were invalid."""
     invalid: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -32,42 +36,43 @@ class Baseline:
 def load_baseline(
     ref: str, stack: Stack, read_stack: Callable[[], Stack], now: datetime, cluster: Cluster | None
 ) -> Baseline:
-    """`read_stack` reads the stack from the current folder, so the same options apply to both sides."""
+    """`read_stack` reads the stack from the current folder, so that the same options apply to both sides."""
     revision = Revision.find(stack.project_folder, ref)
     baseline = Baseline(ref, revision.commit)
     with tempfile.TemporaryDirectory(prefix="quotactl-") as folder:
-        copy = _Copy(revision, Path(folder).resolve(), baseline.notes)
+        copy = _CommitCopy(revision, Path(folder).resolve(), baseline.notes)
         try:
             with chdir(copy.folder_for(Path.cwd())):
-                then = read_stack() if copy.export_stack_files(stack) else stack
-                baseline.settings = then.settings
-                # Today's shard on both sides: an organization that moves between stacks has not changed.
-                baseline.fleet = _load(with_shard(then, stack.settings.shard), copy, now, cluster)
+                base_stack = read_stack() if copy.export_stack_files(stack) else stack
+                baseline.settings = base_stack.settings
+                # Both sides use today's shard, because an organization that moves between stacks has not changed.
+                baseline.fleet = _load(with_shard(base_stack, stack.settings.shard), copy, now, cluster)
         except InvalidInputError as error:
-            # A change that fixes a broken commit must still get its report.
+            # A change that fixes an invalid commit must still get its report.
             first = str(error.problems[0]).replace(f"{copy.root}/", "")
             baseline.invalid = True
             baseline.notes.append(f"The files at the base are invalid, so every organization shows as new: {first}")
     return baseline
 
 
-def _load(then: Stack, copy: "_Copy", now: datetime, cluster: Cluster | None) -> Fleet | None:
-    plans, organizations = (
-        copy.export_source(then.root, each) for each in (then.settings.plans, then.settings.organizations)
-    )
+def _load(base_stack: Stack, copy: "_CommitCopy", now: datetime, cluster: Cluster | None) -> Fleet | None:
+    plans = copy.export_source(base_stack.root, base_stack.settings.plans)
+    organizations = copy.export_source(base_stack.root, base_stack.settings.organizations)
     if plans is None:
         return None
-    overlays = list(filter(None, (copy.export_source(then.root, each) for each in then.settings.overlays)))
+    overlays = list(
+        filter(None, (copy.export_source(base_stack.root, overlay) for overlay in base_stack.settings.overlays))
+    )
     paths = {"plans": plans, "organizations": organizations, "overlays": overlays}
-    then = replace(then, settings=then.settings.model_copy(update=paths))
+    base_stack = replace(base_stack, settings=base_stack.settings.model_copy(update=paths))
     if organizations is None:
-        return entitle_fleet(then.settings, load_catalogue(then, cluster), Roster(), now)
-    return load_fleet(then, now, cluster)
+        return entitle_fleet(base_stack.settings, load_catalogue(base_stack, cluster), Roster(), now)
+    return load_fleet(base_stack, now, cluster)
 
 
 @dataclass
-class _Copy:
-    """A folder laid out like the repository, filled from the commit as files are asked for."""
+class _CommitCopy:
+    """A temporary folder with the repository's layout. Each file is copied from the commit when it is needed."""
 
     revision: Revision
     root: Path
@@ -79,12 +84,13 @@ class _Copy:
         return mirrored
 
     def export_stack_files(self, stack: Stack) -> bool:
+        """Copies the project file and the stack file. Returns False if the commit lacks either."""
         if not stack.name:
             return False
         place = self.revision.place_of(stack.project_folder) or Path()
         exported = any(self.revision.export(place / name, self.root) for name in PROJECT_FILES)
         missing = stack.files[0] if stack.files else Path(PROJECT_FILE)
-        # The base's own project file says where its stack file was, which need not be where it is today.
+        # The commit's own project file says where its stack file was. That may differ from where it is today.
         if exported and (project := find_project(self.root / place)):
             missing = project.stack_file(stack.name)
             if missing.is_relative_to(self.root) and self.revision.export(missing.relative_to(self.root), self.root):
@@ -93,13 +99,14 @@ class _Copy:
         return False
 
     def export_source(self, project: Path, source: str) -> str | None:
-        """What to read in its place, or None if it did not exist."""
+        """Copies a source, and returns the path to read instead. Returns None if the commit lacks the source."""
         if source == LIVE:
             return LIVE
         path = project / source
         if path.is_relative_to(self.root):
             path = self.revision.repository / path.relative_to(self.root)
-        if (place := self.revision.place_of(path)) is None:
+        place = self.revision.place_of(path)
+        if place is None:
             self.notes.append(f"{path} is outside the repository, so today's file is used on both sides.")
             return str(path)
         if not self.revision.export(place, self.root):

@@ -1,4 +1,4 @@
-"""What a change does to the organizations: who gains, who loses, who no longer fits, and what it earns."""
+"""Works out what a change does: who gains, who loses, who no longer fits, and how the revenue changes."""
 
 import json
 from collections import defaultdict
@@ -34,7 +34,7 @@ from kubedc_quota.run.planner import plan
 
 
 class Group(NamedTuple):
-    """Organizations with the very same change."""
+    """Organizations that get exactly the same change."""
 
     effect: Effect
     changes: tuple[FieldChange, ...]
@@ -53,14 +53,17 @@ class Impact:
     usage_checked: bool = False
     over_quota: Mapping[str, list[Shortfall]] = field(default_factory=dict)
     refused: list[str] = field(default_factory=list)
-    """Those of `over_quota` whose change a run would refuse. It only warns of the others."""
+    """The organizations in `over_quota` whose change a run would refuse. For the others, a run only warns."""
     used: Mapping[str, Limits] = field(default_factory=dict)
-    """Of those whose usage was checked."""
+    """What each organization uses, for those whose usage was checked."""
     usage_unknown: list[str] = field(default_factory=list)
     by_quotas_alone: list[str] = field(default_factory=list)
-    """Those whose pods this identity may not list."""
+    """Organizations that are judged by their quotas' status alone, because this identity may not list their pods."""
     tight: list[str] = field(default_factory=list)
-    """Those who would exceed a limit, by a change that is never refused: an upgrade, a payment or a first quota."""
+    """Organizations that would exceed a limit after a change that is never refused.
+
+    Those changes are an upgrade, a payment and a first quota.
+    """
 
     @property
     def before(self) -> dict[str, Entitlement]:
@@ -72,16 +75,16 @@ class Impact:
 
     @property
     def changed_entitlements(self) -> list[Entitlement]:
-        """Both sides of each organization that changes."""
+        """The old and the new entitlement of each organization that changes."""
         names = [name for group in self.groups for name in group.organizations]
         return [side[name] for side in (self.before, self.fleet.entitlements) for name in names if name in side]
 
-    def those(self, effect: Effect) -> list[str]:
+    def with_effect(self, effect: Effect) -> list[str]:
         return sorted(name for group in self.groups if group.effect is effect for name in group.organizations)
 
     @property
     def revenue(self) -> list[RevenueChange] | None:
-        """None where the base was invalid, and so its revenue is unknown."""
+        """The change in each currency. None if the base is invalid, because its revenue is then unknown."""
         if self.baseline.invalid:
             return None
         before, after = (
@@ -95,25 +98,24 @@ class Impact:
 
     @property
     def unpriced(self) -> list[str]:
-        """Those who pay an unknown price on either side, which the revenue leaves out."""
+        """Paying organizations whose price is unknown on either side. The revenue leaves an unknown price out."""
         sides = (*self.before.values(), *self.fleet.entitlements.values())
-        return sorted({each.name for each in sides if each.state.paying and each.price is None})
+        return sorted(
+            {entitlement.name for entitlement in sides if entitlement.state.paying and entitlement.price is None}
+        )
 
     @property
     def tightened(self) -> list[str]:
-        """Those for whom some limit goes down or appears, other than by a lapse alone."""
-        moved = {
-            name
-            for name, old in self.before.items()
-            if (new := self.fleet.entitlements.get(name)) and new.plan_id != old.plan_id
-        }
-        lowered = {
-            name for each in (Effect.LOSES, Effect.MIXED, Effect.NEW, Effect.RESTORED) for name in self.those(each)
-        }
+        """Organizations for which a limit goes down or appears. A lapse counts only together with a change of plan."""
+        after = self.fleet.entitlements
+        moved = {name for name, old in self.before.items() if name in after and after[name].plan_id != old.plan_id}
+        lowering = (Effect.LOSES, Effect.MIXED, Effect.NEW, Effect.RESTORED)
+        lowered = {name for effect in lowering for name in self.with_effect(effect)}
+        lapsed = {*self.with_effect(Effect.SUSPENDED), *self.with_effect(Effect.STOPPED)}
         return sorted(
             name
-            for name in lowered | (moved & {*self.those(Effect.SUSPENDED), *self.those(Effect.STOPPED)})
-            if (new := self.fleet.entitlements[name]).state.paying or (new.plan and name in moved)
+            for name in lowered | (moved & lapsed)
+            if after[name].state.paying or (after[name].plan and name in moved)
         )
 
     @property
@@ -122,34 +124,40 @@ class Impact:
 
     @property
     def on_retired_plans(self) -> list[str]:
-        joined = (each for each in self.fleet.entitlements.values() if each.plan and each.plan.disabled)
+        """Organizations that the change puts on a disabled plan."""
         return [
-            each.name
-            for each in joined
-            if each.name not in self.before or self.before[each.name].plan_id != each.plan_id
+            name
+            for name, new in self.fleet.entitlements.items()
+            if new.plan and new.plan.disabled and (name not in self.before or self.before[name].plan_id != new.plan_id)
         ]
 
     @property
     def abandoned(self) -> list[str]:
-        """Those who leave the list while their quota stays in a cluster."""
+        """Organizations that are no longer listed, and whose quota would stay behind in the cluster."""
         if self.fleet.settings.render_to:
             return []
-        return [name for name in self.those(Effect.REMOVED) if name not in self.before or self.before[name].hard]
+        return [name for name in self.with_effect(Effect.REMOVED) if name not in self.before or self.before[name].hard]
 
     @property
     def without_object_storage(self) -> list[str]:
-        """Those who would lose S3 only because their plan lacks the field. A run refuses that, or keeps their limit."""
+        """Organizations that would lose S3 only because their plan lacks objectStorage.
+
+        A run refuses that change, or keeps their limit.
+        """
         if not self.fleet.settings.object_store.enabled:
             return []
         return [
             name
             for name, new in self.fleet.entitlements.items()
-            if lacks_object_storage(new) and (old := self.before.get(name)) and old.plan and old.plan.object_storage
+            if lacks_object_storage(new) and _has_object_storage(self.before.get(name))
         ]
 
     @cached_property
     def brake(self) -> Brake:
-        """As far as the files and the usage tell. A run goes by the cluster, so it counts what the clock brings."""
+        """What the brake would block, judging by the files and the usage.
+
+        A run compares with the cluster instead, so it also counts the changes that the passing of time brings.
+        """
         settings = self.fleet.settings
         groups = [] if self.baseline.invalid or settings.render_to else self.groups
         changed = (name for group in groups for name in group.organizations)
@@ -158,7 +166,7 @@ class Impact:
     @property
     def has_findings(self) -> bool:
         found = (self.refused, self.brake.blocked, self.abandoned, self.without_object_storage)
-        return any(found) or bool(self.those(Effect.UNREADABLE))
+        return any(found) or bool(self.with_effect(Effect.UNREADABLE))
 
     def as_json(self) -> dict[str, Any]:
         money = self.revenue
@@ -168,27 +176,29 @@ class Impact:
             "changed": self.changed,
             "unchanged": self.unchanged,
             "groups": [
-                {"effect": effect.value, "organizations": names, "changes": [each._asdict() for each in changes]}
+                {"effect": effect.value, "organizations": names, "changes": [change._asdict() for change in changes]}
                 for effect, changes, names in self.groups
             ],
-            "suspended": self.those(Effect.SUSPENDED),
-            "stopped": self.those(Effect.STOPPED),
+            "suspended": self.with_effect(Effect.SUSPENDED),
+            "stopped": self.with_effect(Effect.STOPPED),
             "disruptions": {"organizations": sorted(self.brake.found), "held": self.brake.blocked},
-            "revenue": None if money is None else {each.after.currency: _describe(each) for each in money},
+            "revenue": None if money is None else {change.after.currency: _describe(change) for change in money},
             "unpriced": self.unpriced,
             "usageChecked": self.usage_checked,
-            "overQuota": {name: [each.as_json() for each in found] for name, found in self.over_quota.items()},
+            "overQuota": {
+                name: [shortfall.as_json() for shortfall in found] for name, found in self.over_quota.items()
+            },
             "usageUnknown": self.usage_unknown,
             "tight": self.tight,
-            "catalogue": [each._asdict() for each in self.catalogue],
-            "settings": [each._asdict() for each in self.settings],
+            "catalogue": [change._asdict() for change in self.catalogue],
+            "settings": [change._asdict() for change in self.settings],
             "notes": self.baseline.notes,
         }
 
 
 def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
-    then = baseline.fleet
-    before, was_unreadable = (then.entitlements, then.unreadable) if then else ({}, {})
+    base_fleet = baseline.fleet
+    before, was_unreadable = (base_fleet.entitlements, base_fleet.unreadable) if base_fleet else ({}, {})
     states = {name: entitlement.state for name, entitlement in before.items()}
     after = {name: under_hold(entitlement, states.get(name)) for name, entitlement in fleet.entitlements.items()}
     fleet = replace(fleet, entitlements=after)
@@ -201,9 +211,9 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
             if name not in was_unreadable:
                 groups[Effect.UNREADABLE, (FieldChange("error", None, unreadable[name].reason),)].append(name)
         elif old and new:
-            was, now = limits_of(old), limits_of(new)
-            if changes := changed_fields(_terms(old) | was, _terms(new) | now):
-                groups[effect_of(old.state, was, new.state, now), changes].append(name)
+            old_limits, new_limits = limits_of(old), limits_of(new)
+            if changes := changed_fields(_terms(old) | old_limits, _terms(new) | new_limits):
+                groups[effect_of(old.state, old_limits, new.state, new_limits), changes].append(name)
         elif new:
             groups[effect_of(None, {}, new.state, {}), changed_fields({}, _terms(new) | _quota(new))].append(name)
         else:
@@ -218,32 +228,34 @@ def compare(stack: str, baseline: Baseline, fleet: Fleet) -> Impact:
         fleet,
         ordered,
         unchanged=len(everyone) - sum(map(len, groups.values())),
-        catalogue=tuple(_catalogue_changes(then.catalogue, fleet.catalogue)) if then else (),
+        catalogue=tuple(_catalogue_changes(base_fleet.catalogue, fleet.catalogue)) if base_fleet else (),
         settings=_settings_changes(baseline, fleet),
     )
 
 
 def with_cluster(impact: Impact, cluster: Cluster) -> Impact:
-    """Adds what only the cluster knows: whom a hold keeps canceled, and who no longer fits."""
+    """Adds what only the cluster knows: which organizations a `hold` keeps canceled, and which no longer fit."""
     if any(map(depends_on_the_past, impact.changed_entitlements)):
-        then = impact.baseline.fleet and read_fleet_in_force(impact.baseline.fleet, cluster)
-        impact = compare(impact.stack, replace(impact.baseline, fleet=then), read_fleet_in_force(impact.fleet, cluster))
+        base_fleet = impact.baseline.fleet and read_fleet_in_force(impact.baseline.fleet, cluster)
+        baseline = replace(impact.baseline, fleet=base_fleet)
+        impact = compare(impact.stack, baseline, read_fleet_in_force(impact.fleet, cluster))
     return _with_usage(impact, cluster) if impact.tightened else impact
 
 
 def _with_usage(impact: Impact, cluster: Cluster) -> Impact:
-    """It asks what a run's guard asks, also where the quota is another writer's."""
+    """Makes the check that a run's downgrade guard makes, even for a quota that another writer manages."""
     fleet = impact.fleet
     run = plan(fleet, cluster, Mode.STATUS, set(impact.tightened))
     namespaces = {name: run.inventory.namespaces.under(name) for name in impact.tightened}
     footprints = read_footprints(cluster, fleet.settings, namespaces)
     return with_shortfalls(
-        impact, {name: replace(run.results[name].live, footprint=each) for name, each in footprints.items()}
+        impact, {name: replace(run.results[name].live, footprint=footprint) for name, footprint in footprints.items()}
     )
 
 
 def with_shortfalls(impact: Impact, lives: Mapping[str, Live]) -> Impact:
-    fleet, over_quota = impact.fleet, {}
+    fleet = impact.fleet
+    over_quota = {}
     unknown: list[str] = []
     tight: list[str] = []
     refused: list[str] = []
@@ -252,11 +264,13 @@ def with_shortfalls(impact: Impact, lives: Mapping[str, Live]) -> Impact:
         found = check_downgrade(entitlement, live, fleet.catalogue, fleet.settings, fleet.now) or []
         if refusing_shortfalls(found, entitlement, live, fleet.settings):
             refused.append(name)
-        known = [each for each in found if each.used is not None]
-        if blocking := [each for each in known if each.blocking]:
+        known = [shortfall for shortfall in found if shortfall.used is not None]
+        if blocking := [shortfall for shortfall in known if shortfall.blocking]:
             over_quota[name] = blocking
+        elif known:
+            tight.append(name)
         elif found:
-            (tight if known else unknown).append(name)
+            unknown.append(name)
     used = {name: known_usage(name, live) for name, live in lives.items()}
     return replace(
         impact,
@@ -270,22 +284,27 @@ def with_shortfalls(impact: Impact, lives: Mapping[str, Live]) -> Impact:
     )
 
 
+def _has_object_storage(entitlement: Entitlement | None) -> bool:
+    return bool(entitlement and entitlement.plan and entitlement.plan.object_storage)
+
+
 def _terms(entitlement: Entitlement) -> dict[str, object]:
     addons = entitlement.organization.addons if entitlement.plan else {}
+    move = entitlement.organization.next
     return {
         "plan": entitlement.plan_id,
         "state": entitlement.state,
         **{f"addons.{addon}": count or None for addon, count in sorted(addons.items())},
-        "grants": "; ".join(map(_lent, entitlement.grants)) or None,
+        "grants": "; ".join(map(_grant_text, entitlement.grants)) or None,
         "hold": entitlement.organization.hold or None,
         "endsAt": entitlement.ends_at and format_time(entitlement.ends_at),
         "price": entitlement.price,
-        "next": (move := entitlement.organization.next) and json.dumps(move.terms()),
+        "next": move and json.dumps(move.terms()),
         "graceEnds": entitlement.grace_ends and format_time(entitlement.grace_ends),
     }
 
 
-def _lent(grant: Grant) -> str:
+def _grant_text(grant: Grant) -> str:
     return f"{grant} until {format_time(grant.until)}" if grant.until else str(grant)
 
 
@@ -294,21 +313,25 @@ def _quota(entitlement: Entitlement) -> dict[str, Quantity]:
 
 
 def _catalogue_changes(before: Catalogue, after: Catalogue) -> Iterator[FieldChange]:
-    """A plan or add-on that goes is one change. Of one that comes, what it costs and gives is shown too."""
+    """A removed plan or add-on is shown as one change. An added one is also shown with its price and its limits."""
     old, new = (
         {
-            f"{section}.{product_id}": " - ".join(filter(None, [each.display_name or product_id, each.description]))
+            f"{section}.{product_id}": " - ".join(
+                filter(None, [product.display_name or product_id, product.description])
+            )
             for section, products in (("plans", side.plans), ("addons", side.addons))
-            for product_id, each in products.items()
+            for product_id, product in products.items()
         }
         for side in (before, after)
     )
-    whole = sorted(old.keys() ^ new.keys())
-    for name in whole:
+    added_or_removed = sorted(old.keys() ^ new.keys())
+    for name in added_or_removed:
         yield FieldChange(name, old.get(name), new.get(name))
-        yield from changed_fields({}, flatten(_offer(after, *name.split(".", 1)), name)) if name in new else ()
-    inside = tuple(f"{name}." for name in whole)
-    yield from (each for each in changed_fields(flatten(before), flatten(after)) if not each.field.startswith(inside))
+        if name in new:
+            yield from changed_fields({}, flatten(_offer(after, *name.split(".", 1)), name))
+    already_shown = tuple(f"{name}." for name in added_or_removed)
+    changes = changed_fields(flatten(before), flatten(after))
+    yield from (change for change in changes if not change.field.startswith(already_shown))
 
 
 def _offer(catalogue: Catalogue, section: str, product_id: str) -> dict[str, object]:
@@ -323,17 +346,19 @@ def _offer(catalogue: Catalogue, section: str, product_id: str) -> dict[str, obj
         "providers",
         "limitRange",
     )
-    fields = {key: each for key, each in flatten(product, known_only=True).items() if not key.startswith(unshown)}
+    fields = {key: value for key, value in flatten(product, known_only=True).items() if not key.startswith(unshown)}
     addresses = catalogue.eip_quota[product_id] if section == "plans" else None
     return {"onSale": product.on_sale, **fields, "publicIps": addresses}
 
 
 def _settings_changes(baseline: Baseline, fleet: Fleet) -> tuple[FieldChange, ...]:
-    """Where the files lie is left out: what is in them is compared."""
+    """A changed path is left out, because the files' contents are compared. A switch to or from `cluster` is kept."""
     if baseline.settings is None:
         return ()
     changes = changed_fields(flatten(baseline.settings), flatten(fleet.settings))
-    return tuple(each for each in changes if each.field not in ("plans", "organizations", "overlays") or LIVE in each)
+    return tuple(
+        change for change in changes if change.field not in ("plans", "organizations", "overlays") or LIVE in change
+    )
 
 
 def _describe(change: RevenueChange) -> dict[str, str]:

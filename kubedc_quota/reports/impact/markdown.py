@@ -1,4 +1,4 @@
-"""`impact` as a pull-request comment. Every part has a size limit, so the whole fits GitHub's for any fleet."""
+"""Renders `impact` as a pull-request comment. Each part has a size limit, so that GitHub accepts it for any fleet."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from kubedc_quota.reports.impact.wording import EFFECTS, alerts, revenue_line, s
 
 T = TypeVar("T")
 
-# In bytes. With the alerts and the notes they stay below GitHub's 65,536 characters.
+# These budgets are in bytes. Together with the alerts and the notes, they stay below GitHub's 65,536 characters.
 _GROUPS_BUDGET = 30_000
 _OTHER_TABLE_BUDGET = 6_000
 
@@ -24,16 +24,16 @@ _HARMLESS = re.compile(r"[\w./:,+ -]+", re.ASCII)
 
 
 def marker(stack: str) -> str:
-    """The comment's first line, by which the next run finds it."""
+    """The comment's first line. The next run finds the comment by this line, and updates it."""
     return f"<!-- kubedc-quota:impact:{quote(stack[:_MAX_STACK_NAME], safe='')} -->"
 
 
 def render(impact: Impact) -> str:
     def over_quota_row(name: str) -> list[str]:
-        return [_code(name), _some(impact.over_quota[name], lambda each: _code(str(each)), 5, "<br>")]
+        return [_code(name), _first_few(impact.over_quota[name], lambda shortfall: _code(str(shortfall)), 5, "<br>")]
 
     stack = f" on {_code(impact.stack)}" if impact.stack else ""
-    warnings = [f"- {text}: {_some(names, _code, 15)}." for text, names in alerts(impact)]
+    warnings = [f"- {text}: {_first_few(names, _code, 15)}." for text, names in alerts(impact)]
     warnings += [f"- {_code(note)}" for note in impact.baseline.notes]
     blocks = [
         f"{marker(impact.stack)}\n### Quota impact{stack}",
@@ -54,31 +54,32 @@ def _brake(brake: Brake) -> str:
     if not brake.blocked:
         return ""
     return (
-        f"> [!CAUTION]\n> **{brake.headline}** They are {_some(brake.blocked, _code, 15)}.\n"
+        f"> [!CAUTION]\n> **{brake.headline}** They are {_first_few(brake.blocked, _code, 15)}.\n"
         f"> If that is a mistake, revert it. If it is meant, confirm just these changes: `{brake.confirmation}`"
     )
 
 
 def _code(text: str) -> str:
-    """As code, a user's text can make no link, mention, tag or table cell."""
+    """Formats a user's text as code, so that it cannot make a link, a mention, a tag or a table cell."""
     text = printable(text)
     text = text if len(text) <= _MAX_TEXT else f"{text[:_MAX_TEXT]}..."
     if _HARMLESS.fullmatch(text):
         return f"`{text}`"
     escaped = "".join(
-        f"&#{ord(each)};" if each.isascii() and not each.isalnum() and each != " " else each for each in text
+        f"&#{ord(character)};" if character.isascii() and not character.isalnum() and character != " " else character
+        for character in text
     )
     return f"<code>{escaped}</code>"
 
 
-def _some(items: Sequence[T], spell: Callable[[T], str], limit: int, separator: str = ", ") -> str:
+def _first_few(items: Sequence[T], spell: Callable[[T], str], limit: int, separator: str = ", ") -> str:
     more = [f"and {len(items) - limit:,} more"] if len(items) > limit else []
     return separator.join([*map(spell, items[:limit]), *more])
 
 
 def _group_row(group: Group) -> list[str]:
-    changes = _some(group.changes, lambda each: _change(each, group.effect), 30, "<br>")
-    return [_some(group.organizations, _code, 10), EFFECTS[group.effect], changes]
+    changes = _first_few(group.changes, lambda change: _change(change, group.effect), 30, "<br>")
+    return [_first_few(group.organizations, _code, 10), EFFECTS[group.effect], changes]
 
 
 def _change(change: FieldChange, effect: Effect) -> str:
@@ -86,7 +87,7 @@ def _change(change: FieldChange, effect: Effect) -> str:
 
 
 def _field_row(change: FieldChange) -> list[str]:
-    return [_code(each) for each in (change.field, *sides(change))]
+    return [_code(cell) for cell in (change.field, *sides(change))]
 
 
 def _table(headings: list[str], items: Sequence[T], row: Callable[[T], list[str]], budget: int) -> str:
@@ -95,7 +96,8 @@ def _table(headings: list[str], items: Sequence[T], row: Callable[[T], list[str]
     rows = [f"| {' | '.join(headings)} |", "|---" * len(headings) + "|"]
     for shown, item in enumerate(items):
         line = f"| {' | '.join(row(item))} |"
-        if (budget := budget - len(line.encode()) - 1) < 0:
+        budget -= len(line.encode()) + 1
+        if budget < 0:
             rows.append(f"\n... and {len(items) - shown:,} more rows. `quotactl impact -o json` has them all.")
             break
         rows.append(line)

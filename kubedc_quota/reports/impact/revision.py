@@ -1,4 +1,4 @@
-"""Files as they were at a git commit. It reads git's objects only, and never touches the working tree or the index."""
+"""Reads files as they were at a git commit. It reads only git's objects, and never the working tree or the index."""
 
 import io
 import os
@@ -32,14 +32,14 @@ class Revision:
         return cls(repository.resolve(), commit)
 
     def place_of(self, path: Path) -> Path | None:
-        """Its path within the repository, or None if it lies outside."""
+        """The path relative to the repository's root, or None if it is outside the repository."""
         for candidate in (Path(os.path.normpath(path.absolute())), path.resolve()):
             if candidate.is_relative_to(self.repository):
                 return candidate.relative_to(self.repository)
         return None
 
     def export(self, place: Path, destination: Path) -> bool:
-        """Write that file, or that folder's YAML and JSON files, below `destination`. False if it was not there."""
+        """Writes a file, or a folder's YAML and JSON files, below `destination`. Returns False if there are none."""
         [(kind, object_id, content)] = self._read([place])
         files = {place: content} if kind == "blob" else {}
         if kind == "tree":
@@ -47,14 +47,14 @@ class Revision:
             wanted = [Path(name) for name in names if name.lower().endswith(SUFFIXES) and name.isprintable()]
             places = [place / name for name in wanted if ".." not in name.parts and not name.is_absolute()]
             found = zip(places, self._read(places), strict=True)
-            files = {each: content for each, (kind, _, content) in found if kind == "blob"}
-        for each, content in files.items():
-            (destination / each).parent.mkdir(parents=True, exist_ok=True)
-            (destination / each).write_bytes(content)
+            files = {path: content for path, (kind, _, content) in found if kind == "blob"}
+        for path, content in files.items():
+            (destination / path).parent.mkdir(parents=True, exist_ok=True)
+            (destination / path).write_bytes(content)
         return bool(files)
 
     def _read(self, places: list[Path]) -> list[tuple[str, str, bytes]]:
-        """The kind, id and content of each, with links followed as they stood at the commit."""
+        """The kind, id and content of each path. Symbolic links are followed as they were at the commit."""
         requests = "".join(f"{self.commit}:{'/'.join(place.parts)}\n" for place in places)
         replies = io.BytesIO(git(self.repository, "cat-file", "--batch", "--follow-symlinks", stdin=requests))
         found = []

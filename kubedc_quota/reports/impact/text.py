@@ -1,4 +1,4 @@
-"""`impact` for a terminal."""
+"""Renders `impact` for a terminal."""
 
 from collections.abc import Iterator
 
@@ -23,7 +23,7 @@ def render(impact: Impact) -> Iterator[RenderableType]:
     yield lines([plain(verdict(impact), "bold red" if impact.has_findings else "bold"), plain(revenue_line(impact))])
     warnings = [f"{text}: {listing(names)}." for text, names in alerts(impact)] + impact.baseline.notes
     if warnings:
-        yield lines(plain(each, "yellow") for each in warnings)
+        yield lines(plain(warning, "yellow") for warning in warnings)
     if impact.over_quota:
         over = table("over quota", "")
         for name, found in impact.over_quota.items():
@@ -39,6 +39,6 @@ def render(impact: Impact) -> Iterator[RenderableType]:
 
 
 def _section(title: Text, changes: tuple[FieldChange, ...], effect: Effect | None = None) -> Text:
-    width = max((len(each.field) for each in changes), default=0)
-    rows = [plain(f"  {each.field:{width}}  {' → '.join(sides(each, effect))}") for each in changes]
+    width = max((len(change.field) for change in changes), default=0)
+    rows = [plain(f"  {change.field:{width}}  {' → '.join(sides(change, effect))}") for change in changes]
     return lines([title, *rows])

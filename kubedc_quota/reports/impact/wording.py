@@ -29,7 +29,7 @@ EFFECTS = {
 }
 
 _CONSEQUENCES = {
-    Effect.UNREADABLE: "Their annotations no longer fit the catalogue, so they get no further update",
+    Effect.UNREADABLE: "These get no further update, because their annotations no longer match the catalogue",
     Effect.STOPPED: "Their workloads are stopped",
     Effect.SUSPENDED: "Suspended, so nothing new starts",
     Effect.UNLIMITED: "Their quota is lifted altogether",
@@ -44,16 +44,20 @@ class Caution(NamedTuple):
 def verdict(impact: Impact) -> str:
     if not impact.changed:
         return f"No organization changes; {impact.unchanged:,} unchanged."
-    effects = [f"{len(names):,} {words}" for effect, words in EFFECTS.items() if (names := impact.those(effect))]
+    counts = {words: len(impact.with_effect(effect)) for effect, words in EFFECTS.items()}
+    effects = [f"{count:,} {words}" for words, count in counts.items() if count]
     over = f" {len(impact.over_quota):,} would be over quota." if impact.over_quota else ""
     changed = f"{counted(impact.changed, 'organization')} change{'s' if impact.changed == 1 else ''}"
     return f"{changed}: {', '.join(effects)}; {impact.unchanged:,} unchanged.{over}"
 
 
 def revenue_line(impact: Impact) -> str:
-    if (changes := impact.revenue) is None:
+    changes = impact.revenue
+    if changes is None:
         return "The change in monthly revenue is unknown."
-    figures = [str(each) for each in changes[:MAX_CURRENCIES]] + ["..."] * (len(changes) > MAX_CURRENCIES)
+    figures = [str(change) for change in changes[:MAX_CURRENCIES]]
+    if len(changes) > MAX_CURRENCIES:
+        figures.append("...")
     unpriced = f", leaving out {len(impact.unpriced):,} with an unknown price" if impact.unpriced else ""
     return (
         f"Monthly revenue: {'; '.join(figures) or 'none'}{unpriced}.{trials_note(impact.fleet.entitlements.values())}"
@@ -62,14 +66,14 @@ def revenue_line(impact: Impact) -> str:
 
 def alerts(impact: Impact) -> Iterator[Caution]:
     if impact.abandoned:
-        outcome = "keeps it" if impact.fleet.settings.live_organizations else "refuses to run"
+        outcome = "keeps the quota" if impact.fleet.settings.live_organizations else "refuses to run"
         text = f"Removing an entry lifts no quota, and `pulumi up` {outcome}. Use `subscription: none` for"
         yield Caution(text, impact.abandoned)
     for effect, consequence in _CONSEQUENCES.items():
-        if names := impact.those(effect):
+        if names := impact.with_effect(effect):
             yield Caution(consequence, names)
     if impact.without_object_storage:
-        text = "A run takes no S3 away for a plan with no objectStorage. Set that, to 0 if it is meant, for"
+        text = "A run does not take S3 away because a plan lacks objectStorage. Set that field, to 0 for no S3, for"
         yield Caution(text, impact.without_object_storage)
     if impact.on_retired_plans:
         yield Caution("These join a plan that is disabled", impact.on_retired_plans)
@@ -84,7 +88,10 @@ def alerts(impact: Impact) -> Iterator[Caution]:
 
 
 def sides(change: FieldChange, effect: Effect | None = None) -> list[str]:
-    """The old and the new value, or the only one. Without an `effect`, the change is to a file's field."""
+    """Returns the old and the new value as text, or one value if there is only one side.
+
+    `effect` is None for a change to the catalogue or to a setting.
+    """
     if effect in (Effect.NEW, Effect.UNREADABLE, Effect.REMOVED):
         return [change.after or change.before or ""]
     if effect is None:

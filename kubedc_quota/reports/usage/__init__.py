@@ -1,1 +1,1 @@
-"""`usage`: used against allowed, for a terminal and as a page."""
+"""`usage`: compares what organizations use with what they are allowed, for a terminal, as CSV or as an HTML page."""

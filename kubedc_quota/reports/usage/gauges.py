@@ -1,4 +1,7 @@
-"""Used against allowed. The limits are the cluster's own, whoever wrote them, and unknown is never zero."""
+"""Reads what organizations use and what they are allowed.
+
+The limits are the ones in the cluster, whoever wrote them. Usage that is unknown is never reported as zero.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -37,28 +40,28 @@ _USUAL_ORDER = ("requests.cpu", "requests.memory", "limits.cpu", "limits.memory"
 class ProjectUsage:
     namespace: str
     gauges: Mapping[str, Gauge]
-    """`allowed` is its project-quota. Where that is None, only the organization's quota limits it."""
+    """`allowed` comes from the project-quota. If it is None, only the organization's quota limits the project."""
 
     def as_json(self) -> dict[str, Any]:
-        return {"namespace": self.namespace, "resources": {key: each.as_json() for key, each in self.gauges.items()}}
+        return {"namespace": self.namespace, "resources": {key: gauge.as_json() for key, gauge in self.gauges.items()}}
 
 
 @dataclass(frozen=True)
 class Usage:
     name: str
     entitlement: Entitlement | None
-    """None where its subscription cannot be read."""
+    """None if the organization's subscription cannot be read."""
     status: Status
     gauges: Mapping[str, Gauge]
-    """Each HRQ key, then publicIps and objectStorage."""
+    """A gauge for each HRQ key, and then for publicIps and objectStorage."""
     outdated: bool = False
     """Whether the cluster's HRQ differs from the entitlement."""
     projects: tuple[ProjectUsage, ...] = ()
-    """Read only for one organization. Its own namespace is among them."""
-    blind_spot: str = ""
-    """Why its S3 use is unknown, although the gateway was asked."""
+    """Only `organization_usage` fills this in. The organization's own namespace is included."""
+    storage_warning: str = ""
+    """Why the S3 use is unknown, although the gateway was asked for it."""
     stopped: tuple[ObjectKey, ...] = ()
-    """The workloads that we stopped. They are read only where it is canceled."""
+    """The workloads that a run stopped. They are read only for a canceled organization."""
     upcoming: tuple[Upcoming, ...] = ()
     """Set by `with_forecast`."""
 
@@ -77,11 +80,11 @@ class Usage:
 
     @property
     def fullest(self) -> str | None:
-        """The key under most pressure, or None where nothing can be measured.
+        """The key of the fullest limit, or None if nothing can be measured.
 
-        Holding the one address that a plan includes is no sign of being full, so addresses count only when over.
+        It is normal to use the one address that a plan includes. So public IPs count only when they exceed the limit.
         """
-        pressures = {key: each.pressure for key, each in self.gauges.items() if key != PUBLIC_IPS or each.over}
+        pressures = {key: gauge.pressure for key, gauge in self.gauges.items() if key != PUBLIC_IPS or gauge.over}
         key = max(pressures, key=lambda key: (self.gauges[key].over, pressures[key]))
         return key if pressures[key] >= 0 else None
 
@@ -105,18 +108,18 @@ class Usage:
             "graceEnds": entitlement and entitlement.grace_ends and format_time(entitlement.grace_ends),
             "enforcement": self.enforcement.value,
             "onlyPublished": list(self.status.only_published),
-            "findings": [each.text for each in self.status.findings],
+            "findings": [finding.text for finding in self.status.findings],
             "outdated": self.outdated,
-            "upcoming": [each.as_json() for each in self.upcoming],
+            "upcoming": [change.as_json() for change in self.upcoming],
             "resources": {key: gauge.as_json() for key, gauge in self.gauges.items()},
-            **({"projects": [each.as_json() for each in self.projects]} if self.projects else {}),
+            **({"projects": [project.as_json() for project in self.projects]} if self.projects else {}),
         }
 
 
 def organization_usage(
     cluster: Cluster, settings: Settings, name: str, entitlement: Entitlement | None, now: datetime
 ) -> Usage:
-    """The requests grow with its projects, never with the fleet."""
+    """The number of API requests grows with the organization's projects, and never with the fleet."""
     inventory = read_inventory_of(cluster, settings, {name: ()}, workloads=False, lenient=True)
     namespaces = inventory.namespaces.under(name)
     eips = unless_hidden(lambda: public_eips_in(cluster, namespaces))
@@ -128,7 +131,7 @@ def organization_usage(
 def fleet_usage(
     cluster: Cluster, settings: Settings, entitlements: Mapping[str, Entitlement | None], now: datetime
 ) -> list[Usage]:
-    """Fullest first, from one paged LIST per kind."""
+    """Returns the fullest organization first. It makes one paged LIST for each kind."""
     inventory = read_inventory(cluster, settings, workloads=False, lenient=True)
     eips = unless_hidden(lambda: count_public_eips(cluster, inventory.namespaces))
     return fullest_first(_usages(cluster, inventory, entitlements, eips, now, REPORT_SECONDS))
@@ -142,19 +145,21 @@ def _usages(
     now: datetime,
     gateway_seconds: float,
 ) -> Iterator[Usage]:
-    settings, namespaces = inventory.settings, {name: inventory.namespaces.under(name) for name in entitlements}
+    settings = inventory.settings
+    namespaces = {name: inventory.namespaces.under(name) for name in entitlements}
     stored, trouble = storage_or_trouble(cluster, settings, namespaces, gateway_seconds)
-    canceled = {name: namespaces[name] for name, each in entitlements.items() if _is_canceled(each)}
+    canceled = {name: namespaces[name] for name, entitlement in entitlements.items() if _is_canceled(entitlement)}
     footprints = read_footprints(cluster, settings, canceled, (), len(inventory.namespaces))
     lives = {name: inventory.live(name, (), entitlements) for name in entitlements}
     lives |= with_workloads(cluster, inventory, {name: (lives[name], KINDS) for name in canceled})
-    for name, due in entitlements.items():
+    for name, planned in entitlements.items():
         live = replace(lives[name], footprint=footprints.get(name))
-        entitlement = due and with_s3_kept(due, kept_s3(due, live, None, settings))
-        status, addresses = status_of(name, entitlement, live, settings, now), None if eips is None else eips[name]
+        entitlement = planned and with_s3_kept(planned, kept_s3(planned, live, None, settings))
+        status = status_of(name, entitlement, live, settings, now)
+        addresses = None if eips is None else eips[name]
         usage = usage_of(name, entitlement, live.original(hrq_key(name)), addresses, status, stored.get(name))
-        stopped = tuple(each.key for each in live.workloads if each.saved and not each.controller)
-        yield replace(usage, blind_spot=trouble, stopped=stopped)
+        stopped = tuple(workload.key for workload in live.workloads if workload.saved and not workload.controller)
+        yield replace(usage, storage_warning=trouble, stopped=stopped)
 
 
 def with_forecast(usage: Usage, catalogue: Catalogue, settings: Settings, now: datetime) -> Usage:
@@ -169,7 +174,7 @@ def _is_canceled(entitlement: Entitlement | None) -> bool:
 
 
 def fullest_first(usages: Iterable[Usage]) -> list[Usage]:
-    return sorted(usages, key=lambda each: (not each.over, -each.pressure, each.name))
+    return sorted(usages, key=lambda usage: (not usage.over, -usage.pressure, usage.name))
 
 
 def usage_of(
@@ -180,10 +185,10 @@ def usage_of(
     status: Status,
     stored: Quantity | None = None,
 ) -> Usage:
-    """With no HRQ, `allowed` is what the entitlement grants, and `enforcement` says that nothing holds it."""
+    """If there is no HRQ, `allowed` is what the entitlement gives, and `enforcement` says that it is not enforced."""
     granted = entitlement.hard if entitlement else {}
     hard = granted if hrq is None else quantities_at(hrq, "spec", "hard")
-    # These only keep new workloads out, so having some is not being over quota.
+    # These limits only keep new workloads out. Workloads that exist do not put a lapsed organization over quota.
     barriers = COUNTED_WHILE_LAPSED if entitlement and entitlement.state.lapsed else ()
     gauges = _gauges(quantities_at(hrq, "status", "used"), hard, hard.keys() - set(barriers))
     addresses, storage = (entitlement.public_ips, entitlement.object_storage) if entitlement else (None, None)

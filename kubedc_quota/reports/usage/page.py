@@ -1,4 +1,4 @@
-"""The fleet on one page. It loads nothing, so it can be mailed, archived or served from anywhere."""
+"""Renders `usage` as one HTML page. The page loads nothing, so it can be mailed, archived or served from anywhere."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ class _Row(NamedTuple):
 
 
 def render(stack: str, fleet: Fleet, usages: Sequence[Usage], capacity: Capacity) -> str:
-    entitlements = [each.entitlement for each in usages if each.entitlement]
+    entitlements = [usage.entitlement for usage in usages if usage.entitlement]
     states = Counter(map(state_of, usages)).most_common()
     return render_template(
         "kubedc_quota.reports.usage",
@@ -66,8 +66,8 @@ def render(stack: str, fleet: Fleet, usages: Sequence[Usage], capacity: Capacity
         cancellations=_cancellations(entitlements, fleet),
         horizon=HORIZON_DAYS,
         upcoming=[
-            (each, time_until(each.at, fleet.now), format_time(each.at))
-            for each in sorted(change for usage in usages for change in usage.upcoming)
+            (change, time_until(change.at, fleet.now), format_time(change.at))
+            for change in sorted(change for usage in usages for change in usage.upcoming)
         ],
         columns=list(_COLUMNS.values()),
         organizations=map(_row, usages),
@@ -77,13 +77,12 @@ def render(stack: str, fleet: Fleet, usages: Sequence[Usage], capacity: Capacity
 
 
 def _revenue(entitlements: Sequence[Entitlement], fleet: Fleet) -> dict[str, object]:
-    paying = [each for each in entitlements if each.state.paying]
-    plans = [
-        (printable(plan.display_name or plan_id), f"{len(subscribers):,}", _earnings(subscribers))
-        for plan_id, plan in fleet.catalogue.plans.items()
-        if (subscribers := [each for each in paying if each.plan_id == plan_id])
-    ]
-    unpriced = sum(each.price is None for each in paying)
+    paying = [entitlement for entitlement in entitlements if entitlement.state.paying]
+    plans = []
+    for plan_id, plan in fleet.catalogue.plans.items():
+        if subscribers := [entitlement for entitlement in paying if entitlement.plan_id == plan_id]:
+            plans.append((printable(plan.display_name or plan_id), f"{len(subscribers):,}", _earnings(subscribers)))
+    unpriced = sum(entitlement.price is None for entitlement in paying)
     return {
         "total": _earnings(paying),
         "plans": plans,
@@ -93,20 +92,28 @@ def _revenue(entitlements: Sequence[Entitlement], fleet: Fleet) -> dict[str, obj
 
 
 def _earnings(paying: Sequence[Entitlement]) -> str:
-    return UNKNOWN if paying and not any(each.price for each in paying) else amounts_of_money(revenue(paying))
+    return (
+        UNKNOWN
+        if paying and not any(entitlement.price for entitlement in paying)
+        else amounts_of_money(revenue(paying))
+    )
 
 
 def _cancellations(entitlements: Sequence[Entitlement], fleet: Fleet) -> list[tuple[str, str, str | None]]:
-    """The organization, what happens to it, and when, if that is known."""
-    suspended = [each for each in entitlements if each.state is State.SUSPENDED]
-    dated = sorted((each.grace_ends, each.name) for each in suspended if each.grace_ends)
-    canceling = [each for each in entitlements if each.state is State.CANCELING]
-    leaving = sorted((each.ends_at, each.name) for each in canceling if each.ends_at)
+    """Each row has the organization, what happens to it, and the time, if that is known."""
+    suspended = [entitlement for entitlement in entitlements if entitlement.state is State.SUSPENDED]
+    dated = sorted((entitlement.grace_ends, entitlement.name) for entitlement in suspended if entitlement.grace_ends)
+    canceling = [entitlement for entitlement in entitlements if entitlement.state is State.CANCELING]
+    leaving = sorted((entitlement.ends_at, entitlement.name) for entitlement in canceling if entitlement.ends_at)
     return [
         *((name, f"stops {time_until(ends, fleet.now)}", format_time(ends)) for ends, name in dated),
         *((name, f"leaves {time_until(ends, fleet.now)}", format_time(ends)) for ends, name in leaving),
-        *((each.name, "suspended, with no end", None) for each in suspended if not each.grace_ends),
-        *((each.name, "leaves at period end", None) for each in canceling if not each.ends_at),
+        *(
+            (entitlement.name, "suspended, with no end", None)
+            for entitlement in suspended
+            if not entitlement.grace_ends
+        ),
+        *((entitlement.name, "leaves at period end", None) for entitlement in canceling if not entitlement.ends_at),
     ]
 
 
@@ -137,19 +144,23 @@ def _row(usage: Usage) -> _Row:
 def _gauge(gauge: Gauge) -> _GaugeCell:
     if gauge.used is None:
         return _GaugeCell(used_of_allowed(gauge) if gauge.allowed else UNKNOWN)
-    percent = "over" if gauge.over and gauge.percent is None else "" if gauge.percent is None else f"{gauge.percent}%"
+    percent = ""
+    if gauge.percent is not None:
+        percent = f"{gauge.percent}%"
+    elif gauge.over:
+        percent = "over"
     return _GaugeCell(used_of_allowed(gauge), percent, min(max(float(gauge.pressure), 0), 1), level(gauge))
 
 
 def _capacity(capacity: Capacity) -> dict[str, object]:
     supplies = [
-        (label(key), amount(each.sold), amount(each.allocatable), ratio(each.overcommit))
-        for key, each in capacity.supplies.items()
+        (label(key), amount(supply.sold), amount(supply.allocatable), ratio(supply.overcommit))
+        for key, supply in capacity.supplies.items()
     ]
     room = [(plan, UNKNOWN if more is None else f"{more:,}", key or "") for plan, (more, key) in capacity.room.items()]
     return {
         "nodes": counted(capacity.usable_nodes, "node"),
         "supplies": supplies,
         "room": room,
-        "caveats": [printable(each) for each in caveats(capacity)],
+        "caveats": [printable(caveat) for caveat in caveats(capacity)],
     }

@@ -1,4 +1,4 @@
-"""`usage` for a spreadsheet. Amounts are plain numbers of cores, bytes or objects, so that they sort."""
+"""Renders `usage` as CSV. Amounts are plain numbers of cores, bytes or objects, so that a spreadsheet can sort them."""
 
 from collections.abc import Iterable
 from decimal import Decimal

@@ -1,4 +1,4 @@
-"""`usage` and `simulate-downgrade` for a terminal."""
+"""Renders `usage` and `simulate-downgrade` for a terminal."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -32,9 +32,9 @@ _PROJECT_COLUMNS = ("requests.cpu", "requests.memory", "requests.storage", "pods
 
 def render_fleet(usages: Sequence[Usage]) -> Iterator[RenderableType]:
     headings = ["organization", "plan", "state", "fullest", "", "used / allowed", "IPs", "a month"]
-    rows = [_fleet_row(each) for each in usages]
+    rows = [_fleet_row(usage) for usage in usages]
     if width_of([list(map(plain, headings)), *rows]) > terminal_width():
-        # The bars are what was asked for, so in a narrow terminal the plan, the state and the price give way.
+        # The bars matter most, so a narrow terminal drops the plan, the state and the price.
         headings, rows = [headings[0], *headings[3:-1]], [[row[0], *row[3:-1]] for row in rows]
     fleet = table(*headings, numbers=range(headings.index("used / allowed"), len(headings)))
     for row in rows:
@@ -67,17 +67,17 @@ def render_downgrade(downgrade: Downgrade) -> Iterator[RenderableType]:
     if downgrade.fits:
         yield plain(f"{name} fits {plan}.", "bold green")
         return
-    known = sum(each.used is not None for each in downgrade.shortfalls)
+    known = sum(shortfall.used is not None for shortfall in downgrade.shortfalls)
     verdict = f"does not fit {plan}: {counted(known, 'shortfall')}" if known else f"is not known to fit {plan}"
     yield plain(f"{name} {verdict}.", "bold red")
     rows = table("limit", "allowed", "in use", "off by", "", numbers=(1, 2, 3))
-    for each in downgrade.shortfalls:
+    for shortfall in downgrade.shortfalls:
         figures = (
-            each.allowed,
-            each.used.readable if each.used else UNKNOWN,
-            each.excess.readable if each.excess else "",
+            shortfall.allowed,
+            shortfall.used.readable if shortfall.used else UNKNOWN,
+            shortfall.excess.readable if shortfall.excess else "",
         )
-        rows.add_row(plain(label(each.limit)), *map(plain, figures), plain(each.subject))
+        rows.add_row(plain(label(shortfall.limit)), *map(plain, figures), plain(shortfall.subject))
     yield rows
 
 
@@ -91,7 +91,7 @@ def bar(gauge: Gauge, width: int) -> Text:
 
 def _upcoming(usages: Sequence[Usage]) -> Iterator[Text]:
     if changes := sorted(change for usage in usages for change in usage.upcoming):
-        texts = (plain(f"  {each.organization}: {each}.", "yellow" if each.over else "") for each in changes)
+        texts = (plain(f"  {change.organization}: {change}.", "yellow" if change.over else "") for change in changes)
         yield lines([plain(f"In the next {HORIZON_DAYS} days:", "bold"), *texts])
 
 

@@ -1,4 +1,4 @@
-"""What the terminal and the page both say of an organization's usage."""
+"""The words about an organization's usage that the terminal report and the HTML page share."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -40,20 +40,20 @@ def plan_of(usage: Usage) -> str:
 
 
 def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
-    """With `now`, also each finding of its status, and when its grace ends."""
+    """Short notes on an organization. With `now`, they also have each finding, and when the grace period ends."""
     if usage.over:
         yield "over quota"
     if usage.enforcement in _ENFORCEMENT:
         yield _ENFORCEMENT[usage.enforcement]
     if not now:
-        if any(each.key.kind == kinds.RESOURCE_QUOTA for each in usage.status.having(Severity.NOTE)):
+        if any(note.key.kind == kinds.RESOURCE_QUOTA for note in usage.status.having(Severity.NOTE)):
             yield "a project quota is full, or limits nothing"
         if usage.status.having(Severity.RUNNING) or usage.status.having(Severity.DUE):
-            yield "canceled, but still runs something or holds an address"
-    if now:
-        yield from (
-            each.text.removesuffix(".") for each in usage.status.findings if each.severity is not Severity.PENDING
-        )
+            yield "canceled, but still runs something or has an address"
+    else:
+        for finding in usage.status.findings:
+            if finding.severity is not Severity.PENDING:
+                yield finding.text.removesuffix(".")
     if usage.outdated:
         yield "quota differs from the plan"
     if now and usage.entitlement:
@@ -61,16 +61,21 @@ def remarks(usage: Usage, now: datetime | None = None) -> Iterator[str]:
 
 
 def only_published(usage: Usage) -> list[str]:
-    """Apart from `remarks`, since it is true of most of a fleet, and would drown the page's rows."""
+    """Names the limits that nothing enforces.
+
+    This is not one of the `remarks`, because it is true of most of a fleet, and would fill every row of the page.
+    """
     return [f"nothing limits {usage.status.only_published_text}"] if usage.status.only_published else []
 
 
 def headline(usages: Sequence[Usage]) -> str:
     counts = {
-        "over quota": sum(bool(each.over) for each in usages),
-        f"at {NEARLY_FULL}% or more": sum(not each.over and each.pressure * 100 >= NEARLY_FULL for each in usages),
+        "over quota": sum(bool(usage.over) for usage in usages),
+        f"at {NEARLY_FULL}% or more": sum(not usage.over and usage.pressure * 100 >= NEARLY_FULL for usage in usages),
         "with unknown usage": sum(
-            all(gauge.used is None for key, gauge in each.gauges.items() if key != PUBLIC_IPS) for each in usages
+            all(gauge.used is None for key, gauge in usage.gauges.items() if key != PUBLIC_IPS) for usage in usages
         ),
     }
-    return ", ".join([counted(len(usages), "organization"), *(f"{n:,} {what}" for what, n in counts.items() if n)])
+    return ", ".join(
+        [counted(len(usages), "organization"), *(f"{count:,} {what}" for what, count in counts.items() if count)]
+    )
