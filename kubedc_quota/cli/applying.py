@@ -1,4 +1,4 @@
-"""The terminal's side of running Pulumi: the plan as text or JSON, and progress."""
+"""What `apply` and `drift --fix` share: planning an update, running Pulumi, and showing the plan and the progress."""
 
 import re
 import time
@@ -34,15 +34,21 @@ PROGRESS_SECONDS = 5
 
 _STEP_DONE = re.compile(r"^\s*[-+~]+\s+kubernetes:\S+ \S+ (created|updated|deleted)")
 _PROGRESS = re.compile(r".*pulumi:pulumi:Stack \S+ running (?:\(\S+\) )?(\S.*)")
-"""The program logs nothing but its progress when `apply` starts it."""
+"""Matches a line that the program logs. When `apply` starts the program, it logs nothing but its progress."""
 
 
 class Applier:
-    """Plans as it is made. It changes nothing itself: it starts the program, which plans again and checks."""
+    """Plans an update when it is created.
+
+    This class does not apply the plan itself. `carry_out` starts the Pulumi program, which plans again and checks
+    that the plan is still the same.
+    """
 
     def __init__(self, stack: Stack, now: datetime | None) -> None:
-        self._stack, self._now, self.stale_files = stack, now, dict[Path, str]()
-        # Pulumi takes as long to export its state as we take to read the cluster, so both go at once.
+        self._stack = stack
+        self._now = now
+        self.stale_files: dict[Path, str] = {}
+        # Exporting Pulumi's state takes as long as reading the cluster, so both are done at once.
         with ThreadPoolExecutor(1) as pool:
             state = pool.submit(read_state, stack, lambda: self._runner.export_state())
             if folder := stack.settings.render_to:
@@ -54,14 +60,15 @@ class Applier:
             try:
                 change_set = plan_stack(stack, cluster, Mode.READ_ONLY, now)
             except RefusedError:
-                require_same_cluster(state.result(), stack.settings, cluster.uid)  # That would be the cause.
+                # The wrong cluster would explain the refusal, so that error is reported instead.
+                require_same_cluster(state.result(), stack.settings, cluster.uid)
                 raise
         require_same_cluster(state.result(), stack.settings, cluster.uid)
         self.update = plan_update(change_set, stack, state.result())
 
     @cached_property
     def _runner(self) -> "Runner":
-        """Made late: with nothing to do, loading Pulumi would be a quarter of the run."""
+        """Created on first use, because importing Pulumi would be a quarter of a run that has nothing to do."""
         from kubedc_quota.apply.runner import Runner
 
         return Runner(self._stack)
@@ -71,17 +78,19 @@ class Applier:
         return self.update.needs_pulumi or bool(self.stale_files)
 
     def carry_out(self) -> ProgramReply:
-        change_set, started, written = self.update.change_set, time.monotonic(), 0
-        shown = started
+        change_set = self.update.change_set
+        started = last_report = time.monotonic()
+        written = 0
 
         def follow(line: str) -> None:
-            nonlocal written, shown
-            written += bool(_STEP_DONE.match(line))
+            nonlocal written, last_report
+            if _STEP_DONE.match(line):
+                written += 1
             if progress := _PROGRESS.match(line):
                 tell(f"  {progress[1]}")
-            elif written < len(self.update.steps) and time.monotonic() - shown > PROGRESS_SECONDS:
-                shown = time.monotonic()
-                tell(f"  {written:,} of {len(self.update.steps):,} objects written after {shown - started:.0f} s")
+            elif written < len(self.update.steps) and time.monotonic() - last_report > PROGRESS_SECONDS:
+                last_report = time.monotonic()
+                tell(f"  {written:,} of {len(self.update.steps):,} objects written after {last_report - started:.0f} s")
 
         reply = ProgramReply()
         if self.update.needs_pulumi:
@@ -113,8 +122,11 @@ def update_lines(update: Update, files: int) -> Iterator[str]:
         yield f"{counted(files, 'rendered file')} to write again." if files else "Nothing to do."
         return
     lifecycle = notices(as_planned(update.change_set))
-    totals = [f"{count:,} to {verb}" for verb, count in Counter(_verb(each) for each, _ in update.steps).items()]
-    totals += [counted(len(lifecycle), "lifecycle step")] if lifecycle else []
+    totals = [
+        f"{count:,} to {verb}" for verb, count in Counter(_verb(operation) for operation, _ in update.steps).items()
+    ]
+    if lifecycle:
+        totals.append(counted(len(lifecycle), "lifecycle step"))
     yield f"{', '.join(totals) or 'Only the state and its outputs change'}."
     for operation, change in update.steps[:MAX_LINES]:
         yield printable(f"  {_verb(operation):<7}{change.key}{_summary(change)}")
@@ -129,19 +141,22 @@ def _verb(operation: Operation) -> str:
 
 def _summary(change: Change) -> str:
     def shown(value: object) -> str:
-        return "(none)" if value is None else value if isinstance(value, str) and len(value) < 40 else "..."
+        if value is None:
+            return "(none)"
+        return value if isinstance(value, str) and len(value) < 40 else "..."
 
-    fields = [
-        f"{str(each.path[-1]).removeprefix('billing.kube-dc.com/')} {shown(each.existing)} -> {shown(each.desired)}"
-        if len(each.keys) == len(each.path)
-        else each.field
-        for each in change.differences
-    ]
+    fields = []
+    for difference in change.differences:
+        if len(difference.keys) == len(difference.path):
+            name = str(difference.path[-1]).removeprefix("billing.kube-dc.com/")
+            fields.append(f"{name} {shown(difference.existing)} -> {shown(difference.desired)}")
+        else:
+            fields.append(difference.field)
     return f": {', '.join(fields)}" if fields else ""
 
 
 def update_json(update: Update, reply: ProgramReply) -> dict[str, Any]:
-    """Without what was not made."""
+    """Describes the update as JSON. A change that was planned but not made is left out."""
     missed = set(reply.get("missed", ()))
     changes = [
         {
@@ -150,7 +165,8 @@ def update_json(update: Update, reply: ProgramReply) -> dict[str, Any]:
             "namespace": change.key.namespace or None,
             "name": change.key.name,
             "fields": [
-                {"field": each.field, "live": each.existing, "desired": each.desired} for each in change.differences
+                {"field": difference.field, "live": difference.existing, "desired": difference.desired}
+                for difference in change.differences
             ],
         }
         for operation, change in update.steps

@@ -1,4 +1,4 @@
-"""`quotactl billing`: the payment provider."""
+"""`quotactl billing`: the commands that talk to the payment provider."""
 
 import logging
 import os
@@ -14,13 +14,13 @@ from kubedc_quota.errors import CannotRunError
 
 def sync(
     inputs: Inputs,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only report what differs.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Report what differs, and change nothing.")] = False,
     allow_suspending: Annotated[
-        int, typer.Option(metavar="COUNT", min=0, help="Confirm that this many may be suspended at once.")
+        int, typer.Option(metavar="COUNT", min=0, help="Confirm that this many organizations may be suspended at once.")
     ] = 0,
     output: Output = Format.TEXT,
 ) -> None:
-    """Compare Stripe with the Organizations' annotations, and correct those."""
+    """Compare the Organizations' annotations with Stripe, and correct the annotations that differ."""
     if not find_spec("stripe"):
         raise CannotRunError(
             "billing sync needs stripe, which is not installed. Run: pip install 'kubedc-quota[server]'"
@@ -34,7 +34,8 @@ def sync(
     from kubedc_quota.server.payments.recorder import Recorder
     from kubedc_quota.server.payments.stripe_provider import StripeProvider
 
-    account, stack = read_stripe_account(os.environ), inputs.stack()
+    account = read_stripe_account(os.environ)
+    stack = inputs.stack()
     if not stack.settings.live_organizations:
         raise CannotRunError(
             "This stack reads its organizations from files, which a sync cannot correct. Set organizations to cluster."
@@ -50,11 +51,11 @@ def sync(
         ) from None
     if output is Format.JSON:
         counts = {"organizations": report.organizations, "subscriptions": report.subscriptions}
-        findings, mended = ([each.as_json() for each in found] for found in (report.findings, report.fixed))
+        findings = [finding.as_json() for finding in report.findings]
+        mended = [finding.as_json() for finding in report.fixed]
         print_json({"clean": not findings, **counts, "findings": findings, "mended": mended})
     else:
-        lines = [f"{'corrected':<21}{each}" for each in report.fixed] + [
-            f"{each.type:<21}{each}" for each in report.findings
-        ]
+        lines = [f"{'corrected':<21}{finding}" for finding in report.fixed]
+        lines += [f"{finding.type:<21}{finding}" for finding in report.findings]
         print("\n".join([*lines, str(report)]))
     raise typer.Exit(FINDINGS if report.findings else 0)

@@ -1,4 +1,4 @@
-"""validate, render and init."""
+"""The commands that work on a project's files: `validate`, `render` and `init`."""
 
 import json
 import sys
@@ -25,13 +25,13 @@ def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
 
     try:
         fleet = load_fleet(inputs.stack(), inputs.now())
-        unreadable = [fleet.roster.problem(name, each.reason) for name, each in fleet.unreadable.items()]
+        unreadable = [fleet.roster.problem(name, entry.reason) for name, entry in fleet.unreadable.items()]
         if unreadable or fleet.loopholes:
             raise InvalidInputError([*unreadable, *fleet.loopholes])
     except InvalidInputError as error:
         if output is Format.TEXT:
             raise
-        print_json({"valid": False, "errors": [asdict(each) for each in error.problems], "warnings": []})
+        print_json({"valid": False, "errors": [asdict(problem) for problem in error.problems], "warnings": []})
         raise typer.Exit(FINDINGS) from None
     counts = {"plan": len(fleet.catalogue.plans), "add-on": len(fleet.catalogue.addons)}
     counts["organization"] = len(fleet.roster.places)
@@ -40,7 +40,7 @@ def validate(inputs: Inputs, output: Output = Format.TEXT) -> None:
         warnings += fleet.withheld_addresses(assume_annotated=True)
     if output is Format.JSON:
         totals = dict(zip(("plans", "addons", "organizations"), counts.values(), strict=True))
-        print_json({"valid": True, **totals, "errors": [], "warnings": [asdict(each) for each in warnings]})
+        print_json({"valid": True, **totals, "errors": [], "warnings": [asdict(warning) for warning in warnings]})
     else:
         warn(warnings)
         print(f"Valid: {', '.join(counted(count, noun) for noun, count in counts.items())}.")
@@ -53,16 +53,18 @@ def render(inputs: Inputs, output: Annotated[ManifestFormat, OUTPUT] = ManifestF
 
     fleet = load_fleet(inputs.stack(), inputs.now())
     warn(fleet.warnings)
-    warn(f"{name} is left out: {each.reason}" for name, each in fleet.unreadable.items())
+    warn(f"{name} is left out: {entry.reason}" for name, entry in fleet.unreadable.items())
     if output is ManifestFormat.YAML:
-        sys.stdout.writelines(f"---\n{as_yaml(each)}" for each in fleet.manifests())
+        sys.stdout.writelines(f"---\n{as_yaml(manifest)}" for manifest in fleet.manifests())
     else:
         items = ",\n".join(map(json.dumps, fleet.manifests()))
         print(f'{{"apiVersion": "v1", "kind": "List", "items": [\n{items}\n]}}')
 
 
 def init(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="A new folder, or one without these files.")],
+    directory: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder to write to. No existing file is overwritten.")
+    ],
     output: Output = Format.TEXT,
 ) -> None:
     """Write a new Pulumi project, with example plans, three stacks and CI workflows."""

@@ -68,7 +68,8 @@ def _root(
 
 def main() -> None:
     collector.for_one_run()
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # Looking for them reads every installed package.
+    # Pydantic's search for plugins would read the metadata of every installed package.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Manifests and reports are UTF-8, whatever the console's code page.
         sys.stdout.reconfigure(encoding="utf-8")

@@ -37,23 +37,25 @@ class TableFormat(StrEnum):
 
 OUTPUT = typer.Option("--output", "-o", help="How to print the result.")
 Output = Annotated[Format, OUTPUT]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")]
-Selector = Annotated[list[str] | None, typer.Option(metavar="K=V", help="Only those with this label.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask for confirmation.")]
+Selector = Annotated[list[str] | None, typer.Option(metavar="K=V", help="Only the organizations with this label.")]
 
 
 @dataclass(frozen=True)
 class Inputs:
     stack_name: Annotated[
-        str | None, typer.Option("--stack", "-s", help="The stack.", show_default=DEFAULT_STACK, rich_help_panel=_PANEL)
+        str | None,
+        typer.Option("--stack", "-s", help="The Pulumi stack.", show_default=DEFAULT_STACK, rich_help_panel=_PANEL),
     ] = None
     plans: Annotated[
-        str | None, typer.Option(metavar="PATH", help="The catalogue, or `cluster`.", rich_help_panel=_PANEL)
+        str | None,
+        typer.Option(metavar="PATH", help="The catalogue's file or folder, or `cluster`.", rich_help_panel=_PANEL),
     ] = None
     organizations: Annotated[
         str | None,
         typer.Option(
             metavar="PATH",
-            help="The organizations, or `cluster`. With --plans, no Pulumi project is needed.",
+            help="The organizations' file or folder, or `cluster`. With --plans too, no Pulumi project is needed.",
             rich_help_panel=_PANEL,
         ),
     ] = None
@@ -62,7 +64,8 @@ class Inputs:
         typer.Option("--set", metavar="KEY=VALUE", help="Override a setting for this run.", rich_help_panel=_PANEL),
     ] = None
     time: Annotated[
-        str | None, typer.Option("--now", metavar="TIME", help="Set the clock (ISO 8601).", rich_help_panel=_PANEL)
+        str | None,
+        typer.Option("--now", metavar="TIME", help="Act as if it were this time (ISO 8601).", rich_help_panel=_PANEL),
     ] = None
 
     def stack(self) -> "Stack":
@@ -87,7 +90,8 @@ class Inputs:
 
     def clock(self, otherwise: Callable[[], datetime]) -> Callable[[], datetime]:
         """The clock of a long-running command. With `--now`, the clock starts at that time and keeps running."""
-        if (given := self.given_time()) is None:
+        given = self.given_time()
+        if given is None:
             return otherwise
         offset = given - datetime.now(UTC)
         return lambda: datetime.now(UTC) + offset
@@ -101,7 +105,8 @@ def parsed(place: str, parse: Callable[[str], T], text: str) -> T:
 
 
 def selected_labels(selectors: list[str] | None) -> dict[str, str]:
-    labels, problems = {}, []
+    labels = {}
+    problems = []
     for term in (term for selector in selectors or () for term in selector.split(",")):
         key, equals, value = term.partition("=")
         if not (key and equals) or key.endswith("!"):
@@ -113,7 +118,7 @@ def selected_labels(selectors: list[str] | None) -> dict[str, str]:
 
 
 def with_inputs(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer the fields of `Inputs` in place of the command's first parameter."""
+    """Gives a command the shared options. Typer sees the fields of `Inputs` in place of the first parameter."""
     shared = [option.replace(kind=option.KEYWORD_ONLY) for option in inspect.signature(Inputs).parameters.values()]
     parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared]
 

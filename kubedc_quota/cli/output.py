@@ -26,7 +26,7 @@ def warn(warnings: Iterable[object]) -> None:
 
 
 def confirm(plan: str) -> None:
-    """Ends the command unless the answer is yes."""
+    """Asks the user to confirm the plan, and ends the command unless the answer is yes."""
     if plan:
         tell(plan)
     print("Apply this? [y/N] ", end="", file=sys.stderr, flush=True)

@@ -27,7 +27,7 @@ class ImpactFormat(StrEnum):
 
 
 def explain(inputs: Inputs, organization: Org, output: Output = Format.TEXT) -> None:
-    """Show how each of an organization's numbers came about, its state, and when its grace ends."""
+    """Show how each of an organization's limits came about, its state, and when its grace period ends."""
     from kubedc_quota.reports import explain_text, terminal
     from kubedc_quota.reports.explain import explanation
     from kubedc_quota.reports.in_force import read_in_force
@@ -60,7 +60,8 @@ def impact(
     from kubedc_quota.reports.impact.compare import compare, with_cluster
     from kubedc_quota.run.fleet import connect, load_fleet
 
-    stack, now = inputs.stack(), inputs.now()
+    stack = inputs.stack()
+    now = inputs.now()
     cluster = connect(stack.settings) if stack.settings.reads_cluster else None
     fleet = load_fleet(stack, now, cluster)
     report = compare(stack.name, load_baseline(base, stack, inputs.stack, now, cluster), fleet)
@@ -81,7 +82,9 @@ def impact(
 
 def usage(
     inputs: Inputs,
-    organization: Annotated[str | None, typer.Argument(metavar="[ORG]", help="Just this one, by project.")] = None,
+    organization: Annotated[
+        str | None, typer.Argument(metavar="[ORG]", help="Show only this organization, project by project.")
+    ] = None,
     selector: Selector = None,
     output: Annotated[TableFormat, OUTPUT] = TableFormat.TEXT,
 ) -> None:
@@ -99,33 +102,34 @@ def usage(
     if organization is not None and output is TableFormat.HTML:
         raise CannotRunError("The HTML page shows the whole fleet. Leave out ORG, or use -o text or -o json.")
     if organization is not None and selector:
-        raise CannotRunError("--selector chooses among the fleet. Leave out either it or ORG.")
-    labels, stack = selected_labels(selector), unsharded(inputs.stack())
+        raise CannotRunError("--selector chooses among the whole fleet. Leave out either --selector or ORG.")
+    labels = selected_labels(selector)
+    stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
-    whole = read_fleet_in_force(load_fleet(stack, inputs.now(), cluster), cluster)
-    fleet = labelled(whole, labels)
-    warn(f"{name}: {each.reason}" for name, each in fleet.unreadable.items() if organization in (None, name))
+    whole_fleet = read_fleet_in_force(load_fleet(stack, inputs.now(), cluster), cluster)
+    fleet = labelled(whole_fleet, labels)
+    warn(f"{name}: {entry.reason}" for name, entry in fleet.unreadable.items() if organization in (None, name))
     if organization is not None:
-        one = organization_usage(cluster, stack.settings, organization, find(fleet, organization), fleet.now)
-        one = with_forecast(one, fleet.catalogue, fleet.settings, fleet.now)
-        warn(filter(None, [one.blind_spot]))
+        report = organization_usage(cluster, stack.settings, organization, find(fleet, organization), fleet.now)
+        report = with_forecast(report, fleet.catalogue, fleet.settings, fleet.now)
+        warn(filter(None, [report.storage_warning]))
         if output is TableFormat.JSON:
-            print_json(one.as_json())
+            print_json(report.as_json())
         elif output is TableFormat.CSV:
-            sys.stdout.write(rows.render([one]))
+            sys.stdout.write(rows.render([report]))
         else:
-            terminal.show(text.render_organization(one, fleet.now))
+            terminal.show(text.render_organization(report, fleet.now))
         return
     usages = fleet_usage(cluster, stack.settings, everyone(fleet), fleet.now)
-    usages = [with_forecast(each, fleet.catalogue, fleet.settings, fleet.now) for each in usages]
-    warn({each.blind_spot for each in usages} - {""})
+    usages = [with_forecast(report, fleet.catalogue, fleet.settings, fleet.now) for report in usages]
+    warn({report.storage_warning for report in usages} - {""})
     if output is TableFormat.JSON:
-        print_json({"organizations": [each.as_json() for each in usages]})
+        print_json({"organizations": [report.as_json() for report in usages]})
     elif output is TableFormat.CSV:
         sys.stdout.write(rows.render(usages))
     elif output is TableFormat.HTML:
         nodes = unless_hidden(lambda: read_nodes(cluster)) or []
-        print(page.render(stack.name, fleet, usages, assess_capacity(whole, nodes)))
+        print(page.render(stack.name, fleet, usages, assess_capacity(whole_fleet, nodes)))
     else:
         terminal.show(text.render_fleet(usages))
 
@@ -133,10 +137,10 @@ def usage(
 def simulate_downgrade(
     inputs: Inputs,
     organization: Org,
-    plan: Annotated[str, typer.Argument(metavar="PLAN", help="The plan to try. The add-ons stay.")],
+    plan: Annotated[str, typer.Argument(metavar="PLAN", help="The plan to try. The organization keeps its add-ons.")],
     output: Output = Format.TEXT,
 ) -> None:
-    """Check whether what an organization holds would fit another plan."""
+    """Check whether what an organization uses would fit another plan."""
     from kubedc_quota.quota.entitlement import UnworkableError, on_plan
     from kubedc_quota.quota.spelling import unknown
     from kubedc_quota.reports import downgrade, terminal
@@ -155,10 +159,10 @@ def simulate_downgrade(
         target = on_plan(current.organization, plan, fleet.catalogue, fleet.settings, fleet.now)
     except UnworkableError as error:
         raise InvalidInputError([fleet.roster.problem(organization, str(error))]) from None
-    warn(downgrade.blind_spots(current, target, fleet.settings))
+    warn(downgrade.unchecked_risks(current, target, fleet.settings))
     result = downgrade.simulate_downgrade(cluster, fleet, target)
     warn(filter(None, [result.blind_spot]))
-    warn(f"The move is allowed, but {organization} would exceed {each}." for each in result.warnings)
+    warn(f"The move is allowed, but {organization} would exceed {shortfall}." for shortfall in result.warnings)
     if output is Format.JSON:
         print_json(result.as_json())
     else:
@@ -169,17 +173,20 @@ def simulate_downgrade(
 
 def capacity(
     inputs: Inputs,
-    overcommit: Annotated[str, typer.Option(metavar="RATIO", help="How often a node's requests may be sold.")] = "1",
+    overcommit: Annotated[
+        str, typer.Option(metavar="RATIO", help="How many times over the nodes' resources may be sold.")
+    ] = "1",
     output: Output = Format.TEXT,
 ) -> None:
-    """Show what was sold against what the nodes can hold, and how many more of each plan fit."""
+    """Show what was sold against what the nodes can allocate, and how many more of each plan fit."""
     from kubedc_quota.cluster.nodes import read_nodes
     from kubedc_quota.reports import capacity_text, terminal
     from kubedc_quota.reports.capacity import assess_capacity
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.run.fleet import connect, load_fleet
 
-    ratio, stack = _overcommit(overcommit), unsharded(inputs.stack())
+    ratio = _overcommit(overcommit)
+    stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
     report = assess_capacity(load_fleet(stack, inputs.now(), cluster), read_nodes(cluster), ratio)
     if output is Format.JSON:
@@ -191,11 +198,11 @@ def capacity(
 def doctor(
     inputs: Inputs,
     organization: Annotated[
-        str | None, typer.Argument(metavar="[ORG]", help="Say why this one's pods or volumes are refused.")
+        str | None, typer.Argument(metavar="[ORG]", help="Say why this organization's pods or volumes are refused.")
     ] = None,
     output: Output = Format.TEXT,
 ) -> None:
-    """Check the cluster's prerequisites and what tenants run into, each with its fix."""
+    """Check the cluster's prerequisites and the problems that tenants run into, and give the fix for each."""
     is_healthy = _check_fleet(inputs, output) if organization is None else _check_one(inputs, organization, output)
     if not is_healthy:
         raise typer.Exit(FINDINGS)
@@ -209,8 +216,10 @@ def _check_one(inputs: Inputs, name: str, output: Format) -> bool:
 
     stack = unsharded(inputs.stack())
     cluster = connect(stack.settings)
-    if name not in everyone(fleet := load_fleet(stack, inputs.now(), cluster, only=name)):
-        find(load_fleet(stack, fleet.now, cluster), name)  # It raises, with the name that was probably meant.
+    fleet = load_fleet(stack, inputs.now(), cluster, only=name)
+    if name not in everyone(fleet):
+        # `find` raises. It is given the whole fleet, so that its error can suggest the name that was meant.
+        find(load_fleet(stack, fleet.now, cluster), name)
     diagnosis = diagnose_organization(fleet, cluster, name)
     if output is Format.JSON:
         print_json(diagnosis.as_json())
@@ -228,9 +237,9 @@ def _check_fleet(inputs: Inputs, output: Format) -> bool:
 
     stack = inputs.stack()
     results = diagnose(Context(connect(stack.settings), stack, inputs.now()))
-    healthy = all(each.status is not CheckStatus.FAILED for each in results)
+    healthy = all(result.status is not CheckStatus.FAILED for result in results)
     if output is Format.JSON:
-        print_json({"healthy": healthy, "checks": [each.as_json() for each in results]})
+        print_json({"healthy": healthy, "checks": [result.as_json() for result in results]})
     else:
         terminal.show(text.render(results))
     return healthy

@@ -1,4 +1,4 @@
-"""What `quotactl init` writes: a copy of this project's own files, tied to the release that made it."""
+"""What `quotactl init` writes: a copy of this project's own files, pinned to the installed version of the package."""
 
 import importlib.metadata
 import importlib.util
@@ -25,9 +25,9 @@ _IGNORED = ".venv\n/.pulumi-state/\n/rendered/\n__pycache__/\n*.env\n*.key\n*.pe
 _README = """\
 # Billing plans and quotas
 
-`plans/` holds the catalogue, and `organizations/` says who is on which plan in each stack.
-`quotactl validate` checks both. The `dev` stack needs no cluster and renders to `rendered/dev`. It needs Python 3.11
-and Pulumi 3.260, or later ones:
+`plans/` has the catalogue, and `organizations/` says who is on which plan in each stack.
+`quotactl validate` checks both. The `dev` stack needs no cluster, and renders to `rendered/dev`. To run it, you need
+Python 3.11 or later and Pulumi 3.260 or later:
 
 ```sh
 {commands}
@@ -44,7 +44,7 @@ export PULUMI_BACKEND_URL="file://$PWD/.pulumi-state" PULUMI_CONFIG_PASSPHRASE= 
 export PULUMI_SKIP_CHECKPOINTS=true
 pulumi stack select --create dev
 {check}pulumi up"""
-# Pulumi makes .venv with whatever Python it finds, and pip's failure does not say that this was too old.
+# Pulumi makes .venv with whatever Python it finds. If that Python is too old, pip fails without saying why.
 _PYTHON_CHECK = """\
 "${PULUMI_PYTHON_CMD:-python3}" -c 'import sys; sys.exit(sys.version_info < (3, 11) and
   "Python 3.11 or later is needed. Export PULUMI_PYTHON_CMD with the name of one.")' &&
@@ -91,7 +91,7 @@ def _template() -> dict[str, bytes]:
 
 
 def _requirements() -> dict[str, bytes]:
-    """No index has this package, so the project names the commit it came from, or carries the wheel."""
+    """No package index has this package, so the new project names the commit it came from, or includes the wheel."""
     distribution = importlib.metadata.distribution("kubedc-quota")
     origin = json.loads(distribution.read_text("direct_url.json") or "{}")
     files = {}
@@ -108,7 +108,7 @@ def _requirements() -> dict[str, bytes]:
 
 
 def _pins(distribution: importlib.metadata.Distribution) -> list[str]:
-    """Every dependency, at the version installed here. CI installs on each run, and must get the same versions."""
+    """Pins every dependency to the version installed here. CI installs on each run, and must get the same versions."""
     versions: dict[str, str] = {}
     waiting = list(distribution.requires or ())
     while waiting:
@@ -150,7 +150,7 @@ def _wheel_of(distribution: importlib.metadata.Distribution, file_name: str, *, 
 
 
 def _checkout_files() -> dict[str, bytes]:
-    """What a build would put into the wheel."""
+    """The files of this checkout that a build would put into the wheel."""
     root = _PACKAGE.parent
     build = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["hatch"]["build"]["targets"]["wheel"]
     return {

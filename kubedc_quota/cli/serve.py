@@ -1,4 +1,4 @@
-"""The billing API."""
+"""`quotactl serve`: starts the billing API, the tenants' console and the public-IP webhook."""
 
 import logging
 import os
@@ -15,7 +15,7 @@ from kubedc_quota import collector
 from kubedc_quota.cli.options import Inputs
 from kubedc_quota.errors import CannotRunError
 
-_EXTRA = ("fastapi", "uvicorn", "jwt", "cryptography", "stripe")
+_SERVER_MODULES = ("fastapi", "uvicorn", "jwt", "cryptography", "stripe")
 _PANEL = "Public-IP webhook"
 
 
@@ -24,17 +24,20 @@ def serve(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="The API's port; 0 picks a free one.")] = 8080,
     tls_cert: Annotated[
-        Path | None, typer.Option(help="Its certificate. Without one, it is off.", rich_help_panel=_PANEL)
+        Path | None,
+        typer.Option(help="The webhook's certificate. Without one, the webhook is off.", rich_help_panel=_PANEL),
     ] = None,
     tls_key: Annotated[Path | None, typer.Option(help="The certificate's key.", rich_help_panel=_PANEL)] = None,
     client_ca: Annotated[
         Path | None,
         typer.Option(help="Recognize the API server by a client certificate of this CA.", rich_help_panel=_PANEL),
     ] = None,
-    admission_port: Annotated[int, typer.Option(min=0, max=65535, help="Its port.", rich_help_panel=_PANEL)] = 8443,
+    admission_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The webhook's port.", rich_help_panel=_PANEL)
+    ] = 8443,
 ) -> None:
     """Serve the billing API, the tenants' console, and the webhook that limits public IPs."""
-    if missing := next((name for name in _EXTRA if not find_spec(name)), None):
+    if missing := next((name for name in _SERVER_MODULES if not find_spec(name)), None):
         raise CannotRunError(f"serve needs {missing}, which is not installed. Run: pip install 'kubedc-quota[server]'")
     if (tls_cert or tls_key or client_ca) and not (tls_cert and tls_key):
         raise CannotRunError("The public-IP webhook needs a certificate and its key. Give --tls-cert and --tls-key.")
@@ -46,16 +49,17 @@ def serve(
     from kubedc_quota.server.process import run_server
 
     collector.for_a_service()
-    environment, stack = read_environment(os.environ), inputs.stack()
+    environment = read_environment(os.environ)
+    stack = inputs.stack()
     accounts: Accounts = Accounts(stack, lambda: connect(stack.settings), inputs.clock(lambda: accounts.cluster_time()))
     admission = (admission_port, Tls(tls_cert, tls_key, client_ca)) if tls_cert and tls_key else None
 
-    # Only our own messages at INFO: the Stripe SDK's would quote its replies.
+    # Only this package logs at INFO. At that level, the Stripe SDK would log parts of Stripe's replies.
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%S%z")
     logging.getLogger("kubedc_quota").setLevel(logging.INFO)
     stop = threading.Event()
-    for ending in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(ending, lambda *_: stop.set())
+    for stop_signal in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop_signal, lambda *_: stop.set())
     run_server(accounts, environment, host, port, admission, stop)
 
 

@@ -1,4 +1,4 @@
-"""validate, render and init, as commands."""
+"""Runs `validate`, `render` and `init` as commands."""
 
 import json
 import subprocess
@@ -37,7 +37,7 @@ def test_the_errors_of_both_files_come_at_once_and_nothing_is_rendered(tmp_path)
         "p.yaml:22: plans.dev-pool.pods: -1 is negative. Use 0 or more.",
     ]
     report = quotactl("validate", *files, "-o", "json", cwd=tmp_path)
-    assert (report.returncode, [each["line"] for each in json.loads(report.stdout)["errors"]]) == (1, [2, 22])
+    assert (report.returncode, [error["line"] for error in json.loads(report.stdout)["errors"]]) == (1, [2, 22])
 
 
 def test_render_needs_no_project_and_follows_the_clock_and_the_settings(tmp_path):
@@ -45,7 +45,11 @@ def test_render_needs_no_project_and_follows_the_clock_and_the_settings(tmp_path
     documents = list(yaml.safe_load_all(quotactl("render", *options, cwd=tmp_path).stdout))
     assert documents == json.loads(quotactl("render", *options, "-o", "json", cwd=tmp_path).stdout)["items"]
     assert documents[0]["data"] == yaml.safe_load(PLANS.read_text())["data"]
-    quotas = {each["metadata"]["namespace"]: each for each in documents if each["kind"] == "HierarchicalResourceQuota"}
+    quotas = {
+        document["metadata"]["namespace"]: document
+        for document in documents
+        if document["kind"] == "HierarchicalResourceQuota"
+    }
     assert quotas["late-payer"]["metadata"]["labels"]["billing.kube-dc.com/subscription"] == "suspended"
     assert "internal-tools" not in quotas
 
@@ -53,7 +57,7 @@ def test_render_needs_no_project_and_follows_the_clock_and_the_settings(tmp_path
 def test_text_that_any_yaml_reader_could_guess_at_is_quoted():
     doubtful = ["1e3", "0o7", "0b1", "0x1f", "y", "No", "007", "1:30", "2026-03-01", ".inf", "<<", "~", ""]
     text = yaml_writer.as_yaml({"port": 443, "names": [*doubtful, "acme", "4Gi"]})
-    assert text.splitlines() == ["names:", *(f'- "{each}"' for each in doubtful), "- acme", "- 4Gi", "port: 443"]
+    assert text.splitlines() == ["names:", *(f'- "{name}"' for name in doubtful), "- acme", "- 4Gi", "port: 443"]
 
 
 @given(st.text(st.sampled_from("01aeEynx:.-+_ #'\"\n*&!|>[{,%@`?=~"), max_size=8))
@@ -85,7 +89,8 @@ def test_init_writes_a_valid_project_and_overwrites_nothing(tmp_path):
         [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path / "billing", capture_output=True, text=True
     )
     assert "1 passed" in tests.stdout
-    (mine := tmp_path / "billing" / "Pulumi.yaml").write_text("mine")
+    mine = tmp_path / "billing" / "Pulumi.yaml"
+    mine.write_text("mine")
     again = quotactl("init", "billing", cwd=tmp_path)
     assert (again.returncode, mine.read_text()) == (2, "mine")
 

@@ -1,4 +1,4 @@
-"""The reports' commands, on a project in a subfolder of a git repository."""
+"""Runs the report commands on a project in a subfolder of a git repository."""
 
 import json
 import shutil
@@ -46,7 +46,7 @@ def write_organizations(folder, **organizations):
 
 
 def run(*arguments):
-    return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+    return CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
 
 
 def report(*arguments):
@@ -169,7 +169,7 @@ def test_a_project_that_is_not_in_the_base_is_all_new(project):
     assert (effects(impact), impact["revenue"]["EUR"]["change"]) == ({"acme": "new", "core": "new"}, "77.00")
 
 
-def test_a_change_that_mends_an_invalid_base_gets_a_report_with_unknown_revenue(project):
+def test_a_change_that_fixes_an_invalid_base_gets_a_report_with_unknown_revenue(project):
     write_plans(project, {"plans.dev-pool.requests.memory": "8GB"})
     commit(project.parent)
     write_plans(project)
@@ -183,8 +183,8 @@ def test_splitting_a_stack_into_shards_changes_no_organization(project):
     configure(project, shard="1/2")
     configure(project, "dev-2", shard="2/2")
     halves = [report("impact", "--stack", stack) for stack in ("dev", "dev-2")]
-    assert [each["changed"] for each in halves] == [0, 0]
-    assert sum(each["unchanged"] for each in halves) == 2
+    assert [half["changed"] for half in halves] == [0, 0]
+    assert sum(half["unchanged"] for half in halves) == 2
 
 
 def test_impact_without_its_cluster_still_reports_and_says_what_it_did_not_check(project):

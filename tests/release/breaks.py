@@ -1,4 +1,4 @@
-"""Every break that is meant. All else that a release's manual shows must keep working.
+"""The breaking changes that are deliberate. Everything else that a release's manual shows must keep working.
 
 These Python names of 0.3.0 are no longer public, so test_names.py does not pin them:
 
@@ -7,10 +7,11 @@ These Python names of 0.3.0 are no longer public, so test_names.py does not pin 
 - `Destination` and `kubernetes_provider`
 """
 
-# By topic, how the recorded lines begin that need not hold any more. `watch` runs no Pulumi, so it records nothing.
+# For each topic, the beginnings of the recorded lines that may be missing now.
 WITHDRAWN = {
+    # `watch` runs no Pulumi, so it has no option and no metrics for recording in the stack's state.
     "options": ("quotactl watch --no-record",),
-    # Defaults live in `Settings` alone, and these four protections are now on.
+    # Only `Settings` has defaults, and these four protections are on by default.
     "settings": (
         "Pulumi.yaml ",
         "Settings evictWhenCanceled = false",

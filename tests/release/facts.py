@@ -1,8 +1,9 @@
-"""The public surface as lines of text, compared with the lines that each release gave.
+"""Describes the public interface as lines of text, and compares them with the lines recorded for each release.
 
-A recorded line that is gone is a breaking change, and fails unless breaks.py lists it. A new line is not. To record a
-release, run these tests and tests/e2e/test_release.py on its code, with RECORD_RELEASE set to a new folder under
-recorded/. 0.1.0 is 3f3be54, 0.2.0 is ee5def5, and 0.3.0 is 323d444.
+A recorded line that is gone is a breaking change, and fails unless breaks.py lists it. A new line breaks nothing.
+
+To record a release, run these tests and tests/e2e/test_release.py on its code, with RECORD_RELEASE set to a new folder
+under recorded/. The releases' commits are 3f3be54 for 0.1.0, ee5def5 for 0.2.0, and 323d444 for 0.3.0.
 """
 
 import os
@@ -27,14 +28,14 @@ def assert_kept(topic, lines):
 
 
 def shape(path, value, by_name=()):
-    """Each key's path and type. Under a key in `by_name`, the names of organizations or resources become `*`."""
+    """Yields each key's path and type. Under a key in `by_name`, the names of organizations or resources become `*`."""
     if isinstance(value, dict):
         named = path.rpartition(".")[2] in by_name
-        for key, each in value.items():
-            yield from shape(f"{path}.{'*' if named else key}", each, by_name)
+        for key, child in value.items():
+            yield from shape(f"{path}.{'*' if named else key}", child, by_name)
     elif isinstance(value, list):
         yield f"{path}: list"
-        for each in value:
-            yield from shape(f"{path}[]", each, by_name)
+        for child in value:
+            yield from shape(f"{path}[]", child, by_name)
     else:
         yield f"{path}: {_TYPES[type(value)]}"

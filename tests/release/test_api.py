@@ -8,11 +8,11 @@ def fields(path, schema, models):
     if "$ref" in schema:
         yield from fields(path, models[schema["$ref"].rpartition("/")[2]], models)
     elif "anyOf" in schema:
-        for each in schema["anyOf"]:
-            yield from fields(path, each, models)
+        for alternative in schema["anyOf"]:
+            yield from fields(path, alternative, models)
     elif "properties" in schema:
-        for key, each in schema["properties"].items():
-            yield from fields(f"{path}.{key}", each, models)
+        for key, child in schema["properties"].items():
+            yield from fields(f"{path}.{key}", child, models)
     elif isinstance(schema.get("additionalProperties"), dict):
         yield from fields(f"{path}.*", schema["additionalProperties"], models)
     elif "items" in schema:
@@ -24,16 +24,16 @@ def fields(path, schema, models):
 
 
 def route_facts(name, route, models):
-    def of(label, part):
+    def fields_of(label, part):
         return fields(label, part["content"]["application/json"]["schema"], models)
 
     yield f"{name} {'needs a token' if 'security' in route else 'is open'}"
     if body := route.get("requestBody"):
-        yield from of(f"{name} body ", body)
+        yield from fields_of(f"{name} body ", body)
         model = models[body["content"]["application/json"]["schema"]["$ref"].rpartition("/")[2]]
         yield f"{name} body needs only {', '.join(sorted(model.get('required', ())))}"
-    yield from of(f"{name} reply ", route["responses"]["200"])
-    yield from of("error ", route["responses"]["4XX"])
+    yield from fields_of(f"{name} reply ", route["responses"]["200"])
+    yield from fields_of("error ", route["responses"]["4XX"])
 
 
 def test_every_route_keeps_its_body_reply_and_error_codes(world):  # noqa: F811

@@ -1,4 +1,4 @@
-"""quotactl's commands, options, exit codes and JSON, as far as they need no cluster."""
+"""Checks quotactl's commands, options, exit codes and JSON, as far as that is possible without a cluster."""
 
 import json
 import re
@@ -41,7 +41,7 @@ def options_of(command):
     if command:
         arguments = re.search(r".OPTIONS.(.*)", text)[1].strip()
         yield f"{name} takes {arguments or 'no argument'}"
-        if re.fullmatch(r"\[+\w+\]+", arguments):  # One that is optional.
+        if re.fullmatch(r"\[+\w+\]+", arguments):  # The only argument is optional.
             yield f"{name} takes no argument"
     for entry in re.split(r"\n(?=  -|\S)", text):
         if not entry.startswith("  -"):
@@ -63,7 +63,7 @@ def test_every_command_keeps_its_arguments_options_and_defaults():
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    """Its plans and organizations have changed since its one commit."""
+    """A project with one commit. Its plans and organizations have changed since that commit."""
     folder = tmp_path_factory.mktemp("release") / "billing"
     assert quotactl("init", folder).returncode == 0
 

@@ -1,4 +1,4 @@
-"""The comparison with the recorded facts excuses the meant breaks, and nothing else."""
+"""The comparison with the recorded facts allows the deliberate breaking changes, and no others."""
 
 import pytest
 
@@ -20,7 +20,7 @@ def comparing(monkeypatch):
         ("watch", "apply_seconds", "kubedc_quota_event_to_write_seconds histogram"),
     ],
 )
-def test_only_a_meant_break_may_be_missing(topic, withdrawn, kept):
+def test_only_a_line_that_was_withdrawn_may_be_missing(topic, withdrawn, kept):
     recorded = (LATEST / f"{topic}.txt").read_text().splitlines()
     left = [line for line in recorded if withdrawn not in line]
     assert len(left) < len(recorded)

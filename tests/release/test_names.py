@@ -18,7 +18,7 @@ from tests.support import ACME_HARD, NOW, ROOT
 
 RELEASED_PROJECT = ROOT / "tests" / "e2e" / "recorded" / "0.3.0-init" / "project"
 
-# Parameters in order. A `?` marks one that has a default.
+# Each callable's parameters, in order. A `?` marks a parameter that has a default.
 CALLS = {
     "kubedc_quota:load_catalogue": "path",
     "kubedc_quota.ci:comment_marker": "stack",
@@ -74,9 +74,9 @@ def python(*arguments, cwd):
 def test_a_call_that_worked_still_fits(name, call):
     signature = inspect.signature(pkgutil.resolve_name(name))
     parameters = call.replace("?", "").split()
-    expected = {each: each for each in parameters}
+    expected = {parameter: parameter for parameter in parameters}
     assert signature.bind(*parameters).arguments == signature.bind(**expected).arguments == expected
-    signature.bind(*(each for each in call.split() if not each.endswith("?")))
+    signature.bind(*(parameter for parameter in call.split() if not parameter.endswith("?")))
 
 
 @pytest.mark.parametrize("name", KEYWORDS)
@@ -90,7 +90,7 @@ def test_the_component_keeps_its_attributes():
 
 
 @pytest.mark.parametrize("name", ["LifecycleProvider", "WorkloadsProvider"])
-def test_a_class_that_states_hold_is_still_defined_at_its_path(name):
+def test_a_class_that_stored_states_refer_to_is_still_defined_at_its_path(name):
     provider = pkgutil.resolve_name(f"kubedc_quota.lifecycle:{name}")
     assert (provider.__module__, provider.__qualname__) == ("kubedc_quota.lifecycle", name)
 
@@ -113,7 +113,9 @@ def test_the_pure_functions_give_the_guides_worked_example():
     catalogue = read_catalogue(ROOT / "plans", settings).catalogue
     entitlement = entitle(Organization("acme", "pro-pool", addons={"turbo-x1": 1}), catalogue, settings, NOW)
     [hrq] = [
-        each for each in organization_manifests(entitlement, settings) if each["kind"] == "HierarchicalResourceQuota"
+        manifest
+        for manifest in organization_manifests(entitlement, settings)
+        if manifest["kind"] == "HierarchicalResourceQuota"
     ]
     assert hrq["spec"]["hard"] == ACME_HARD
 

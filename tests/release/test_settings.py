@@ -26,8 +26,8 @@ program()
 
 def defaults(path, value):
     if isinstance(value, dict) and value:
-        for key, each in value.items():
-            yield from defaults(f"{path}{key}" if path.endswith(" ") else f"{path}.{key}", each)
+        for key, child in value.items():
+            yield from defaults(f"{path}{key}" if path.endswith(" ") else f"{path}.{key}", child)
     else:
         yield f"{path} = {json.dumps(value)}"
 
