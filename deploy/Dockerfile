@@ -1,7 +1,7 @@
 # The image for `quotactl watch` and `quotactl serve`, with this project's stack files and plans in it. Neither runs Pulumi.
 #   docker build -f deploy/Dockerfile -t kubedc-quota .
 FROM python:3.11-slim
-# git, for a requirements.txt that names a commit.
+# git is needed when requirements.txt names a commit.
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends git \
     && rm -rf /var/lib/apt/lists/* \
@@ -11,7 +11,7 @@ RUN apt-get update \
 USER 10001
 WORKDIR /project
 ENV PATH=/project/.venv/bin:$PATH
-# Only what is needed, since the folder may hold keys. Add any other folder that your stack files name.
+# Only what is needed is copied, because the folder may contain keys. Add any other folder that your stack files name.
 COPY --chown=quota Pulumi*.yaml __main__.py requirements.txt ./
 COPY --chown=quota plans plans
 COPY --chown=quota organization[s] organizations

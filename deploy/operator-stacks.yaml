@@ -1,4 +1,4 @@
-# Two shards of prod as Stacks of the Pulumi Kubernetes Operator (2.2 or later), on top of rbac.yaml.
+# Runs two shards of prod as Stacks of the Pulumi Kubernetes Operator (2.2 or later). Apply rbac.yaml first.
 # Set projectRepo and backend, and commit a Pulumi.prod-<i>.yaml for each shard (docs/performance.md).
 # The operator's workspace pods check the operator's token, which needs this role.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -20,7 +20,7 @@ spec:
   config:
     kubedc-quota:shard: 1/2
     kubedc-quota:context: ""
-  # Grace periods end by the clock, so it must run again without a new commit.
+  # Grace periods end as time passes, so the Stack must run again even without a new commit.
   continueResyncOnCommitMatch: true
   resyncFrequencySeconds: 900
   retryMaxBackoffDurationSeconds: 900
@@ -59,8 +59,9 @@ spec:
     PULUMI_PARALLEL_DIFF: {type: Literal, literal: {value: "true"}}
     PULUMI_SKIP_CHECKPOINTS: {type: Literal, literal: {value: "true"}}
 ---
-# After three failed updates in a row the operator stops until the next commit, and then no grace period ends.
-# A new value in this annotation starts it again, so set one every hour. Name each Stack here and in the Role.
+# After three failed updates in a row, the operator stops until the next commit, and no grace period ends meanwhile.
+# A new value in the annotation pulumi.com/reconciliation-request starts it again, so this CronJob sets one every hour.
+# Name each Stack here and in the Role below.
 apiVersion: batch/v1
 kind: CronJob
 metadata: {name: kubedc-quota-retry, namespace: kube-dc}

@@ -1,5 +1,5 @@
-# Three identities. docs/cluster.md shows how to make a kubeconfig for each.
-#   kubedc-quota-preview   previews pull requests. Any branch's CI holds it, so it reads no pod, workload or history.
+# This file defines three identities. docs/cluster.md shows how to make a kubeconfig for each.
+#   kubedc-quota-preview   previews pull requests. Any branch's CI can use it, so it reads no pod, workload or history.
 #   kubedc-quota-reader    also runs quotactl's reports.
 #   kubedc-quota-deployer  also runs `pulumi up`.
 # If you change platformNamespace or objectStore.namespace, change kube-dc or rook-ceph here too.
@@ -32,7 +32,7 @@ rules:
   - apiGroups: [kube-dc.com]
     resources: [organizations, projects]
     verbs: [get, list]
-  # An S3 user has its quota, and only the name of the Secret with its keys.
+  # An S3 user's object shows its quota. It does not contain the keys, only the name of their Secret.
   - apiGroups: [ceph.rook.io]
     resources: [cephobjectstoreusers]
     verbs: [get, list]
@@ -59,7 +59,7 @@ rules:
     resources: [configmaps]
     resourceNames: [billing-plans, eip-quota]
     verbs: [get, list, watch]
-  # For `doctor`, to tell whether Rook lets a claim name any S3 user.
+  # `doctor` reads this to tell whether Rook lets a claim name any S3 user.
   - apiGroups: [""]
     resources: [configmaps]
     resourceNames: [rook-ceph-operator-config]
@@ -103,7 +103,7 @@ subjects:
   - {kind: ServiceAccount, name: kubedc-quota-reader, namespace: kube-dc}
   - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
 ---
-# Every write is a server-side apply to a fixed name, so even `create` can be held to that name.
+# Every write is a server-side apply to a fixed name, so even `create` can be restricted to that name.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata: {name: kubedc-quota-deployer}
@@ -128,13 +128,13 @@ rules:
     resources: [validatingadmissionpolicies, validatingadmissionpolicybindings, validatingwebhookconfigurations]
     resourceNames: [kubedc-quota-protection, kubedc-quota-trees, kubedc-quota-eip]
     verbs: [create, patch]
-  # The binding kubedc-quota-trees names our LimitRange as its parameter. Until the policy says of which kind that is,
-  # as in a first run, the API server asks for the right to get every kind of that name.
+  # The binding kubedc-quota-trees names the plan's LimitRange as its parameter. In a first run, the policy that gives
+  # the parameter's kind may not exist yet. The API server then requires `get` on that name for every kind.
   - apiGroups: ["*"]
     resources: ["*"]
     resourceNames: [default-resource-limits]
     verbs: [get]
-  # Stopping and restoring workloads.
+  # These rights stop and restore workloads.
   - apiGroups: [apps]
     resources: [deployments, statefulsets, replicasets, daemonsets]
     verbs: [patch]
@@ -147,11 +147,11 @@ rules:
   - apiGroups: [kubevirt.io]
     resources: [virtualmachines, virtualmachineinstances]
     verbs: [patch]
-  # A machine with `runStrategy: Manual` starts only when it is told to.
+  # A virtual machine with `runStrategy: Manual` starts only when this subresource is called.
   - apiGroups: [subresources.kubevirt.io]
     resources: [virtualmachines/start]
     verbs: [update]
-  # Only for objectStore.blockClaims, and to unblock the claims that release 0.2 blocked.
+  # This blocks uploads to a claim's bucket under objectStore.blockClaims, and unblocks any claim that a run blocked.
   - apiGroups: [objectbucket.io]
     resources: [objectbucketclaims]
     verbs: [patch]
@@ -190,7 +190,8 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-de
 subjects:
   - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
 ---
-# What all writers share, such as the brake's count. A preview reads it to tell who would be held.
+# This ConfigMap has what all writers share, such as the brake's count. A preview reads it to tell which changes the
+# brake would block.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {name: kubedc-quota-writers-reader, namespace: kube-dc}
@@ -252,7 +253,7 @@ kind: ValidatingAdmissionPolicyBinding
 metadata: {name: kubedc-quota-history}
 spec: {policyName: kubedc-quota-history, validationActions: [Deny]}
 ---
-# No `delete`: a history outlives its organization.
+# There is no `delete`, because a history is kept after its organization has left.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {name: kubedc-quota-history-writer, namespace: kube-dc}
@@ -268,7 +269,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: kubedc-quota-hi
 subjects:
   - {kind: ServiceAccount, name: kubedc-quota-deployer, namespace: kube-dc}
 ---
-# No `delete`: an S3 user holds its tenant's keys. Without Rook, leave out these last two objects.
+# There is no `delete`, because an S3 user has its tenant's keys. Without Rook, leave out these last two objects.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata: {name: kubedc-quota-deployer, namespace: rook-ceph}

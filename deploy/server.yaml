@@ -4,8 +4,8 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {name: kubedc-quota-server, namespace: kube-dc}
 spec:
-  # Exactly one, also during an update. Reservations of public IPs and each organization's turn to buy are in
-  # memory: a second pod could hand out the same last address, or let a double click buy twice.
+  # There must be exactly one pod, even during an update. The reservations of public IPs and each organization's lock
+  # on purchases are in memory. A second pod could hand out the same last address, or let a double click buy twice.
   replicas: 1
   strategy: {type: Recreate}
   selector:
@@ -27,7 +27,7 @@ spec:
             - --stack=prod
             # A pod has no kubeconfig, and so no context; clusterId still pins the cluster.
             - --set=context=
-            # The catalogue that the stack published, so that only what can be enforced is sold.
+            # The server reads the catalogue that the stack published, so that it sells only what can be enforced.
             - --plans=cluster
             - --host=0.0.0.0
             - --port=8080
@@ -60,7 +60,7 @@ spec:
         - name: tls
           secret: {secretName: kubedc-quota-server-tls}
 ---
-# Point the Ingress at this one.
+# Point the Ingress at this Service.
 apiVersion: v1
 kind: Service
 metadata: {name: kubedc-quota-api, namespace: kube-dc}
@@ -90,7 +90,7 @@ rules:
     resources: [organizations]
     # With no payment provider, leave out `patch`.
     verbs: [get, patch]
-  # To tell a real organization's first token from a flood of guesses, and for the sync with Stripe.
+  # The list tells a real organization's first token from a flood of guessed names. The sync with Stripe needs it too.
   - apiGroups: [kube-dc.com]
     resources: [organizations]
     verbs: [list]
@@ -112,7 +112,8 @@ rules:
   - apiGroups: [hnc.x-k8s.io]
     resources: [hierarchicalresourcequotas]
     verbs: [get, list]
-  # The witness, by which the webhook recognizes the API server. The policy below confines this write.
+  # The witness is a second webhook configuration, by which the webhook recognizes the API server.
+  # The policy below confines this write.
   - apiGroups: [admissionregistration.k8s.io]
     resources: [validatingwebhookconfigurations]
     resourceNames: [kubedc-quota-eip]
@@ -121,7 +122,7 @@ rules:
     resources: [validatingwebhookconfigurations]
     resourceNames: [kubedc-quota-eip-witness]
     verbs: [get, create, patch]
-  # Usage, and whether it fits another plan.
+  # These rights read an organization's usage, and check whether it fits another plan.
   - apiGroups: [""]
     resources: [persistentvolumeclaims, pods, resourcequotas]
     verbs: [list]
@@ -135,8 +136,8 @@ rules:
   - apiGroups: [apps, batch]
     resources: [deployments, statefulsets, cronjobs]
     verbs: [list]
-  # Optional: to name the workloads that a limit refuses, what a canceled organization still runs or holds, and a project
-  # that has left its tree.
+  # Optional: with these, the server can name the workloads that a limit refuses, the workloads and addresses that a
+  # canceled organization still has, and a project that has left its organization's tree.
   - apiGroups: ["", apps, batch, kubevirt.io, kube-dc.com]
     resources: [limitranges, services, replicationcontrollers, replicasets, daemonsets, jobs, virtualmachines, projects]
     verbs: [list]
@@ -152,7 +153,7 @@ roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: kubedc-q
 subjects:
   - {kind: ServiceAccount, name: kubedc-quota-server, namespace: kube-dc}
 ---
-# A webhook is sent every object that it matches, so with other rules the witness could read Secrets.
+# A webhook is sent every object that it matches. Without this policy, the server could widen the witness to read Secrets.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata: {name: kubedc-quota-eip-witness}

@@ -1,4 +1,4 @@
-# `quotactl watch` for one stack, on top of rbac.yaml. For shards, run one such Deployment for each shard's stack.
+# Runs `quotactl watch` for one stack. Apply rbac.yaml first. With shards, run one such Deployment for each shard's stack.
 # It runs beside CI's `pulumi up`, which keeps the state, so it needs none of the backend's secrets.
 # Its settings come from the image's Pulumi.yaml and stack file: build a new image when they change.
 # With `organizations: cluster` it follows the catalogue that `up` publishes, so a new plan needs no new image.
@@ -7,7 +7,7 @@ apiVersion: apps/v1
 kind: Deployment
 metadata: {name: kubedc-quota-watch-prod, namespace: kube-dc}
 spec:
-  # A second replica stands by, and takes over when the Lease lapses.
+  # If you add a second replica, it stands by, and takes over when the Lease expires.
   replicas: 1
   selector:
     matchLabels: {app.kubernetes.io/name: kubedc-quota-watch, app.kubernetes.io/instance: prod}
@@ -46,8 +46,8 @@ spec:
         - name: metrics-token
           secret: {secretName: kubedc-quota-metrics}
 ---
-# The token that Prometheus must show. Kubernetes fills the Secret in, so nobody has to make one.
-# The account is bound to no role, because a scrape is plain HTTP.
+# This is the token that Prometheus must send. Kubernetes fills the Secret in, so nobody has to make a token.
+# The account is bound to no role, because a scrape sends the token over plain HTTP.
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: kubedc-quota-metrics, namespace: kube-dc}
@@ -61,7 +61,8 @@ metadata:
   namespace: kube-dc
   annotations: {kubernetes.io/service-account.name: kubedc-quota-metrics}
 ---
-# Stamping suspended-at and canceled. Kube-DC's policy allows that to service accounts in kube-dc.
+# watch writes suspended-at and the state canceled to an Organization's annotations.
+# Kube-DC's policy allows that for service accounts in kube-dc.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata: {name: kubedc-quota-watch}

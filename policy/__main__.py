@@ -38,7 +38,7 @@ def violations(args: ResourceValidationArgs) -> Iterator[str]:
             if given is None or given > most:
                 yield f"{name} would get {key} {hard.get(key, 'unlimited')}, and the ceiling is {ceiling}."
     elif args.resource_type.endswith(":Workloads") and "work" in args.props:
-        # Objects are retained, so lifting a quota is no deletion to Pulumi. It is a step of `Workloads`.
+        # Objects are retained, so Pulumi sees no deletion when a quota is lifted. A step of `Workloads` does that.
         lifts = any((step["action"], step["kind"]) == ("remove", HRQ) for step in args.props["work"]["steps"])
         if lifts and (name := args.props["organization"]) not in MAY_BE_UNLIMITED:
             yield f"{name} would have no quota at all. If that is meant, add it to MAY_BE_UNLIMITED."

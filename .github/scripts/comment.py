@@ -1,4 +1,4 @@
-"""comment.py STACK FILE: makes FILE the pull request's one impact comment for that stack."""
+"""comment.py STACK FILE: posts FILE as the pull request's impact comment for that stack, or updates that comment."""
 
 import itertools
 import json
@@ -43,7 +43,7 @@ def existing_comment(pull_request: str, first_line: str) -> Any:
 
 
 def main(stack: str, file: str) -> None:
-    # With no report, the last one must not stand as if it were about this commit.
+    # If there is no report, the previous comment is still replaced. Otherwise it would seem to be about this commit.
     failure = f"{comment_marker(stack)}\nThe quota impact on `{stack}` could not be worked out. See the job's log."
     body = Path(file).read_text("utf-8").strip() or failure
     pull_request = os.environ["PULL_REQUEST"]

@@ -1,7 +1,8 @@
 """deployed.py STACK: prints the commit that the stack was last deployed from.
-deployed.py STACK --refuse-older: fails if the commit that is checked out is older than that one.
+deployed.py STACK --refuse-older: fails if the checked-out commit is older than the deployed commit.
 
-It reads `pulumi stack history`. Only the deployer can write that, so unlike a tag it cannot be moved past an approval.
+It reads `pulumi stack history`. Only the deployer can write that history, so nobody can use it to skip an approval,
+as they could by moving a git tag.
 """
 
 import itertools
@@ -16,7 +17,7 @@ PAGE_SIZE = 50
 
 
 def history(stack: str) -> Iterator[Any]:
-    """Newest first. Refused runs can fill any number of pages."""
+    """Yields the updates, newest first. It reads page after page, because refused runs can fill any number of them."""
     for page in itertools.count(1):
         command = ["pulumi", "stack", "history", f"--stack={stack}", "--json", "--non-interactive"]
         result = subprocess.run([*command, f"--page-size={PAGE_SIZE}", f"--page={page}"], stdout=subprocess.PIPE)
@@ -29,9 +30,9 @@ def history(stack: str) -> Iterator[Any]:
 
 
 def took_effect(update: Any) -> bool:
-    """A refused run ends before it registers anything but the stack itself.
+    """Whether an update may have changed anything. A refused run registers nothing but the stack itself.
 
-    A run that failed later counts, even if each resource stayed the same: it was approved, and may be in force.
+    A run that failed later counts, even if every resource stayed the same. It was approved, and may be in force.
     """
     if update.get("result") != "failed":
         return True
@@ -40,10 +41,9 @@ def took_effect(update: Any) -> bool:
 
 
 def deployed_commit(stack: str) -> str | None:
-    """None if the stack is not deployed, and "" if that was done outside git."""
-    update = next(
-        (each for each in history(stack) if each["kind"] in ("update", "destroy") and took_effect(each)), None
-    )
+    """Returns None if the stack is not deployed, and "" if it was deployed from outside a git checkout."""
+    updates = (entry for entry in history(stack) if entry["kind"] in ("update", "destroy") and took_effect(entry))
+    update = next(updates, None)
     if update is None or update["kind"] == "destroy":
         return None
     return str((update.get("environment") or {}).get("git.head", ""))
@@ -56,7 +56,8 @@ def is_ancestor(older: str, newer: str) -> bool:
 
 
 def refuse_older(stack: str) -> None:
-    # A new run by hand is at the head of main. It is the way back after a deployment from a branch.
+    # A new run that was started by hand is at the head of main. It is always allowed, because it is the way back to
+    # main after a deployment from a branch.
     if (os.environ.get("GITHUB_EVENT_NAME"), os.environ.get("GITHUB_RUN_ATTEMPT")) == ("workflow_dispatch", "1"):
         return
     commit = deployed_commit(stack)

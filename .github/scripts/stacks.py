@@ -1,6 +1,6 @@
 """Prints the workflows' matrices, as lines for $GITHUB_OUTPUT.
 
-An environment is one stack of its own name, or one stack per shard: prod-1, prod-2 and so on.
+An environment has either one stack with the same name, or one stack for each shard: prod-1, prod-2 and so on.
 """
 
 import json
@@ -19,10 +19,18 @@ def stacks_of(environment: str) -> dict[str, Settings]:
 
 def check_shards(environment: str, stacks: dict[str, Settings]) -> None:
     """A gap would leave organizations unmanaged, and an overlap would give them two writers."""
-    if sorted(each.shard for each in stacks.values()) != [(i + 1, len(stacks)) for i in range(len(stacks))]:
-        found = ", ".join(f"{name} is {each.shard}" for name, each in stacks.items())
-        sys.exit(f"The stacks of {environment} must hold each shard from 1/n to n/n once, but {found}.")
-    if len({(each.plans, *each.overlays, each.organizations, each.owner) for each in stacks.values()}) > 1:
+    if sorted(settings.shard for settings in stacks.values()) != [(i + 1, len(stacks)) for i in range(len(stacks))]:
+        found = ", ".join(f"{name} is {settings.shard}" for name, settings in stacks.items())
+        sys.exit(f"The stacks of {environment} must have each shard from 1/n to n/n once, but {found}.")
+    if (
+        len(
+            {
+                (settings.plans, *settings.overlays, settings.organizations, settings.owner)
+                for settings in stacks.values()
+            }
+        )
+        > 1
+    ):
         sys.exit(f"The stacks of {environment} differ in plans, organizations or owner. Give them all the same.")
 
 
@@ -35,8 +43,10 @@ def main() -> None:
     for environment, found in stacks.items():
         check_shards(environment, found)
 
-    deployed = {each: list(stacks[each]) if each in connected else [] for each in ENVIRONMENTS}
-    legs = [{"environment": each, "stack": name} for each, names in deployed.items() for name in names]
+    deployed = {
+        environment: list(stacks[environment]) if environment in connected else [] for environment in ENVIRONMENTS
+    }
+    legs = [{"environment": environment, "stack": name} for environment, names in deployed.items() for name in names]
     for output, value in {**deployed, "connected": legs}.items():
         print(f"{output}={json.dumps(value)}")
     offline = [name for found in stacks.values() for name, settings in found.items() if not settings.reads_cluster]

@@ -15,12 +15,22 @@ def main(stack: str, file: str) -> None:
         preview = json.loads(Path(file).read_text("utf-8"))
     except (OSError, ValueError):
         preview = {"diagnostics": [{"severity": "error", "message": "The preview failed. See the job's log."}]}
-    said = [each for severity in ORDER for each in preview.get("diagnostics") or () if each["severity"] == severity]
-    lines = [line for each in said for line in COLOUR.sub("", each["message"]).splitlines() if line.strip()]
+    diagnostics = [
+        diagnostic
+        for severity in ORDER
+        for diagnostic in preview.get("diagnostics") or ()
+        if diagnostic["severity"] == severity
+    ]
+    lines = [
+        line
+        for diagnostic in diagnostics
+        for line in COLOUR.sub("", diagnostic["message"]).splitlines()
+        if line.strip()
+    ]
     counts = preview.get("changeSummary") or {}
     steps = ", ".join(f"{count} to {step}" for step, count in counts.items() if step != "same")
     print(f"### What `{stack}` would get\n")
-    # Indented, names from the cluster stay text.
+    # The indentation makes a code block, so that a name from the cluster is not read as Markdown.
     for line in lines[:MAX_LINES]:
         print(f"    {line}")
     if len(lines) > MAX_LINES:

@@ -1,4 +1,4 @@
-# On a merge: staging, then prod's plan and its approval, then prod. Each shard is one leg of a matrix.
+# On a merge, this deploys staging, plans prod, waits for an approval, and deploys prod. Each shard is one job of a matrix.
 name: Deploy
 
 on:
@@ -8,7 +8,7 @@ on:
 
 permissions: {}
 
-# One merge at a time. Without `queue: max`, here and below, GitHub cancels a waiting run when another arrives.
+# Merges deploy one at a time. Without `queue: max`, here and below, GitHub cancels a waiting run when another arrives.
 concurrency:
   group: quota-deploy
   cancel-in-progress: false
@@ -90,7 +90,7 @@ jobs:
           python .github/scripts/deployed.py "$STACK" --refuse-older
           pulumi up --stack "$STACK" --yes --skip-preview --continue-on-error --suppress-outputs --non-interactive
 
-  # Its summary is on the run's page, where the approval is given.
+  # This job's summary appears on the run's page, which is where the approval is given.
   plan:
     name: plan (${{ matrix.stack }})
     needs: [stacks, staging]
@@ -103,7 +103,8 @@ jobs:
         stack: ${{ fromJSON(needs.stacks.outputs.prod) }}
     runs-on: ubuntu-latest
     timeout-minutes: 30
-    # The reader's, for `main` only. Any branch can use prod-preview, whose identity cannot see what would be stopped.
+    # prod-plan has the reader's identity, and only `main` may use it. prod-preview would not do: any branch can use
+    # that environment, so its identity cannot see the workloads that would be stopped.
     environment: prod-plan
     permissions:
       contents: read
@@ -115,7 +116,7 @@ jobs:
       - uses: ./.github/actions/setup
         with:
           kubeconfig: ${{ secrets.KUBECONFIG }}
-      # A preview also refuses what `up` would only leave out. That is shown, and whoever approves decides.
+      # A preview fails on a change that `up` would only skip. The summary shows the failure, and the approver decides.
       - name: Plan
         env:
           STACK: ${{ matrix.stack }}
@@ -135,7 +136,7 @@ jobs:
           if-no-files-found: error
           overwrite: true
 
-  # A job of its own: one approval covers every shard, and waiting for it does not delay the scheduled runs.
+  # The approval is a separate job, so that one approval covers every shard, and waiting does not delay scheduled runs.
   approval:
     needs: [stacks, plan]
     if: ${{ !cancelled() && needs.plan.result == 'success' }}

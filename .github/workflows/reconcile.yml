@@ -1,5 +1,5 @@
-# Every hour: `up`, which ends grace periods and repairs drift, and then `drift`, for what `up` leaves.
-# Keep it on beside `quotactl watch`, which never updates the stack's state or outputs.
+# Every hour, `up` ends grace periods and repairs drift. Then `drift` reports whatever `up` could not repair.
+# Keep this workflow on even if you run `quotactl watch`, which never updates the stack's state or outputs.
 name: Reconcile
 
 on:
@@ -41,7 +41,7 @@ jobs:
       matrix:
         include: ${{ fromJSON(needs.stacks.outputs.connected) }}
     runs-on: ubuntu-latest
-    # Less than the interval: otherwise slow runs would pile up in front of a deployment.
+    # This is less than the schedule's interval. Otherwise slow runs would queue up in front of a deployment.
     timeout-minutes: 45
     environment: ${{ matrix.environment }}
     concurrency:
@@ -59,7 +59,7 @@ jobs:
           fetch-depth: 0
           persist-credentials: false
       # The head of main may still be waiting for its approval, so none of its requirements are installed.
-      # This CLI only reads the stack's history.
+      # This copy of Pulumi only reads the stack's history.
       - uses: pulumi/actions@v7
         with:
           pulumi-version-file: .github/pulumi-version
@@ -71,7 +71,7 @@ jobs:
         run: |
           commit=$(python3 .github/scripts/deployed.py "$STACK")
           git checkout --quiet --detach "$commit"
-      # The deployed commit's own action, and so its Python, its Pulumi and its requirements.
+      # This runs the deployed commit's own action, and so installs that commit's Python, Pulumi and requirements.
       - uses: ./.github/actions/setup
         with:
           kubeconfig: ${{ secrets.KUBECONFIG }}

@@ -1,4 +1,4 @@
-# On a pull request: validate, preview, and one impact comment per stack.
+# On a pull request, this validates the files, previews each stack, and posts one impact comment for each stack.
 name: Review
 
 on: pull_request
@@ -14,7 +14,7 @@ defaults:
     shell: bash
 
 jobs:
-  # It has no secret and no cluster, so it also runs for forks.
+  # This job has no secret and no cluster, so it also runs for forks.
   validate:
     runs-on: ubuntu-latest
     timeout-minutes: 15
@@ -23,7 +23,7 @@ jobs:
     outputs:
       connected: ${{ steps.stacks.outputs.connected }}
     steps:
-      # This is the merge of the pull request, so HEAD^ is the branch that it goes into.
+      # This checks out the pull request's merge commit, so HEAD^ is the target branch.
       - uses: actions/checkout@v5
         with:
           fetch-depth: 2
@@ -40,7 +40,7 @@ jobs:
         run: |
           for stack in $STACKS; do
             quotactl validate --stack "$stack"
-            # Exit 1 is a finding, which the job with the cluster judges.
+            # Exit code 1 means a finding. The job `preview`, which can read the cluster, decides whether that fails.
             quotactl impact --stack "$stack" --base HEAD^ --offline -o markdown >> "$GITHUB_STEP_SUMMARY" || [ $? = 1 ]
           done
       - name: Preview dev
@@ -54,7 +54,7 @@ jobs:
   preview:
     name: preview (${{ matrix.stack }})
     needs: validate
-    # A preview runs the pull request's own code, so a fork's gets no credentials. Dependabot is given none.
+    # A preview runs the pull request's own code, so forks get no credentials. GitHub gives Dependabot none.
     if: >-
       github.event.pull_request.head.repo.full_name == github.repository
       && github.actor != 'dependabot[bot]'
@@ -65,7 +65,8 @@ jobs:
         include: ${{ fromJSON(needs.validate.outputs.connected) }}
     runs-on: ubuntu-latest
     timeout-minutes: 30
-    # Any branch can use it, so its kubeconfig is that of kubedc-quota-preview, which reads no pod, workload or history.
+    # Any branch can use this environment. So its kubeconfig is for kubedc-quota-preview, which cannot read pods,
+    # workloads or histories.
     environment: ${{ matrix.environment }}-preview
     permissions:
       contents: read
@@ -84,7 +85,7 @@ jobs:
       - name: Impact
         id: impact
         run: quotactl impact --stack "$STACK" --base HEAD^ -o markdown > "$RUNNER_TEMP/impact.md"
-      # Also after a failure: that is when the comment matters most.
+      # The comment is also posted when Impact fails, because that is when it matters most.
       - name: Comment
         if: ${{ !cancelled() && steps.impact.outcome != 'skipped' }}
         env:

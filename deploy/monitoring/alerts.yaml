@@ -3,7 +3,7 @@
 groups:
   - name: kubedc-quota
     rules:
-      # Only its past series say that a job should exist, so a stack that was retired alerts for a day.
+      # Only a job's past series show that it should exist. So a stack that was retired alerts for a day.
       - alert: KubedcQuotaWatchDown
         expr: max by (job) (max_over_time(kubedc_quota_leader[1d])) unless max by (job) (kubedc_quota_leader)
         for: 5m
@@ -29,10 +29,10 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: No replica of {{ $labels.job }} holds the Lease.
+          summary: No replica of {{ $labels.job }} has the Lease.
           description: >-
             These replicas write nothing. Look for "cannot take the lease" in the log. If it is not there, run
-            `kubectl get leases -n kube-dc` to see whether a watch that is not scraped holds the Lease.
+            `kubectl get leases -n kube-dc` to see whether a watch that is not scraped has the Lease.
 
       - alert: KubedcQuotaNotEnforced
         expr: max by (job) (kubedc_quota_unenforced_organizations) > 0
@@ -41,31 +41,31 @@ groups:
         annotations:
           summary: "Organizations of {{ $labels.job }} whose quota is not enforced: {{ $value }}."
           description: >-
-            They may be able to use more than their plan gives. Run `quotactl drift` and `quotactl doctor` to find
-            them and the cause. If it is all of them, check that HNC's manager runs.
+            These organizations may be able to use more than their plan gives. Run `quotactl drift` and
+            `quotactl doctor` to find them and the cause. If all are affected, check that HNC's manager runs.
 
       - alert: KubedcQuotaBrakeEngaged
         expr: max by (job) (kubedc_quota_braked_organizations) > 0
         labels: {severity: critical}
         annotations:
-          summary: "Disruptions that {{ $labels.job }} holds back: {{ $value }}."
+          summary: "Disruptions that the brake of {{ $labels.job }} blocks: {{ $value }}."
           description: >-
             More organizations were to be suspended, stopped, made unlimited or cut than maxDisruptions allows in an
-            hour. They are held until you revert what changed their annotations or the catalogue. If it is meant,
-            put the token from the log in allowDisruptions.
+            hour. The brake blocks those changes. If they are a mistake, revert the edit to the annotations or the
+            catalogue. If they are meant, put the token from the log in allowDisruptions.
 
       - alert: KubedcQuotaOrganizationsHeldBack
         expr: max by (job) (kubedc_quota_held_organizations) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Organizations of {{ $labels.job }} that are held back: {{ $value }}."
+          summary: "Organizations of {{ $labels.job }} that are left as they are: {{ $value }}."
           description: >-
             A bad annotation or a guard keeps them from getting what their subscription gives. Run
             `kubectl get events -A --field-selector reason=HeldBack`, or look for "finding" in the log, and fix what
             it names.
 
-      # Bad sources are read again every 30 s, so the counter rises for as long as they are bad.
+      # Invalid or refused sources are read again every 30 s, so the counter rises until they are fixed.
       - alert: KubedcQuotaSourcesRejected
         expr: sum by (job, reason) (increase(kubedc_quota_failures_total{reason=~"invalid|refused"}[5m])) > 0
         for: 10m
@@ -86,10 +86,10 @@ groups:
         annotations:
           summary: "{{ $labels.job }} has stopped finishing its work without a failure."
           description: >-
-            It should do so at least every ten minutes, and one organization that keeps failing prevents it. Look
-            for "pass failed" in the log, and fix the cause that it gives.
+            It should finish all its work at least every ten minutes. One organization that keeps failing is enough
+            to prevent that. Look for "pass failed" in the log, and fix the cause that it gives.
 
-      # A replica that has lost the Lease keeps what was in its queue, so only the leader's counts.
+      # A replica that has lost the Lease keeps what was in its queue, so only the leader's queue counts.
       - alert: KubedcQuotaQueueNotDraining
         expr: sum by (job) (kubedc_quota_queue_depth and on (job, instance) kubedc_quota_leader == 1) > 0
         for: 15m
@@ -112,7 +112,7 @@ groups:
             webhook, whether the pod is short of CPU, and the log for writes that fail and are tried again.
 
       # It is normal to use every load balancer or GPU of a plan, so those are left out. So are suspended and canceled
-      # organizations, which are known by being allowed no Deployment.
+      # organizations, which this rule recognizes by their limit of 0 Deployments.
       - alert: KubedcQuotaOrganizationNearLimit
         expr: |
           max by (job, organization, resource) (

@@ -1,4 +1,4 @@
-# For the Prometheus Operator: scrapes every `quotactl watch`, with the token that deploy/watch.yaml has Kubernetes make.
+# For the Prometheus Operator. It scrapes every `quotactl watch`, with the token from the Secret in deploy/watch.yaml.
 # Add the labels that your Prometheus's podMonitorSelector asks for.
 apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor

@@ -12,7 +12,7 @@ runs:
     - uses: actions/setup-python@v6
       with:
         python-version: "3.11"
-    # With no command, this only installs the CLI. The version is exact, so that it changes only with a commit.
+    # With no command, this action only installs the CLI. The version is pinned, so that only a commit changes it.
     - uses: pulumi/actions@v7
       with:
         pulumi-version-file: .github/pulumi-version
@@ -28,7 +28,7 @@ runs:
         KUBECONFIG_TEXT: ${{ inputs.kubeconfig }}
       run: |
         (umask 077 && printenv KUBECONFIG_TEXT > "$RUNNER_TEMP/kubeconfig")
-        # With a file in place of its folder, Pulumi keeps no trace log, which is half of its CPU time.
+        # With a file in place of the folder `logs`, Pulumi writes no trace log. That log takes half of its CPU time.
         home=${PULUMI_HOME:-$RUNNER_TEMP/pulumi}
         mkdir -p "$home" && touch "$home/logs"
         cat >> "$GITHUB_ENV" <<END
