@@ -74,9 +74,7 @@ def drift(
     else:
         print("\n".join(drift_lines(found, organizations)))
         if departed:
-            print(
-                f"S3 users are kept, with uploads blocked, for customers who have left: {listing(departed, 20)}."
-            )
+            print(f"S3 users are kept, with uploads blocked, for customers who have left: {listing(departed, 20)}.")
     if reply:
         from kubedc_quota.cli.applying import require_success
 
