@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 
 from kubedc_quota.errors import QuotaError, listing
-from kubedc_quota.history.commits import ORGANIZATIONS, Commits, Subject, UncommittedError, Wanted, checked_out
+from kubedc_quota.history.commits import ORGANIZATIONS, Commits, FieldFilter, Subject, UncommittedError, checked_out
 from kubedc_quota.history.dated import DatedChange, DateKind
 from kubedc_quota.history.entries import ADDONS, NOT_KNOWN, PLAN, PRICE, STATE, SUBSCRIPTION, Author, Source, Terms
 from kubedc_quota.history.observation import GONE, Observation
@@ -154,7 +154,7 @@ def _the_clock(due: str, scheduler: Author | None) -> Author:
     return Author(Source.CLOCK, f"the clock, as scheduled by {scheduler.who}", f"Due at {due}. {scheduler.why}")
 
 
-def _one_of(fields: Collection[str]) -> Wanted:
+def _one_of(fields: Collection[str]) -> FieldFilter:
     return lambda _, field: field in fields
 
 

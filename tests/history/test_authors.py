@@ -3,9 +3,13 @@
 import json
 import shutil
 import subprocess
+from contextlib import suppress
+from unittest import mock
 
 import pytest
 
+from kubedc_quota.errors import CannotRunError
+from kubedc_quota.history import commits
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.sources.notes import Note, noted
 from tests.history.support import annotate, edit_plans, histories, up
@@ -133,3 +137,32 @@ def test_the_servers_note_explains_only_its_own_change(stack):
         annotate(stack, plan_id=plan)
         up(stack, day)
     assert [entry.author.who for entry in histories(stack)["acme"]] == ["not known", "admin", "not known", "not known"]
+
+
+def test_a_new_customer_is_not_put_down_to_whoever_removed_an_earlier_entry_of_that_name(stack, commit, tmp_path):
+    commit("ops", DEV + "    price: 5\n")
+    (tmp_path / "fleet" / "a.yaml").write_text(f"organizations:\n  beta:\n{DEV}")
+    commit("tidier")
+    commit("sales", PRO)
+    up(stack, "03-01")
+    assert who(stack) == "sales"
+
+
+@pytest.mark.parametrize("is_repository", [True, False])
+def test_git_runs_a_fixed_number_of_times_however_many_organizations_have_a_file(tmp_path, monkeypatch, is_repository):
+    (fleet := tmp_path / "fleet").mkdir()
+    for number in range(300):
+        (fleet / f"org{number}.yaml").write_text(f"organizations:\n  org{number}:\n{DEV}")
+    if is_repository:
+        for command in (("init", "-q"), ("add", "."), ("commit", "-qm", "Begin")):
+            git(tmp_path, *command)
+    counting_git = mock.Mock(wraps=commits.git)
+    monkeypatch.setattr(commits, "git", counting_git)
+
+    log, authors = commits.Commits([fleet]), []
+    for number in range(3):
+        with suppress(CannotRunError):
+            authors.append(log.last_to_change([("organizations", f"org{number}")], lambda *_: True).who)
+
+    assert authors == (["ops <a@example.com>"] * 3 if is_repository else [])
+    assert counting_git.call_count == (4 if is_repository else 1)
