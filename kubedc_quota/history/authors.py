@@ -58,8 +58,13 @@ class Authors:
     def scheduler_of(self, head: Head, seen: Observation, change: DatedChange) -> Author | None:
         if change.key in head.schedulers:
             return head.schedulers[change.key]
-        is_new = not _is_unedited(head, seen)
-        author = self._editor(head, seen, [_OF_A_DATE[change.kind]], head.commit if is_new else "")
+        note = _new_note(head, seen)
+        was_scheduled_before = any(known.key == change.key for known in head.basis.dated or ())
+        # Neither the console nor a payment provider writes a `next`.
+        if note and not was_scheduled_before and (note.source is Source.OPERATOR or change.kind is not DateKind.NEXT):
+            return clipped(note)
+        since = "" if _is_unedited(head, seen) else head.commit
+        author = self._committer(seen, [_OF_A_DATE[change.kind]], since)
         return clipped(author) if author and author.who != NOT_KNOWN else None
 
     def _of(self, head: Head, seen: Observation, step: Step) -> Author:
@@ -80,23 +85,23 @@ class Authors:
         if not _is_unedited(head, seen) and (author := self._editor(head, seen, causes)):
             return author._replace(why="; ".join([author.why, *seen.reasons]))
         if "" < head.basis.due <= format_time(seen.at) and not step.changes.keys() & set(SUBSCRIPTION):
-            return _the_clock(head.basis.due, self._editor(head, seen, [("grants", "next")], since=""))
+            return _the_clock(head.basis.due, self._committer(seen, [("grants", "next")], since=""))
         return self._of_the_catalogue(head, step) or self._nobody("Its entry, the catalogue or a setting changed")
 
     def _nobody(self, why: str) -> Author:
         return Author(Source.RUN, NOT_KNOWN, f"{why}. Recorded by {self._identity()}")
 
-    def _editor(
-        self, head: Head, seen: Observation, causes: Sequence[Collection[str]], since: str | None = None
-    ) -> Author | None:
-        """Whoever last edited one field of each cause. None where git shows that nobody did."""
-        if seen.note and seen.basis and seen.basis.note != head.basis.note:
-            return seen.note
+    def _editor(self, head: Head, seen: Observation, causes: Sequence[Collection[str]]) -> Author | None:
+        """Who edited the entry since the last record: the signer of a new note, or else whoever git names."""
+        return _new_note(head, seen) or self._committer(seen, causes, head.commit)
+
+    def _committer(self, seen: Observation, causes: Sequence[Collection[str]], since: str) -> Author | None:
+        """For each cause, whoever last committed a change to any of its fields. None if git shows that nobody did."""
         if self._stack is None:
             return self._nobody("The program changed its terms")
         if self._entries is None or not (seen.is_listed or seen.basis is None):
             return self._nobody("Its annotations changed")
-        subjects, since = [(ORGANIZATIONS, seen.name)], head.commit if since is None else since
+        subjects = [(ORGANIZATIONS, seen.name)]
         try:
             found = [self._entries.last_to_change(subjects, _one_of(fields), since) for fields in causes]
         except UncommittedError:
@@ -142,6 +147,11 @@ class Authors:
 
 def clipped(author: Author) -> Author:
     return Author(author.source, author.who[:MAX_TEXT], author.why[:MAX_TEXT])
+
+
+def _new_note(head: Head, seen: Observation) -> Author | None:
+    """The `changed-by` annotation explains one change, so it counts only until the history has seen it."""
+    return seen.note if seen.basis and seen.basis.note != head.basis.note else None
 
 
 def _is_unedited(head: Head, seen: Observation) -> bool:

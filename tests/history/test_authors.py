@@ -139,6 +139,16 @@ def test_the_servers_note_explains_only_its_own_change(stack):
     assert [entry.author.who for entry in histories(stack)["acme"]] == ["not known", "admin", "not known", "not known"]
 
 
+def test_a_customers_purchase_does_not_make_them_the_scheduler_of_an_earlier_move(stack):
+    annotate(stack, plan_id="dev-pool", subscription="past_due", next=json.dumps({"at": "2026-03-11", "price": 9}))
+    up(stack, "03-01")
+    changes = {names.PLAN_ID: "dev-pool", names.SUBSCRIPTION: "active"}
+    stack.cluster.add(kinds.ORGANIZATION, "acme", "acme", noted({}, changes, Note("console", "admin", "Paid"), NOW))
+    up(stack, "03-02")
+    up(stack, "03-12")
+    assert [entry.author.who for entry in histories(stack)["acme"]] == ["not known", "admin", "the clock"]
+
+
 def test_a_new_customer_is_not_put_down_to_whoever_removed_an_earlier_entry_of_that_name(stack, commit, tmp_path):
     commit("ops", DEV + "    price: 5\n")
     (tmp_path / "fleet" / "a.yaml").write_text(f"organizations:\n  beta:\n{DEV}")
