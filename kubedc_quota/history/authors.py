@@ -146,7 +146,9 @@ class Authors:
 
 
 def clipped(author: Author) -> Author:
-    return Author(author.source, author.who[:MAX_TEXT], author.why[:MAX_TEXT])
+    """Makes the texts storable. JSON in an annotation can spell half a surrogate pair, which UTF-8 cannot encode."""
+    who, why = (text[:MAX_TEXT].encode(errors="replace").decode() for text in (author.who, author.why))
+    return Author(author.source, who, why)
 
 
 def _new_note(head: Head, seen: Observation) -> Author | None:

@@ -182,3 +182,36 @@ def test_the_finished_months_of_a_recorded_release_keep_their_totals(month, tota
     printed = json.loads((recorded / "printed" / f"statement-2026-0{month}.json").read_text())
     assert (today["totals"], today["complete"]) == ({"EUR": total}, True)
     assert [bill["totals"] for bill in today["organizations"]] == [bill["totals"] for bill in printed["organizations"]]
+
+
+@pytest.mark.parametrize(
+    "annotations",
+    [
+        {"labels": '{"note": "\\ud800"}'},
+        {"labels": json.dumps({"note": "\N{PILE OF POO}" * 20_000})},
+        {"labels": json.dumps({f"{number:x}": "" for number in range(20_000)})},
+        {"grants": '[{"cpu": "1", "until": "2026-06-01", "reason": "\\ud800"}]'},
+        {"grants": json.dumps([{"cpu": "1", "until": "2026-06-01", "reason": "x" * 200_000}])},
+    ],
+    ids=["half a character", "a long label", "short labels", "half a character in a reason", "a long reason"],
+)
+def test_no_text_in_an_annotation_holds_up_a_later_entry(stack, annotations):
+    annotate(stack, plan_id="dev-pool", subscription="active")
+    up(stack, "03-01")
+    annotate(stack, **annotations)
+    up(stack, "03-02")
+    assert len(json.dumps(stack.cluster.get(HEAD))) < 1_000_000
+    annotate(stack, plan_id="pro-pool", **dict.fromkeys(annotations))
+    up(stack, "03-11")
+    assert amounts(stack, 3)[1] == ["39.32 EUR"]
+
+
+def test_a_canceled_customer_whose_namespace_and_entry_go_gets_no_further_entry(stack):
+    up(stack, "03-01", {"acme": DEV, "beta": DEV})
+    up(stack, "03-11", {"acme": {**DEV, "subscription": "canceled"}, "beta": DEV})
+    inside = [key for key in stack.cluster.objects if key.namespace == "acme"]
+    for key in (*inside, ObjectKey(kinds.NAMESPACE, "", "acme")):
+        stack.cluster.delete(key, manager="kubectl")
+    del stack.cluster.lineages["acme"]
+    up(stack, "03-21", {"beta": DEV})
+    assert [entry.state for entry in histories(stack)["acme"] if entry.changes] == ["active", "canceled"]
