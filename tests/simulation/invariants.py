@@ -148,11 +148,24 @@ class NothingGoesBack(Invariant):
             max((position for position, due in enumerate(timeline) if due.limits[target] == limits), default=None)
             for limits in (write.after, write.before)
         ]
-        if None not in last_due and last_due[0] < last_due[1]:
+        if None not in last_due and last_due[0] < last_due[1] and not self._undoes_half_a_change(write):
             text = f"the {target} of {name} went back from {write.before} to {write.after}"
             self.only_if_late(
                 write, write.writer.overtaken | write.writer.unread, text, lambda due: due.limits[target] == write.after
             )
+
+    def _undoes_half_a_change(self, write):
+        """While the brake blocks a newer change, the other objects must agree with the subscription on the HRQ.
+
+        A failed run may have written one of them for a subscription that never reached the HRQ.
+        """
+        world = self.world
+        due = world.timelines[write.name][-1].limits["hrq"]
+        is_blocked = world.allowed_disruptions and is_disruption(world.found(write.name, "hrq"), due)
+        in_force = world.labelled(write.name)
+        if write.target == "hrq" or not (is_blocked and in_force.plan):
+            return False
+        return write.after == model.limits(in_force, world.edition_in_force, world.server.server_time())[write.target]
 
 
 class NothingIsLost(Invariant):

@@ -7,7 +7,8 @@ import pytest
 from kubedc_quota.history.store import Store
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
-from tests.simulation.machine import Simulation
+from kubedc_quota.reports.statement import formats
+from kubedc_quota.reports.statement.charges import Month, statement_of
 from tests.simulation.runtime import simulated
 from tests.simulation.world import World
 from tests.simulation.writers import Interruption
@@ -234,13 +235,45 @@ def test_a_next_that_a_late_watch_makes_part_of_the_annotations_counts_from_its_
     assert (history(world), f"{last.at:%m-%d %H}") == (["small active", "large active"], "03-11 00")
 
 
-@pytest.mark.xfail(reason="Not closed: the LimitRange goes back to that of the plan before the run.", strict=True)
-def test_no_object_goes_back_after_the_brake_has_held_a_lift_in_the_middle_of_an_upgrade():
-    machine = Simulation()
-    machine.begin("annotations", ("canceled", "trialing"), False, {"maxDisruptions": 1}, "up")
-    races = [("before s3", {"state": "trialing"}, "objects"), ("before range", {"state": "none"}, "organizations")]
-    machine.up_in_a_race("acme-corp", {"state": "active", "plan": "large"}, races, 0)
-    machine.tenant("acme", 5, False)
-    machine.edit_by_hand("acme", [("s3", "spec quotas maxObjects", 7)], "ips")
-    machine.waves("acme", [{"turbos": 0}, {"state": "past_due"}], "up")
-    machine.teardown()
+def test_half_an_upgrade_is_undone_while_the_brake_blocks_the_change_that_replaced_it():
+    world = World.deployed(states=("canceled", "active"), maxDisruptions=1)
+    world.change("acme", state="active")
+    world.up()
+    world.change("acme-corp", state="suspended")
+    world.up()
+    world.change("acme", plan="large")
+
+    late_run = world.up(meanwhile(world, {"state": "none"}, at="before range"))
+
+    assert (late_run.is_green, world.found("acme", "range")["cpu"]) == (False, "4")
+    world.let_watch_work()
+    assert (world.found("acme", "range")["cpu"], world.found("acme", "hrq")["pods"]) == ("2", "100")
+
+
+def test_200_quick_changes_under_watch_are_each_recorded_once_and_in_order():
+    world = World.deployed()
+    world.invariants = []
+    for state in ["past_due", "active"] * 100:
+        world.change("acme", state=state)
+        world.let_watch_work(records=False)
+    world.let_watch_work()
+
+    assert history(world) == ["small active", *["small past_due", "small active"] * 100]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_watch_never_hides_that_a_history_was_deleted(restarts):
+    world = World.deployed()
+    world.invariants = []
+    world.let_watch_work()
+    world.wait(hours=24 * 30)
+    world.server.delete(ObjectKey(kinds.CONFIG_MAP, "kube-dc", "quota-history.acme"), manager="kubectl")
+    if restarts:
+        world.kill_watch()
+    world.change("acme", plan="large")
+    world.let_watch_work()
+
+    histories = dict(Store(world.server, world.settings).histories(lambda _: None))
+    march = statement_of(Month(2026, 3), histories.items(), world.server.server_time())
+    assert "The history of acme is incomplete" in formats.findings(march)[0]
+    assert histories["acme"][-1].subscription["plan"] == "large"

@@ -17,7 +17,7 @@ from tests.simulation.machine import simulate
 
 
 def test_the_invariants_hold():
-    simulate(100, from_seed=1)
+    simulate(100, from_seed=0)
 
 
 def assert_that_it_breaks(invariant, monkeypatch, match):
