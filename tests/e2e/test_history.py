@@ -146,7 +146,7 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
     acme = tenant("acme", annotations={})
     project.configure(history=True)
     start_watch()
-    server.start()
+    server.start(BILLING_SYNC_SECONDS="0")  # A sync would put back the plan that Stripe has.
 
     def told(count):
         found = eventually(lambda: len(found := entries(project, acme)) >= count and found)
@@ -174,6 +174,6 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
     for plan in ("scale-pool", "pro-pool"):
         annotate(cluster, acme, lambda _, plan=plan: {names.PLAN_ID: plan})
         eventually(lambda plan=plan: [entry["plan"] for entry in entries(project, acme)][-1:] == [plan])
-    assert told(2) == [("pro-pool", "active", "not known")]
+    assert told(2) == [("pro-pool", "past_due", "not known")]
     lost = project.quotactl("statement", month)
     assert (lost.returncode, f"The history of {acme} is incomplete" in lost.stderr) == (1, True)
