@@ -1,4 +1,4 @@
-"""history, statement and adjust. They need only the histories, so they work whatever has become of the files."""
+"""The commands history, statement and adjust. They read only the histories, so they work with broken input files."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -36,11 +36,12 @@ def history(
 ) -> None:
     """Show who changed a quota, when, from what to what, and why."""
     from kubedc_quota.quota.fields import parse_time
-    from kubedc_quota.reports.history import history_csv, history_lines, is_news
+    from kubedc_quota.reports.history import history_csv, history_lines, is_shown
 
-    start, gaps = None if since is None else parsed("--since", parse_time, since), list[str]()
+    start = None if since is None else parsed("--since", parse_time, since)
+    gaps: list[str] = []
     events = [(name, entry) for name, entries in _read(inputs, organization, gaps.append) for entry in entries]
-    events = [(name, entry) for name, entry in events if is_news(entry) and (start is None or entry.at >= start)]
+    events = [(name, entry) for name, entry in events if is_shown(entry) and (start is None or entry.at >= start)]
     if organization is None:
         events.sort(key=lambda event: event[1].at)
     if output is HistoryFormat.JSON:
@@ -64,7 +65,8 @@ def statement(
     from kubedc_quota.reports.statement.charges import Month, statement_of
     from kubedc_quota.reports.statement.totals import totals_csv, totals_json, totals_lines
 
-    wanted, now = parsed("YYYY-MM", Month.parse, month), inputs.now()
+    wanted = parsed("YYYY-MM", Month.parse, month)
+    now = inputs.now()
     if totals and output is TableFormat.HTML:
         raise CannotRunError("--totals has no HTML form. Use -o csv, or leave --totals out.")
     _require_begun(wanted, now)
@@ -103,21 +105,24 @@ def adjust(
     from kubedc_quota.reports.statement.charges import Month, statement_of
     from kubedc_quota.run.fleet import connect
 
-    name, wanted, written, why = _all_parsed(
+    name, wanted, written_amount, why = _all_parsed(
         ("ORG", parse_name, organization),
         ("--month", Month.parse, month),
         ("--amount", adjusting.parse_amount, amount),
         ("--reason", adjusting.parse_reason, reason),
     )
-    stack, given_time = inputs.stack(), inputs.given_time()
+    stack = inputs.stack()
+    given_time = inputs.given_time()
     cluster = connect(stack.settings)
-    _require_begun(wanted, now := given_time or cluster.now())
+    now = given_time or cluster.now()
+    _require_begun(wanted, now)
     [(_, entries)] = _histories(cluster, stack.settings, name)
-    bills = statement_of(wanted, [(name, entries)], now, everyone=True).accounts
+    bills = statement_of(wanted, [(name, entries)], now, everyone=True).bills
     bill = adjusting.chosen_bill(bills, customer)
-    adjustment, author = adjusting.adjustment_for(bill, entries, written), operator(cluster, stack.root, why)
+    adjustment = adjusting.adjustment_for(bill, entries, written_amount)
+    author = operator(cluster, stack.root, why)
     added = adjustment_entry(entries[-1], adjustment, author, now)
-    adjusted = statement_of(wanted, [(name, [*entries, added])], now, everyone=True).accounts[bills.index(bill)]
+    adjusted = statement_of(wanted, [(name, [*entries, added])], now, everyone=True).bills[bills.index(bill)]
 
     before, after = (formats.total_text(version, version.totals) for version in (bill, adjusted))
     shown = "\n".join([*formats.bill_lines([adjusted]), f"\n{name}, {wanted.start:%B %Y}: {before} -> {after}"])
@@ -125,20 +130,23 @@ def adjust(
         print(shown, flush=True)
     if any(entry.adjustment == adjustment for entry in entries):
         warn(["This month has an adjustment of that amount already."])
-    warn(["The credit is larger than the bill."] if any(total.value < 0 for total in adjusted.totals) else [])
+    if any(total.value < 0 for total in adjusted.totals):
+        warn(["The credit is larger than the bill."])
     if not yes:
         confirm(shown if output is Format.JSON else "")
-    with _explaining():
+    with _explaining_missing_rights():
         add_adjustment(Store(cluster, stack.settings), name, adjustment, author, now)
     if output is Format.JSON:
-        told = {"who": author.who, "why": author.why, "totals": by_currency(adjusted.totals)}
-        print_json({"organization": name, **adjustment.as_json(), **told})
+        details = {"who": author.who, "why": author.why, "totals": by_currency(adjusted.totals)}
+        print_json({"organization": name, **adjustment.as_json(), **details})
     else:
         tell(f"Added to the history of {name}.")
 
 
 def _all_parsed(*arguments: tuple[str, Callable[[str], Any], str]) -> list[Any]:
-    values, problems = [], list[Problem]()
+    """Parses each (place, parser, text), and reports all errors at once."""
+    values = []
+    problems: list[Problem] = []
     for place, parse, text in arguments:
         try:
             values.append(parsed(place, parse, text))
@@ -160,7 +168,8 @@ def _read(
     from kubedc_quota.quota.fields import parse_name
     from kubedc_quota.run.fleet import connect
 
-    settings, wanted = inputs.stack().settings, "" if name is None else parsed("ORG", parse_name, name)
+    settings = inputs.stack().settings
+    wanted = "" if name is None else parsed("ORG", parse_name, name)
     return _histories(connect(settings), settings, wanted, on_gap)
 
 
@@ -171,18 +180,19 @@ def _histories(
     from kubedc_quota.quota.spelling import unknown
 
     store = Store(cluster, settings)
-    with _explaining():
+    with _explaining_missing_rights():
         histories = list(store.histories(on_gap, name, pending=True))
         if not (histories or settings.history):
             raise CannotRunError("This stack keeps no history. Set history to true; it begins with the next run.")
         if name and not histories:
             raise CannotRunError(f"There is no such history: {unknown('organization', name, store.summaries())}")
-    warn([] if settings.history else ["The setting history is off, so later changes are missing."])
+    if not settings.history:
+        warn(["The setting history is off, so later changes are missing."])
     return histories
 
 
 @contextmanager
-def _explaining() -> Iterator[None]:
+def _explaining_missing_rights() -> Iterator[None]:
     from kubedc_quota.cluster.client import ClusterError, Refusal
 
     try:

@@ -95,10 +95,7 @@ class Commits:
                 raise
 
     def _search(self, subjects: Sequence[Subject], is_wanted: FieldFilter, since: str) -> Author | None:
-        for subject in subjects:
-            uncommitted = _SubjectEdit(self._committed.get(subject, {}), self.current.get(subject, {}))
-            if any(is_wanted(subject, field) for field in _changed_fields(uncommitted)):
-                raise UncommittedError
+        self._require_committed(subjects, is_wanted)
         newer = self._hashes_after(since)
         for commit in self._log:
             if newer is not None and commit.hash not in newer:
@@ -119,6 +116,12 @@ class Commits:
                 if subject[0] == ORGANIZATIONS and not edit.before:
                     return None
         return None
+
+    def _require_committed(self, subjects: Sequence[Subject], is_wanted: FieldFilter) -> None:
+        for subject in subjects:
+            uncommitted = _SubjectEdit(self._committed.get(subject, {}), self.current.get(subject, {}))
+            if any(is_wanted(subject, field) for field in _changed_fields(uncommitted)):
+                raise UncommittedError
 
     @cached_property
     def _log(self) -> list[_Commit]:

@@ -1,7 +1,7 @@
-"""Changes that count from their date, however late a run comes: a `next`, an `endsAt`, and the end of a grace period.
+"""Changes that count from their date, however late a run comes: `next`, `endsAt`, and the end of a grace period.
 
-A history remembers those that are to come. So it still knows a date after the entry has been edited or removed, and a
-statement can tell that a change is due and not recorded.
+A history remembers the dated changes that are still to come. So it knows a date even after the organization's entry has
+been edited or removed, and a statement can tell that a change is due but not recorded.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,22 +31,28 @@ class DatedChange:
     kind: DateKind
     at: datetime
     values: Mapping[str, str | None]
-    """The terms that it sets. None removes one."""
+    """The terms that the change sets. None removes a term."""
     billing: BillingDetails | None = None
-    """Only for a `next`, as are the two below."""
+    """Only a `next` has this field and the two that follow."""
     replaces: Mapping[str, str | None] | None = None
-    """The terms that the entry would have without it."""
+    """The terms that the organization would have without the change."""
     written: str = ""
     """What the operator wrote, which stays the same when the catalogue changes."""
 
     @property
     def key(self) -> str:
+        """Identifies the same change from one run to the next."""
         return f"{self.kind} {format_time(self.at)} {self.written}".rstrip()
 
     def as_json(self) -> dict[str, Any]:
-        billing = self.billing and self.billing.as_json()
-        terms = {"values": self.values, "replaces": self.replaces}
-        return {"kind": self.kind, "at": self.at, **terms, "billing": billing, "written": self.written}
+        return {
+            "kind": self.kind,
+            "at": self.at,
+            "values": self.values,
+            "replaces": self.replaces,
+            "billing": self.billing and self.billing.as_json(),
+            "written": self.written,
+        }
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
@@ -55,7 +61,7 @@ class DatedChange:
         return cls(DateKind(stored["kind"]), at, dict(stored["values"]), billing, stored["replaces"], stored["written"])
 
     def applied_to(self, terms: Terms) -> Terms:
-        """A subscription that has lapsed already does not end again."""
+        """The terms after the change. They stay the same where it does not apply, as for an end after a lapse."""
         is_due = {
             DateKind.NEXT: terms[STATE] != State.NONE,
             DateKind.END: is_paying(terms),
@@ -67,22 +73,23 @@ class DatedChange:
 def dated_changes(
     entitlement: Entitlement, catalogue: Catalogue, policy: Policy, provider: str
 ) -> Iterator[DatedChange]:
-    """All that its entry has, past and to come. Spent dates are no longer part of an entitlement."""
+    """The dated changes in an organization's entry, past and future. The entitlement has no spent dates."""
     organization = entitlement.organization
     if entitlement.state is State.NONE:
         return
     stated = (entitlement.stated or organization) if entitlement.scheduled else organization
     if move := stated.next:
 
-        def moved_terms(entry: Organization) -> tuple[dict[str, str | None], BillingDetails]:
+        def terms_on_that_date(entry: Organization) -> tuple[dict[str, str | None], BillingDetails]:
             found = entitle(entry, catalogue, policy, move.at)
             terms = subscription_terms(found)
             return {key: terms.get(key) for key in (PLAN, ADDONS, PRICE)}, billing_of(found, catalogue, provider)
 
         with suppress(UnworkableError):
             written = repr(sorted((key, value) for key, value in move.terms().items() if key in (PLAN, ADDONS, PRICE)))
-            at, (before, _) = move.at.replace(microsecond=0), moved_terms(replace(stated, next=None))
-            yield DatedChange(DateKind.NEXT, at, *moved_terms(stated), before, written)
+            replaces, _ = terms_on_that_date(replace(stated, next=None))
+            values, billing = terms_on_that_date(stated)
+            yield DatedChange(DateKind.NEXT, move.at.replace(microsecond=0), values, billing, replaces, written)
     grace_ends = entitlement.grace_ends
     if ends_at := entitlement.ends_at:
         yield DatedChange(DateKind.END, ends_at.replace(microsecond=0), {STATE: State.SUSPENDED.value})
@@ -94,42 +101,46 @@ def dated_changes(
 def changes_on_the_way(
     before: Terms, after: Terms, remembered: Sequence[DatedChange], stated: Sequence[DatedChange], now: datetime
 ) -> Iterator[tuple[DatedChange, Terms]]:
-    """The dated changes that lead from `before` towards `after`, each with the terms that it leaves.
+    """The dated changes that lead from `before` towards `after`, each with the terms that result.
 
-    One that was called off before any run enforced it never counts. Neither does a past `next` that is still in the
-    entry and has had its effect, since `before` then no longer has what that `next` replaces.
+    `remembered` are the changes that the history expected, and `stated` those that the entry has now. A change that was
+    called off before any run enforced it never counts. Nor does a past `next` that is still in the entry and has had
+    its effect, since `before` then lacks the terms that this `next` replaces.
     """
     passed = {change.kind: change for change in stated if change.at <= now}
     found = {kind: change for kind, change in passed.items() if _starts_from(change, before)}
-    standing = {change.key for change in passed.values()}
+    still_stated = {change.key for change in passed.values()}
     for change in remembered:
-        if change.at <= now and (change.key in standing or change.kind not in found):
+        if change.at <= now and (change.key in still_stated or change.kind not in found):
             found[change.kind] = change
     for change in sorted(found.values(), key=lambda change: change.at):
         terms = change.applied_to(before)
-        if terms != before and _was_carried_out(change, before, after, still_stands=change.key in standing):
+        if terms != before and _was_carried_out(change, before, after, is_still_stated=change.key in still_stated):
             yield change, terms
             before = terms
 
 
-def _telling_terms(change: DatedChange, before: Mapping[str, str | None]) -> list[str]:
-    """Those by which a `next` shows. A price may also have changed in the catalogue, so it is the last resort."""
+def _distinguishing_terms(change: DatedChange, before: Mapping[str, str | None]) -> list[str]:
+    """The terms that show whether a `next` took effect. The price comes last, as the catalogue can change it too."""
     return [key for key in (PLAN, ADDONS) if change.values[key] != before.get(key)] or [PRICE]
 
 
 def _starts_from(change: DatedChange, before: Terms) -> bool:
-    if (replaces := change.replaces) is None:
+    """Whether `before` has the terms that a `next` replaces. Any other kind of change can start anywhere."""
+    replaces = change.replaces
+    if replaces is None:
         return True
-    return all(before.get(key) == replaces[key] for key in {PLAN, ADDONS, *_telling_terms(change, replaces)})
+    return all(before.get(key) == replaces[key] for key in {PLAN, ADDONS, *_distinguishing_terms(change, replaces)})
 
 
-def _was_carried_out(change: DatedChange, before: Terms, after: Terms, *, still_stands: bool) -> bool:
+def _was_carried_out(change: DatedChange, before: Terms, after: Terms, *, is_still_stated: bool) -> bool:
+    """Whether `after` shows that the change happened, and was not called off."""
     if change.kind is DateKind.END:
         return not is_paying(after)
     if change.kind is DateKind.GRACE:
-        # It costs nothing, so it needs no entry of its own beside another change.
+        # Neither state is charged, so this date needs no entry of its own when the plan changes as well.
         return after[STATE] == State.CANCELED and all(after.get(key) == before.get(key) for key in (PLAN, ADDONS))
-    telling = _telling_terms(change, before)
-    if after[STATE] == State.NONE or (still_stands and telling == [PRICE]):
+    distinguishing = _distinguishing_terms(change, before)
+    if after[STATE] == State.NONE or (is_still_stated and distinguishing == [PRICE]):
         return True
-    return all(after.get(key) == change.values[key] for key in telling)
+    return all(after.get(key) == change.values[key] for key in distinguishing)

@@ -1,4 +1,4 @@
-"""An entry of a history, and the terms that it tells of."""
+"""One entry of a history, and the form in which it is stored."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,12 +12,16 @@ from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.organization import State
 
 PLAN, ADDONS, STATE, PRICE = SUBSCRIPTION = ("plan", "addons", "state", "price")
-LABEL, BILLED_BY = "label:", "billedBy"
-"""The keys of `Entry.private_changes`. The first is a prefix."""
+LABEL = "label:"
+"""The prefix of a label's key in `Entry.private_changes`."""
+BILLED_BY = "billedBy"
 NOT_KNOWN = "not known"
 
 Terms = Mapping[str, str]
-"""By those four, and by the names of `Limits`. What is absent is none, an unknown price, or no limit."""
+"""The four keys of SUBSCRIPTION, and the keys of `Limits`.
+
+An absent key means no plan, no add-ons, an unknown price, or no limit.
+"""
 
 Changes = Mapping[str, tuple[str | None, str | None]]
 """The old and the new value of each term."""
@@ -31,7 +35,7 @@ class Source(StrEnum):
     OPERATOR = "operator"
     """Someone who ran a command of quotactl."""
     RUN = "run"
-    """The writer itself, as for a repair, or else nobody who is known."""
+    """The writer itself, as for a repair. Also used where the author is not known."""
 
 
 class Author(NamedTuple):
@@ -46,7 +50,7 @@ class AddonPrice:
     name: str
     quantity: int
     price: Decimal
-    """Of the whole quantity, for a month."""
+    """The monthly price of the whole quantity."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +59,7 @@ class BillingDetails:
 
     plan_name: str = ""
     addons: tuple[AddonPrice, ...] = ()
-    """Their parts of the price. Where there are none, the price is not itemized."""
+    """Each add-on's part of the price. Where this is empty, the price is not itemized."""
     provider: str = ""
     """The payment provider that bills the subscription, if one does."""
 
@@ -78,7 +82,7 @@ class BillingDetails:
 @dataclass(frozen=True, slots=True)
 class Adjustment:
     applies_at: datetime
-    """A moment of the month that it corrects, at which the name belonged to the customer who is meant."""
+    """A moment in the corrected month. If the name had several customers in that month, this moment selects one."""
     amount: Money
     """Negative for a credit."""
 
@@ -94,30 +98,31 @@ class Adjustment:
 @dataclass(frozen=True, slots=True)
 class Entry:
     at: datetime
-    """From when it counts."""
+    """The time from which the change counts."""
     author: Author
     subscription: Terms
-    """From this time on, and without the limits. So a statement needs neither the catalogue nor earlier entries."""
+    """The terms from this time on, without the limits. So a statement needs no catalogue and no earlier entry."""
     changes: Changes
     """Empty where nothing changed that a tenant may see."""
     labels: Mapping[str, str] = field(default_factory=dict)
     is_repair: bool = False
     found_later: bool = False
+    """Whether the change could not be recorded when it was made, as after a kill."""
     billing: BillingDetails = BillingDetails()
     private_changes: Changes = field(default_factory=dict)
-    """Of the labels, and of who bills it."""
+    """Changes of the labels and of the payment provider, which a tenant is never shown."""
     applied_at: datetime | None = None
-    """For a dated change, when a run found it due. The limits changed only then."""
+    """For a dated change, when a run found that it was due. The limits changed only then."""
     is_new_customer: bool = False
-    """Whether the entries before it are those of another customer of the same name."""
+    """Whether the earlier entries belong to another customer of the same name."""
     is_cut_short: bool = False
     """Whether labels or limits were left out, because there were too many to store."""
     gap: str = ""
-    """Why entries are missing just before this one, if any are."""
+    """Why entries are missing just before this entry. Empty if none are."""
     adjustment: Adjustment | None = None
-    """Such an entry changes no term."""
+    """An entry with an adjustment changes no term."""
     is_pending: bool = False
-    """A dated change that no run has recorded yet. It is never stored."""
+    """Marks a dated change that no run has recorded yet. Such an entry is never stored."""
 
     @property
     def state(self) -> State:
@@ -125,7 +130,7 @@ class Entry:
 
     @property
     def is_first(self) -> bool:
-        """Whether nothing is known of the time before it."""
+        """Whether nothing is known of the time before this entry."""
         return self.changes.get(STATE, ("",))[0] is None
 
     @property
@@ -134,7 +139,7 @@ class Entry:
         return Money(_finite(amount), currency) if amount else None
 
     def as_json(self) -> dict[str, Any]:
-        """Format 1 stores this, so keys may be added and none may change."""
+        """This is the stored format 1, so keys may be added but never changed."""
         return {
             "at": format_time(self.at),
             **{key: self.subscription.get(key) for key in SUBSCRIPTION},
@@ -172,20 +177,22 @@ class Entry:
             stored.get("gap") or "",
             Adjustment.from_json(stored["adjustment"]) if stored.get("adjustment") else None,
         )
-        # Both properties raise for a value that cannot be read.
+        # Both properties raise for an unreadable value. Reading them here finds the damage before a statement does.
         if not entry.state or (entry.price and not entry.price.currency):
             raise ValueError(stored)
         return entry
 
 
 def _time(text: str) -> datetime:
-    if not (moment := datetime.fromisoformat(text)).tzinfo:
+    moment = datetime.fromisoformat(text)
+    if not moment.tzinfo:
         raise ValueError(text)
     return moment
 
 
 def _finite(text: str) -> Decimal:
-    if not (number := Decimal(text)).is_finite():
+    number = Decimal(text)
+    if not number.is_finite():
         raise ValueError(text)
     return number
 
@@ -204,7 +211,7 @@ def changes_between(old: Terms, new: Terms) -> dict[str, tuple[str | None, str |
 
 
 def with_values(terms: Terms, values: Mapping[str, str | None]) -> dict[str, str]:
-    """None removes a term."""
+    """A value of None removes its term."""
     return {key: value for key, value in {**terms, **values}.items() if value is not None}
 
 

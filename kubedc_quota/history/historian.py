@@ -1,4 +1,4 @@
-"""Adds what a writer has observed to the histories, once, whoever else is writing."""
+"""Adds what a writer has observed to the histories. Each change is added once, even if other writers are at work."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -29,10 +29,12 @@ _PAYING = {state.value for state in State if state.paying}
 
 
 class Recorded(NamedTuple):
+    """The organizations whose observations were not recorded."""
+
     failed: Mapping[str, str]
-    """Why, by organization."""
+    """The cause of each failure, by organization."""
     superseded: Sequence[str] = ()
-    """Those that another writer recorded meanwhile, so that what was observed may be out of date."""
+    """The organizations that another writer recorded meanwhile, so that their observations may be out of date."""
 
     @property
     def warnings(self) -> list[str]:
@@ -40,28 +42,29 @@ class Recorded(NamedTuple):
         for name, cause in self.failed.items():
             by_cause[cause].append(name)
         return [
-            f"The history of {listing(who)} is not up to date, and a later run will make that good. {cause}"
-            for cause, who in by_cause.items()
+            f"The history of {listing(organizations)} is not up to date, and a later run will complete it. {cause}"
+            for cause, organizations in by_cause.items()
         ]
 
 
 @dataclass
 class Historian:
-    """Open it before the cluster is read. A history that has moved on since then shows another writer."""
+    """Open the historian before reading the cluster. A history that grows after that reveals another writer."""
 
     settings: Settings
     stack: Stack | None
     summaries: dict[str, Summary] = field(default_factory=dict)
     indexed: set[str] = field(default_factory=set)
-    """The names that have had a history. Where there is no summary, it was deleted."""
+    """The organizations that have ever had a history. If one of them has no summary, its history was deleted."""
     trouble: str = ""
-    """Why the summaries could not be read."""
+    """Why the summaries could not be read. Empty if they were read."""
     _username: str = ""
 
     @classmethod
     def open(cls, cluster: Cluster, settings: Settings, stack: Stack | None = None) -> Self:
         store = Store(cluster.within(REQUEST_SECONDS), settings)
         try:
+            # The index is read first, because a name enters it only after its history exists.
             indexed = store.indexed()
             return cls(settings, stack, store.summaries(), indexed)
         except ClusterError as error:
@@ -71,45 +74,54 @@ class Historian:
         return name in self.summaries and self.summaries[name].price != (price and str(price))
 
     def may_be_billed(self, name: str) -> bool:
-        """Whether its history says that it pays, or cannot say."""
-        if (summary := self.summaries.get(name)) is None:
+        """Whether the history says that the organization pays, or is too damaged to say."""
+        summary = self.summaries.get(name)
+        if summary is None:
             return name in self.indexed
         return summary.state in _PAYING or not summary.state
 
     def possibly_billed(self) -> list[str]:
         return sorted(filter(self.may_be_billed, {*self.summaries, *self.indexed}))
 
-    def has_news(self, seen: Observation) -> bool:
-        summary = self.summaries.get(seen.name)
-        if seen.due is None and summary is None:
-            return seen.was_written_once
+    def has_news(self, observation: Observation) -> bool:
+        """Whether the history may need an update. It makes no request, so an unchanged organization costs none."""
+        summary = self.summaries.get(observation.name)
+        if observation.due is None and summary is None:
+            return observation.was_written_once
         if summary is None:
-            return bool(seen.made) or seen.due != GONE or seen.name in self.indexed
-        if seen.due is None:
-            has_lapsed = lapse_with_no_namespace(seen) not in (None, summary.state)
-            return bool(seen.made) or has_lapsed or in_force_digest(seen.found) != summary.in_force
-        return bool(seen.made) or seen.digest != summary.digest
+            return bool(observation.made) or observation.due != GONE or observation.name in self.indexed
+        if observation.due is None:
+            has_lapsed = lapse_with_no_namespace(observation) not in (None, summary.state)
+            return bool(observation.made) or has_lapsed or in_force_digest(observation.found) != summary.in_force
+        return bool(observation.made) or observation.digest != summary.digest
 
     def record(self, cluster: Cluster, observations: Iterable[Observation], now: datetime) -> Recorded:
-        """At most one for each organization. It never raises, since a history may hold up no quota."""
-        news, cluster = list(filter(self.has_news, observations)), cluster.within(REQUEST_SECONDS)
+        """Takes at most one observation for each organization.
+
+        It reports failures and never raises them, because a history must not delay or fail a quota.
+        """
+        cluster = cluster.within(REQUEST_SECONDS)
         authors = Authors(self.stack, partial(self._identity, cluster))
-        failed, superseded, hopeless = dict[str, str](), list[str](), self.trouble
+        failed: dict[str, str] = {}
+        superseded: list[str] = []
+        # After a failure that would hit every organization, the others do not each wait for the same failure.
+        general_failure = self.trouble
 
-        def attempt(seen: Observation) -> None:
-            nonlocal hopeless
+        def attempt(observation: Observation) -> None:
+            nonlocal general_failure
             try:
-                if hopeless:
-                    failed[seen.name] = hopeless
-                elif not retried(partial(self._record, cluster, authors, seen, now)):
-                    superseded.append(seen.name)
+                if general_failure:
+                    failed[observation.name] = general_failure
+                elif not retried(partial(self._record, cluster, authors, observation, now)):
+                    superseded.append(observation.name)
             except QuotaError as error:
-                failed[seen.name] = explained(error)
+                failed[observation.name] = explained(error)
                 if isinstance(error, UnreachableError) or getattr(error, "refusal", None) is Refusal.NO_RIGHT:
-                    hopeless = failed[seen.name]
+                    general_failure = failed[observation.name]
 
-        concurrently(attempt, news)
-        if not hopeless and (unindexed := set(self.summaries) - self.indexed):
+        concurrently(attempt, filter(self.has_news, observations))
+        unindexed = set(self.summaries) - self.indexed
+        if unindexed and not general_failure:
             try:
                 Store(cluster, self.settings).add_to_index(unindexed)
                 self.indexed |= unindexed
@@ -118,11 +130,16 @@ class Historian:
         return Recorded(failed, superseded)
 
     def disown(self, cluster: Cluster, late_writes: Mapping[str, Terms]) -> Recorded:
-        """The next writer would take each of these for a change that a killed run had left, and record it."""
-        store, failed = Store(cluster.within(REQUEST_SECONDS), self.settings), {}
+        """Marks subscriptions that this run may have written over newer ones, so that they are never recorded.
+
+        The next writer would otherwise take each of them for a change that a killed run had made.
+        """
+        store = Store(cluster.within(REQUEST_SECONDS), self.settings)
+        failed = {}
 
         def mark(name: str) -> None:
-            if (head := store.head(name)).terms:
+            head = store.head(name)
+            if head.terms:
                 marked = replace(head, late_write=quota_digest(late_writes[name]))
                 store.append(name, marked, [], head.terms, head.basis)
 
@@ -137,48 +154,56 @@ class Historian:
         self._username = self._username or identity(cluster).username
         return self._username
 
-    def _record(self, cluster: Cluster, authors: Authors, seen: Observation, now: datetime) -> bool:
-        store, known = Store(cluster, self.settings), self.summaries.get(seen.name)
-        head = store.head(seen.name, must_exist=known is not None or seen.name in self.indexed)
-        if head.version and not (head.is_ours or seen.entitled):
-            return True  # A stack with another owner has taken the organization over, and it has not left.
+    def _record(self, cluster: Cluster, authors: Authors, observation: Observation, now: datetime) -> bool:
+        """Returns False if another writer has superseded the observation."""
+        store = Store(cluster, self.settings)
+        known = self.summaries.get(observation.name)
+        head = store.head(observation.name, must_exist=known is not None or observation.name in self.indexed)
+        if head.version and not (head.is_ours or observation.entitled):
+            return True  # The organization has not left: a stack with another owner has taken it over.
+        # An observation is fresh if no other writer has recorded since this writer read the cluster.
         is_fresh = not head.is_ours or (known is not None and known.sequence == head.sequence)
-        if seen.is_late and head.last and (head.last.applied_at or head.last.at) > seen.at:
+        if observation.is_late and head.last and (head.last.applied_at or head.last.at) > observation.at:
             is_fresh = False
-        if not (is_fresh or (seen.made and self._is_still_in_force(cluster, seen))):
-            self.summaries[seen.name] = summary_of(head)._replace(digest="")
+        if not (is_fresh or (observation.made and self._is_still_in_force(cluster, observation))):
+            self.summaries[observation.name] = summary_of(head)._replace(digest="")
             return False
-        if not is_fresh and _has_undone_a_newer_change(head, seen):
-            marked = replace(head, late_write=quota_digest(seen.entitled or {}))
-            self.summaries[seen.name] = store.append(seen.name, marked, [], head.terms, head.basis)
+        if not is_fresh and _has_undone_a_newer_change(head, observation):
+            marked = replace(head, late_write=quota_digest(observation.entitled or {}))
+            self.summaries[observation.name] = store.append(observation.name, marked, [], head.terms, head.basis)
             return False
         ours = replace(head, terms=only_ours(head.terms, self.settings))
-        entries, updated = additions(ours, seen, authors, now, is_fresh=is_fresh)
+        entries, updated = additions(ours, observation, authors, now, is_fresh=is_fresh)
         if entries or (updated.terms and (updated != head or not head.is_ours)):
             updated = replace(updated, sequence=head.sequence + 1)
             entries = in_order(entries, head.last, cluster.now())
-            self.summaries[seen.name] = store.append(seen.name, updated, entries, updated.terms, updated.basis)
+            self.summaries[observation.name] = store.append(
+                observation.name, updated, entries, updated.terms, updated.basis
+            )
         elif head.is_ours:
-            self.summaries[seen.name] = summary_of(head)
+            self.summaries[observation.name] = summary_of(head)
         return True
 
-    def _is_still_in_force(self, cluster: Cluster, seen: Observation) -> bool:
-        """If not, the writer that came after this one has the last word."""
-        live = terms_in_force(seen.name, read_live(cluster, self.settings, seen.name), self.settings)
-        wanted: Mapping[str, str | None] = seen.due or {key: new for key, (_, new) in seen.made.items()}
+    def _is_still_in_force(self, cluster: Cluster, observation: Observation) -> bool:
+        """Whether the cluster still has what this writer wrote. If not, the later writer's record stands."""
+        live = terms_in_force(observation.name, read_live(cluster, self.settings, observation.name), self.settings)
+        wanted: Mapping[str, str | None] = observation.due or {key: new for key, (_, new) in observation.made.items()}
         return all(live.get(key) == value for key, value in wanted.items() if key != PRICE)
 
 
-def _has_undone_a_newer_change(head: Head, seen: Observation) -> bool:
-    """Another writer has since recorded a subscription that this one neither found nor wrote."""
-    if not (head.terms and head.last and seen.entitled):
+def _has_undone_a_newer_change(head: Head, observation: Observation) -> bool:
+    """Whether another writer has since recorded a subscription that this writer neither found nor wrote."""
+    if not (head.terms and head.last and observation.entitled):
         return False
-    is_newer = (head.last.applied_at or head.last.at) >= seen.at.replace(microsecond=0)
-    return is_newer and quota_digest(head.terms) not in (quota_digest(seen.found), quota_digest(seen.entitled))
+    is_newer = (head.last.applied_at or head.last.at) >= observation.at.replace(microsecond=0)
+    return is_newer and quota_digest(head.terms) not in (
+        quota_digest(observation.found),
+        quota_digest(observation.entitled),
+    )
 
 
 def retried(append: Callable[[], T]) -> T:
-    """`append` reads the head again each time."""
+    """Repeats `append` after a conflict. `append` must read the head again each time."""
     for _ in range(ATTEMPTS - 1):
         try:
             return append()

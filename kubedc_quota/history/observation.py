@@ -1,4 +1,7 @@
-"""What a writer found of one organization, and what it left. It does no I/O."""
+"""Describes what a writer found for one organization, and what it left in force.
+
+It does no I/O, so `watch` can take an observation at once and record it later.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -47,8 +50,9 @@ from kubedc_quota.sources.roster import Roster
 __all__ = ["GONE", "Observation", "observe", "only_ours", "subscription_terms", "terms_in_force"]
 
 GONE = {STATE: State.NONE.value}
+"""The terms of an organization with no subscription, or with no entry at all."""
 MAX_LABEL_CHARACTERS = 16_000
-"""Each entry repeats the labels, and a ConfigMap holds 1 MiB."""
+"""For one entry. Each entry repeats the labels, and a ConfigMap has room for only 1 MiB."""
 
 _PROVIDERS = dict(zip(names.PROVIDER_IDS, ("Stripe", "WHMCS"), strict=True))
 
@@ -58,44 +62,48 @@ class Observation:
     name: str
     at: datetime
     due: Terms | None
-    """What it is entitled to. None unless the writer left just that in force."""
+    """The terms that the organization is entitled to. None unless the writer left those terms in force."""
     made: Changes = field(default_factory=dict)
     """What this writer changed in the cluster."""
     found: Terms = field(default_factory=dict)
-    """What the cluster had before, priced by today's catalogue."""
+    """The terms that the cluster had before the writer's changes. A price comes from today's catalogue."""
     found_billing: BillingDetails | None = None
     edited: Collection[str] = ()
-    """Those of `found` that someone else had set."""
+    """The keys of `found` that someone else had set."""
     editors: Collection[str] = ()
+    """The field managers that made those edits."""
     written_at: datetime | None = None
-    """When we had last written its quota before, by the API server's clock."""
+    """When a writer of ours had last written the quota before this one, by the API server's clock."""
     was_written_once: bool = False
     """Whether that write also created the quota."""
     has_no_namespace: bool = False
     namespace_created: str = ""
-    """It tells one customer from the next of the same name."""
+    """The namespace's creationTimestamp, which tells a customer from the next customer of the same name."""
     is_late: bool = False
-    """Whether it could not be recorded at the time."""
+    """Whether an earlier attempt to record this observation, or one before it, did not succeed."""
     gap: str = ""
-    """Why observations before it were given up, if any were."""
+    """Why earlier observations were dropped. Empty if none were."""
 
-    # The rest is from its entry, whether or not that is in force.
+    # The remaining fields come from the organization's entry, whether or not that entry is in force.
     entitled: Terms | None = None
-    """Without the limits."""
+    """The subscription that the entry gives, without the limits."""
     billing: BillingDetails | None = None
     labels: Mapping[str, str] | None = None
     has_more_labels: bool = False
+    """Whether `labels` leaves some out, because of MAX_LABEL_CHARACTERS."""
     passed: tuple[DatedChange, ...] = ()
-    """The dated changes whose time has come. `basis` has the others."""
+    """The dated changes whose time has come. `basis` has the future ones."""
     basis: Basis | None = None
     note: Author | None = None
+    """Who signed the `changed-by` annotation, if it still matches the subscription."""
     reasons: Collection[str] = ()
-    """Those of its hold and its grants."""
+    """The reasons that the operator gave for a hold and for grants."""
     is_listed: bool = False
-    """Whether its entry is in a file, and no annotation had a say."""
+    """Whether the entry comes from a file alone, so that git can name its author."""
 
     @property
     def digest(self) -> str:
+        """Equals the digest in the history's summary if there is nothing to record."""
         return digest_of(self.due, self.labels, self.billing, self.basis)
 
 
@@ -109,73 +117,90 @@ def observe(
     now: datetime,
     annotations: Mapping[str, str],
 ) -> Observation:
-    """`written` has each object as the writer left it, or None if removed. `missed` is what it did not change."""
+    """`written` has each object as the writer left it, or None if the writer removed the object.
+
+    `missed` has the changes that were planned and not made.
+    """
     name, live, entitlement = result.name, result.live, result.entitlement
-    found, provider = terms_in_force(name, live, settings), provider_of(annotations, settings)
-    after = replace(live, objects={key: each for key, each in (live.objects | dict(written)).items() if each})
-    left = terms_in_force(name, after, settings) if written else found
+    found = terms_in_force(name, live, settings)
+    provider = provider_of(annotations, settings)
+    objects = live.objects | dict(written)
+    after = replace(live, objects={key: manifest for key, manifest in objects.items() if manifest})
+    left_in_force = terms_in_force(name, after, settings) if written else found
     written_at, was_written_once = _last_written(name, live, settings)
-    seen = Observation(
+    observation = Observation(
         name,
         now,
-        None,
-        changes_between(found, left),
-        found,
+        due=None,
+        made=changes_between(found, left_in_force),
+        found=found,
         written_at=written_at,
         was_written_once=was_written_once,
         has_no_namespace=name in live.missing,
         namespace_created=live.created.get(name, ""),
     )
     if written or missed or result.left_alone:
-        seen = replace(seen, edited=_edited(name, live, found, settings), editors=_editors(result))
+        observation = replace(
+            observation, edited=_hand_edited_terms(name, live, found, settings), editors=_editors(result)
+        )
         paid = entitlement and subscription_in_force(entitlement.organization, live, catalogue, settings, now)
         if paid and paid.price:
             priced = {**found, PRICE: str(paid.price)}
-            seen = replace(seen, found=priced, found_billing=billing_of(paid, catalogue, provider))
+            observation = replace(observation, found=priced, found_billing=billing_of(paid, catalogue, provider))
     if entitlement is None:
-        return seen
-    seen = _with_its_entry(seen, entitlement, roster, catalogue, settings, provider)
+        return observation
+    observation = _with_entry_fields(observation, entitlement, roster, catalogue, settings, provider)
     if result.left_alone or any(change.key == hrq_key(name) for change in missed):
-        return seen
-    if (missed and not written) or entitlement.state != left[STATE]:
-        return seen
-    # A key that someone has added to one of our objects is no limit of the plan's.
+        return observation
+    if (missed and not written) or entitlement.state != left_in_force[STATE]:
+        return observation
+    # A key that someone has added to one of our objects is not one of the plan's limits.
     planned = limits_in_force(name, replace(live, objects=result.objects), settings)
-    return replace(seen, due=subscription_terms(entitlement) | {key: left[key] for key in planned if key in left})
-
-
-def _with_its_entry(
-    seen: Observation, entitlement: Entitlement, roster: Roster, catalogue: Catalogue, settings: Settings, provider: str
-) -> Observation:
-    organization, note = roster.organizations.get(seen.name, entitlement.organization), roster.notes.get(seen.name)
-    dated, labels = list(dated_changes(entitlement, catalogue, settings, provider)), _storable(organization.labels)
     return replace(
-        seen,
+        observation,
+        due=subscription_terms(entitlement) | {key: left_in_force[key] for key in planned if key in left_in_force},
+    )
+
+
+def _with_entry_fields(
+    observation: Observation,
+    entitlement: Entitlement,
+    roster: Roster,
+    catalogue: Catalogue,
+    settings: Settings,
+    provider: str,
+) -> Observation:
+    organization = roster.organizations.get(observation.name, entitlement.organization)
+    note = roster.notes.get(observation.name)
+    dated = list(dated_changes(entitlement, catalogue, settings, provider))
+    labels = _labels_that_fit(organization.labels)
+    return replace(
+        observation,
         entitled=subscription_terms(entitlement),
         billing=billing_of(entitlement, catalogue, provider),
         labels=labels,
         has_more_labels=len(labels) < len(organization.labels),
-        passed=tuple(change for change in dated if change.at <= seen.at),
+        passed=tuple(change for change in dated if change.at <= observation.at),
         basis=Basis(
             _digests(organization),
             format_time(entitlement.changes_at[0]) if entitlement.changes_at else "",
             digest_of(note.at, note.why) if note else "",
-            tuple(change for change in dated if change.at > seen.at),
+            tuple(change for change in dated if change.at > observation.at),
         ),
         note=Author(Source(note.source), note.who, note.why) if note and note.is_current else None,
-        is_listed=not settings.live_organizations and seen.name not in roster.lent,
+        is_listed=not settings.live_organizations and observation.name not in roster.lent,
         reasons=list(filter(None, [organization.hold, *(grant.reason for grant in entitlement.grants)])),
     )
 
 
 def provider_of(annotations: Mapping[str, str], settings: Settings) -> str:
-    """Where files decide, no annotation counts."""
+    """The payment provider that bills the organization, or "". With organizations in files, no annotation counts."""
     found = (provider for key, provider in _PROVIDERS.items() if annotations.get(key))
     return next(found, "") if settings.live_organizations else ""
 
 
 def terms_in_force(name: str, live: Live, settings: Settings) -> dict[str, str]:
-    """Without a price, which no object has."""
+    """The terms that the cluster's objects show. No object has a price."""
     hrq = live.original(hrq_key(name))
     terms = {
         PLAN: plan_in_force(name, live),
@@ -187,15 +212,19 @@ def terms_in_force(name: str, live: Live, settings: Settings) -> dict[str, str]:
 
 
 def only_ours(terms: Terms, settings: Settings) -> dict[str, str]:
-    """With live annotations, project quotas stay in force as the tenant's own. They were not lifted."""
+    """Drops the project quotas where they belong to the tenant, as with `organizations: cluster`.
+
+    They stay in force after a switch to that setting, so the history must not show them as lifted.
+    """
     return {
         key: value for key, value in terms.items() if not (settings.live_organizations and key.startswith(PROJECTS))
     }
 
 
-def _storable(labels: Mapping[str, str]) -> Mapping[str, str]:
-    """The shortest are kept, as a customer's number is among them."""
-    kept, room = set(), MAX_LABEL_CHARACTERS
+def _labels_that_fit(labels: Mapping[str, str]) -> Mapping[str, str]:
+    """Keeps the shortest labels, because a customer's number is likely to be among them."""
+    kept = set()
+    room = MAX_LABEL_CHARACTERS
     for size, key in sorted((len(key) + len(value), key) for key, value in labels.items()):
         if size > room:
             break
@@ -204,24 +233,34 @@ def _storable(labels: Mapping[str, str]) -> Mapping[str, str]:
     return {key: value for key, value in labels.items() if key in kept}
 
 
-def _edited(name: str, live: Live, found: Terms, settings: Settings) -> set[str]:
-    hrq, user = live.original(hrq_key(name)), live.original(s3_user_key(name, settings))
+def _hand_edited_terms(name: str, live: Live, found: Terms, settings: Settings) -> set[str]:
+    hrq = live.original(hrq_key(name))
+    user = live.original(s3_user_key(name, settings))
     edited = found.keys() - limits_in_force(name, live, settings, hand_edits=False).keys() - set(SUBSCRIPTION)
-    # Lifting a quota takes the plan's label off the S3 user.
+    # Lifting a quota takes the plan's label off the S3 user. If the label is still there, someone else deleted the HRQ.
     if is_state_tampered(name, live, settings) or (not hrq and user and names.PLAN_ID in labels_of(user)):
         edited.add(STATE)
-    if is_relabelled(hrq) if hrq else STATE in edited:
+    plan_was_edited = is_relabelled(hrq) if hrq else STATE in edited
+    if plan_was_edited:
         edited |= {PLAN, ADDONS}
     return edited
 
 
 def _editors(result: Reconciliation) -> list[str]:
-    edits = ((each.existing, field.keys) for each in result.changes if each.existing for field in each.differences)
-    return sorted({each for live, keys in edits if (each := editor_of(live, *keys))} - {names.FIELD_MANAGER})
+    editors = {
+        editor_of(change.existing, *difference.keys)
+        for change in result.changes
+        if change.existing
+        for difference in change.differences
+    }
+    return sorted(editor for editor in editors if editor and editor != names.FIELD_MANAGER)
 
 
 def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
-    """Only an apply sets a subscription. Our other writes to an HRQ keep notes."""
+    """When our field manager last wrote the quota, and whether that write created the HRQ.
+
+    Only an apply counts for an HRQ, since our patches to it change annotations and no subscription.
+    """
     hrq = live.original(hrq_key(name))
     times = [
         datetime.fromisoformat(entry["time"])
@@ -237,9 +276,14 @@ def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime |
 
 
 def _digests(organization: Organization) -> list[str]:
-    """`watch` stores a `next` that is due, and a grace that has ended, and neither is anyone's edit."""
+    """Digests of the entry as it is, and in each form that the clock can give it.
+
+    `watch` rewrites the annotations when a `next` is due or a grace period ends, and that is nobody's edit.
+    """
     organization = replace(organization, labels={}, suspended_at=None)
-    forms = [organization, *([organization.as_of(organization.next.at)] if organization.next else [])]
+    forms = [organization]
+    if organization.next:
+        forms.append(organization.as_of(organization.next.at))
     if organization.subscription is State.SUSPENDED:
         forms += [replace(form, subscription=State.CANCELED) for form in forms]
     return [digest_of(repr(form)) for form in forms]

@@ -1,4 +1,8 @@
-"""The steps from the terms that a history last recorded to those that a writer has left. It does no I/O."""
+"""Works out the steps from the terms that a history last recorded to the terms that a writer left. It does no I/O.
+
+There can be several: a change that a killed writer did not record, dates that have passed, a repair, and the writer's
+own change. Each step becomes one entry.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -24,89 +28,111 @@ from kubedc_quota.quota.organization import State
 
 class Step(NamedTuple):
     terms: Terms
+    """All terms after the step."""
     changes: Changes
     is_repair: bool = False
     found_later: bool = False
     dated: DatedChange | None = None
 
 
-def steps_due(head: Head, seen: Observation, *, is_fresh: bool = True) -> list[Step]:
-    """Unless it `is_fresh`, another writer has recorded since `seen.found`."""
-    steps = [] if head.terms else list(_missed_start(head, seen))
+def steps_due(head: Head, observation: Observation, *, is_fresh: bool = True) -> list[Step]:
+    """`is_fresh` is False if another writer has recorded since this writer read the cluster."""
+    steps = [] if head.terms else list(_missed_start(head, observation))
     if not (head.terms or steps):
-        return list(_first(head, seen))
+        return list(_first_step(head, observation))
 
     def last() -> Terms:
         return steps[-1].terms if steps else head.terms
 
-    if seen.due and not seen.made:
-        return [*steps, *_towards(last(), seen.due, head, seen, found_later=True)]
-    is_evidence = is_fresh and not _is_a_late_write(head, seen)
-    if is_evidence:
-        steps += _towards(last(), _caught_up(last(), seen), head, seen, found_later=True)
+    if observation.due and not observation.made:
+        return [*steps, *_steps_between(last(), observation.due, head, observation, found_later=True)]
+    # What the writer found proves an unrecorded change, unless it is out of date or came from a late write.
+    trusts_found_terms = is_fresh and not _is_a_late_write(head, observation)
+    if trusts_found_terms:
+        steps += _steps_between(
+            last(), _with_unrecorded_changes(last(), observation), head, observation, found_later=True
+        )
     known = last()
-    after = seen.due or with_changes(known, {key: pair for key, pair in seen.made.items() if key not in SUBSCRIPTION})
-    if state := lapse_with_no_namespace(seen):
+    after = observation.due or with_changes(
+        known, {key: pair for key, pair in observation.made.items() if key not in SUBSCRIPTION}
+    )
+    if state := lapse_with_no_namespace(observation):
         after = {**after, STATE: state}
-    undone = {key: pair for key, pair in seen.made.items() if known.get(key) == after.get(key) == pair[1]}
-    if seen.found[STATE] == State.NONE:  # A missing HRQ changed no subscription.
+    # A repair writes a value that the history already has.
+    undone = {key: pair for key, pair in observation.made.items() if known.get(key) == after.get(key) == pair[1]}
+    if observation.found[STATE] == State.NONE:  # A missing HRQ changed no subscription.
         undone = {key: pair for key, pair in undone.items() if key not in SUBSCRIPTION}
-    if undone and is_evidence:
+    if undone and trusts_found_terms:
         steps.append(Step(known, undone, is_repair=True))
-    return [*steps, *_towards(known, after, head, seen)]
+    return [*steps, *_steps_between(known, after, head, observation)]
 
 
-def _towards(last: Terms, terms: Terms, head: Head, seen: Observation, *, found_later: bool = False) -> Iterator[Step]:
-    """First by its dates, and then by whatever else has changed."""
-    for change, dated in changes_on_the_way(last, terms, head.basis.dated or (), seen.passed, seen.at):
-        if terms != seen.due and _same_product(dated, terms):
+def _steps_between(
+    last: Terms, terms: Terms, head: Head, observation: Observation, *, found_later: bool = False
+) -> Iterator[Step]:
+    """A step for each dated change on the way from `last` to `terms`, and then one for whatever else differs."""
+    for change, dated in changes_on_the_way(last, terms, head.basis.dated or (), observation.passed, observation.at):
+        if terms != observation.due and _same_product(dated, terms):
             terms = with_values(terms, {PRICE: dated.get(PRICE)})
         reached = terms if subscription_in(dated) == subscription_in(terms) else dated
         yield Step(reached, changes_between(last, reached), dated=change)
         last = reached
     if changes := changes_between(last, terms):
-        # A price is in no object, so it changes as it is recorded.
+        # No object has a price, so a new price takes effect when it is recorded and cannot have been missed.
         yield Step(terms, changes, found_later=found_later and changes.keys() != {PRICE})
 
 
-def lapse_with_no_namespace(seen: Observation) -> str | None:
-    """A customer whose namespace went before the run that canceled it has no quota to show that."""
-    state = seen.entitled[STATE] if seen.entitled and seen.has_no_namespace else None
+def lapse_with_no_namespace(observation: Observation) -> str | None:
+    """The lapsed state of a customer whose namespace was deleted first, so that no quota can show the lapse."""
+    state = observation.entitled[STATE] if observation.entitled and observation.has_no_namespace else None
     return state if state and State(state).lapsed else None
 
 
-def _first(head: Head, seen: Observation) -> Iterator[Step]:
-    if seen.due and head.gap:
-        yield Step(seen.due, changes_between({}, seen.due))
-    elif seen.due and (seen.made or seen.due[STATE] != State.NONE):
-        before = with_changes(seen.due, {key: (new, old) for key, (old, new) in seen.made.items()})
+def _first_step(head: Head, observation: Observation) -> Iterator[Step]:
+    """The step that begins a history, or resumes it after a gap."""
+    if observation.due and head.gap:
+        yield Step(observation.due, changes_between({}, observation.due))
+    elif observation.due and (observation.made or observation.due[STATE] != State.NONE):
+        before = with_changes(observation.due, {key: (new, old) for key, (old, new) in observation.made.items()})
         before.pop(PRICE, None)
-        yield Step(seen.due, changes_between(before if seen.made else {}, seen.due))
+        yield Step(observation.due, changes_between(before if observation.made else {}, observation.due))
 
 
-def _missed_start(head: Head, seen: Observation) -> Iterator[Step]:
-    """A quota that we made in this month and never changed is that of a new customer, whose writer was killed."""
-    made_at = seen.written_at if seen.was_written_once and not (head.gap or seen.edited) else None
-    if made_at is None or made_at > seen.at or (made_at.year, made_at.month) != (seen.at.year, seen.at.month):
+def _missed_start(head: Head, observation: Observation) -> Iterator[Step]:
+    """The first step of a new customer whose writer was killed before it could record.
+
+    The sign of that is a quota that we created in this month and never changed.
+    """
+    made_at = observation.written_at if observation.was_written_once and not (head.gap or observation.edited) else None
+    if (
+        made_at is None
+        or made_at > observation.at
+        or (made_at.year, made_at.month) != (observation.at.year, observation.at.month)
+    ):
         return
-    terms = seen.due if seen.due and not seen.made else seen.found
+    terms = observation.due if observation.due and not observation.made else observation.found
     yield Step(terms, changes_between({STATE: State.NONE.value}, terms), found_later=True)
 
 
-def _is_a_late_write(head: Head, seen: Observation) -> bool:
-    """The run that made it has left word. It may have rewritten the HRQ, or only other objects."""
-    return bool(head.late_write) and quota_digest(seen.found) in (head.late_write, quota_digest(head.terms))
+def _is_a_late_write(head: Head, observation: Observation) -> bool:
+    """Whether the cluster shows a write that `Historian.disown` marked, in the HRQ or only in other objects."""
+    return bool(head.late_write) and quota_digest(observation.found) in (head.late_write, quota_digest(head.terms))
 
 
 def _same_product(one: Terms, other: Terms) -> bool:
     return all(one.get(key) == other.get(key) for key in (PLAN, ADDONS))
 
 
-def _caught_up(last: Terms, seen: Observation) -> Terms:
-    """With what a writer of ours changed and did not record. Anyone may have removed a key, so that proves nothing."""
-    ours = {key: value for key, value in seen.found.items() if key != PRICE and key not in seen.edited}
+def _with_unrecorded_changes(last: Terms, observation: Observation) -> Terms:
+    """`last` with the changes that a writer of ours made and did not record.
+
+    A missing key alone is no such change, because anyone may have removed it.
+    """
+    ours = {key: value for key, value in observation.found.items() if key != PRICE and key not in observation.edited}
     if all(last.get(key) == value for key, value in ours.items()):
         return last
-    known = {key: last[key] for key in seen.edited if key in last} | ours
-    priced = next((terms for terms in (last, seen.entitled or {}) if _same_product(known, terms)), seen.found)
+    known = {key: last[key] for key in observation.edited if key in last} | ours
+    priced = next(
+        (terms for terms in (last, observation.entitled or {}) if _same_product(known, terms)), observation.found
+    )
     return with_values(known, {PRICE: priced.get(PRICE)})

@@ -1,8 +1,9 @@
-"""Histories as ConfigMaps in the platform's namespace.
+"""Stores histories as ConfigMaps in the platform's namespace, where they need no Pulumi state.
 
-An organization's head, `quota-history.NAME`, has its latest entries and is appended to under a `resourceVersion`. A
-full head is first copied to an immutable page, so a writer that is killed or overtaken loses and repeats nothing.
-One more ConfigMap, the index, names every history that was ever begun, so that a deleted one is missed.
+An organization's *head*, `quota-history.NAME`, has its latest entries. Each append is conditional on the head's
+`resourceVersion`. A full head is first copied to an immutable *page*, so no entry is lost or repeated when a writer is
+killed or another writer comes between. One more ConfigMap, the *index*, names every history that was ever begun, so
+that the deletion of a history is noticed.
 
 Damage stops neither a statement nor a writer. All that can be read is read, and the entry after the damage has a `gap`.
 """
@@ -43,38 +44,40 @@ from kubedc_quota.quota.settings import Settings
 FORMAT = "1"
 PAGE_ENTRIES = 20
 PAGE_BYTES = 256 * 1024
-"""A ConfigMap holds 1 MiB, and the head also has the terms."""
+"""A head is also full at this size. A ConfigMap has room for 1 MiB, and the head needs some of that for the terms."""
 END_OF_TIME = datetime.max.replace(tzinfo=UTC)
-"""The time of the entry that stands for a gap which no writer has closed yet."""
+"""The time of the placeholder entry for a gap at the end of a history, until a writer records again."""
 
 _PREFIX = "quota-history."
-_PART, _FORMAT, _SUMMARY = (f"{names.BILLING}history{suffix}" for suffix in ("", "-format", "-summary"))
+_PART_LABEL, _FORMAT_LABEL, _SUMMARY_ANNOTATION = (
+    f"{names.BILLING}history{suffix}" for suffix in ("", "-format", "-summary")
+)
 _ENTRIES, _PACKED, _LATEST = "entries.jsonl", "entries.jsonl.gz", "latest.json"
 _UNREADABLE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, OSError, EOFError, zlib.error)
 
 _Part = list[Entry | str]
-"""The entries of a head or a page. In the place of what cannot be read, it has the reason."""
+"""The entries of a head or a page. A string stands for something unreadable, and gives the reason."""
 
 
 class DamagedError(CannotRunError):
-    """A head has a format that this release must not append to, or `latest` cannot be told from it."""
+    """A head has an unknown format and must not be appended to, or the latest entries cannot be read."""
 
 
 class Basis(NamedTuple):
     """What the next change is compared with, to tell who made it and from when it counts."""
 
     entries: Sequence[str] = ()
-    """Digests of the organization's own entry: as it is, and as the clock would leave it."""
+    """Digests of the organization's entry in its file or annotations: as it is, and as the clock would leave it."""
     due: str = ""
-    """When the clock changes something next."""
+    """When the clock next changes something. Empty if it never will."""
     note: str = ""
     """A digest of the last `changed-by` annotation, which explains only one change."""
     dated: Sequence[DatedChange] | None = None
-    """Those that were still to come. None where the head knows only `due`."""
+    """The dated changes that were still to come. None for a stored head that has only `due`."""
 
 
 class Summary(NamedTuple):
-    """All that a run reads of a history that it has nothing to add to."""
+    """An annotation on the head. It is all that a run reads of a history to which it has nothing to add."""
 
     digest: str
     state: str
@@ -87,40 +90,43 @@ class Summary(NamedTuple):
 @dataclass(frozen=True)
 class Head:
     terms: Terms = field(default_factory=dict)
-    """Empty where there is no history yet, and after a gap."""
+    """The latest terms. Empty where there is no history yet, and after a gap."""
     basis: Basis = field(default_factory=Basis)
     entries: Sequence[Entry] = ()
     previous: str = ""
-    """The name of the page before."""
+    """The name of the latest page, if there is one."""
     version: str = ""
-    """Empty where the ConfigMap does not exist."""
+    """The resourceVersion. Empty where the ConfigMap does not exist."""
     text: str = ""
-    """The entries as they are stored, which is never rewritten."""
+    """The entries as they are stored. This text is only ever appended to."""
     gap: str = ""
-    """Why the latest entries are missing, if they are."""
+    """Why the latest entries are missing. Empty if they are not."""
     is_ours: bool = False
-    """Whether it has this owner's labels, and so a summary."""
+    """Whether the head has this owner's labels, and so appears in `Store.summaries`."""
     sequence: int = 0
-    """How often a writer has recorded. An adjustment leaves it as it is, and so overtakes no writer."""
+    """How often a writer has recorded. An adjustment does not count, so it makes no writer's observation stale."""
     changed_at: datetime | None = None
-    """When the subscription last changed. No dated change goes back beyond that."""
+    """When the subscription last changed. No dated change counts from an earlier time."""
     commit: str = ""
-    """The checkout that was last recorded from."""
+    """The commit that was checked out when a writer last recorded."""
     schedulers: Mapping[str, Author] = field(default_factory=dict)
-    """Who wrote each of the dated changes, by its key."""
+    """Who wrote each dated change, by `DatedChange.key`."""
     namespace_created: str = ""
     late_write: str = ""
     """The `quota_digest` of an older subscription that a run may have written over a newer one."""
 
     @property
     def last(self) -> Entry | None:
-        """An adjustment repeats the terms of the entry before it, so it serves where a page has taken that away."""
+        """The latest entry that is not an adjustment.
+
+        If the head has only adjustments, the latest of them serves, as it repeats the subscription before it.
+        """
         with_terms = [entry for entry in self.entries if not entry.adjustment] or self.entries
         return with_terms[-1] if with_terms else None
 
     @property
     def open_from(self) -> datetime | None:
-        """The first date that can change its bill. A month with that date is not complete until a run records it."""
+        """The first scheduled date that can change the bill. Its month is not complete until a run records it."""
         if not is_paying(self.terms):
             return None
         if self.basis.dated is None:
@@ -137,7 +143,7 @@ def digest_of(*values: object) -> str:
 
 
 def quota_digest(terms: Terms) -> str:
-    """Of the subscription, as far as an HRQ shows it."""
+    """A digest of the parts of a subscription that an HRQ shows."""
     return digest_of(*map(terms.get, (PLAN, ADDONS, STATE)))
 
 
@@ -146,7 +152,7 @@ def in_force_digest(terms: Terms) -> str:
 
 
 def summary_of(head: Head, last: Entry | None = None) -> Summary:
-    """A head that awaits a writer has no digest, so that every observation is news to it."""
+    """A head with a gap or a late write gets no digest, so that the next writer reads the head in full."""
     last = last or head.last
     is_settled = last and head.terms and not head.late_write
     digest = digest_of(head.terms, last.labels, last.billing, head.basis) if last and is_settled else ""
@@ -155,12 +161,14 @@ def summary_of(head: Head, last: Entry | None = None) -> Summary:
 
 class Store:
     def __init__(self, cluster: Cluster, settings: Settings) -> None:
-        self._cluster, self._namespace, self._owner = cluster, settings.platform_namespace, settings.owner
-        # No organization has a dot in its name, and an owner need not be fit for a name.
+        self._cluster = cluster
+        self._namespace = settings.platform_namespace
+        self._owner = settings.owner
+        # No organization has a dot in its name, so no head can get this name. An owner need not be a valid name itself.
         self._index = self._key(f"{_PREFIX}index.of-{digest_of(self._owner)}")
 
     def summaries(self) -> dict[str, Summary]:
-        ours = f"{_PART}=head,{names.OWNER}={self._owner}"
+        ours = f"{_PART_LABEL}=head,{names.OWNER}={self._owner}"
         query = Query(kinds.CONFIG_MAP, self._namespace, labels=ours, metadata_only=True)
         return {_organization_of(stored): _summary(stored) for stored in self._cluster.list(query)}
 
@@ -176,21 +184,23 @@ class Store:
             self._cluster.patch(self._index, {"data": data})
 
     def head(self, name: str, *, must_exist: bool = False) -> Head:
-        """`must_exist` is for a name that is in the index."""
+        """Set `must_exist` for a name that is known to have had a history. A missing head then has a gap."""
         if stored := self._get(_PREFIX + name):
             return self._head(stored)[0]
         return Head(gap=f"{self._key(_PREFIX + name)} was deleted." if must_exist else "")
 
     def append(self, name: str, head: Head, entries: Sequence[Entry], terms: Terms, basis: Basis) -> Summary:
-        """It also stores what else `head` remembers. Raises ConflictError where `head` is no longer the latest."""
-        text, previous = head.text, head.previous
+        """Stores the head's other fields too. Raises ConflictError if `head` is no longer the latest version."""
+        text = head.text
+        previous = head.previous
         last = next((entry for entry in reversed(entries) if not entry.adjustment), None)
         if (last and len(head.entries) >= PAGE_ENTRIES) or (entries and len(text.encode()) >= PAGE_BYTES):
-            text, previous = "", self._seal(name, text, previous)
+            previous = self._seal(name, text, previous)
+            text = ""
         text += "".join(orjson.dumps(entry.as_json()).decode() + "\n" for entry in entries)
         summary = summary_of(replace(head, terms=terms, basis=basis), last)
         metadata = self._metadata(name, _PREFIX + name, "head") | {
-            "annotations": {_SUMMARY: orjson.dumps(list(summary)).decode()}
+            "annotations": {_SUMMARY_ANNOTATION: orjson.dumps(list(summary)).decode()}
         }
         dated = None if basis.dated is None else [change.as_json() for change in basis.dated]
         latest = {
@@ -212,8 +222,9 @@ class Store:
         return summary
 
     def latest(self, name: str) -> list[Entry]:
-        """At least a page of entries, if it has that many, from two requests at most."""
-        if (head := self.head(name)).gap:
+        """The head's entries and those of the page before, which takes two requests at most."""
+        head = self.head(name)
+        if head.gap:
             raise DamagedError(describe_gap(name, head.gap))
         page = self._get(head.previous) if head.previous else None
         return _joined([*(_page(page) if page else ()), *head.entries])
@@ -221,11 +232,15 @@ class Store:
     def histories(
         self, warn: Callable[[str], object], name: str = "", *, pending: bool = False
     ) -> Iterator[tuple[str, list[Entry]]]:
-        """Each whole, oldest entry first. `warn` is told of each gap. `pending` adds unrecorded dated changes."""
-        labels = f"{_PART},{names.ORGANIZATION}={name}" if name else _PART
+        """Each organization's whole history, oldest entry first, or only that of `name`.
+
+        `warn` is called for each gap. `pending` adds the dated changes that no run has recorded.
+        """
+        labels = f"{_PART_LABEL},{names.ORGANIZATION}={name}" if name else _PART_LABEL
         query = Query(kinds.CONFIG_MAP, self._namespace, labels=labels, trim=_without_managers)
-        # The index is read first, as a history enters it only after it was begun.
-        begun, parts = self.indexed(), defaultdict[str, dict[str, Manifest]](dict)
+        # The index is read first, because a name enters it only after its history exists.
+        begun = self.indexed()
+        parts = defaultdict[str, dict[str, Manifest]](dict)
         for stored in self._cluster.list(query):
             parts[_organization_of(stored)][stored["metadata"]["name"]] = stored
         for organization in [name] if name else sorted({*begun, *parts}):
@@ -241,7 +256,8 @@ class Store:
                 yield organization, entries
 
     def _history(self, name: str, stored: dict[str, Manifest], *, pending: bool) -> list[Entry]:
-        head, part = Head(), _Part([f"{self._key(_PREFIX + name)} is missing."])
+        head = Head()
+        part = _Part([f"{self._key(_PREFIX + name)} is missing."])
         if found := stored.pop(_PREFIX + name, None):
             try:
                 head, part = self._head(found)
@@ -259,36 +275,43 @@ class Store:
             return [item for page in reversed(pages) for item in page]
 
         linked = back_from(head.previous) + part
+        # Pages that no link reaches are older than a lost page or a deleted head.
         ends = stored.keys() - {dig(page, "data", "previous") for page in stored.values()}
-        for loose in sorted(map(back_from, sorted(ends)), key=_begins_at, reverse=True):
+        for unlinked in sorted(map(back_from, sorted(ends)), key=_begins_at, reverse=True):
             is_explained = isinstance(linked[0], str) or linked[0].gap
-            linked = [*loose, *([] if is_explained else [f"{self._key(_PREFIX + name)} was deleted."]), *linked]
+            if not is_explained:
+                linked.insert(0, f"{self._key(_PREFIX + name)} was deleted.")
+            linked = unlinked + linked
         entries = _joined(linked)
         return [*entries, *_pending(head)] if pending else entries
 
     def _head(self, stored: Manifest) -> tuple[Head, _Part]:
-        key, labels = ObjectKey.of(stored, kinds.CONFIG_MAP), labels_of(stored)
-        if labels.get(_FORMAT, FORMAT) != FORMAT:
-            found = quote(labels[_FORMAT])
-            raise DamagedError(f"{key} has the format {found}, and this release reads {FORMAT}. Upgrade it.")
-        text, edited = dig(stored, "data", _ENTRIES) or "", f"{key} has been edited."
-        text += "" if text.endswith("\n") or not text else "\n"
+        key = ObjectKey.of(stored, kinds.CONFIG_MAP)
+        labels = labels_of(stored)
+        if labels.get(_FORMAT_LABEL, FORMAT) != FORMAT:
+            found = quote(labels[_FORMAT_LABEL])
+            raise DamagedError(f"{key} has the format {found}, and this release reads {FORMAT}. Upgrade kubedc-quota.")
+        edited = f"{key} has been edited."
+        text = dig(stored, "data", _ENTRIES) or ""
+        if text and not text.endswith("\n"):
+            text += "\n"
         part = _lines(text.encode(), edited)
         head = Head(
             entries=[item for item in part if isinstance(item, Entry)],
             previous=dig(stored, "data", "previous") or "",
             version=stored["metadata"]["resourceVersion"],
             text=text,
-            is_ours=(labels.get(_PART), labels.get(names.OWNER)) == ("head", self._owner),
+            is_ours=(labels.get(_PART_LABEL), labels.get(names.OWNER)) == ("head", self._owner),
             sequence=_summary(stored).sequence,
         )
         with suppress(*_UNREADABLE):
             latest = orjson.loads(stored["data"][_LATEST])
             if isinstance(part[-1], Entry) and latest.get("checksum") in (None, digest_of(text)):
-                return _remembering(head, latest), part
+                return _with_latest(head, latest), part
         return replace(head, gap=edited), [*part, edited]
 
     def _seal(self, name: str, text: str, previous: str) -> str:
+        """Copies a full head's entries to a page, and returns the page's name."""
         page = _page_name(name, text, previous)
         packed = {_PACKED: base64.b64encode(gzip.compress(text.encode(), mtime=0)).decode()}
         body = {"metadata": self._metadata(name, page, "page"), "data": {"previous": previous}, "binaryData": packed}
@@ -297,7 +320,7 @@ class Store:
         return page
 
     def _metadata(self, organization: str, name: str, part: str) -> Manifest:
-        labels = {_PART: part, _FORMAT: FORMAT, names.OWNER: self._owner, names.ORGANIZATION: organization}
+        labels = {_PART_LABEL: part, _FORMAT_LABEL: FORMAT, names.OWNER: self._owner, names.ORGANIZATION: organization}
         return {"name": name, "namespace": self._namespace, "labels": labels}
 
     def _key(self, name: str) -> ObjectKey:
@@ -312,7 +335,7 @@ def describe_gap(organization: str, gap: str) -> str:
 
 
 def _page_name(name: str, text: str, previous: str) -> str:
-    """A page is named by what it contains, so making it twice does no harm."""
+    """A page is named by its content. So creating it twice does no harm, and an edit to it shows."""
     return f"{_PREFIX}{name}.{digest_of(text, previous)}"
 
 
@@ -326,9 +349,9 @@ def _without_managers(stored: Manifest) -> Manifest:
 
 
 def _summary(stored: Manifest) -> Summary:
-    """It does not vouch for data that someone else has written since."""
+    """The summary has no digest if someone else has edited the head's data, so that the next writer checks it."""
     try:
-        summary = Summary(*orjson.loads(annotations_of(stored).get(_SUMMARY, "")))
+        summary = Summary(*orjson.loads(annotations_of(stored).get(_SUMMARY_ANNOTATION, "")))
         summary = summary._replace(sequence=int(summary.sequence))
     except (ValueError, TypeError):
         return Summary("", "", None)
@@ -339,8 +362,10 @@ def _summary(stored: Manifest) -> Summary:
     return summary._replace(digest="") if is_edited else summary
 
 
-def _remembering(head: Head, latest: Mapping[str, Any]) -> Head:
-    basis, changed_at = latest["basis"], latest.get("changedAt")
+def _with_latest(head: Head, latest: Mapping[str, Any]) -> Head:
+    """Adds the content of latest.json to the head. A stored head may lack each key that has a default here."""
+    basis = latest["basis"]
+    changed_at = latest.get("changedAt")
     dated = None if basis.get("dated") is None else tuple(map(DatedChange.from_json, basis["dated"]))
     moves = (entry.at for entry in head.entries if not entry.is_repair and entry.changes.keys() & set(SUBSCRIPTION))
     return replace(
@@ -382,8 +407,9 @@ def _begins_at(part: _Part) -> datetime:
 
 
 def _joined(part: _Part) -> list[Entry]:
-    """What is missing becomes the `gap` of the next entry that has terms."""
-    entries, gap = [], ""
+    """Turns each reason for missing entries into the `gap` of the next entry that is not an adjustment."""
+    entries = []
+    gap = ""
     for item in part:
         if isinstance(item, str):
             gap = item
@@ -398,12 +424,16 @@ def _joined(part: _Part) -> list[Entry]:
 
 
 def _pending(head: Head) -> Iterator[Entry]:
-    if (open_from := head.open_from) is None or (last := head.last) is None:
+    """Entries for the scheduled changes that no run has recorded, so that a statement can show them."""
+    open_from = head.open_from
+    last = head.last
+    if open_from is None or last is None:
         return
     last = Entry(open_from, last.author, last.subscription, {}, last.labels, billing=last.billing, is_pending=True)
     if head.basis.dated is None:
         yield last
     for change in sorted(head.basis.dated or (), key=lambda change: change.at):
-        if (terms := change.applied_to(last.subscription)) != last.subscription:
+        terms = change.applied_to(last.subscription)
+        if terms != last.subscription:
             last = replace(last, at=change.at, subscription=terms, billing=change.billing or last.billing)
             yield last

@@ -1,4 +1,4 @@
-"""An entitlement in the form that a history keeps."""
+"""Converts an entitlement to the form that a history stores, which must stay readable without the catalogue."""
 
 from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, AddonPrice, BillingDetails, describe_addons
 from kubedc_quota.quota.catalogue import Catalogue
@@ -17,7 +17,8 @@ def subscription_terms(entitlement: Entitlement) -> dict[str, str]:
 
 def billing_of(entitlement: Entitlement, catalogue: Catalogue, provider: str) -> BillingDetails:
     parts = []
-    for addon_id, quantity in sorted(entitlement.organization.addons.items()) if entitlement.price else ():
+    priced_addons = entitlement.organization.addons if entitlement.price else {}
+    for addon_id, quantity in sorted(priced_addons.items()):
         addon = catalogue.addons.get(addon_id)
         if quantity and addon and not addon.disabled and addon.price is not None:
             name = addon.display_name[:MAX_NAME] or addon_id

@@ -8,25 +8,26 @@ from kubedc_quota.history.store import END_OF_TIME
 from kubedc_quota.reports.spreadsheet import Cell, as_csv
 from kubedc_quota.reports.wording import UNKNOWN, UNLIMITED
 
-Event = tuple[str, Entry]
-"""An organization and one of its entries."""
+NamedEntry = tuple[str, Entry]
+"""An organization's name and one of its entries."""
 
 _MARKS = ("repair", "foundLater", "appliedAt", "newCustomer", "cutShort", "gap")
 _COLUMNS = ("at", "organization", "field", "old", "new", *SUBSCRIPTION, "who", "why", "source", *_MARKS)
 
 
-def is_news(entry: Entry) -> bool:
-    """Other entries only keep what a statement needs, such as a plan's new display name."""
+def is_shown(entry: Entry) -> bool:
+    """False for a placeholder, and for an entry that only serves statements, as for a plan's new display name."""
     is_stored = entry.at != END_OF_TIME and not entry.is_pending
     return is_stored and bool(entry.changes or entry.private_changes or entry.adjustment)
 
 
-def history_lines(events: Sequence[Event], *, in_full: bool) -> Iterator[str]:
-    """Unless `in_full`, an entry that changes the subscription only counts its limits."""
-    for name, entry in events:
+def history_lines(entries: Sequence[NamedEntry], *, in_full: bool) -> Iterator[str]:
+    """Without `in_full`, an entry that changes the subscription shows only the number of limits that changed."""
+    for name, entry in entries:
         if entry.gap:
             yield printable(f"Entries of {name} may be missing here: {entry.gap}") + "\n"
-        remark = f"  ({', '.join(marks)})" if (marks := list(_marks(entry))) else ""
+        marks = ", ".join(_marks(entry))
+        remark = f"  ({marks})" if marks else ""
         yield printable(f"{entry.at:%Y-%m-%d %H:%M:%S} UTC  {name}  by {entry.author.who}{remark}")
         yield printable(f"  {entry.author.why}")
         terms = {key: pair for key, pair in entry.changes.items() if in_full or key in SUBSCRIPTION} or entry.changes
@@ -55,7 +56,8 @@ def _marks(entry: Entry) -> Iterator[str]:
 
 
 def _other_changes(entry: Entry) -> Changes:
-    if not (adjustment := entry.adjustment):
+    adjustment = entry.adjustment
+    if not adjustment:
         return entry.private_changes
     amount = f"{adjustment.amount.amount:f} {adjustment.amount.currency}"
     return {f"adjustment:{adjustment.applies_at:%Y-%m}": (None, amount)}
@@ -63,10 +65,12 @@ def _other_changes(entry: Entry) -> Changes:
 
 def when_absent(key: str) -> str:
     """What it means that an entry has no value for this term."""
-    return UNKNOWN if key == PRICE else "none" if key in SUBSCRIPTION else UNLIMITED
+    if key == PRICE:
+        return UNKNOWN
+    return "none" if key in SUBSCRIPTION else UNLIMITED
 
 
-def history_csv(events: Sequence[Event]) -> str:
+def history_csv(entries: Sequence[NamedEntry]) -> str:
     """A row for each value that changed."""
 
     def rows(name: str, entry: Entry) -> Iterator[dict[str, Cell]]:
@@ -75,4 +79,4 @@ def history_csv(events: Sequence[Event]) -> str:
             row = fields | {"field": key, "old": old, "new": new}
             yield {column: row[column] for column in _COLUMNS}
 
-    return as_csv(_COLUMNS, (row for name, entry in events for row in rows(name, entry)))
+    return as_csv(_COLUMNS, (row for name, entry in entries for row in rows(name, entry)))

@@ -1,4 +1,4 @@
-"""Every writer records, as the identity that deploy/ gives it, and nothing short of a cluster's admin undoes that."""
+"""Every writer records, with the rights that deploy/ gives it, and only a cluster's admin can delete a history."""
 
 import csv
 import io
@@ -44,11 +44,13 @@ def test_each_command_records_what_it_made_and_the_history_outlives_state_and_cu
     project.write_plans({"plans.pro-pool.price": 59})
     run(project, "apply", "--yes", "--now=2026-04-16")
     march = run(project, "statement", "2026-03", acme, env=reader)
-    assert all(each in march for each in ("6.13 EUR", "33.19 EUR", "39.32 EUR", "id==C-1"))
+    assert all(text in march for text in ("6.13 EUR", "33.19 EUR", "39.32 EUR", "id==C-1"))
     rows = list(csv.DictReader(io.StringIO(run(project, "statement", "2026-04", acme, "-o", "csv"))))
-    assert [(each["amount"], each["label:id"]) for each in rows] == [("24.50", "'=C-1"), ("29.50", "'=C-1")]
-    (page := tmp_path / "statement.html").write_text(run(project, "statement", "2026-04", "-o", "html"))
-    (finance := Tenant(browser, page.as_uri())).open()
+    assert [(row["amount"], row["label:id"]) for row in rows] == [("24.50", "'=C-1"), ("29.50", "'=C-1")]
+    page = tmp_path / "statement.html"
+    page.write_text(run(project, "statement", "2026-04", "-o", "html"))
+    finance = Tenant(browser, page.as_uri())
+    finance.open()
     finance.sees("108.00 EUR", "Mar 2026")
     finance.inspect("statement")
 
@@ -64,7 +66,7 @@ def test_each_command_records_what_it_made_and_the_history_outlives_state_and_cu
     run(project, "drift", "--fix")
     assert "pods  999 -> 500" in run(project, "history", acme, "--since=2026-05-01")
     sold = csv.DictReader(io.StringIO(run(project, "usage", "--selector", "wave=1", "-o", "csv")))
-    assert [(each["organization"], each["price"], each["pods allowed"]) for each in sold] == [(acme, "99.00", "500")]
+    assert [(row["organization"], row["price"], row["pods allowed"]) for row in sold] == [(acme, "99.00", "500")]
 
     project.lose_state()
     project.configure(shard="1/1")
@@ -137,7 +139,7 @@ def test_without_the_right_a_run_fails_last_and_the_next_makes_it_good(project, 
         sandbox.kubectl("apply", "-f", str(ROOT / "deploy" / "rbac.yaml"))
     assert (hard_of(cluster, acme)["requests.cpu"], len(entries(project, acme))) == ("8300m", 1)
     run(project, "apply", "--yes")
-    assert [(each["plan"], each["foundLater"]) for each in entries(project, acme)[1:]] == [("pro-pool", True)]
+    assert [(entry["plan"], entry["foundLater"]) for entry in entries(project, acme)[1:]] == [("pro-pool", True)]
 
 
 def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
@@ -148,18 +150,18 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
     start_watch()
     server.start(BILLING_SYNC_SECONDS="0")  # A sync would put back the plan that Stripe has.
 
-    def told(count):
-        found = eventually(lambda: len(found := entries(project, acme)) >= count and found)
-        return [(each["plan"], each["state"], each["who"]) for each in found[count - 1 :]]
+    def entries_from(count):
+        found = eventually(lambda: entries(project, acme)[count - 1 :])
+        return [(entry["plan"], entry["state"], entry["who"]) for entry in found]
 
     subscription = server.buy(acme, "dev-pool")
-    assert told(1) == [("dev-pool", "active", "an admin")]
+    assert entries_from(1) == [("dev-pool", "active", "an admin")]
     headers = server.keycloak.headers(acme, preferred_username="admin")
     data(server.client.put(SUBSCRIPTION, json={"planId": "pro-pool"}, headers=headers))
-    assert told(2) == [("pro-pool", "active", "admin")]
+    assert entries_from(2) == [("pro-pool", "active", "admin")]
     server.stripe.renew(subscription, "past_due", "open")
     server.deliver(server.stripe.events[-1])
-    assert told(3) == [("pro-pool", "past_due", "Stripe")]
+    assert entries_from(3) == [("pro-pool", "past_due", "Stripe")]
 
     project.up()
     project.assert_settled()
@@ -168,12 +170,12 @@ def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
     [row] = json.loads(run(project, "statement", month, acme, "--totals", "-o", "json"))["customers"]
     assert (row["billedBy"], row["total"]) == ("Stripe", None)
 
-    # Nobody signs this change, and it must not be held up by the loss of the history.
+    # No annotation names the author of these changes. They are recorded although the history was deleted.
     cluster.delete(ObjectKey(kinds.CONFIG_MAP, "kube-dc", f"quota-history.{acme}"))
     assert project.quotactl("statement", month).returncode == 1
     for plan in ("scale-pool", "pro-pool"):
         annotate(cluster, acme, lambda _, plan=plan: {names.PLAN_ID: plan})
         eventually(lambda plan=plan: [entry["plan"] for entry in entries(project, acme)][-1:] == [plan])
-    assert told(2) == [("pro-pool", "past_due", "not known")]
+    assert entries_from(2) == [("pro-pool", "past_due", "not known")]
     lost = project.quotactl("statement", month)
     assert (lost.returncode, f"The history of {acme} is incomplete" in lost.stderr) == (1, True)

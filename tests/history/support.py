@@ -29,7 +29,8 @@ def histories(stack):
     return dict(Store(stack.cluster, settings_with()).histories(pytest.fail))
 
 
-def told(stack, key, name="acme"):
+def changes_of(stack, key, name="acme"):
+    """The day, the old value and the new value of each change to one term."""
     return [(f"{entry.at:%m-%d}", *entry.changes[key]) for entry in histories(stack)[name] if key in entry.changes]
 
 
@@ -39,9 +40,9 @@ def statement(stack, month):
 
 
 def amounts(stack, month):
-    """Those of the lines that are charged, and the totals."""
+    """The amounts of the month's charged lines, and the month's totals."""
     found = statement(stack, month)
-    lines = [str(line.amount) for bill in found.accounts for line in bill.lines if line.amount]
+    lines = [str(line.amount) for bill in found.bills for line in bill.lines if line.amount]
     return lines, list(map(str, found.totals))
 
 

@@ -19,7 +19,7 @@ from tests.support import settings_with
 
 
 def adjust(stack, amount, customer=None):
-    bill = chosen_bill(statement(stack, 4).accounts, customer)
+    bill = chosen_bill(statement(stack, 4).bills, customer)
     adjustment = adjustment_for(bill, histories(stack)["acme"], parse_amount(amount))
     author, now = Author(Source.OPERATOR, "finance", "=Goodwill"), datetime(2026, 5, 3, tzinfo=UTC)
     add_adjustment(Store(stack.cluster, settings_with()), "acme", adjustment, author, now)
@@ -82,7 +82,7 @@ def test_an_adjustment_never_guesses_its_customer_currency_or_separator(stack):
         with pytest.raises(InvalidInputError, match=fault):
             adjust(stack, amount, customer)
     adjust(stack, "-1", 2)
-    assert [str(bill.totals[0]) for bill in statement(stack, 4).accounts] == ["17.10 EUR", "0.90 EUR"]
+    assert [str(bill.totals[0]) for bill in statement(stack, 4).bills] == ["17.10 EUR", "0.90 EUR"]
 
 
 def test_what_a_provider_bills_is_corrected_there(stack):

@@ -11,7 +11,7 @@ from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reports.statement import formats
 from kubedc_quota.reports.statement.charges import Month, statement_of
 from kubedc_quota.reports.statement.totals import totals_json
-from tests.history.support import DEV, PRO, amounts, annotate, edit_plans, histories, statement, told, up
+from tests.history.support import DEV, PRO, amounts, annotate, changes_of, edit_plans, histories, statement, up
 from tests.memory.world import World
 from tests.support import ROOT, settings_with
 
@@ -56,8 +56,8 @@ def test_one_late_run_records_each_date_in_order_and_a_new_list_price_from_the_r
     edit_plans(tmp_path, "price: 49", "price: 59")
     up(stack, "04-09", fleet)
     assert amounts(stack, 3)[0] == ["6.13 EUR", "15.81 EUR"]
-    assert told(stack, "state")[1:] == [("03-21", "canceling", "suspended"), ("03-28", "suspended", "canceled")]
-    assert told(stack, "price")[1:] == [("03-11", "19.00 EUR", "49.00 EUR"), ("04-09", "49.00 EUR", "59.00 EUR")]
+    assert changes_of(stack, "state")[1:] == [("03-21", "canceling", "suspended"), ("03-28", "suspended", "canceled")]
+    assert changes_of(stack, "price")[1:] == [("03-11", "19.00 EUR", "49.00 EUR"), ("04-09", "49.00 EUR", "59.00 EUR")]
 
 
 @pytest.mark.parametrize(
@@ -83,13 +83,13 @@ def test_a_past_next_that_stays_in_the_entry_dates_no_later_change(stack, tmp_pa
     up(stack, "03-11", {"acme": moved})
     edit_plans(tmp_path, "price: 49", "price: 59")
     up(stack, "03-21", {"acme": moved})
-    assert [day for day, *_ in told(stack, "price")] == ["03-01", "03-11", "03-21"]
+    assert [day for day, *_ in changes_of(stack, "price")] == ["03-01", "03-11", "03-21"]
 
 
 def test_an_addon_is_a_line_of_its_own_and_does_not_split_the_plans(stack):
     up(stack, "04-01", {"acme": PRO})
     up(stack, "04-16", {"acme": {**PRO, "addons": {"turbo-x1": 2}}})
-    [bill] = statement(stack, 4).accounts
+    [bill] = statement(stack, 4).bills
     lines = [(line.description, str(line.price), str(line.amount)) for line in bill.lines]
     assert lines == [("Pro Pool", "49.00 EUR", "49.00 EUR"), ("2 x Turbo x1", "18.00 EUR", "9.00 EUR")]
 
@@ -144,9 +144,12 @@ def test_a_customer_whose_namespace_went_before_the_run_that_canceled_it_is_bill
 
 
 @pytest.mark.parametrize("damage", [None, {"entries.jsonl": "{"}, {"latest.json": "[]"}])
-def test_a_lost_part_is_named_in_its_months_and_holds_up_no_later_entry(stack, damage):
+def test_a_lost_part_is_named_in_its_months_and_delays_no_later_entry(stack, damage):
     up(stack, "03-01", {"acme": DEV})
-    stack.cluster.put(HEAD, data=damage) if damage else stack.cluster.delete(HEAD, manager="kubectl")
+    if damage:
+        stack.cluster.put(HEAD, data=damage)
+    else:
+        stack.cluster.delete(HEAD, manager="kubectl")
     assert "The history of acme is incomplete" in formats.findings(statement(stack, 3))[0]
     up(stack, "04-09", {"acme": DEV})
     up(stack, "05-01", {"acme": PRO})
@@ -195,7 +198,7 @@ def test_the_finished_months_of_a_recorded_release_keep_their_totals(month, tota
     ],
     ids=["half a character", "a long label", "short labels", "half a character in a reason", "a long reason"],
 )
-def test_no_text_in_an_annotation_holds_up_a_later_entry(stack, annotations):
+def test_no_text_in_an_annotation_blocks_a_later_entry(stack, annotations):
     annotate(stack, plan_id="dev-pool", subscription="active")
     up(stack, "03-01")
     annotate(stack, **annotations)

@@ -6,7 +6,7 @@ import pytest
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.manifests import hrq_key
-from tests.history.support import DEV, PRO, amounts, edit_plans, histories, told, up
+from tests.history.support import DEV, PRO, amounts, changes_of, edit_plans, histories, up
 
 DEPLOYER = "system:serviceaccount:kube-dc:kubedc-quota-deployer"
 
@@ -26,7 +26,7 @@ def test_a_preview_and_a_run_with_nothing_to_do_write_no_history(stack):
     writes = len(stack.cluster.writes)
     stack.preview({"acme": PRO})
     up(stack, "03-02", {"acme": DEV})
-    # Each of these runs has its organizations in another file, which the note on whose cluster this is follows.
+    # Each run here has its organizations in a new file, and the writers' ConfigMap records that file's name.
     assert {key.name for key in stack.cluster.writes[writes:]} <= {names.WRITERS}
 
 
@@ -34,17 +34,17 @@ def test_a_preview_and_a_run_with_nothing_to_do_write_no_history(stack):
 def test_what_pulumi_left_out_is_not_recorded(stack, change):
     up(stack, "03-01", {"acme": DEV, "beta": DEV})
     up(stack, "03-02", {"acme": change, "beta": change}, exclude={"beta"})
-    assert {name: len(each) for name, each in histories(stack).items()} == {"acme": 2, "beta": 1}
+    assert {name: len(entries) for name, entries in histories(stack).items()} == {"acme": 2, "beta": 1}
 
 
-def test_a_failure_to_record_holds_up_no_quota_and_is_made_good(stack):
+def test_a_failure_to_record_delays_no_quota_and_the_next_run_adds_the_entry(stack):
     up(stack, "03-01", {"acme": DEV})
     stack.cluster.refuses = lambda key: key.name.startswith("quota-history.")
     assert "The history of acme is not up to date" in up(stack, "03-02", {"acme": PRO}).log
     assert stack.hard("acme")["requests.cpu"] == "8300m"
     stack.cluster.refuses = lambda _: False
     up(stack, "03-03", {"acme": PRO})
-    assert told(stack, "plan")[1:] == [("03-03", "dev-pool", "pro-pool")]
+    assert changes_of(stack, "plan")[1:] == [("03-03", "dev-pool", "pro-pool")]
     assert histories(stack)["acme"][-1].found_later
 
 
@@ -60,5 +60,5 @@ def test_a_repair_is_an_entry_and_costs_nothing(stack):
 
 def test_nothing_of_a_history_is_in_a_tenants_namespace(stack):
     up(stack, "03-01", {"acme": {**DEV, "price": 12.34, "labels": {"customer": "C-1042"}}})
-    holders = {key.namespace for key, each in stack.cluster.objects.items() if "C-1042" in json.dumps(each)}
-    assert holders == {"kube-dc"}
+    namespaces = {key.namespace for key, manifest in stack.cluster.objects.items() if "C-1042" in json.dumps(manifest)}
+    assert namespaces == {"kube-dc"}

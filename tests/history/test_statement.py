@@ -23,7 +23,7 @@ def statement(*entries, now=LATER):
 
 
 def amounts(*entries, **options):
-    return [each["amount"] for each in statement(*entries, **options).as_json()["organizations"][0]["lines"]]
+    return [line["amount"] for line in statement(*entries, **options).as_json()["organizations"][0]["lines"]]
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_text_stays_text_in_a_spreadsheet(text):
     for written in (formats.statement_csv(statement(only)), history_csv([("acme", only)])):
         for separator in ",;":
             cells = [cell for row in csv.reader(io.StringIO(written, newline=""), delimiter=separator) for cell in row]
-            assert [each for each in cells if each.strip('" \t')[:1] in tuple("=+-@")] == []
+            assert [cell for cell in cells if cell.strip('" \t')[:1] in tuple("=+-@")] == []
 
 
 def test_a_label_stays_text_in_the_page():

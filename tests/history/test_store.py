@@ -22,7 +22,8 @@ def append(store, number, head=None):
 
 
 def filled(count):
-    store = Store(world := World(), settings_with())
+    world = World()
+    store = Store(world, settings_with())
     for number in range(count):
         append(store, number)
     return world, store
@@ -50,7 +51,8 @@ def test_a_writer_that_was_overtaken_adds_nothing():
 
 def test_a_page_that_is_gone_is_named():
     world, store = filled(25)
-    world.delete(page := HEAD._replace(name=store.head("acme").previous))
+    page = HEAD._replace(name=store.head("acme").previous)
+    world.delete(page)
     assert read(store) == (
         [20, 21, 22, 23, 24],
         [f"The history of acme is incomplete: {page} is missing. Restore it from a backup."],
@@ -106,9 +108,10 @@ def test_any_edit_of_the_entries_is_named(edit):
 
 
 def test_format_1_opens_whole_and_goes_on():
-    store = Store(world := World(), settings_with())
-    for each in json.loads((ROOT / "tests" / "history" / "format-1.json").read_text()):
-        world.put(ObjectKey.of(each), **each)
+    world = World()
+    store = Store(world, settings_with())
+    for manifest in json.loads((ROOT / "tests" / "history" / "format-1.json").read_text()):
+        world.put(ObjectKey.of(manifest), **manifest)
     append(store, 22)
     assert read(store) == (list(range(23)), [])
     first = next(store.histories(pytest.fail))[1][0]

@@ -30,17 +30,21 @@ STATES = ("active", "active", "past_due", "suspended", "canceled")
 
 class Scene:
     def __init__(self, seed):
-        self.random, self.world, self.now = random.Random(seed), World("acme"), datetime(2026, 2, 27, tzinfo=UTC)
+        self.random = random.Random(seed)
+        self.world = World("acme")
+        self.now = datetime(2026, 2, 27, tzinfo=UTC)
         self.entry = {"plan": "dev-pool"}
-        self.ever, self.lasting = [], []
-        """What was in force: at any moment, and until a run came to write."""
+        self.ever = []
+        """Each subscription that was in force at any moment."""
+        self.lasting = []
+        """The subscriptions that stayed in force until a run came to write. The history must have all of them."""
 
     def in_force(self):
         labels = self.world.at(hrq_key("acme"), "metadata", "labels")
         return labels[names.PLAN_ID], labels[names.SUBSCRIPTION]
 
     def run(self):
-        """It can be killed or overtaken at each yield."""
+        """One run. At each yield it can be killed, or another run can come between."""
         historian = Historian.open(self.world, settings_with())
         fleet = replace(fleet_of({"acme": self.entry}), now=self.now)
         change_set = replace(planner.plan(fleet, self.world, Mode.REPORT, {"acme"}), historian=historian)
@@ -50,21 +54,25 @@ class Scene:
         yield "about to write"
         for change in result.changes:
             write_object(self.world, change)
-            written = {each.key: self.world.get(each.key) for each in result.changes}
-            self.ever += [self.in_force()] if change.key == hrq_key("acme") else []
+            written = {planned.key: self.world.get(planned.key) for planned in result.changes}
+            if change.key == hrq_key("acme"):
+                self.ever.append(self.in_force())
         yield
         assert record_run(change_set, [Part(result, written if result.changes else {}, [])]) == []
 
     def alone(self, steps=4):
         before = self.ever[-1:]
-        for _, said in zip(range(steps), self.run(), strict=False):
-            self.lasting += before if said else []
-        self.lasting += self.ever[-1:] if steps == 4 else []
+        for _, is_about_to_write in zip(range(steps), self.run(), strict=False):
+            if is_about_to_write:
+                self.lasting += before
+        if steps == 4:
+            self.lasting += self.ever[-1:]
 
     def together(self):
         writers = [self.run(), self.run()]
         while writers:
-            if next(writer := self.random.choice(writers), False) is False:
+            writer = self.random.choice(writers)
+            if next(writer, False) is False:
                 writers.remove(writer)
 
     def play(self):
@@ -73,28 +81,32 @@ class Scene:
             self.now += timedelta(seconds=self.random.randrange(1, 6 * 86_400))
             if self.random.random() < 0.8:
                 self.entry = {"plan": self.random.choice(list(PRICES)), "subscription": self.random.choice(STATES)}
-            self.together() if self.random.random() < 0.3 else self.alone(self.random.choice((1, 2, 3, 3, 4, 4)))
+            if self.random.random() < 0.3:
+                self.together()
+            else:
+                self.alone(self.random.choice((1, 2, 3, 3, 4, 4)))
         self.alone()
 
 
 def changes_only(states):
-    return [each for each, _ in groupby(states)]
+    return [state for state, _ in groupby(states)]
 
 
 def is_within(part, whole):
     rest = iter(whole)
-    return all(each in rest for each in part)
+    return all(item in rest for item in part)
 
 
 @pytest.mark.parametrize("seed", range(25))
 def test_no_lasting_change_is_missing_or_recorded_twice_and_each_month_is_covered_once(seed, monkeypatch):
     monkeypatch.setattr(store, "PAGE_ENTRIES", 3)
-    (scene := Scene(seed)).play()
+    scene = Scene(seed)
+    scene.play()
     [(_, entries)] = store.Store(scene.world, settings_with()).histories(pytest.fail)
-    recorded = [(each.subscription["plan"], each.state.value) for each in entries]
+    recorded = [(entry.subscription["plan"], entry.state.value) for entry in entries]
     assert is_within(changes_only(scene.lasting), recorded)
     assert is_within(recorded, changes_only(scene.ever))
-    assert [each.subscription["price"] for each in entries] == [PRICES[plan] for plan, _ in recorded]
+    assert [entry.subscription["price"] for entry in entries] == [PRICES[plan] for plan, _ in recorded]
 
     terms = with_changes({}, entries[0].changes)
     for entry in entries[1:]:
@@ -102,16 +114,17 @@ def test_no_lasting_change_is_missing_or_recorded_twice_and_each_month_is_covere
         terms = with_changes(terms, entry.changes)
     assert scene.world.at(hrq_key("acme"), "spec", "hard").items() <= terms.items()
 
-    for month in (Month(2026, each) for each in (2, 3, 4)):
-        [account] = statement_of(month, [("acme", entries)], datetime(2027, 1, 1, tzinfo=UTC), everyone=True).accounts
-        assert (account.lines[0].start, account.lines[-1].end) == (month.start, month.end)
-        assert all(one.start < one.end == other.start for one, other in pairwise(account.lines))
+    for month in (Month(2026, number) for number in (2, 3, 4)):
+        [bill] = statement_of(month, [("acme", entries)], datetime(2027, 1, 1, tzinfo=UTC), everyone=True).bills
+        assert (bill.lines[0].start, bill.lines[-1].end) == (month.start, month.end)
+        assert all(one.start < one.end == other.start for one, other in pairwise(bill.lines))
 
 
 @pytest.mark.parametrize(("is_a_stack", "state"), [(True, "none"), (False, "active")])
 def test_only_a_stack_can_tell_that_an_organization_has_left(is_a_stack, state, tmp_path):
     """A component knows its own organization alone, so any other would look as if it had left."""
-    (scene := Scene(0)).alone()
+    scene = Scene(0)
+    scene.alone()
     world, settings = scene.world, settings_with()
     for key in [key for key in world.objects if "acme" in (key.namespace, key.name)]:
         world.delete(key)

@@ -50,7 +50,7 @@ class Server(TenantCluster):
         yield {"metadata": {"resourceVersion": str(self._version)}, "items": list(self.list(query))}
 
     def watch(self, query, resource_version, seconds):
-        """It ends once it has caught up."""
+        """Unlike a real watch, this generator ends once it has caught up."""
         events, since = self._events[query.kind], int(resource_version)
         if not events or events[-1][0] <= since:
             return
@@ -117,7 +117,7 @@ class Server(TenantCluster):
 
 
 class Connection(Cluster):
-    """Its `transport` is a writer, which is told of each of its writes so that the world can come between."""
+    """Its `transport` is the writer itself, which is told of each request so that an interruption can come between."""
 
     def __init__(self, writer):
         super().__init__(writer)

@@ -1,8 +1,8 @@
-"""What must hold, one class for each invariant. To add one, add its class to INVARIANTS.
+"""What must always be true, with one class for each invariant. To add an invariant, add its class to INVARIANTS.
 
-A green run is an `up` that succeeds, or a `watch` that has heard of everything, has no turn due and reports no trouble.
-No writer can read an Organization and write another object in one step. So where a change falls between the two, these
-say who must notice it.
+A green run is an `up` that succeeds, or a `watch` that has received every event, has no work left and reports no
+trouble. No writer can read an Organization and write another object in one step. So where a change falls between the
+read and the write, the invariants say which writer must notice it.
 """
 
 from itertools import groupby
@@ -19,7 +19,7 @@ class Due(NamedTuple):
 
 
 class Write(NamedTuple):
-    """One of ours that changed an object's limits, or a workload's replicas."""
+    """A write of ours that changed an object's limits, or a workload's replicas."""
 
     writer: Writer
     name: str
@@ -43,10 +43,10 @@ class Invariant:
         pass
 
     def after_quota_write(self, writer, name):
-        """Also one that changed no limit."""
+        """After each write to an HRQ, even if it changed no limit."""
 
     def after_news(self):
-        pass
+        """After each change to a subscription, the catalogue or the clock."""
 
     def before_hand_edit(self, name):
         pass
@@ -64,27 +64,30 @@ class Invariant:
                 came_back = any(map(is_right_for, self.world.timelines[write.name][position:]))
                 self.require(came_back, f"{text}, and the run was green")
 
-    def require(self, holds, text):
-        """The world raises it, outside the writers, whose own handling of errors could hide it."""
-        if not holds:
+    def require(self, is_true, text):
+        """The world raises the error later, outside the writers, whose own error handling could hide it."""
+        if not is_true:
             self.world.broken.append(BrokenError(f"Invariant {self.number}: {text}."))
 
     def only_if_late(self, write, overtaken, text, is_right_for):
-        """A wrong write takes a change that came too late to be seen. `up` must then fail, and `watch` repair it."""
+        """Excuses a wrong write only if a change came too late to be seen.
+
+        `up` must then fail, and `watch` must repair the object.
+        """
         self.require(write.name in overtaken, text)
         if isinstance(write.writer, Up):
             self._late.append((write, len(self.world.timelines[write.name]), text, is_right_for))
 
     def possibly_in_force(self, writer, name):
-        """What it is due now. A change during `up` may be left to the next writer, so there also what it was due."""
+        """What the organization is due now. For `up`, also all that it was due during the run."""
         return self.world.timelines[name][writer.began[name] if isinstance(writer, Up) else -1 :]
 
 
 class LimitsAreTheModels(Invariant):
     """After a green run, each organization has the limits that the model gives it, and `up` has published its plans.
 
-    One that changed during `up` may be left to the next writer. Each of its objects is then right for some moment of
-    the run: never for an earlier one, and never as a hand edit had left it.
+    An organization that changed during `up` may be left to the next writer. Each of its objects is then right for some
+    moment of the run: never for an earlier moment, and never as a hand edit had left the object.
     """
 
     number = 1
@@ -126,7 +129,7 @@ class PayersRun(Invariant):
             if states <= {*PAYING, "none"}:
                 self.require(found == ran, f"{name} ran {ran} replicas and is not lapsed, but has {found}")
             elif states == {"canceled"} and not (isinstance(writer, Up) and name in writer.overtaken):
-                # What its tenant keeps starting is left to the quota, which gives it no pod.
+                # A workload that the tenant keeps starting is left to the quota, which gives it no pod.
                 restarted = name in self.world.stopped and found == 1
                 self.require(found == 0 or restarted, f"{name} is canceled, and has {found} replicas")
 
@@ -184,7 +187,7 @@ class NothingIsLost(Invariant):
         self.after_any_run()
         due = self.world.timelines[name][-1]
         if target != "web" and due.state != "none":
-            # A lapse has keys that a plan has not, so only those that every subscription has are missed.
+            # A lapsed quota has keys that a plan's quota lacks, so only the keys of every subscription are checked.
             always = {"hrq": {"pods", "requests.cpu"}, "s3": {"maxSize"}, "ips": {"limit"}, "range": {"cpu"}}[target]
             if lost := (always & {*(write.before or ())}) - {*(write.after or ())}:
                 text = f"the {target} of {name} lost {sorted(lost)} while {due.state}"
@@ -196,7 +199,7 @@ class NothingIsLost(Invariant):
             self.require((self.world.spec(name, "s3") or {}).get("keys") == keys, f"{name} lost its S3 keys")
 
 
-class TheBrakeHolds(Invariant):
+class TheBrakeLimitsDisruptions(Invariant):
     """Within an hour, all writers together disrupt no more organizations than the brake allows, unless it is confirmed.
 
     A run counts when it starts. Nothing says what a quota had once someone has edited or deleted it, so the write that
@@ -220,7 +223,7 @@ class TheBrakeHolds(Invariant):
         if was_ours and world.allowed_disruptions and is_disruption(write.before, write.after):
             now = write.writer.started if isinstance(write.writer, Up) else world.server.seconds
             self._disrupted_at[name] = now
-            recent = sorted(each for each, at in self._disrupted_at.items() if abs(now - at) < 3600)
+            recent = sorted(disrupted for disrupted, at in self._disrupted_at.items() if abs(now - at) < 3600)
             self.require(len(recent) <= world.allowed_disruptions, f"{recent} were disrupted within an hour")
 
 
@@ -229,13 +232,13 @@ class Account:
 
     def __init__(self):
         self.due = []
-        """Each subscription that it has been due, in order."""
+        """Each subscription that the organization has been due, in order."""
         self.in_force = []
-        """Each that a writer has put in force, with the time from which it counts."""
+        """Each subscription that a writer has put in force, with the time from which it counts."""
         self.certain = []
-        """Those of them that the history must have, each with the time of its write."""
+        """The subscriptions that the history must have, each with the time of its write."""
         self.doubts = []
-        """The times for which the rules leave the bill open."""
+        """The periods for which the rules allow more than one bill."""
         self.end = None
         """The end date that the last green writer saw."""
         self.unsettled_since = self.in_doubt_since = None
@@ -247,9 +250,10 @@ class Account:
 class TheBillIsTheModels(Invariant):
     """The history has each subscription that was in force, once and in order, and the statement is the model's bill.
 
-    A change counts from its write, and an end from its date. The bill is left open, between nothing and the highest
-    price, only from a write that was overtaken, or whose one trace was spoilt before any writer had recorded it, until
-    the next green run. A late write whose writer is killed before it can say so is taken for a change.
+    A change counts from its write, and an end from its date. In two cases any amount up to the highest price is
+    accepted, until the next green run: a subscription changed while it was being written, or someone edited the objects
+    of a change that no writer had recorded. A late write whose writer is killed before it can report it counts as a
+    real change.
     """
 
     number = 6
@@ -280,7 +284,8 @@ class TheBillIsTheModels(Invariant):
             return
         since, subscription = now, self.world.subscriptions[name]
         end = subscription.lapses_at if subscription.state == "canceling" else None
-        if account.in_force and written.state not in PAYING and (date := end or account.end) and date <= now:
+        date = end or account.end
+        if account.in_force and written.state not in PAYING and date and date <= now:
             if date == account.end and not account.unsettled_since:
                 since = max(date, account.in_force[-1][0])
             else:
@@ -293,7 +298,7 @@ class TheBillIsTheModels(Invariant):
     def before_hand_edit(self, name):
         if (account := self._accounts[name]).unsettled_since:
             self._doubt(account, account.unsettled_since)
-            account.certain[-1:] = []
+            del account.certain[-1:]
 
     def after_writer(self, writer, *, is_green):
         if not self.world.settings.history:
@@ -323,30 +328,37 @@ class TheBillIsTheModels(Invariant):
     def _settle(self, name, account, now):
         if account.unsettled_since and account.unsettled_since < model.month_of(now)[0]:
             self._doubt(account, account.unsettled_since)  # A month that is complete stays as it is.
-        account.doubts += [(account.in_doubt_since, now)] if account.in_doubt_since else []
+        if account.in_doubt_since:
+            account.doubts.append((account.in_doubt_since, now))
         account.unsettled_since = account.in_doubt_since = None
         account.end = self._end_of(name)
 
     def _check_history(self, name, account):
         entries = [entry for entry in self.world.history(name) if entry.changes and not entry.is_repair]
-        terms = [entry.subscription for entry in entries]
-        recorded = [model.Subscription(of["state"], of.get("plan"), int("addons" in of)) for of in terms]
+        stored = [entry.subscription for entry in entries]
+        recorded = [model.Subscription(terms["state"], terms.get("plan"), int("addons" in terms)) for terms in stored]
         certain = [written for _, written in account.certain if written.state != "none"]
         self.require(_is_within(certain, recorded), f"{name} had {certain}, and its history has {recorded}")
-        for part in () if account.may_be_out_of_order else (slice(0, 1), slice(1, 3)):
-            told, due = ([of[part] for of in found if of.state != "none"] for found in (recorded, account.due))
+        if account.may_be_out_of_order:
+            return
+        # The states and the products (plan and add-ons) are compared apart, as a dated change alters only one of them.
+        for part in (slice(0, 1), slice(1, 3)):
+            told = [subscription[part] for subscription in recorded if subscription.state != "none"]
+            due = [subscription[part] for subscription in account.due if subscription.state != "none"]
             self.require(_is_within(told, due), f"{name} was due {due}, and its history has {told}")
 
     def _check_bills(self, name, account, now):
         moment = account.in_force[0][0] if account.in_force else now
         while moment < now:
-            start, moment = month = model.month_of(moment)
+            month = model.month_of(moment)
+            start, moment = month
             adjusted = sum(euros for *whose, euros in self.world.adjustments if whose == [name, start])
             total, is_complete = self.world.statement(name, start)
             total, end = round(total - adjusted, 2), min(moment, now)
             least = most = model.bill(account.in_force, start, end, month)
             for doubt in account.doubts:
-                if (since := max(doubt[0], start)) < (until := min(doubt[1], end)):
+                since, until = max(doubt[0], start), min(doubt[1], end)
+                if since < until:
                     expected = model.bill(account.in_force, since, until, month)
                     least -= expected
                     most += self.HIGHEST_PRICE * (until - since) / (moment - start) - expected
@@ -368,9 +380,16 @@ class TheBillIsTheModels(Invariant):
 
 
 def _is_within(part, whole):
-    """In that order. What follows itself counts once."""
+    """Whether `whole` has the items of `part` in the same order. Consecutive repeats in `part` count once."""
     rest = iter(whole)
     return all(item in rest for item, _ in groupby(part))
 
 
-INVARIANTS = (LimitsAreTheModels, PayersRun, NothingGoesBack, NothingIsLost, TheBrakeHolds, TheBillIsTheModels)
+INVARIANTS = (
+    LimitsAreTheModels,
+    PayersRun,
+    NothingGoesBack,
+    NothingIsLost,
+    TheBrakeLimitsDisruptions,
+    TheBillIsTheModels,
+)

@@ -21,7 +21,7 @@ ORGANIZATIONS = st.sampled_from(NAMES)
 SOURCES = st.sampled_from(["annotations", "annotations", "annotations", "all live", "files"])
 STARTS = st.sampled_from([("active", "canceled"), ("canceled", "trialing"), ("suspended", "none")])
 BRAKES = st.sampled_from([{}, {}, {"maxDisruptions": 1}])
-"""The default allows more than there are organizations."""
+"""The default brake allows more disruptions than there are organizations, so only the last choice ever blocks."""
 CHANGES = [
     {"state": "active"},
     {"state": "canceled"},
@@ -64,7 +64,7 @@ _NEWS = [*CHANGES, "the clock", "the catalogue"]
 NEWS = st.sampled_from(_NEWS)
 """What can change an organization's limits."""
 WATCH_THEN = st.sampled_from(["nothing", "nothing", None, "organizations", "objects"])
-"""What `watch` lags in as it takes its turns, or None where it takes none."""
+"""The key of LAGS for the turns that `watch` then takes, or None if it takes no turn."""
 MOMENTS = st.sampled_from([*AROUND_THE_WRITES, *AT_A_WRITE, "planned", "before any", "after any"])
 RACES = st.lists(st.tuples(MOMENTS, st.sampled_from([*_NEWS, "scaling"]), WATCH_THEN), min_size=1, max_size=2)
 
@@ -104,7 +104,7 @@ class Simulation(RuleBasedStateMachine):
 
     @rule(name=ORGANIZATIONS, gives_notice=st.booleans(), days=st.sampled_from([10, 30]), writer=WRITERS)
     def late_run(self, name, gives_notice, days, writer):
-        """No writer runs for that long, though a term may end and a month with it."""
+        """No writer runs for that many days, during which a term and a month may end."""
         run = self.world.up if writer == "up" else self.world.let_watch_work
         if gives_notice:
             self.world.change(name, state="canceling")
@@ -114,7 +114,7 @@ class Simulation(RuleBasedStateMachine):
 
     @rule(name=ORGANIZATIONS, changes=st.lists(st.sampled_from(CHANGES), min_size=1, max_size=2), then=THEN)
     def waves(self, name, changes, then):
-        """`watch` writes each change, and does not get round to the history."""
+        """`watch` writes each change, and has no time to record it."""
         for change in changes:
             self.world.change(name, **change)
             self.world.let_watch_work(records=False)
@@ -130,7 +130,10 @@ class Simulation(RuleBasedStateMachine):
 
     @rule(lost=st.sampled_from(["state", "watch"]))
     def lose(self, lost):
-        self.world.lose_state() if lost == "state" else self.world.kill_watch()
+        if lost == "state":
+            self.world.lose_state()
+        else:
+            self.world.kill_watch()
 
     @rule(
         name=ORGANIZATIONS, first=st.none() | NEWS, races=RACES, failing_reads=st.sampled_from([0, 0, 0, 0, 1, 2, 20])
@@ -148,7 +151,7 @@ class Simulation(RuleBasedStateMachine):
         trouble=st.sampled_from(["killed", "killed with no checkpoint", "error"]) | OBJECTS,
     )
     def up_in_trouble(self, name, first, moment, trouble):
-        """An object as the trouble is one whose writes a policy denies."""
+        """If `trouble` names an object, a policy denies the writes to that object."""
         self._happen(name, first, None)
         interruptions = self._trouble(name, moment, trouble)
         self.world.up(*interruptions, keeps_state=trouble != "killed with no checkpoint")
@@ -162,7 +165,7 @@ class Simulation(RuleBasedStateMachine):
         then_up=st.booleans(),
     )
     def watch_in_trouble(self, name, first, moment, trouble, then_up):
-        """A change as the trouble overtakes its turn, and with `then_up` a whole run does too."""
+        """If `trouble` is a change, it comes in the middle of a turn. With `then_up`, so does a whole `up`."""
 
         def overtake():
             if self.world.source != "files":
@@ -177,7 +180,7 @@ class Simulation(RuleBasedStateMachine):
         self.world.server.refuses = lambda _: False
 
     def teardown(self):
-        """Whatever came before, a run that nothing disturbs is green. So the invariants cannot hold by all failing."""
+        """An undisturbed run is always green, so the writers cannot satisfy the invariants by failing every run."""
         if self.world and sys.exception() is None:
             run = self.world.up()
             if self.world.allowed_disruptions and (token := re.search(r"confirm:\w+", str(run.log.errors))):

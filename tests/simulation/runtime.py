@@ -25,7 +25,7 @@ LEAST_SLEEP_SECONDS = 1.5
 
 
 class Runtime:
-    """It serves one world at a time."""
+    """What the patched clock and thread pools share. It serves one world at a time."""
 
     world = None
     folder = None

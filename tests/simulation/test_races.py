@@ -110,7 +110,8 @@ def test_a_late_write_fails_the_run_is_repaired_and_never_enters_the_history(mom
     run = world.up(meanwhile(world, {"state": "canceled", "plan": "small"}, at=moment))
 
     assert "acme may have been given an older subscription" in run.log.errors[0]
-    assert (recorded := history(world))[-1] == "small canceled"
+    recorded = history(world)
+    assert recorded[-1] == "small canceled"
 
     if next_writer != "watch":
         world.kill_watch()
@@ -141,7 +142,7 @@ def test_a_trial_that_ends_during_a_slow_plan_is_not_undone():
     assert pods_and_replicas(world) == ("10", 3)
 
 
-def test_the_gauge_counts_an_organization_that_the_brake_holds_and_that_has_another_obstacle():
+def test_the_gauge_counts_an_organization_that_the_brake_blocks_and_that_has_another_obstacle():
     world = World.deployed(maxDisruptions="0")
     world.edit("acme", "ips", "metadata labels", None)  # It is then someone else's.
     world.change("acme", state="canceled")

@@ -11,12 +11,12 @@ from tests.simulation.invariants import (
     NothingIsLost,
     PayersRun,
     TheBillIsTheModels,
-    TheBrakeHolds,
+    TheBrakeLimitsDisruptions,
 )
 from tests.simulation.machine import simulate
 
 
-def test_the_invariants_hold():
+def test_no_sequence_breaks_an_invariant():
     simulate(100, from_seed=0)
 
 
@@ -52,7 +52,7 @@ def test_it_notices_when_the_provider_takes_over_an_s3_users_keys(monkeypatch):
 
 def test_it_notices_when_writers_do_not_share_the_brakes_count(monkeypatch):
     monkeypatch.setattr("kubedc_quota.run.guarding.update_note", lambda *_: None)
-    assert_that_it_breaks(TheBrakeHolds, monkeypatch, "Invariant 5: .* were disrupted within an hour")
+    assert_that_it_breaks(TheBrakeLimitsDisruptions, monkeypatch, "Invariant 5: .* were disrupted within an hour")
 
 
 def test_it_notices_when_an_end_counts_from_its_run(monkeypatch):

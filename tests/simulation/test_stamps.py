@@ -21,7 +21,7 @@ def annotation(world, key):
 
 
 @pytest.mark.parametrize(("allowed", "state", "pods"), [(0, "suspended", "10"), (1, "canceled", "0")])
-def test_one_that_is_held_is_not_rewritten_to_canceled(allowed, state, pods):
+def test_an_organization_that_the_brake_blocks_is_not_rewritten_to_canceled(allowed, state, pods):
     world = World.deployed(states=("suspended", "active"), maxDisruptions=1)
     world.settings = world.settings.model_validate(
         {"organizations": "cluster", "plans": "plans.yaml", "maxDisruptions": allowed}

@@ -1,4 +1,4 @@
-"""Two organizations, what can happen to them, and the writers. It tells the invariants of all that happens."""
+"""Two organizations, what can happen to them, and the writers. The world reports every event to the invariants."""
 
 import json
 import os
@@ -26,7 +26,7 @@ from tests.simulation.runtime import Runtime
 from tests.simulation.writers import Up, Watch
 
 NAMES = ("acme", "acme-corp")
-"""One is the start of the other."""
+"""One name is a prefix of the other, as the name of a project's namespace would be."""
 SOURCES = {
     "annotations": {"organizations": "cluster", "plans": "plans.yaml"},
     "all live": {"organizations": "cluster", "plans": "cluster"},
@@ -60,13 +60,15 @@ class World:
         self.subscriptions = {name: model.Subscription("none") for name in NAMES}
         self.edition = self.edition_in_force = 1
         self.timelines = {name: [] for name in NAMES}
-        """All that each has been due, oldest first."""
+        """All that each organization has been due, oldest first."""
         self.revisions = dict.fromkeys(NAMES, 0)
-        """It rises with each change to what an organization is planned from, even one that changes no limit."""
-        self.replicas, self.stopped = dict.fromkeys(NAMES, 3), set()
-        """What each tenant runs of `web`, and those whose `web` a writer has stopped."""
+        """Counts the changes to each organization's inputs, including those that change no limit."""
+        self.replicas = dict.fromkeys(NAMES, 3)
+        """How many replicas of `web` each tenant wants."""
+        self.stopped = set()
+        """The organizations whose `web` a writer has stopped."""
         self.edited = set()
-        """Those whose quota someone has edited or deleted since a writer last put it right."""
+        """The organizations whose quota someone has edited or deleted since a writer last put it right."""
         self.adjustments = []
         self.allowed_disruptions = settings.get("maxDisruptions")
         self.s3_keys, self.broken, self._at_work = {}, [], []
@@ -82,9 +84,11 @@ class World:
     @classmethod
     def deployed(cls, source="annotations", states=("active", "active"), **settings):
         """After a first `up`, which is run once for all worlds that start alike."""
-        if (start := (source, states, repr(settings))) not in Runtime.snapshots:
+        start = (source, states, repr(settings))
+        if start not in Runtime.snapshots:
             world = cls(source, states, **settings)
-            assert (run := world.up()).is_green, run.log.errors
+            run = world.up()
+            assert run.is_green, run.log.errors
             Runtime.snapshots[start] = pickle.dumps(world)
         Runtime.world = world = pickle.loads(Runtime.snapshots[start])
         world._write_files()
@@ -142,7 +146,7 @@ class World:
         self.server.put(keys_of(name)["web"], spec={"replicas": 1 if name in self.stopped else replicas})
 
     def confirm(self, token):
-        """The brake has nothing more to answer for."""
+        """Confirms the blocked changes. From then on the brake's invariant is not checked."""
         self.settings, self.allowed_disruptions = self.settings.model_copy(update={"allow_disruptions": [token]}), None
 
     def edit(self, name, target, path, value):
@@ -157,7 +161,8 @@ class World:
             self.s3_keys.pop(name, None)
 
     def _note_edit(self, name, target):
-        self.edited |= {name} if target == "hrq" else set()
+        if target == "hrq":
+            self.edited.add(name)
         for invariant in self.invariants:
             invariant.before_hand_edit(name)
 
@@ -176,7 +181,7 @@ class World:
             self.adjustments.append((name, month.start, euros))
 
     def fail_reads(self, count):
-        """Of the writer that is at work."""
+        """Makes the running writer's next reads of an Organization fail."""
         self._at_work[-1].failing_reads = count
 
     def lose_state(self):
@@ -195,7 +200,7 @@ class World:
         return run
 
     def let_watch_work(self, *interruptions, deaf_to=(), records=True):
-        """It is started if it is not running."""
+        """Starts `watch` first, if it is not running."""
         self.watch = watch = self.watch or Watch(self)
         with self._working(watch):
             watch.work(interruptions, deaf_to, records=records)
@@ -223,11 +228,14 @@ class World:
                 invariant.after_quota_write(writer, name)
         if key == CATALOGUE and self.source == "annotations":
             self._put_in_force(self.published_edition())
-        if name and ((after := self.found(name, target)) != before or existed != (key in self.server.objects)):
+        after = name and self.found(name, target)
+        if name and (after != before or existed != (key in self.server.objects)):
             for invariant in self.invariants:
                 invariant.after_write(Write(writer, name, target, before, after))
-            if target == "web":
-                (self.stopped.discard if after else self.stopped.add)(name)
+            if target == "web" and after:
+                self.stopped.discard(name)
+            elif target == "web":
+                self.stopped.add(name)
 
     @contextmanager
     def _working(self, writer):
@@ -288,13 +296,13 @@ class World:
         raise AssertionError(warning)
 
     def statement(self, name, start):
-        """Its total in euros, and whether the month is complete."""
+        """The organization's total in euros, and whether the month is complete."""
         month, now = Month(start.year, start.month), self.server.server_time()
         found = statement_of(month, [(name, self.history(name))], now, everyone=True)
         return float(sum(total.value for total in found.totals)), found.is_complete
 
     def labelled(self, name):
-        """The subscription that its HRQ is labelled with."""
+        """The subscription that the organization's HRQ is labelled with."""
         metadata = self.server.at(keys_of(name)["hrq"], "metadata") or {}
         labels, turbos = metadata.get("labels", {}), int(BILLING + "addons" in metadata.get("annotations", {}))
         state = labels.get(BILLING + "subscription", "none")

@@ -31,13 +31,13 @@ WRITES = ("range", "hrq", "s3", "ips", "web")
 AT_A_WRITE = tuple(f"{side} {target}" for target in ("any", *WRITES) for side in ("before", "after"))
 """`before` is after the writer's last read. `after` is between two objects."""
 AROUND_THE_WRITES = ("planned", "before Workloads", "before verify", "objects read", "organizations read")
-"""The last two are within the plan, which reads both at once: the one has been read, and the other has not."""
+"""The last two fall within the plan, which reads objects and Organizations in parallel. Only one read has ended."""
 
 MAX_TURNS = 40
 
 
 class Killed(SystemExit):
-    """As SystemExit it ends an event loop at once."""
+    """It derives from SystemExit, which ends an event loop at once."""
 
 
 class Interruption(NamedTuple):
@@ -63,22 +63,22 @@ class Writer:
         self.overtaken = set()
         """The organizations that changed during this run, or this turn."""
         self.ever_overtaken = set()
-        """Likewise, in any of the turns that `watch` has just taken."""
+        """The organizations that changed during any of the turns that `watch` has just taken."""
         self.has_recorded = True
         """False where `watch` has left entries waiting."""
         self.unread = set()
-        """Those that it could not read again. The provider writes what its state lacks all the same."""
+        """The organizations whose second read failed. The provider still writes the objects that its state lacks."""
         self.just_overtaken = set()
-        """Those that changed between the last read and the write that is being made."""
+        """The organizations that changed between the last read and the write that is being made."""
 
     def reach(self, *moments, name=None):
         """Returns the organizations that changed meanwhile."""
         if self.is_killed:
             raise asyncio.CancelledError
-        due = [each for each in self.interruptions if each.moment in moments and name in (None, each.name)]
+        due = [waiting for waiting in self.interruptions if waiting.moment in moments and name in (None, waiting.name)]
         if not due:
             return set()
-        self.interruptions = [each for each in self.interruptions if each not in due]
+        self.interruptions = [waiting for waiting in self.interruptions if waiting not in due]
         before = dict(self.world.revisions)
         try:
             for interruption in due:
@@ -114,7 +114,7 @@ class Writer:
         return iter(read())
 
     def idle(self):
-        """While it sleeps."""
+        """Called while the writer sleeps."""
 
 
 class Up(Writer):
@@ -136,7 +136,7 @@ class Up(Writer):
             self.reach("before verify")
             return real(*arguments)
 
-        Runtime.pools_are_lazy = any(each.moment == "organizations read" for each in self.interruptions)
+        Runtime.pools_are_lazy = any(interruption.moment == "organizations read" for interruption in self.interruptions)
         with (
             mock.patch.object(Cluster, "connect", lambda *_: self._connection),
             mock.patch.object(execution, "verify", verify),
@@ -206,7 +206,7 @@ class _Log(logging.Logger):
 
 
 class _Mirror(Mirror):
-    """It has no threads, and hears of changes when it is told to."""
+    """A mirror with no threads, which receives events only when `catch_up` is called."""
 
     def _start(self, query):
         self._list(reflection := _Reflection(query))
@@ -224,7 +224,7 @@ class _MirroredConnection(MirroredCluster, Connection):
 
 
 class Watch(Writer, loop.Controller):
-    """It holds the Lease. `work` takes the place of the controller's threads."""
+    """A `watch` that has the Lease. `work` takes the place of the controller's threads."""
 
     def __init__(self, world):
         Writer.__init__(self, world)

@@ -49,8 +49,9 @@ def _with_histories(size: int) -> Iterator[Bench]:
 
 
 def _lengthen(store: Store, name: str) -> None:
-    """Its first entry again and again, at other prices, in full pages. So its head is as large as one gets."""
-    first = (head := store.head(name)).entries[0]
+    """Repeats the first entry at other prices until the pages and the head are full, which is the slowest case."""
+    head = store.head(name)
+    first = head.entries[0]
     earlier = [
         replace(first, at=first.at - timedelta(hours=n), subscription={**first.subscription, "price": f"{n}.00 EUR"})
         for n in range(ENTRIES - 2, 0, -1)
@@ -96,5 +97,6 @@ def _on_against_off(bench: Bench, name: str, rounds: int, measure: Callable[[], 
             _keep_history(bench, is_on)
             times[is_on] += measure()
     on, off = map(median, times.values())
-    say(f"{name}: {(detail := f'{on:.3g} s against {off:.3g} s')}")
+    detail = f"{on:.3g} s against {off:.3g} s"
+    say(f"{name}: {detail}")
     return Result(f"{name}, with history", on / off, "x without", at_most=1.15, detail=detail)

@@ -1,4 +1,4 @@
-"""`quotactl adjust`: which bill a credit or a charge belongs to, and whether it can."""
+"""Checks the input of `quotactl adjust`, and finds the bill that a credit or a charge belongs to."""
 
 import re
 from collections.abc import Sequence
@@ -23,23 +23,27 @@ class WrittenAmount(NamedTuple):
 
 
 def parse_amount(text: str) -> WrittenAmount:
-    if not (match := _AMOUNT.fullmatch(" ".join(text.split()))):
+    match = _AMOUNT.fullmatch(" ".join(text.split()))
+    if not match:
         raise ValueError(f'{quote(text)} is not an amount. Write a credit like -12.50, and a charge like "12.50 EUR".')
-    if not (value := parse_price(match[2])):
+    sign, number, currency = match.groups()
+    value = parse_price(number)
+    if not value:
         raise ValueError("is 0, which changes nothing. Write a credit like -12.50, and a charge like 12.50.")
-    return WrittenAmount(value if match[1] in ("", "+") else -value, match[3] and match[3].upper())
+    return WrittenAmount(value if sign in ("", "+") else -value, currency and currency.upper())
 
 
 def parse_reason(text: str) -> str:
-    if not (reason := " ".join(text.encode(errors="replace").decode().split())):
-        raise ValueError("is empty. Say why, as the customer's statement shows it.")
+    reason = " ".join(text.encode(errors="replace").decode().split())
+    if not reason:
+        raise ValueError("is empty. Give a reason, which the customer's statement will show.")
     if len(reason) > MAX_TEXT:
         raise ValueError(f"has {len(reason):,} characters. Shorten it to {MAX_TEXT}.")
     return reason
 
 
 def chosen_bill(bills: Sequence[Bill], number: int | None) -> Bill:
-    """They are numbered as the fleet's statement lists them."""
+    """`number` is the value of `--customer`. It counts from 1, in the order of the fleet's statement."""
     bills = [bill for bill in bills if not bill.is_idle] or bills
     if number is None and len(bills) == 1:
         return bills[0]
@@ -67,7 +71,7 @@ def adjustment_for(bill: Bill, entries: Sequence[Entry], amount: WrittenAmount) 
     if bill.currencies and currency not in known:
         raise _invalid("--amount", f"is in {currency}, and that bill is in {' and '.join(known)}. Use its currency.")
     decimals = decimals_of(currency)
-    # 1.200 may be meant as twelve hundred.
+    # Extra zeros are refused too, because 1.200 may be meant as twelve hundred.
     if -int(amount.value.as_tuple().exponent) > decimals:
         raise _invalid("--amount", f"has too many decimal places. {currency} has {decimals}.")
     return Adjustment(bill.lines[0].start, Money(round(amount.value, decimals), currency))

@@ -1,4 +1,4 @@
-"""Sums of money, in whole units of their currency's smallest."""
+"""Sums of money, rounded to their currency's smallest unit. The arithmetic is exact until that rounding."""
 
 import math
 from collections import defaultdict
@@ -13,7 +13,7 @@ from kubedc_quota.quota.entitlement import Money
 
 
 class Amount(NamedTuple):
-    """Unlike a price, it is rounded."""
+    """A sum that is charged. Unlike a price, an amount is rounded."""
 
     value: Decimal
     currency: str
@@ -27,7 +27,7 @@ class Amount(NamedTuple):
 
 
 def decimals_of(currency: str) -> int:
-    """A catalogue may use any three letters. Where ISO 4217 lacks the code or gives it no minor unit, there are 2."""
+    """A catalogue may use any three letters. A code that ISO 4217 lacks, or gives no minor unit, gets 2 decimals."""
     try:
         decimals = Currency(currency).exponent
     except ValueError:
@@ -36,7 +36,7 @@ def decimals_of(currency: str) -> int:
 
 
 def share_of(price: Money, share: Fraction) -> Amount:
-    """Rounded half up."""
+    """That share of the price, rounded half up."""
     decimals = decimals_of(price.currency)
     units = math.floor(Fraction(price.amount) * share * 10**decimals + Fraction(1, 2))
     return Amount(Decimal(f"{units}E-{decimals}"), price.currency)

@@ -19,7 +19,7 @@ class LineKind(StrEnum):
     ADDON = "addon"
     ADJUSTMENT = "adjustment"
     BEFORE_START = "beforeStart"
-    """The time before its first entry, which found it with no quota."""
+    """The time before a new subscriber's first entry, which found the organization with no quota."""
     UNRECORDED = "unrecorded"
     """The time before any other first entry, or across a gap."""
 
@@ -37,7 +37,7 @@ class StatementLine:
     price: Money | None = None
     amount: Amount | None = None
     billed_by: str = ""
-    """The payment provider, whose price and amount we do not know."""
+    """The payment provider that bills this line. Its price and amount are then not known to us."""
 
     @property
     def seconds(self) -> int:
@@ -53,11 +53,16 @@ class StatementLine:
 
     @property
     def is_known(self) -> bool:
-        """Whether we know what we charge for it."""
+        """Whether we know what we charge for this line."""
         return bool(self.amount or self.is_free or self.billed_by)
 
     def as_json(self) -> dict[str, Any]:
         money = self.price or self.amount
+        amount = None
+        if self.amount:
+            amount = self.amount.figure
+        elif self.is_free and not self.billed_by:
+            amount = "0"
         return {
             "from": format_time(self.start),
             "to": format_time(self.end),
@@ -67,7 +72,7 @@ class StatementLine:
             "state": self.state or None,
             "monthlyPrice": self.price.figure if self.price else None,
             "currency": money.currency if money else None,
-            "amount": self.amount.figure if self.amount else "0" if self.is_free and not self.billed_by else None,
+            "amount": amount,
             "kind": self.kind.value,
             "description": self.description,
             "billedBy": self.billed_by or None,
@@ -77,14 +82,17 @@ class StatementLine:
 
 @dataclass
 class Bill:
-    """One customer's month. A name has several where it passed to another customer, or a label got another value."""
+    """One customer's month.
+
+    An organization has several bills if its name passed to another customer, or a label got another value.
+    """
 
     organization: str
     labels: dict[str, str]
-    """All that its lines have. They do not contradict each other."""
+    """The labels of all its lines, which never contradict each other."""
     lines: list[StatementLine] = field(default_factory=list)
     gaps: Sequence[str] = ()
-    """Why its history may lack something of this month. An adjustment can be lost in a later month too."""
+    """Why the history may lack something of this month. A later gap counts too, as it may hide an adjustment."""
     unrecorded_since: datetime | None = None
     """When a dated change fell due that no run has recorded."""
 
@@ -94,12 +102,13 @@ class Bill:
 
     @property
     def is_idle(self) -> bool:
-        """Whether it had no subscription in this month, or had left."""
+        """Whether the customer had no subscription in this month, or had left, and owes nothing."""
         subscribed = (set(line.states) - {State.NONE, State.CANCELED} or line.amount for line in self.lines)
         return not (self.gaps or any(subscribed))
 
     @property
     def is_recorded(self) -> bool:
+        """Whether the history covers all of this bill's time."""
         has_hole = any(line.kind is LineKind.UNRECORDED for line in self.lines)
         return not (has_hole or self.gaps or self.unrecorded_since)
 
@@ -117,7 +126,7 @@ class Bill:
 
     @property
     def currencies(self) -> list[str]:
-        """Those that it is charged in or, failing that, priced in."""
+        """The currencies of the bill's totals or, if nothing is charged, of its prices."""
         priced = {line.price.currency for line in self.lines if line.price}
         return [total.currency for total in self.totals] or sorted(priced)
 
@@ -130,8 +139,8 @@ class Bill:
 class Statement:
     month: Month
     end: datetime
-    """Before the month's, while that is running."""
-    accounts: Sequence[Bill]
+    """The end of the month, or the present time while the month is running."""
+    bills: Sequence[Bill]
 
     @property
     def is_final(self) -> bool:
@@ -140,19 +149,19 @@ class Statement:
 
     @property
     def is_complete(self) -> bool:
-        """From then on it changes only by an adjustment."""
-        return self.is_final and bool(self.accounts) and all(bill.is_recorded for bill in self.accounts)
+        """A complete month changes only by an adjustment."""
+        return self.is_final and bool(self.bills) and all(bill.is_recorded for bill in self.bills)
 
     @property
     def totals(self) -> list[Amount]:
-        return totals_of(total for bill in self.accounts for total in bill.totals)
+        return totals_of(total for bill in self.bills for total in bill.totals)
 
     def heading_json(self) -> dict[str, Any]:
         span = {"month": str(self.month), "from": format_time(self.month.start), "to": format_time(self.end)}
         return {**span, "final": self.is_final, "complete": self.is_complete}
 
     def as_json(self) -> dict[str, Any]:
-        bills = [bill.as_json() for bill in self.accounts]
+        bills = [bill.as_json() for bill in self.bills]
         return {**self.heading_json(), "organizations": bills, "totals": by_currency(self.totals)}
 
 

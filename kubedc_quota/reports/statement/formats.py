@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
+from itertools import dropwhile
 
 from kubedc_quota.errors import counted, listing, printable
 from kubedc_quota.history.store import describe_gap
@@ -21,23 +22,29 @@ _LATER_COLUMNS = ("total", "kind", "description", "billedBy", "complete")
 
 def statement_lines(statement: Statement) -> Iterator[str]:
     yield f"{title(statement)}\n"
-    yield from bill_lines(statement.accounts)
+    yield from bill_lines(statement.bills)
     yield from closing_lines(statement)
 
 
 def bill_lines(bills: Sequence[Bill]) -> Iterator[str]:
     rows: list[tuple[str, ...]] = [("organization", *HEADINGS, "")] if bills else []
     for bill in bills:
-        name, shown = bill.organization, None
+        # The name stands on a bill's first line only, and labels only where they change.
+        name = bill.organization
+        shown = None
         for line in bill.lines:
             rows.append((name, *_cells(line), "" if line.labels == shown else labels_text(line.labels)))
-            name, shown = "", line.labels
+            name = ""
+            shown = line.labels
         rows.append(("", "", "", "", "", "total", total_text(bill, bill.totals), ""))
     return table(rows, figures=2)
 
 
 def table(rows: Sequence[Sequence[str]], *, figures: int) -> Iterator[str]:
-    """Labels come last, and the `figures` before them are aligned right. Rich would take seconds for a fleet."""
+    """Aligns rows whose last cell has the labels. The `figures` cells before the labels are aligned right.
+
+    Rich's tables would take seconds for a fleet.
+    """
     rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)][:-1]
     for *cells, labels in rows:
@@ -49,7 +56,7 @@ def table(rows: Sequence[Sequence[str]], *, figures: int) -> Iterator[str]:
 
 
 def closing_lines(statement: Statement) -> Iterator[str]:
-    yield f"\nTotal for {counted(len(statement.accounts), 'customer')}: {_sums(statement.totals)}."
+    yield f"\nTotal for {counted(len(statement.bills), 'customer')}: {_sums(statement.totals)}."
     yield from caveats(statement)
 
 
@@ -57,7 +64,8 @@ def caveats(statement: Statement) -> Iterator[str]:
     def named(bills: Iterator[Bill]) -> str:
         return listing({bill.organization for bill in bills})
 
-    bills, month = statement.accounts, f"{statement.month.start:%B %Y}"
+    bills = statement.bills
+    month = f"{statement.month.start:%B %Y}"
     if statement.is_complete:
         yield f"{month} is complete. It changes only by `quotactl adjust`."
     else:
@@ -76,35 +84,36 @@ def caveats(statement: Statement) -> Iterator[str]:
 
 
 def findings(statement: Statement) -> list[str]:
-    """Why nobody should invoice from it yet."""
-    found = [describe_gap(bill.organization, gap) for bill in statement.accounts for gap in bill.gaps]
-    waiting = {bill.organization for bill in statement.accounts if bill.unrecorded_since}
+    """The reasons why nobody should invoice from this statement yet. Any of them makes the command exit with 1."""
+    found = [describe_gap(bill.organization, gap) for bill in statement.bills for gap in bill.gaps]
+    waiting = {bill.organization for bill in statement.bills if bill.unrecorded_since}
     if waiting and statement.is_final:
         found.append(
             f"{statement.month} is not complete, as a dated change of {listing(waiting)} is not recorded yet. "
-            "Run `pulumi up`, which records it or says what stands in its way."
+            "Run `pulumi up`, which records it or says what prevents it."
         )
     return list(dict.fromkeys(found))
 
 
 def statement_csv(statement: Statement) -> str:
-    """A total stands on its bill's last line, so that either column adds up to the fleet's."""
+    """A bill's total is on its last charged line, so amounts and totals each add up to the fleet's total."""
     rows: list[dict[str, Cell]] = []
-    for bill in statement.accounts:
+    for bill in statement.bills:
         last = {line.amount.currency: position for position, line in enumerate(bill.lines) if line.amount}
         totals = {last[total.currency]: total.value for total in bill.totals}
         is_complete = statement.is_final and bill.is_complete
         for position, line in enumerate(bill.lines):
             cells = {"organization": bill.organization, **line.as_json(), "total": totals.get(position)}
             del cells["labels"]
-            # As a number, a credit gets no apostrophe before its sign.
-            cells |= {"amount": line.amount.value} if line.amount else {}
+            if line.amount:
+                # Text that begins with a minus gets an apostrophe against formulas, so a credit must be a number.
+                cells["amount"] = line.amount.value
             rows.append(cells | {"complete": str(is_complete).lower()} | label_cells(line.labels))
     return as_csv([*_COLUMNS, *_LATER_COLUMNS], rows)
 
 
 def statement_page(stack: str, months: Sequence[Statement]) -> str:
-    """Of the last of these. The others are for the chart."""
+    """The page for the last of these months. The earlier months appear only in the chart."""
     statement = months[-1]
     return render_template(
         __package__,
@@ -112,29 +121,29 @@ def statement_page(stack: str, months: Sequence[Statement]) -> str:
         title=title(statement),
         stack=stack,
         total=_sums(statement.totals),
-        count=counted(len(statement.accounts), "customer"),
+        count=counted(len(statement.bills), "customer"),
         caveats=list(caveats(statement)),
         charts=_charts(months),
         headings=["Organization", *(heading[0].upper() + heading[1:] for heading in HEADINGS)],
-        accounts=[
+        bills=[
             (bill.organization, labels_text(bill.labels), list(map(_cells, bill.lines)), total_text(bill, bill.totals))
-            for bill in statement.accounts
+            for bill in statement.bills
         ],
     )
 
 
 def _charts(months: Sequence[Statement]) -> dict[str, list[tuple[str, str, float, bool]]]:
-    """By currency: each month's name, its figure, its share of the highest, and whether it is only a part."""
-    months = months[next((position for position, found in enumerate(months) if found.accounts), len(months)) :]
-    totals = [{amount.currency: amount.value for amount in found.totals} for found in months]
-    partial = [not found.is_final or not all(bill.is_complete for bill in found.accounts) for found in months]
+    """By currency, a bar for each month: name, total, share of the highest total, and whether it is partial."""
+    months = list(dropwhile(lambda statement: not statement.bills, months))
+    totals = [{amount.currency: amount.value for amount in statement.totals} for statement in months]
+    partial = [not statement.is_final or not all(bill.is_complete for bill in statement.bills) for statement in months]
     charts = {}
     for currency in sorted({currency for sums in totals for currency in sums}):
         values = [sums.get(currency, Decimal(0)) for sums in totals]
         highest = max(*values, Decimal(1))
         charts[currency] = [
-            (f"{found.month.start:%b %Y}", f"{value:,.0f}", max(float(value / highest), 0), is_partial)
-            for found, value, is_partial in zip(months, values, partial, strict=True)
+            (f"{statement.month.start:%b %Y}", f"{value:,.0f}", max(float(value / highest), 0), is_partial)
+            for statement, value, is_partial in zip(months, values, partial, strict=True)
         ]
     return charts
 

@@ -17,11 +17,11 @@ _COLUMNS = ("month", "organization", "currency", "total", "complete", "billedBy"
 class _TotalRow(NamedTuple):
     bill: Bill
     total: Amount | None
-    """None where nothing of it is known, or a provider bills it all."""
+    """None if no amount of the bill is known, or a payment provider bills all of it."""
 
 
 def _rows(statement: Statement) -> Iterator[_TotalRow]:
-    for bill in statement.accounts:
+    for bill in statement.bills:
         totals = bill.totals
         if not (totals or bill.has_unknown_amounts or bill.billed_by):
             totals = [share_of(Money(Decimal(0), currency), Fraction(0)) for currency in bill.currencies]
@@ -46,7 +46,7 @@ def totals_json(statement: Statement) -> dict[str, Any]:
 def totals_csv(statement: Statement) -> str:
     def cells(row: _TotalRow) -> dict[str, Cell]:
         fields = _fields(statement, row)
-        # As a number, a credit gets no apostrophe before its sign.
+        # Text that begins with a minus gets an apostrophe against formulas, so a credit must be a number.
         fields |= {"total": row.total.value if row.total else None, "complete": str(fields["complete"]).lower()}
         return {"month": str(statement.month), **fields, **label_cells(row.bill.labels)}
 
