@@ -1,4 +1,4 @@
-"""The Pulumi components. The wheel carries them as `kubedc_quota.components`."""
+"""The Pulumi components. In the wheel, this package is `kubedc_quota.components`."""
 
 from .organization import OrganizationQuota
 from .stack import register

@@ -1,4 +1,7 @@
-"""The component's arguments as a fleet of one organization, checked as an entry in a file is, and planned."""
+"""Turns the arguments of `OrganizationQuota` into a fleet of one organization, and plans that fleet.
+
+So the arguments get the same checks as an entry in the organizations file.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -40,7 +43,7 @@ def fleet_of_one(
             moment = datetime.now(UTC) if now is None else parse_time(str(_plain(now)))
         except ValueError as error:
             raise InvalidInputError([Problem(_SOURCE, 0, "now", str(error))]) from None
-        # It publishes no catalogue, and its one entry is no annotation.
+        # The component publishes no catalogue, renders no files, and reads no Organization's annotations.
         alone = {"plans": LIVE, "organizations": "none", "shard": Shard(), "render_to": "", "live_grants": False}
         settings = settings_from(_SOURCE, _plain(values)).model_copy(update=alone)
         plans = CatalogueSource(catalogue, "", ())
@@ -49,24 +52,30 @@ def fleet_of_one(
 
 
 def plan_one(fleet: Fleet, *, may_be_new: bool, has_own_clock: bool, protects: bool) -> ChangeSet:
-    """With `may_be_new`, a namespace that is missing is one that the same program has yet to make."""
+    """With `may_be_new`, a missing namespace is assumed to be one that the same program has yet to create.
+
+    With `protects`, the plan also has the admission policy that keeps tenants from editing quotas.
+    """
     (name,) = fleet.entitlements
     with as_program_error():
-        cluster, projects = connect(fleet.settings), fleet.projects_of(name)
+        cluster = connect(fleet.settings)
+        projects = fleet.projects_of(name)
         if not has_own_clock:
             fleet = reread(fleet, cluster, cluster.now())
         historian = Historian.open(cluster, fleet.settings) if fleet.settings.history else None
         inventory = read_inventory_of(cluster, fleet.settings, {name: projects})
-        needed = [name, *(names.project_namespace(name, each) for each in projects)]
-        coming = [each for each in needed if may_be_new and not inventory.namespaces.lineage(each)]
+        needed = [name, *(names.project_namespace(name, project) for project in projects)]
+        coming = [namespace for namespace in needed if may_be_new and not inventory.namespaces.lineage(namespace)]
         for namespace in coming:
             inventory.namespaces.add({"metadata": {"name": namespace, "labels": {name + names.HNC_TREE_SUFFIX: "1"}}})
-        for key in PROTECTION_KEYS if protects else ():
-            if found := unless_hidden(partial(cluster.get, key)):
-                inventory.add(key.kind, found)
+        if protects:
+            for key in PROTECTION_KEYS:
+                if found := unless_hidden(partial(cluster.get, key)):
+                    inventory.add(key.kind, found)
         try:
+            # A dry run of a write would fail in a namespace that does not exist yet.
             mode = Mode.READ_ONLY if coming else mode_of_this_run()
-            change_set = plan(fleet, cluster, mode, [SHARED] * protects + [name], inventory=inventory)
+            change_set = plan(fleet, cluster, mode, [SHARED, name] if protects else [name], inventory=inventory)
             announce(change_set)
         except RefusedError as error:
             headline = f"OrganizationQuota {name} is refused, and stays as it is."
@@ -78,5 +87,5 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pulumi.Output):
         raise ProgramError("OrganizationQuota computes its limits at once, so it takes plain values and no Output.")
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return {str(key): _plain(each) for key, each in value.items()} if isinstance(value, Mapping) else value
+        return [_plain(item) for item in value]
+    return {str(key): _plain(item) for key, item in value.items()} if isinstance(value, Mapping) else value

@@ -1,4 +1,4 @@
-"""One manifest as one resource."""
+"""Registers a Kubernetes manifest as a Pulumi resource, without the Kubernetes SDK's generated classes."""
 
 from collections.abc import Sequence
 
@@ -11,25 +11,28 @@ from kubedc_quota.run.resources import is_retained, resource_inputs, resource_na
 
 
 class LeanResource(pulumi.CustomResource):
-    """One whose outputs only we read, and only where `reads_back` is set. shortcuts.py spares the others the cost."""
+    """A resource whose outputs only this package reads, and only if `reads_back` is set.
+
+    shortcuts.py uses that to skip the SDK's decoding of the outputs.
+    """
 
     def __init__(self, type_: str, name: str, inputs: Manifest, opts: pulumi.ResourceOptions, reads_back: bool) -> None:
         self._fixed = {key: inputs[key] for key in ("apiVersion", "kind") if key in inputs}
         self.read_back = [key for key in inputs if reads_back and key not in self._fixed]
         self.decoded: Manifest | None = None
         self.has_outputs = False
-        """Both are set by shortcuts.py, in place of its outputs."""
+        """shortcuts.py sets `decoded` and `has_outputs`, in place of the SDK's outputs."""
         self._first_input = next(key for key in inputs if not key.startswith("_"))
         super().__init__(type_, name, inputs, opts)
 
     async def succeeded(self) -> bool:
-        """False if it failed under `--continue-on-error`. The engine would skip whatever depended on it.
+        """False if the resource failed under `--continue-on-error`. The engine would skip whatever depends on it.
 
-        Before SDK 3.271 the URN of a failed resource raises. From that version, its outputs are unknown instead.
+        Before SDK 3.271, awaiting the URN of a failed resource raises. From that version, its outputs are unknown.
         """
         try:
             await self.urn.future()
-        except Exception:  # The SDK itself ends the program for anything but a failed resource.
+        except Exception:  # For any other cause than a failed resource, the SDK itself ends the program.
             return False
         if pulumi.runtime.is_dry_run():
             return True
@@ -38,7 +41,7 @@ class LeanResource(pulumi.CustomResource):
         return bool(await getattr(self, self._first_input).is_known())
 
     async def reply(self) -> Manifest:
-        """What the engine now has of it, which is nothing if it failed or was never created."""
+        """The resource's outputs. Empty if it failed, was never created, or has no `reads_back`."""
         if not (await self.succeeded() and self.read_back):
             return {}
         if not (pulumi.runtime.is_dry_run() or await self.id.is_known()):
@@ -61,7 +64,7 @@ class KubernetesObject(LeanResource):
 
 
 def plain_objects(parent: pulumi.Resource, manifests: Sequence[Manifest], settings: Settings) -> list[KubernetesObject]:
-    """Registered as they are given, with no look at the cluster."""
+    """Registers the manifests as they are, without reading the cluster."""
     objects: list[KubernetesObject] = []
     for manifest in manifests:
         opts = pulumi.ResourceOptions(parent=parent, depends_on=prerequisites(ObjectKey.of(manifest), objects) or None)
@@ -70,6 +73,6 @@ def plain_objects(parent: pulumi.Resource, manifests: Sequence[Manifest], settin
 
 
 def prerequisites(key: ObjectKey, earlier: Sequence[KubernetesObject]) -> list[KubernetesObject]:
-    """Under a quota with no LimitRange yet, pods that set no resources are refused."""
+    """A quota depends on the LimitRange, because a quota without one refuses the pods that set no resources."""
     is_quota = key.kind in (kinds.HRQ, kinds.RESOURCE_QUOTA)
-    return [each for each in earlier if is_quota and each.key.kind == kinds.LIMIT_RANGE]
+    return [resource for resource in earlier if is_quota and resource.key.kind == kinds.LIMIT_RANGE]

@@ -1,3 +1,5 @@
+"""The component that another Pulumi program uses to give one organization its quota."""
+
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
@@ -21,7 +23,7 @@ from .arguments import fleet_of_one, plan_one
 from .execution import Execution
 from .objects import plain_objects
 
-_PROTECTED: WeakSet[pulumi.Resource] = WeakSet()
+_PROGRAMS_WITH_POLICY: WeakSet[pulumi.Resource] = WeakSet()
 
 
 class OrganizationQuota(pulumi.ComponentResource):
@@ -30,8 +32,8 @@ class OrganizationQuota(pulumi.ComponentResource):
     `name` is the organization's namespace. The keywords from `plan` to `labels` are those of an entry in the
     organizations file, `settings` has the keys of a stack's config, and `now` sets the clock.
 
-    It reads the cluster: it runs the guards, repairs drift, stops and restores workloads, and lifts the quota.
-    The first in a program also has the policy that keeps tenants from editing quotas.
+    The component reads the cluster. It runs the guards, repairs drift, stops and restores workloads, and lifts the
+    quota. The first `OrganizationQuota` in a program also has the policy that keeps tenants from editing quotas.
     With `enforce=False` it only registers the objects.
     """
 
@@ -39,7 +41,7 @@ class OrganizationQuota(pulumi.ComponentResource):
     state: str | None
     hard: dict[str, str]
     status: pulumi.Output[str] | None = None
-    """Whether its limits are enforced once the run is done, and if not, why. None with `enforce=False`."""
+    """Whether the limits are enforced after the run, and if not, why. None with `enforce=False`."""
 
     def __init__(
         self,
@@ -66,7 +68,8 @@ class OrganizationQuota(pulumi.ComponentResource):
         entry: dict[str, object] = {"plan": plan, "addons": addons, "subscription": subscription}
         entry |= {"suspendedAt": suspended_at, "projects": projects, "grants": grants, "hold": hold}
         entry |= {"price": price, "overrides": overrides, "next": next, "labels": labels}
-        entry |= {"endsAt": ends_at} if ends_at else {}
+        if ends_at:
+            entry["endsAt"] = ends_at
         unretained = {"retain": False} if opts and opts.retain_on_delete is False else {}
         fleet = fleet_of_one(name, entry, catalogue, {**(settings or {}), **unretained}, now)
         manifests = organization_manifests(fleet.entitlements[name], fleet.settings)
@@ -80,7 +83,8 @@ class OrganizationQuota(pulumi.ComponentResource):
             execution = Execution(self._plan(fleet, waits, now is not None, protects), partial(report, summary=False))
             if protects:
                 execution.add(self, SHARED, with_workloads=False)
-            # It has a `Workloads` from the start, so that an `ignore_changes` from its own transforms applies.
+            # The component has a `Workloads` from the start. Pulumi does not apply `ignore_changes` to a create,
+            # so a transform on the component could not otherwise keep the first work from being done.
             execution.add(self, name, with_workloads=True)
             self.status = cast("pulumi.Output[str]", execution.output(lambda result: result.status[name]))
             outputs["status"] = self.status
@@ -91,7 +95,7 @@ class OrganizationQuota(pulumi.ComponentResource):
         self.register_outputs(outputs)
 
     async def _plan(self, fleet: Fleet, waits: bool, has_own_clock: bool, protects: bool) -> ChangeSet:
-        """After all that it depends on, which may make its namespace. A preview makes nothing, though."""
+        """Plans after the component's dependencies, which may create its namespace. A preview creates nothing."""
         await self.urn.future()
         may_be_new = waits and pulumi.runtime.is_dry_run()
         return await asyncio.to_thread(
@@ -100,11 +104,12 @@ class OrganizationQuota(pulumi.ComponentResource):
 
 
 def _is_the_programs_first() -> bool:
-    """The policy that protects quotas is one for all, and two resources of one name would collide."""
+    """One protection policy serves all organizations, and two resources of the same name would collide."""
     program = pulumi.runtime.get_root_resource()
-    is_first = program is not None and program not in _PROTECTED
-    _PROTECTED.update([program] if program else [])
-    return is_first
+    if program is None or program in _PROGRAMS_WITH_POLICY:
+        return False
+    _PROGRAMS_WITH_POLICY.add(program)
+    return True
 
 
 def quota_outputs(manifests: Iterable[Manifest]) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+"""The stack's own Kubernetes provider, which writes to the cluster that was planned or renders to a folder."""
+
 import inspect
 from typing import Any
 
@@ -17,17 +19,17 @@ def kubernetes_provider(change_set: ChangeSet, opts: pulumi.ResourceOptions | No
     if change_set.connection:
         options = {
             "context": settings.context or None,
-            # With it, a new address or CA updates the provider; without, it would replace every object.
+            # With this, a new address or CA only updates the provider. Without it, every object would be replaced.
             "cluster_identifier": change_set.cluster.uid,
             "kube_client_settings": {"qps": _REQUESTS_PER_SECOND, "burst": 2 * _REQUESTS_PER_SECOND},
         }
-        # From 4.29 adopting an object needs this. The guards have already decided which ones are ours.
+        # From provider 4.29, adopting an object needs this option. The guards have already decided which are ours.
         if "upsert_existing_objects" in inspect.signature(kubernetes.ProviderArgs).parameters:
             options["upsert_existing_objects"] = True
     else:
         options = {"render_yaml_to_directory": settings.render_to}
-        # Even to render, the provider contacts the cluster of $KUBECONFIG, and it takes no kubeconfig in that mode.
-        # So it is given PATH as that variable: always set, and never a kubeconfig.
+        # Even to render, the provider contacts the cluster in $KUBECONFIG, and it accepts no kubeconfig in that mode.
+        # So it gets the value of PATH as KUBECONFIG, because PATH is always set and never names a kubeconfig.
         opts = pulumi.ResourceOptions.merge(opts, pulumi.ResourceOptions(env_var_mappings={"PATH": "KUBECONFIG"}))
     # The kubeconfig is empty, or the SDK would copy $KUBECONFIG into the state.
     return kubernetes.Provider(

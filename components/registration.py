@@ -1,4 +1,4 @@
-"""Registers one organization's objects and then its `Workloads`, and notes what the engine made of them."""
+"""Registers one organization's objects and then its `Workloads`, and notes which changes the engine made."""
 
 import asyncio
 from collections.abc import Callable, Container, Sequence
@@ -32,12 +32,12 @@ from .workloads import Workloads
 T = TypeVar("T")
 
 THREADS = ThreadPoolExecutor(8)
-"""For our own requests. The SDK's threads may all be in registrations that wait for a hook."""
+"""Threads for our own requests. The SDK's threads may all be busy with registrations that wait for one of our hooks."""
 
-_CHANGED_AT, _CREATED_AT = (f'metadata.annotations["{each}"]' for each in STAMPS)
+_CHANGED_AT, _CREATED_AT = (f'metadata.annotations["{stamp}"]' for stamp in STAMPS)
 _WHOLE_OBJECT = ["metadata", "spec", "data", "webhooks"]
 _STAGES: tuple[Kind | None, ...] = (kinds.LIMIT_RANGE, kinds.HRQ, None)
-"""Each waits for the one before. The rest come after the HRQ, so that a policy which refuses that stops them too."""
+"""The order of registration. None is every other kind: a policy that refuses the HRQ then also stops those objects."""
 
 
 class Registration:
@@ -45,12 +45,13 @@ class Registration:
         self, change_set: ChangeSet, parent: pulumi.Resource, name: str, at: object, only: Container[str] | None
     ) -> None:
         self._change_set, self._parent, self._name, self._at, self._only = change_set, parent, name, at, only
-        self._preview, self._settings = pulumi.runtime.is_dry_run(), change_set.fleet.settings
+        self._preview = pulumi.runtime.is_dry_run()
+        self._settings = change_set.fleet.settings
         self._part = Part(change_set.results[name])
         self._objects: list[KubernetesObject] = []
         self._version = Version() if self._preview else version_of(change_set.fleet, name, change_set.planned_at)
         self._is_behind = False
-        """Whether the objects, as they were last read, may lack a newer subscription."""
+        """Whether the objects did not match the newer subscription when they were last read, or could not be read."""
 
     async def register(self, keys: Sequence[ObjectKey] | None, *, with_workloads: bool) -> Part:
         wrote = False
@@ -64,7 +65,7 @@ class Registration:
             await self._give_way_to_a_newer_change(wrote=True)
         if with_workloads and await self._register_workloads():
             await self._give_way_to_a_newer_change(
-                wrote=any(not each.action.is_the_providers for each in self._part.made)
+                wrote=any(not change.action.is_the_providers for change in self._part.made)
             )
         return self._part
 
@@ -72,10 +73,15 @@ class Registration:
         return self._only is None or resource in self._only
 
     async def _give_way_to_a_newer_change(self, *, wrote: bool) -> None:
-        """The provider writes whatever differs from its state, so the objects are then registered as they now are."""
+        """If the subscription has changed since the plan, replaces the planned objects by those in the cluster.
+
+        The objects must still be registered, and the provider writes whatever differs from its state. `wrote` says
+        whether the previous stage may have changed the cluster.
+        """
         if not self._version:
             return
-        # A resource that is not in the state is written even as it stands, and `watch` may have been quicker.
+        # The provider writes an object that its state lacks even if we register it unchanged. That write may undo what
+        # `watch` has written since we read the object.
         was_late = wrote and self._is_behind
         try:
             newer = await _in_thread(
@@ -86,10 +92,12 @@ class Registration:
         try:
             current = await _in_thread(self._read_again) if newer else None
         except QuotaError:
-            current, self._is_behind = None, True
+            current = None
+            self._is_behind = True
         self._part = replace(self._part, was_late=self._part.was_late or was_late or bool(newer and wrote))
         if newer:
-            planned, live = self._change_set.results[self._name], (current or self._part.planned).live
+            planned = self._change_set.results[self._name]
+            live = (current or self._part.planned).live
             as_it_stands = leave_alone(self._name, live, newer, self._settings, self._change_set.fleet.now)
             self._part = replace(self._part, planned=as_it_stands, newer=newer, gave_way=bool(planned.changes))
 
@@ -103,25 +111,27 @@ class Registration:
         return result
 
     async def _register_objects(self, keys: Sequence[ObjectKey]) -> bool:
-        """Returns whether the provider may have changed any of them."""
-        result, due = self._part.planned, to_write(self._part.planned)
-        earlier = [each for each in self._objects if await each.succeeded()]
+        """Returns whether the provider may have changed any of these objects."""
+        result = self._part.planned
+        due = to_write(result)
+        earlier = [resource for resource in self._objects if await resource.succeeded()]
         users = [key for key in keys if key.kind == kinds.S3_USER and key in due and result.live.original(key)]
         latest = {key: await self._latest(key) for key in users}
         objects = [self._object(key, prerequisites(key, earlier), latest.get(key), writes=key in due) for key in keys]
         self._objects += objects
-        written, wrote = dict(self._part.written), False
-        for each in objects:
-            reply = await each.reply()
-            if each.key in due and any(map(self._is_now, stamps_of(reply))):
-                written[each.key] = reply
+        written = dict(self._part.written)
+        wrote = False
+        for resource in objects:
+            reply = await resource.reply()
+            if resource.key in due and any(map(self._is_now, stamps_of(reply))):
+                written[resource.key] = reply
             if self._version:
-                wrote |= _resource_version(reply) > _resource_version(result.live.original(each.key))
+                wrote |= _resource_version(reply) > _resource_version(result.live.original(resource.key))
         self._part = replace(self._part, written=written)
         return wrote
 
     async def _latest(self, user: ObjectKey) -> Manifest | None:
-        """kubectl may have given it keys since the plan, which the provider erases unless a hook shelters them."""
+        """Reads an S3 user again. If kubectl has added keys since the plan, the write needs a hook to keep them."""
         with suppress(QuotaError):
             return None if self._preview else await _in_thread(lambda: self._change_set.cluster.get(user))
         return None
@@ -129,21 +139,26 @@ class Registration:
     def _object(
         self, key: ObjectKey, after: Sequence[pulumi.Resource], latest: Manifest | None, *, writes: bool
     ) -> KubernetesObject:
-        """Pulumi compares with its state, which may be wrong. A new time in an annotation always differs from that."""
-        result, opts = self._part.planned, pulumi.ResourceOptions(parent=self._parent, depends_on=list(after) or None)
+        """Pulumi compares with its state, which may be out of date. So a new timestamp forces each needed write."""
+        result = self._part.planned
+        opts = pulumi.ResourceOptions(parent=self._parent, depends_on=list(after) or None)
         manifest, existing = result.objects[key], result.live.original(key)
         since = annotations_of(manifest).get(names.SUSPENDED_SINCE)
         if self._preview and since and since != (existing and annotations_of(existing).get(names.SUSPENDED_SINCE)):
-            manifest = annotated(manifest, {names.SUSPENDED_SINCE: self._at})  # A saved plan cannot know it.
+            # The suspension starts with the run, and a saved plan cannot know that time.
+            manifest = annotated(manifest, {names.SUSPENDED_SINCE: self._at})
         if key in result.kept:
             opts.ignore_changes = list(_WHOLE_OBJECT)
         elif not writes:
             opts.ignore_changes = [_CHANGED_AT, _CREATED_AT]
         elif existing:
-            manifest, opts.ignore_changes = annotated(manifest, {names.CHANGED_AT: self._at}), [_CREATED_AT]
+            manifest = annotated(manifest, {names.CHANGED_AT: self._at})
+            opts.ignore_changes = [_CREATED_AT]
         else:
-            # The provider cannot update what is gone. Unless it is retained, deleting it last would undo the creation.
-            manifest, opts.replace_on_changes = annotated(manifest, {names.CREATED_AT: self._at}), [_CREATED_AT]
+            # The provider cannot update an object that is gone, so the resource is replaced. Unless it is retained,
+            # the old resource must be deleted first, or that deletion would remove the new object.
+            manifest = annotated(manifest, {names.CREATED_AT: self._at})
+            opts.replace_on_changes = [_CREATED_AT]
             opts.delete_before_replace = None if self._settings.retain else True
         if existing:
             opts.hooks = self._hooks(key, latest or existing)
@@ -151,7 +166,7 @@ class Registration:
 
     def _hooks(self, key: ObjectKey, existing: Manifest) -> pulumi.ResourceHookBinding | None:
         cluster = self._change_set.cluster
-        removals = field_managers.removals(each for each in self._part.planned.changes if each.key == key)
+        removals = field_managers.removals(change for change in self._part.planned.changes if change.key == key)
         if not (removals or field_managers.has_kubectl_fields(existing) or field_managers.is_unsettled(existing)):
             return None
 
@@ -168,22 +183,26 @@ class Registration:
         )
 
     async def _register_workloads(self) -> bool:
-        """Returns whether it was given any step."""
-        changes = [each for each in self._part.planned.changes if not each.action.is_the_providers]
+        """Returns whether the `Workloads` was given any step."""
+        changes = [change for change in self._part.planned.changes if not change.action.is_the_providers]
         is_repriced = not self._part.newer and self._change_set.is_repriced(self._name)
         work = work_of(self._change_set, self._name, changes, self._at) if changes or is_repriced else None
-        workloads = Workloads(
-            self._name, work, self._parent, [each for each in self._objects if await each.succeeded()]
-        )
-        done, left = dig(await workloads.reply(), "work"), None
+        after = [resource for resource in self._objects if await resource.succeeded()]
+        workloads = Workloads(self._name, work, self._parent, after)
+        done = dig(await workloads.reply(), "work")
+        not_made = None
         if self._is_now(dig(done, "at")):
-            left = done.get("skipped", [])
-            left += [skipped(each, done["error"], failed=True) for each in changes if "error" in done]
-        self._part = replace(self._part, skipped=left, price_left_out=is_repriced and left is None)
+            not_made = done.get("skipped", [])
+            if "error" in done:
+                not_made += [skipped(change, done["error"], failed=True) for change in changes]
+        self._part = replace(self._part, skipped=not_made, price_left_out=is_repriced and not_made is None)
         return bool(changes)
 
     def _is_now(self, stamp: object) -> bool:
-        """A program cannot see the engine's flags. But what the engine left out comes back with an older time."""
+        """Whether this is the run's own timestamp.
+
+        A program cannot see flags such as `--exclude`. But a resource that the engine left out has an older timestamp.
+        """
         return isinstance(stamp, type(pulumi.UNKNOWN)) if self._preview else stamp == self._at
 
 
@@ -192,5 +211,5 @@ async def _in_thread(work: Callable[[], T]) -> T:
 
 
 def _resource_version(manifest: Manifest | None) -> int:
-    """What the provider did not write comes back from the state, with a version that is no newer than we read."""
+    """An object that the provider did not write comes back from the state, with a version no newer than we read."""
     return int(dig(manifest, "metadata", "resourceVersion") or 0)

@@ -1,7 +1,7 @@
 """Skips work that the Pulumi SDK does for every resource and that ours do not need. It is most of a large run's time.
 
-None of it changes what the engine is told, stack traces aside, and a test shows that. The program's other resources
-keep their debug lines and stack traces. On a version of the SDK that was not tested, nothing is skipped.
+The engine is told the same as without the shortcuts, apart from stack traces, and a test checks that. The program's
+other resources keep their debug lines and stack traces. With an SDK version that was not tested, nothing is skipped.
 """
 
 import asyncio
@@ -31,7 +31,7 @@ _IS_OURS = ContextVar("is_ours", default=False)
 
 @contextmanager
 def shortcuts() -> Iterator[None]:
-    """For the resources that are made within it, or by a task that is started within it."""
+    """Applies the shortcuts to the resources that are created in this block, or by a task that is started in it."""
     major, minor, *_ = version("pulumi").split(".")
     if major == "3" and int(minor) in TESTED_SDKS:
         _install()
@@ -43,7 +43,7 @@ def shortcuts() -> Iterator[None]:
 
 
 def _install() -> None:
-    """They stay, since the SDK registers resources after the program's own code has ended."""
+    """The wrappers are never removed, as the SDK registers resources after the program's own code has ended."""
     wrapped: list[tuple[object, str, Function]] = [
         (resource, "_get_stack_trace", _trace_nothing),
         (resource, "create_urn", _join_a_plain_urn),
@@ -53,7 +53,8 @@ def _install() -> None:
         (stack, "wait_for_rpcs", _wait_once_they_have_begun),
     ]
     for module, name, shortcut in wrapped:
-        if not isinstance(original := getattr(module, name), partial):
+        original = getattr(module, name)
+        if not isinstance(original, partial):
             setattr(module, name, partial(shortcut, original))
     for module in (resource, rpc, rpc_manager):
         if vars(module)["log"] is pulumi.log:
@@ -61,7 +62,7 @@ def _install() -> None:
 
 
 def _debug_unless_ours(*arguments: Any, **named: Any) -> None:
-    """Each debug line is a blocking call to the engine, shown or not, and the SDK has four for every resource."""
+    """Each debug line is a blocking call to the engine, even if it is not shown. The SDK logs four per resource."""
     if not _IS_OURS.get():
         pulumi.log.debug(*arguments, **named)
 
@@ -72,15 +73,15 @@ def _trace_nothing(original: Function) -> object:
 
 
 def _join_a_plain_urn(original: Function, *parts: Any, **named: Any) -> Any:
-    """The SDK works one out for every resource, through five outputs, in case there is no engine."""
-    if _IS_OURS.get() and len(parts) == 3 and not named and all(isinstance(each, str) and each for each in parts):
+    """The SDK computes a URN for every resource, through five outputs, in case there is no engine."""
+    if _IS_OURS.get() and len(parts) == 3 and not named and all(isinstance(part, str) and part for part in parts):
         name, type_, parent = parts
         return pulumi.Output.from_input(f"{parent.rpartition('::')[0]}${type_}::{name}")
     return original(*parts, **named)
 
 
 def _send_plain_data_as_it_is(original: Function, value: object, *rest: Any, **named: Any) -> Any:
-    """The SDK looks for an output in every leaf. orjson finds at once that there is none, as it refuses them."""
+    """The SDK searches every leaf for an output. orjson raises on an output, so it shows faster that there is none."""
     _, _, res, translate, typ = (*rest, None, None, None, None, None)[:5]
     if type(value) is dict and typ is None and not named and (isinstance(res, LeanResource) or not (res or translate)):
         with suppress(orjson.JSONEncodeError):
@@ -112,10 +113,10 @@ def _decode_only_what_is_read(
     if "metadata" in live.fields:
         live.fields["metadata"].struct_value.fields.pop("managedFields", None)
     found = {key: live[key] for key in res.read_back if key in live}
-    res.decoded = {key: rpc.unwrap_rpc_secret(rpc.deserialize_property(each, True)) for key, each in found.items()}
+    res.decoded = {key: rpc.unwrap_rpc_secret(rpc.deserialize_property(value, True)) for key, value in found.items()}
 
 
 async def _wait_once_they_have_begun(original: Function, *arguments: Any, **named: Any) -> None:
-    """If it finds no registration under way, the SDK waits on every output anew as each one resolves: quadratic."""
+    """Lets the registrations start first. If none has, the SDK waits on all outputs again whenever one resolves."""
     await asyncio.sleep(0)
     await original(*arguments, **named)

@@ -1,4 +1,4 @@
-"""Registers a whole change set: one component for each organization, and then one verify for all of them."""
+"""Registers a whole change set, with one component for each organization."""
 
 import asyncio
 from collections.abc import Container, Iterator, Sequence
@@ -27,7 +27,7 @@ from .workloads import Lifecycle, honour_ignored_work
 
 
 def register(rollout: ChangeSet) -> None:
-    """On a cluster it also exports `status`, and has `rollout.outputs` tell what the run leaves in force."""
+    """On a cluster, this also exports `status`, and sets `rollout.outputs` to what the run leaves in force."""
     request = take_request(pulumi.get_stack())
     only = set(request["resources"]) if request and request["resources"] is not None else None
     with shortcuts():
@@ -55,7 +55,10 @@ def register(rollout: ChangeSet) -> None:
 def _components(
     change_set: ChangeSet, provider: pulumi.ProviderResource, only: Container[str] | None
 ) -> Iterator[tuple[pulumi.Resource, str, list[ObjectKey] | None]]:
-    """Each with the name of its result. The shared objects have two components, so those come with their keys."""
+    """Yields each component with the name of its result.
+
+    The shared objects are split over two components, so each of those also comes with the keys of its objects.
+    """
     opts = pulumi.ResourceOptions(providers=[provider])
     shared: dict[tuple[str, str], list[ObjectKey]] = {}
     for key in change_set.results[SHARED].objects if SHARED in change_set.results else ():
@@ -66,12 +69,11 @@ def _components(
         component.register_outputs({"objects": list(map(str, keys))})
         yield component, SHARED, keys
 
-    # Whoever has paid is waiting.
+    # Organizations with workloads to restore come first, because those customers have paid and are waiting.
     for result in sorted(change_set.organizations, key=lambda result: not result.doing(Action.RESTORE)):
-        children = [
-            *map(resource_name, result.objects),
-            *([workloads_name(result.name)] if change_set.connection else []),
-        ]
+        children = list(map(resource_name, result.objects))
+        if change_set.connection:
+            children.append(workloads_name(result.name))
         if any(only is None or child in only for child in children):
             component = pulumi.ComponentResource(*component_of(result.name, None), None, opts)
             component.register_outputs(quota_outputs(result.objects.values()))
@@ -79,7 +81,7 @@ def _components(
 
 
 async def _after(resource: pulumi.Resource) -> list[pulumi.Resource]:
-    """Waits for it without depending on it: a run that targets a resource deletes its unregistered dependents."""
+    """Waits for a resource without depending on it, as a run that targets it deletes its unregistered dependents."""
     await resource.urn.future()
     return []
 
@@ -94,9 +96,9 @@ def _render(change_set: ChangeSet, only: Container[str] | None) -> None:
 
 
 async def _keep_folder_whole(change_set: ChangeSet, objects: Sequence[KubernetesObject]) -> None:
-    """The provider writes a file only when its resource changes. So any other gets what the engine has of it."""
+    """Writes each missing or wrong file from the resource's outputs. The provider writes only changed resources."""
     if not pulumi.runtime.is_dry_run():
-        manifests = [await each.reply() for each in objects]
+        manifests = [await resource.reply() for resource in objects]
         with as_program_error():
             write_files(stale_files(Path(change_set.fleet.settings.render_to), filter(None, manifests)))
     report_fleet(change_set, Result(as_planned(change_set)))

@@ -18,17 +18,15 @@ from .objects import LeanResource
 
 
 class Workloads(LeanResource):
-    """All that happens to an organization beside its objects.
+    """The changes to an organization that the Kubernetes provider cannot make, such as stopping its workloads.
 
-    With no `work` it never differs from its state, and depends on nothing, which spares a run with targets much time.
+    Without `work` the resource never differs from its state and has no dependencies, which makes targeted runs faster.
     """
 
     def __init__(self, name: str, work: Work | None, parent: pulumi.Resource, after: Sequence[pulumi.Resource]) -> None:
-        inputs = {
-            PROVIDER_KEY: _serialized(WorkloadsProvider),
-            "organization": name,
-            **({"work": work} if work else {}),
-        }
+        inputs: dict[str, Any] = {PROVIDER_KEY: _serialized(WorkloadsProvider), "organization": name}
+        if work:
+            inputs["work"] = work
         opts = pulumi.ResourceOptions(parent=parent, depends_on=list(after) if work else None)
         super().__init__(WORKLOADS_TYPE, workloads_name(name), inputs, opts, reads_back=work is not None)
 
@@ -68,5 +66,5 @@ class Lifecycle(LeanResource):
 
 @cache
 def _serialized(provider: type[ResourceProvider]) -> str:
-    """Once: each time, the SDK wraps a method of `pickle` again, and the stack overflows at about 310."""
+    """Cached, because each call makes the SDK wrap a method of `pickle` again. The stack overflows after about 310."""
     return str(serialize_provider(provider()))

@@ -10,7 +10,7 @@ __version__ = "0.4.0"
 
 
 def __getattr__(name: str) -> object:
-    # Late, because it loads Pulumi and the models, which most commands start without.
+    # Imported late, because it loads Pulumi and the pydantic models, which most commands do not need at the start.
     if name == "load_catalogue":
         from kubedc_quota.program import load_catalogue
 

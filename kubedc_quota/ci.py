@@ -1,4 +1,4 @@
-"""What the scripts in a project's `.github/scripts` import. Projects keep their copies, so these names stay."""
+"""What the scripts in a project's `.github/scripts` import. Projects keep their copies, so these names must stay."""
 
 from pathlib import Path
 
@@ -13,7 +13,8 @@ __all__ = ["QuotaError", "Settings", "comment_marker", "stack_names", "stack_set
 
 def stack_names() -> list[str]:
     """The stacks that have a file, in the project that the current folder belongs to."""
-    if not (project := find_project(Path.cwd())):
+    project = find_project(Path.cwd())
+    if not project:
         raise CannotRunError("There is no Pulumi.yaml here or above. Run this in the project.")
     return project.stack_names()
 

@@ -1,4 +1,4 @@
-"""In a checkout, gives the folder components/ the name that it has in the wheel. The wheel leaves this file out."""
+"""In a checkout, makes components/ importable as `kubedc_quota.components`. The wheel has that folder in this place."""
 
 import sys
 from importlib.util import module_from_spec, spec_from_file_location

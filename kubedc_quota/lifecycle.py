@@ -1,4 +1,7 @@
-"""The providers of our dynamic resources. Stack states have this module's path and these names, so none may move."""
+"""The providers of our dynamic resources.
+
+Users' states have this module's path and the providers' class names, so those must never change.
+"""
 
 import sys
 from functools import cached_property
@@ -13,23 +16,24 @@ if TYPE_CHECKING:
 
 
 class _Provider(dynamic.ResourceProvider):
-    # It has no secret, and a secret would tie reading the state to the passphrase.
+    # The providers have no secrets. If they were stored as secrets, reading the state would need the passphrase.
     serialize_as_secret_always = False
 
     def configure(self, req: dynamic.ConfigureRequest) -> None:
-        # This runs in a process of its own, which reports an exception with its whole traceback.
+        # A provider runs in a process of its own, which would otherwise report an error with its whole traceback.
         sys.tracebacklimit = 0
 
 
 class WorkloadsProvider(_Provider):
-    """Stops and restores one organization's workloads, and lifts its quota. Deleting it does nothing.
+    """Stops and restores one organization's workloads, and lifts its quota. Deleting the resource does nothing.
 
-    A step that fails is told in its output. Raising would end the run for every other organization.
+    A step that fails is reported in the resource's outputs, because raising would end the run for every organization.
     """
 
     def diff(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.DiffResult:
-        # A refresh, or `ignore_changes`, brings the work of an earlier run, which is long done.
-        work, done = _news.get("work"), _olds.get("work") or {}
+        # A refresh or `ignore_changes` passes the work of an earlier run again. Its timestamp shows that it is done.
+        work = _news.get("work")
+        done = _olds.get("work") or {}
         return dynamic.DiffResult(changes=isinstance(work, dict) and work.get("at") != done.get("at"))
 
     def create(self, props: dict[str, Any]) -> dynamic.CreateResult:
@@ -42,12 +46,13 @@ class WorkloadsProvider(_Provider):
     def _do(self, work: Any) -> dict[str, Any]:
         if not work["steps"]:
             return {"skipped": []}
-        # Imported late: most runs have no work, and every run waits for this process to start.
+        # Imported late, because most runs have no work, and every run waits for this process to start.
         from kubedc_quota.cluster.client import Cluster
         from kubedc_quota.run.work import do_work
 
         try:
-            if (place := (work["settings"]["context"], work["settings"]["clusterId"])) not in self._clusters:
+            place = (work["settings"]["context"], work["settings"]["clusterId"])
+            if place not in self._clusters:
                 self._clusters[place] = Cluster.connect(*place)
             return {"skipped": do_work(work, self._clusters[place])}
         except QuotaError as error:
@@ -59,7 +64,7 @@ class WorkloadsProvider(_Provider):
 
 
 class LifecycleProvider(_Provider):
-    """Remembers the stack's cluster, and refuses another."""
+    """Remembers the stack's cluster, and refuses a run against another cluster."""
 
     def check(self, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.CheckResult:
         before, after = _olds.get("cluster_id"), _news["cluster_id"]
@@ -68,7 +73,7 @@ class LifecycleProvider(_Provider):
         return dynamic.CheckResult(_news, [dynamic.CheckFailure("cluster_id", another_cluster(before, after))])
 
     def diff(self, _id: str, _olds: dict[str, Any], _news: dict[str, Any]) -> dynamic.DiffResult:
-        """The engine saves new inputs even where nothing is said to differ."""
+        """Reports no change. The engine saves the new inputs all the same."""
         return dynamic.DiffResult(changes=False)
 
     def create(self, props: dict[str, Any]) -> dynamic.CreateResult:

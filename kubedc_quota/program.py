@@ -1,4 +1,4 @@
-"""A Pulumi program's way in and way out: from the engine's config to a change set, and from a result to its log."""
+"""The start and the end of a Pulumi program: planning from the stack's config, and logging the result."""
 
 import os
 import sys
@@ -32,6 +32,7 @@ from kubedc_quota.sources.validation import validate
 READ_ONLY_VARIABLE = "KUBEDC_QUOTA_READ_ONLY_PREVIEW"
 
 _ERROR_ALREADY_SHOWN = 32
+"""Pulumi's language host takes this exit code to mean that the program has logged its own error."""
 _MAX_WARNINGS = 200
 _MAX_NOTICES = 50
 _LARGE_FLEET = 100
@@ -43,7 +44,7 @@ _SLOW = (
 
 
 class ProgramError(QuotaError, pulumi.RunError):
-    """Pulumi shows its message with no traceback."""
+    """An error that Pulumi shows as a message, without a traceback."""
 
 
 @contextmanager
@@ -57,14 +58,14 @@ def as_program_error() -> Iterator[None]:
 def load_catalogue(
     path: str | PathLike[str], *, allow_zero_overhead: bool = False, overlays: Sequence[str | PathLike[str]] = ()
 ) -> Catalogue:
-    """Read and check a plans.yaml, the ConfigMap's manifest, or a folder that holds one of them."""
+    """Read and check a plans.yaml, the ConfigMap's manifest, or a folder that has one of them."""
     with as_program_error():
         settings = settings_from("", {"allowZeroOverhead": allow_zero_overhead})
         return read_catalogue(Path(path), settings, list(map(Path, overlays))).catalogue
 
 
 def settings_from(source: str, values: Mapping[str, object]) -> Settings:
-    """For settings that a program gives as arguments."""
+    """Validates the settings that a program gives as arguments. `source` names their place in error messages."""
     problems: list[Problem] = []
     if settings := validate(Settings, {"organizations": "none", **values}, Document(source, None), problems):
         return settings
@@ -118,27 +119,31 @@ def mode_of_this_run() -> Mode:
 
 
 def announce(change_set: ChangeSet) -> None:
-    """Shows the warnings. From files, a preview is refused for an obstacle, so that a pull request shows it.
+    """Logs the warnings. In a preview from files, an obstacle refuses the preview, so that a pull request shows it.
 
-    With live annotations nobody reviews the change, and a refused preview would keep `up` from those who have paid.
+    With live annotations nobody reviews the change, and a refused preview would keep `up` from restoring payers.
     """
     warnings = warnings_of(change_set)
     if pulumi.runtime.is_dry_run() and change_set.connection:
-        if not change_set.fleet.settings.live_organizations and (obstacles := obstacles_for_review(change_set)):
+        obstacles = [] if change_set.fleet.settings.live_organizations else obstacles_for_review(change_set)
+        if obstacles:
             way_out = "`pulumi up --skip-preview` does all else, and then fails on this."
             raise RefusedError([*change_set.failures, *describe(obstacles), way_out])
-        warnings += [_READ_ONLY] if mode_of_this_run() is Mode.READ_ONLY else []
-        steady = (each for each in change_set.organizations if not (each.changes or each.left_alone))
-        warnings += [f"The quota of {each.name} is not enforced: {why}" for each in steady if (why := reasons(each))]
+        if mode_of_this_run() is Mode.READ_ONLY:
+            warnings.append(_READ_ONLY)
+        for result in change_set.organizations:
+            if not (result.changes or result.left_alone) and (why := reasons(result)):
+                warnings.append(f"The quota of {result.name} is not enforced: {why}")
     _warn(warnings)
 
 
 def report(change_set: ChangeSet, result: Result, *, summary: bool) -> bool:
-    """Says what was made. Returns whether the run is green."""
+    """Logs what the run did, and returns whether the run succeeded."""
     lines = list(summarize_run(change_set.fleet, result.parts, preview=pulumi.runtime.is_dry_run())) if summary else []
     with as_program_error():
         lines += summarize_upcoming(change_set)
-    if lines := [*lines, *_at_most(_MAX_NOTICES, notices(result.parts), "steps")]:
+    lines += _at_most(_MAX_NOTICES, notices(result.parts), "steps")
+    if lines:
         pulumi.log.info("\n".join(lines))
     _warn(result.warnings)
     if result.failures:
@@ -147,7 +152,7 @@ def report(change_set: ChangeSet, result: Result, *, summary: bool) -> bool:
 
 
 def report_fleet(change_set: ChangeSet, result: Result) -> bool:
-    """`quotactl apply` shows the result itself, and has its own exit code for it."""
+    """Like `report`. Under `quotactl apply` it hands the result over, and `apply` shows it and sets the exit code."""
     if take_request(pulumi.get_stack()):
         write_reply(reply_of(result))
         return True
@@ -164,4 +169,6 @@ def _warn(warnings: Sequence[str]) -> None:
 
 
 def _at_most(limit: int, lines: Sequence[str], noun: str) -> list[str]:
-    return [*lines[:limit], *([f"... and {len(lines) - limit:,} more {noun}."] if len(lines) > limit else [])]
+    if len(lines) <= limit:
+        return list(lines)
+    return [*lines[:limit], f"... and {len(lines) - limit:,} more {noun}."]

@@ -34,13 +34,15 @@ def violations(args: ResourceValidationArgs) -> Iterator[str]:
     if args.resource_type.endswith(f":{HRQ}"):
         name, hard = args.props["metadata"]["namespace"], args.props["spec"].get("hard", {})
         for key, ceiling in CEILING.items():
-            given, most = amount(hard.get(key)), amount(ceiling) or 0
+            given = amount(hard.get(key))
+            most = amount(ceiling) or 0
             if given is None or given > most:
                 yield f"{name} would get {key} {hard.get(key, 'unlimited')}, and the ceiling is {ceiling}."
     elif args.resource_type.endswith(":Workloads") and "work" in args.props:
-        # Objects are retained, so Pulumi sees no deletion when a quota is lifted. A step of `Workloads` does that.
+        # Objects are retained, so Pulumi never deletes an HRQ. Lifting a quota is a step of `Workloads`.
+        name = args.props["organization"]
         lifts = any((step["action"], step["kind"]) == ("remove", HRQ) for step in args.props["work"]["steps"])
-        if lifts and (name := args.props["organization"]) not in MAY_BE_UNLIMITED:
+        if lifts and name not in MAY_BE_UNLIMITED:
             yield f"{name} would have no quota at all. If that is meant, add it to MAY_BE_UNLIMITED."
 
 

@@ -1,1 +1,1 @@
-"""One run: loads the fleet, reconciles it, plans past the guards, makes the changes, and verifies them."""
+"""One run: it loads the fleet, plans the changes, checks them with the guards, makes them, and verifies them."""

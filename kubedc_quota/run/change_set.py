@@ -1,4 +1,4 @@
-"""What a run will do. The planner makes it once, and both writers work from it."""
+"""What a run will do. The planner makes the change set once, and Pulumi or `watch` then carries it out."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -19,25 +19,25 @@ from kubedc_quota.run.fleet import Fleet
 class ChangeSet:
     fleet: Fleet
     results: Mapping[str, Reconciliation]
-    """By organization, and under SHARED."""
+    """The result for each organization, by name. The result for the shared objects has the name SHARED."""
     inventory: Inventory
     planned_at: datetime
-    """By the cluster's clock. `fleet.now` differs from it where someone has set the clock."""
+    """The time by the cluster's clock. `fleet.now` differs from it if someone has set the clock, as with `--now`."""
     connection: Cluster | None = None
-    """None for a stack that renders."""
+    """None for a stack that renders files."""
     warnings: list[str] = field(default_factory=list)
-    """About the run as a whole. Each result has its own."""
+    """Warnings about the run as a whole. Each organization's result has its own warnings."""
     failures: list[str] = field(default_factory=list)
-    """What the brake, an invalid catalogue or a missing right blocks. It fails `up` at the end.
+    """Changes that the brake, an invalid catalogue or a missing right blocks. They fail `up` at the end.
 
-    It must not fail the preview, because `up` would then abort before it restores paying customers.
+    They must not fail its preview, because `up` would then abort before it restores paying customers.
     """
     brake: Brake | None = None
     checksum: str = ""
-    """Of the changes, as they were before any write was tried."""
+    """A digest of the planned changes, taken before any write was tried as a dry run."""
     historian: Historian | None = None
     outputs: dict[str, Any] = field(default_factory=dict)
-    """What the program exports. `register` puts in what the run leaves in force."""
+    """What the program exports. `register` replaces the planned values by those that the run leaves in force."""
 
     def __iter__(self) -> Iterator[Reconciliation]:
         return iter(self.results.values())
@@ -53,7 +53,11 @@ class ChangeSet:
         return self.connection
 
     def is_repriced(self, name: str) -> bool:
-        """A price is in no object. So its `Workloads` gets empty work, which Pulumi can show, refuse or leave out."""
+        """Whether the organization's price is all that changes.
+
+        No Kubernetes object has the price. So the organization's `Workloads` gets work with no steps, which gives
+        Pulumi a change that it can show, refuse or leave out.
+        """
         result = self.results[name]
         if self.historian is None or result.entitlement is None or result.changes or result.left_alone:
             return False

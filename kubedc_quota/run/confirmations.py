@@ -1,4 +1,7 @@
-"""What an operator must confirm beside a disruption: another stack's cluster, a takeover, and a limit below usage."""
+"""Three things that an operator must confirm: a takeover, a limit below usage, and a run on another stack's cluster.
+
+The fourth, a large number of disruptions, is in brake.py.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -11,10 +14,14 @@ from kubedc_quota.run.change_set import ChangeSet
 from kubedc_quota.run.fleet import Fleet
 
 _SETTINGS = {Cause.FOREIGN: ("take_over", "takeOver"), Cause.BELOW_USAGE: ("allow_below_usage", "allowBelowUsage")}
+"""The setting that confirms each cause, as Python and as a stack's file spell it."""
 
 
 def with_tokens_redeemed(settings: Settings, results: Iterable[Reconciliation]) -> Settings:
-    """A token stands for the names that it was offered for, as long as exactly those are in the way."""
+    """Adds the names that a confirmation token stands for to the setting that has the token.
+
+    A token is valid only while exactly the organizations that it was offered for are blocked.
+    """
     results = list(results)
     for cause, (setting, _) in _SETTINGS.items():
         given = getattr(settings, setting)
@@ -25,18 +32,21 @@ def with_tokens_redeemed(settings: Settings, results: Iterable[Reconciliation]) 
 
 
 def offers(results: Iterable[Reconciliation]) -> Iterator[str]:
-    """For one organization its name will do."""
+    """The commands that confirm several organizations with one token. A single organization needs only its name."""
     results = list(results)
     for cause, (_, setting) in _SETTINGS.items():
-        if len(blocked := _blocked_by(cause, results)) > 1:
+        blocked = _blocked_by(cause, results)
+        if len(blocked) > 1:
             command = confirmation(setting, token_for(cause.name, blocked))
             yield f"To add just these {len(blocked):,} to {setting}: {command}"
 
 
 def _blocked_by(cause: Cause, results: Iterable[Reconciliation]) -> dict[str, object]:
-    """Each name, with what tells this change from a later one."""
+    """The names that this cause blocks, each with a value that tells the blocked change from a later change."""
     blocked: dict[str, object] = {}
-    for result in (each for each in results if any(obstacle.cause is cause for obstacle in each.obstacles)):
+    for result in results:
+        if not any(obstacle.cause is cause for obstacle in result.obstacles):
+            continue
         uids = sorted(str(dig(change.existing, "metadata", "uid")) for change in result.blocked if change.existing)
         if not result.name:
             blocked |= {change.key.name: uids for change in result.blocked}
@@ -48,21 +58,24 @@ def _blocked_by(cause: Cause, results: Iterable[Reconciliation]) -> dict[str, ob
 
 
 def stack_after(fleet: Fleet, deployed: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Whose cluster it is once this run has written. Shards leave the first one's name in place."""
+    """The stack that the writers' note names after this run. A later shard leaves the first shard's name in place."""
     ours = _identity_of(fleet)
     is_another_shard = ours and ours["name"] != deployed.get("name") and _is_same_stack(ours, deployed)
     return deployed if is_another_shard or not ours else ours
 
 
 def _identity_of(fleet: Fleet) -> dict[str, Any]:
-    """Empty where there is no stack, as for the component."""
+    """Empty if the fleet does not come from a stack's config, as with the component `OrganizationQuota`."""
     if not (fleet.sources and (name := fleet.sources.stack.short_name)):
         return {}
     return {"name": name, "organizations": fleet.settings.organizations, "sharded": fleet.settings.shard.total > 1}
 
 
 def another_stack(change_set: ChangeSet, deployed: Mapping[str, Any]) -> str:
-    """Why this stack may write nothing here. Shards have names of their own, and are known by their organizations."""
+    """If another stack deployed this cluster's quotas, the message that refuses the run. Otherwise empty.
+
+    Shards have different stack names, so they are recognized by having the same setting `organizations`.
+    """
     settings, ours = change_set.fleet.settings, _identity_of(change_set.fleet)
     if not (ours and deployed) or _is_same_stack(ours, deployed) or settings.takes_over(deployed["name"]):
         return ""

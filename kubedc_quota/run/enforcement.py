@@ -14,9 +14,9 @@ from kubedc_quota.reconcile.result import Reconciliation
 from kubedc_quota.reconcile.status import Enforcement
 
 CATCH_UP_SECONDS = 4
-"""How long HNC gets for a quota that the run did not change, such as one in a project that was made just now."""
+"""How long to wait for HNC if the run changed no quota. HNC may still be busy, as with a project that is new."""
 LOST_SECONDS = 3
-"""With no progress for this long, HNC has probably lost a change that it has answered and not carried."""
+"""After this long with no progress, a change that HNC has acknowledged but not propagated is probably lost."""
 PROGRESS_SECONDS = 5
 HNC_IS_DOWN = "HNC does not answer, so no quota is enforced across an organization's projects. Start its manager."
 
@@ -24,7 +24,7 @@ _REASONS_NAMED = 3
 _REPAIRS = 2
 
 Look = Callable[[Collection[str]], Mapping[str, Reconciliation]]
-"""Reads these organizations as they are now."""
+"""Reads the named organizations again, and returns their current results."""
 
 
 def is_lagging(result: Reconciliation) -> bool:
@@ -39,37 +39,43 @@ def await_hnc(
     repairs_with: Cluster | None = None,
     say: Callable[[str], object] = lambda _: None,
 ) -> dict[str, Reconciliation]:
-    """Looks again until none of these lags, or `seconds` pass with no progress. Returns each as last seen.
+    """Polls until HNC has propagated every named quota, or `seconds` pass with no progress.
 
-    A writer gives `repairs_with`, and a change that HNC has lost is then repaired.
+    Returns the last result for each organization. With `repairs_with`, it also repairs a change that HNC has lost.
     """
     seen: dict[str, Reconciliation] = {}
-    waiting, least, repairs = set(names), None, 0
-    progressed = reported = time.monotonic()
+    waiting = set(names)
+    fewest_lags: int | None = None
+    repairs = 0
+    progressed_at = reported_at = time.monotonic()
     while waiting:
         began = time.monotonic()
         results = look(waiting)
         seen = {name: result for name, result in seen.items() if name not in waiting} | dict(results)
         waiting = {name for name, result in results.items() if is_lagging(result)}
-        left, now = sum(len(each.status.having(Severity.LAGGING)) for each in results.values()), time.monotonic()
-        if waiting and seconds and (least is None or now - reported >= PROGRESS_SECONDS):
+        lags = sum(len(result.status.having(Severity.LAGGING)) for result in results.values())
+        now = time.monotonic()
+        if waiting and seconds and (fewest_lags is None or now - reported_at >= PROGRESS_SECONDS):
             say(f"Waiting for HNC: {len(seen) - len(waiting):,} of {counted(len(seen), 'quota')} enforced.")
-            reported = now
-        if least is None or left < least:
-            least, progressed = left, now
-        is_stalled = seconds and now - progressed >= min(LOST_SECONDS, seconds)
+            reported_at = now
+        if fewest_lags is None or lags < fewest_lags:
+            fewest_lags = lags
+            progressed_at = now
+        is_stalled = seconds and now - progressed_at >= min(LOST_SECONDS, seconds)
         lost = [name for name in waiting if _is_lost(results[name])] if is_stalled and repairs < _REPAIRS else []
         if repairs_with and lost:
             concurrently(lambda name: _repair(repairs_with, name), lost)
-            repairs, progressed = repairs + 1, time.monotonic()
-        elif not waiting or now - progressed >= seconds:
+            repairs += 1
+            progressed_at = time.monotonic()
+        elif not waiting or now - progressed_at >= seconds:
             break
-        # Reading a large fleet takes CPU that HNC could use.
-        time.sleep(min(max(0.05, 2 * (now - began), (now - progressed) / 4), 5, seconds))
+        # The pause grows with the time that a read takes, because reading a large fleet takes CPU that HNC could use.
+        time.sleep(min(max(0.05, 2 * (now - began), (now - progressed_at) / 4), 5, seconds))
     return seen
 
 
 def _is_lost(result: Reconciliation) -> bool:
+    """Whether HNC has updated the HRQ's status, but has not copied the limits into every namespace."""
     codes = {finding.code for finding in result.status.having(Severity.LAGGING)}
     has_answered = not codes & {Code.HRQ_HAS_NO_STATUS, Code.HRQ_STATUS_IS_STALE}
     is_ours = hrq_key(result.name) in result.objects
@@ -82,7 +88,10 @@ def _repair(cluster: Cluster, name: str) -> None:
 
 
 def hnc_is_down(cluster: Cluster, organization: str) -> bool:
-    """A status says nothing of HNC's manager, which alone adds up the projects. Its webhook does."""
+    """Asks HNC's webhook with a dry run.
+
+    Only HNC's manager adds up the usage of an organization's projects, and no status shows that the manager is down.
+    """
     try:
         cluster.patch(hrq_key(organization), {}, dry_run=True)
     except ClusterError as error:
@@ -91,24 +100,30 @@ def hnc_is_down(cluster: Cluster, organization: str) -> bool:
 
 
 def reasons(result: Reconciliation, *, just_written: bool = False) -> str:
-    """Why its limits are not what its subscription gives. Rook's last answer says nothing of a new write."""
+    """Why the organization's limits are not those of its subscription. Empty if they are.
+
+    Set `just_written` if the run has just written the S3 user. Rook's status is then out of date, and is ignored.
+    """
     if result.status.enforcement is Enforcement.MISSING:
         return "it has no HRQ, so it is unlimited."
-    unwritten = (each for each in (*result.changes, *result.blocked) if each.action.is_the_providers)
-    texts = (f"{each.key} {'differs from the plan' if each.existing else 'is missing'}." for each in unwritten)
-    found = list(dict.fromkeys(texts))
-    found += [each.text for each in result.status.faults if not (just_written and each.key.kind == kinds.S3_USER)]
-    return " ".join(found[:_REASONS_NAMED])
+    unwritten = (change for change in (*result.changes, *result.blocked) if change.action.is_the_providers)
+    texts = (f"{change.key} {'differs from the plan' if change.existing else 'is missing'}." for change in unwritten)
+    sentences = list(dict.fromkeys(texts))
+    sentences += [
+        fault.text for fault in result.status.faults if not (just_written and fault.key.kind == kinds.S3_USER)
+    ]
+    return " ".join(sentences[:_REASONS_NAMED])
 
 
 def status_text(result: Reconciliation, *, just_written: bool = False) -> str:
-    """For the output `status`."""
+    """The organization's value in the stack output `status`."""
     if result.left_alone:
         return f"held: {result.left_alone}"
-    if found := reasons(result, just_written=just_written):
-        return f"not enforced: {found}"
+    if why := reasons(result, just_written=just_written):
+        return f"not enforced: {why}"
     pending = any(
-        each.key.kind == kinds.S3_USER and each.severity is not Severity.NOTE for each in result.status.findings
+        finding.key.kind == kinds.S3_USER and finding.severity is not Severity.NOTE
+        for finding in result.status.findings
     )
     text = result.status.enforcement.value
     if result.status.only_published:

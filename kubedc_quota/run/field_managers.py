@@ -1,8 +1,10 @@
-"""Arranges an object's field managers around the provider's write, so that its apply removes just what it should.
+"""Edits an object's field managers before and after the provider writes it, so that the apply removes the right fields.
 
-An apply removes the fields that its manager owned and no longer sets. So a key that the plan takes out is first given
-to our manager. And the provider takes over all that kubectl set, such as an S3 user's keys, which it would then erase.
-It knows those managers by name and has no switch, so they go by another name while it writes.
+A server-side apply removes the fields that its manager owned and no longer sets. That causes two problems:
+
+- A key that someone else added is not ours, so the apply would leave it. We first give that key to our manager.
+- The provider takes over every field that kubectl set, such as an S3 user's keys, and would then erase those fields.
+  It recognizes kubectl's managers by name and has no option to turn this off, so we rename them during the write.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -16,29 +18,35 @@ from kubedc_quota.reconcile.result import Change
 
 ATTEMPTS = 8
 
-_TAKEN_OVER = ("kubectl", "before-first-apply", "pulumi-kubernetes", "pulumi-resource-kubernetes")
-_SHELTERED = "kept-for-"
-_US = {"manager": names.FIELD_MANAGER, "operation": "Apply"}
+_MANAGERS_THE_PROVIDER_TAKES_OVER = ("kubectl", "before-first-apply", "pulumi-kubernetes", "pulumi-resource-kubernetes")
+_RENAMED_PREFIX = "kept-for-"
+_OUR_MANAGER = {"manager": names.FIELD_MANAGER, "operation": "Apply"}
 
 
 def has_kubectl_fields(existing: Manifest) -> bool:
-    return any(each["manager"].startswith(_TAKEN_OVER) for each in _entries(existing))
+    return any(entry["manager"].startswith(_MANAGERS_THE_PROVIDER_TAKES_OVER) for entry in _entries(existing))
 
 
 def is_unsettled(existing: Manifest) -> bool:
-    """Whether a killed run left managers renamed, or a tenant wrote some that the provider's reply cannot carry."""
-    return DOUBT in existing["metadata"] or any(each["manager"].startswith(_SHELTERED) for each in _entries(existing))
+    """Whether a killed run left managers renamed, or a tenant wrote managers that the provider's reply cannot carry."""
+    return DOUBT in existing["metadata"] or any(
+        entry["manager"].startswith(_RENAMED_PREFIX) for entry in _entries(existing)
+    )
 
 
 def removals(changes: Iterable[Change]) -> set[tuple[str, ...]]:
-    """The fields that these changes take out, and that an apply would leave since they are not ours alone."""
-    added = ((change, each.keys) for change in changes for each in change.differences if each.desired is None)
-    return {path for change, path in added if _owners(change.existing or {}, path) != [_US]}
+    """The paths of the fields that these changes remove, and that an apply would leave as they are not ours alone."""
+    return {
+        difference.keys
+        for change in changes
+        for difference in change.differences
+        if difference.desired is None and _owners(change.existing or {}, difference.keys) != [_OUR_MANAGER]
+    }
 
 
 def _owners(existing: Manifest, path: tuple[str, ...]) -> list[Manifest]:
-    owning = (each for each in _entries(existing) if dig(each, *_in_fields(path)) is not None)
-    return [{key: each.get(key) for key in _US} for each in owning]
+    owning = (entry for entry in _entries(existing) if dig(entry, *_in_fields(path)) is not None)
+    return [{key: entry.get(key) for key in _OUR_MANAGER} for entry in owning]
 
 
 def _in_fields(path: tuple[str, ...]) -> tuple[str, ...]:
@@ -46,28 +54,33 @@ def _in_fields(path: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def before_write(cluster: Cluster, key: ObjectKey, removals: Collection[tuple[str, ...]]) -> None:
+    """Makes our manager the only owner of the fields in `removals`, and renames kubectl's managers."""
+
     def arrange(entries: list[Manifest]) -> None:
-        if removals and not any(_US.items() <= each.items() for each in entries):
-            entries.append({**_US, "apiVersion": key.kind.api_version, "fieldsType": "FieldsV1"})
+        if removals and not any(_OUR_MANAGER.items() <= entry.items() for entry in entries):
+            entries.append({**_OUR_MANAGER, "apiVersion": key.kind.api_version, "fieldsType": "FieldsV1"})
         for *parents, last in map(_in_fields, removals):
-            fields = [(dig(each, *parents) or {}).pop(last, {}) for each in entries]
-            ours = next(each for each in entries if _US.items() <= each.items())
+            taken = [(dig(entry, *parents) or {}).pop(last, {}) for entry in entries]
+            ours = next(entry for entry in entries if _OUR_MANAGER.items() <= entry.items())
             for parent in parents:
                 ours = ours.setdefault(parent, {})
-            ours[last] = {name: below for each in fields for name, below in each.items()}
-        for each in entries:
-            if each["manager"].startswith(_TAKEN_OVER):
-                each["manager"] = _SHELTERED + each["manager"]
+            ours[last] = {name: below for subtree in taken for name, below in subtree.items()}
+        for entry in entries:
+            if entry["manager"].startswith(_MANAGERS_THE_PROVIDER_TAKES_OVER):
+                entry["manager"] = _RENAMED_PREFIX + entry["manager"]
 
     _edit(cluster, key, arrange)
 
 
 def after_write(cluster: Cluster, key: ObjectKey) -> None:
+    """Gives the renamed managers their names back."""
+
     def rename_back(entries: list[Manifest]) -> None:
-        for each in entries:
-            each["manager"] = each["manager"].removeprefix(_SHELTERED)
+        for entry in entries:
+            entry["manager"] = entry["manager"].removeprefix(_RENAMED_PREFIX)
 
     if (existing := cluster.get(key)) and is_unsettled(existing):
+        # HNC loses a change of limits if its update of the status meets another write.
         hnc.await_status(cluster, key)
         _edit(cluster, key, rename_back)
 
@@ -80,7 +93,9 @@ def _edit(cluster: Cluster, key: ObjectKey, edit: Callable[[list[Manifest]], Non
     for attempts_left in reversed(range(ATTEMPTS)):
         if (existing := cluster.get(key)) is None:
             return
-        metadata, before = existing["metadata"], repr(entries := _entries(existing))
+        metadata = existing["metadata"]
+        entries = _entries(existing)
+        before = repr(entries)
         edit(entries)
         if repr(entries) == before and DOUBT not in metadata:
             return

@@ -1,4 +1,7 @@
-"""The one loader: a stack's plans and organizations, from files or the cluster, with those in its shard entitled."""
+"""Loads a stack's plans and organizations, from files or from the cluster, and computes each entitlement in its shard.
+
+Every command loads its fleet here, so that all commands agree on what an organization is due.
+"""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -26,7 +29,7 @@ from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.roster import Roster, Unreadable
 from kubedc_quota.sources.stack import Stack
 
-_TERMS = attrgetter(*(each.name for each in fields(Organization) if each.name not in ("name", "labels")))
+_TERMS = attrgetter(*(spec.name for spec in fields(Organization) if spec.name not in ("name", "labels")))
 
 
 @dataclass(frozen=True)
@@ -35,25 +38,25 @@ class Fleet:
     now: datetime
     source: CatalogueSource
     roster: Roster
-    """Every organization, in whichever shard."""
+    """The organizations of all shards."""
     entitlements: dict[str, Entitlement]
-    """This shard's, by name."""
+    """The entitlements of this shard's organizations, by name."""
     catalogue_fault: str = ""
-    """Set where the catalogue is invalid, and `source` is the last valid one. That serves only for payments."""
+    """Why the catalogue is invalid, if it is. `source` is then the last valid one, used only to restore payers."""
     annotations: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
-    """Of each Organization that was read."""
+    """The annotations of each Organization that was read."""
     sources: "Sources | None" = None
-    """What it was made from, to make it again. None where it was given as arguments."""
+    """What the fleet was made from, so that it can be made again. None if it came from a component's arguments."""
     loopholes: Collection[Problem] = ()
-    """Only with live annotations. From files they are errors."""
+    """Only a fleet from live annotations can have loopholes. In files, a loophole is an error."""
 
     @property
     def published(self) -> str | None:
-        """The text of a live catalogue."""
+        """The catalogue's text if it is read from the cluster and is valid, and otherwise None."""
         return self.source.text if self.sources and self.settings.live_plans and not self.catalogue_fault else None
 
     def is_timed_by(self, clock: datetime) -> bool:
-        """False where someone has set the clock, as with `--now`."""
+        """Whether `now` agrees with this clock. It does not if someone has set the time, as with `--now`."""
         return abs(self.now - clock) < MAX_CLOCK_SKEW
 
     @property
@@ -63,27 +66,31 @@ class Fleet:
     @property
     def unreadable(self) -> dict[str, Unreadable]:
         return {
-            name: each for name, each in sorted(self.roster.unreadable.items()) if self.settings.shard.includes(name)
+            name: entry for name, entry in sorted(self.roster.unreadable.items()) if self.settings.shard.includes(name)
         }
 
     @property
     def warnings(self) -> list[Problem]:
-        """What is doubtful. Those in `unreadable` are not among them."""
+        """What is doubtful in the sources. It leaves out the organizations in `unreadable`."""
         entitled = (
-            self.roster.problem(name, text) for name, each in self.entitlements.items() for text in each.warnings
+            self.roster.problem(name, text)
+            for name, entitlement in self.entitlements.items()
+            for text in entitlement.warnings
         )
         found = [*self.source.warnings, *self.roster.warnings, *entitled, *self.loopholes, *self.disagreements]
         return [*found, *self.withheld_addresses()]
 
     def withheld_addresses(self, *, assume_annotated: bool = False) -> Iterator[Problem]:
-        """Kube-DC gives addresses by the `eipQuota` of the Organization's annotated plan, and never reads our limit.
+        """Warns of each organization whose public-IP limit is higher than what Kube-DC will give it.
 
-        A caller that has not read the cluster can assume that each is annotated with its own plan.
+        Kube-DC gives addresses by the `eipQuota` of the plan in the Organization's annotation, and never reads our
+        limit. A caller that has not read the cluster can assume that each Organization is annotated with its own plan.
         """
         for name, entitlement in self.entitlements.items():
             annotated = self.annotations.get(name, {}).get(names.PLAN_ID, "").strip()
             plan = annotated or (entitlement.plan_id if assume_annotated else None)
-            theirs, ours = self.catalogue.eip_quota.get(plan or ""), entitlement.public_ips
+            theirs = self.catalogue.eip_quota.get(plan or "")
+            ours = entitlement.public_ips
             if theirs is None or not entitlement.state.paying or (ours is not None and ours <= theirs):
                 continue
             yield self.roster.problem(
@@ -95,17 +102,17 @@ class Fleet:
 
     @property
     def disagreements(self) -> list[Problem]:
-        """Between the files and the Organizations' annotations."""
+        """Where the files and the Organizations' annotations disagree."""
         return [disagreement.problem for disagreement in self.roster.disagreements]
 
     def stated(self, name: str) -> State:
-        """The state that its entry or annotations give now, also where the rest of them cannot be read."""
+        """The organization's current state by its entry or annotations, even if the rest of those is unreadable."""
         if unreadable := self.roster.unreadable.get(name):
             return effective_state(unreadable.organization, self.settings, self.now)[0]
         return self.entitlements[name].state
 
     def projects_of(self, name: str) -> Collection[str]:
-        """Those that its entry gives a quota."""
+        """The projects that have a quota in the organization's entry."""
         return self.entitlements[name].organization.projects if name in self.entitlements else ()
 
     def shared_manifests(self) -> list[Manifest]:
@@ -130,14 +137,17 @@ def connect(settings: Settings) -> Cluster:
 
 @dataclass(frozen=True)
 class Sources:
-    """The catalogue and the organizations files. `watch` and the server keep it, and make a fleet of one when asked."""
+    """The parsed catalogue and organizations files.
+
+    `watch` and the server keep these, and make a fleet of a single organization from them for each event or request.
+    """
 
     stack: Stack
     source: CatalogueSource
     listed: Roster | None
-    """None with live annotations."""
+    """The organizations in the files. None if the organizations come from live annotations."""
     catalogue_fault: str = ""
-    """As on `Fleet`."""
+    """See `Fleet.catalogue_fault`."""
 
     @classmethod
     def read(cls, stack: Stack, source: CatalogueSource) -> Self:
@@ -147,9 +157,10 @@ class Sources:
         return cls(stack, source, read_organizations(stack.root / settings.organizations, source.offers, settings))
 
     def fleet(self, objects: Iterable[Manifest], now: datetime, only: Collection[str] | None = None) -> Fleet:
-        """`objects` are the cluster's Organizations. A fleet of `only` some has no warning about the files."""
-        settings, source, objects = self.stack.settings, self.source, list(objects)
-        source = replace(source, warnings=(*self.stack.warnings, *source.warnings) if only is None else ())
+        """`objects` are the cluster's Organizations. With `only`, the fleet has no warnings about the files."""
+        settings = self.stack.settings
+        objects = list(objects)
+        source = replace(self.source, warnings=(*self.stack.warnings, *self.source.warnings) if only is None else ())
         if (listed := self.listed) is None:
             roster = live_roster(objects, source.offers, settings)
         else:
@@ -158,19 +169,20 @@ class Sources:
             roster = Roster(entries, places=listed.places, warnings=list(listed.warnings) if only is None else [])
             roster.disagreements = compare_with_files(roster, objects if only is None else (), settings, now)
             lend(roster, objects if settings.reads_grants else (), source.catalogue, settings, now)
-        own = (each for each in objects if each["metadata"].get("namespace") == each["metadata"]["name"])
+        # An Organization counts only in the namespace that has its name.
+        genuine = (found for found in objects if found["metadata"].get("namespace") == found["metadata"]["name"])
         return replace(
             entitle_fleet(settings, source, roster, now),
             catalogue_fault=self.catalogue_fault,
-            annotations={each["metadata"]["name"]: annotations_of(each) for each in own},
+            annotations={organization["metadata"]["name"]: annotations_of(organization) for organization in genuine},
             sources=self,
         )
 
 
 def load_fleet(stack: Stack, now: datetime, cluster: Cluster | None = None, only: str = "") -> Fleet:
-    """Without a `cluster`, it connects only if a source is live, and sees no live grant.
+    """Without a `cluster`, this connects only if the plans or organizations are live. If not, it sees no live grant.
 
-    With `only`, it reads no other organization's annotations.
+    With `only`, it reads the annotations of that organization alone.
     """
     if stack.settings.reads_cluster:
         cluster = cluster or connect(stack.settings)
@@ -182,7 +194,7 @@ def load_fleet(stack: Stack, now: datetime, cluster: Cluster | None = None, only
 
 
 def reread(fleet: Fleet, cluster: Cluster, now: datetime, only: str = "") -> Fleet:
-    """With the live sources as they are now. The files are not read again."""
+    """The fleet with its live sources as they are now. The files are read again only if the catalogue is live."""
     if (sources := fleet.sources) is None:
         return entitle_fleet(fleet.settings, fleet.source, fleet.roster, now)
     if fleet.published is not None:
@@ -191,7 +203,10 @@ def reread(fleet: Fleet, cluster: Cluster, now: datetime, only: str = "") -> Fle
 
 
 def fleet_for_payments(stack: Stack, now: datetime, cluster: Cluster, error: InvalidInputError) -> Fleet:
-    """With a catalogue file that is invalid, from the one that was last published. Failing that, it raises `error`."""
+    """A fleet from the last published catalogue, so that an invalid catalogue file keeps no payer stopped.
+
+    That needs live annotations and a valid published catalogue. Without those, this raises `error`.
+    """
     settings = stack.settings
     if settings.live_organizations and not settings.live_plans:
         with suppress(InvalidInputError):
@@ -212,7 +227,9 @@ def _organizations(settings: Settings, cluster: Cluster | None, only: str = "") 
 def load_catalogue(stack: Stack, cluster: Cluster | None) -> CatalogueSource:
     settings = stack.settings
     if not settings.live_plans:
-        return read_catalogue(stack.root / settings.plans, settings, [stack.root / each for each in settings.overlays])
+        return read_catalogue(
+            stack.root / settings.plans, settings, [stack.root / overlay for overlay in settings.overlays]
+        )
     return published_catalogue(cluster or connect(settings), settings)
 
 
@@ -231,25 +248,26 @@ def catalogue_in(live: Manifest | None, settings: Settings) -> CatalogueSource:
 
 
 def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, now: datetime) -> Fleet:
-    entitlements, problems = {}, []
-    alike: dict[str, Entitlement] = {}
-    subscribers: dict[str, dict[str, None]] = {}
+    entitlements = {}
+    problems = []
+    by_terms: dict[str, Entitlement] = {}
+    subscribers: dict[str, dict[str, None]] = {}  # For each loophole, its organizations in order.
 
     def note_loopholes(entitlement: Entitlement) -> None:
         for loophole in entitlement.loopholes:
             subscribers.setdefault(loophole, {})[entitlement.name] = None
 
     def entitle_once(organization: Organization) -> Entitlement:
-        """Most of a fleet is on the same few terms."""
+        """Reuses the entitlement of an organization with the same terms, as most of a fleet has the same few terms."""
         if move := organization.next:
-            # What would fail on that day fails today.
+            # A scheduled change that would fail on its date fails today, while someone can still correct it.
             note_loopholes(entitle(organization, source.catalogue, settings, move.at))
         if organization.projects or organization.grants or move:
             return entitle(organization, source.catalogue, settings, now)
         terms = repr(_TERMS(organization))
-        if terms not in alike:
-            alike[terms] = entitle(organization, source.catalogue, settings, now)
-        return replace(alike[terms], organization=organization)
+        if terms not in by_terms:
+            by_terms[terms] = entitle(organization, source.catalogue, settings, now)
+        return replace(by_terms[terms], organization=organization)
 
     for name in sorted(filter(settings.shard.includes, roster.organizations)):
         organization = roster.organizations[name]
@@ -259,21 +277,22 @@ def entitle_fleet(settings: Settings, source: CatalogueSource, roster: Roster, n
         except UnworkableError as error:
             problems.append(roster.problem(name, str(error)))
             roster.unreadable[name] = Unreadable(str(error), reliable_part(roster.organizations.pop(name), None))
-    # With live annotations the customer has paid already. It gets its plan, and its status fails the run at the end.
-    loopholes = [_named_once(roster, list(who), loophole) for loophole, who in subscribers.items()]
+    # With live annotations a loophole is no error, because the customer has already paid. The customer gets its plan,
+    # and its status fails the run at the end.
+    loopholes = [_named_once(roster, list(affected), loophole) for loophole, affected in subscribers.items()]
     if (problems or loopholes) and not settings.live_organizations:
         raise InvalidInputError([*problems, *loopholes])
     return Fleet(settings, now, source, roster, entitlements, loopholes=loopholes)
 
 
 def _named_once(roster: Roster, subscribers: list[str], message: str) -> Problem:
-    """One fix serves all the subscribers."""
+    """One problem that names all the subscribers, because one fix serves them all."""
     first, *others = subscribers
     return roster.problem(first, message + (f" The same goes for {listing(others, 5)}." if others else ""))
 
 
 def _organization_problems(stack: Stack, catalogue_error: InvalidInputError) -> tuple[Problem, ...]:
-    """So that one run reports the faults of both files."""
+    """The problems in the organizations files, so that one run reports them along with those of the catalogue."""
     if stack.settings.live_organizations:
         return ()
     offers = catalogue_error.offers if isinstance(catalogue_error, InvalidCatalogueError) else None

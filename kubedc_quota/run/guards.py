@@ -1,7 +1,7 @@
-"""What a run's obstacles mean for it, and the questions to the cluster that find more of them.
+"""Decides whether an obstacle refuses a run or fails it at the end, and asks the cluster about further obstacles.
 
-A file was reviewed by a person, who can correct it, so what is wrong with one refuses the whole run. What a tenant has
-done to its own namespaces, or the payment provider to its annotations, must not hold up the others.
+A person has reviewed the files and can correct them, so a fault in a file refuses the whole run. What a tenant does to
+its own namespaces, or a payment provider to one organization's annotations, must not delay the other organizations.
 """
 
 from collections import defaultdict
@@ -32,7 +32,10 @@ from kubedc_quota.run.field_managers import is_unsettled
 from kubedc_quota.run.writes import LAPSING, write_object
 
 MANY_WRITES = 50
-"""From files, with more plain writes only one of each sort is tried: HNC's webhook makes each wait its turn."""
+"""If a run from files has more low-risk writes than this, it tries only one of each type as a dry run.
+
+HNC's webhook handles one write at a time, so trying them all would be slow.
+"""
 
 _PROJECT_QUOTA_FIX = (
     "Kube-DC's admission policy lets only its backend write project-quota: exempt the deployer there "
@@ -40,17 +43,17 @@ _PROJECT_QUOTA_FIX = (
 )
 
 Answers = dict[str, dict[ObjectKey, str]]
-"""By organization, what the API server said of each write that it refused."""
+"""For each organization, the API server's message for each write that it refused."""
 
 
 class _NoRight(str):
-    """An answer that says that the identity lacks a right, where others come from a policy or a webhook."""
+    """A refusal because the identity lacks a right. Any other refusal comes from a policy or a webhook."""
 
     __slots__ = ()
 
 
 def refusals(change_set: ChangeSet) -> list[str]:
-    """Why nothing at all may be changed."""
+    """The reasons why the run may change nothing at all. A run from live annotations never has any."""
     if change_set.fleet.settings.live_organizations:
         return []
     found = [(result, obstacle) for result in change_set for obstacle in _for_review(result)]
@@ -61,17 +64,21 @@ def refusals(change_set: ChangeSet) -> list[str]:
 
 
 def failing_obstacles(change_set: ChangeSet) -> list[Obstacle]:
-    """They fail the run once all else is done. An organization that has lost its annotations keeps its quota."""
+    """The obstacles that fail the run at the end. An unlisted organization is not one, because it keeps its quota."""
     return [obstacle for result in change_set for obstacle in result.obstacles if obstacle.cause is not Cause.UNLISTED]
 
 
 def obstacles_for_review(change_set: ChangeSet) -> list[Obstacle]:
-    """Those of `failing_obstacles` that also fail a preview from files."""
-    return [each for result in change_set for each in _for_review(result) if each.cause is not Cause.UNLISTED]
+    """The `failing_obstacles` that also fail the preview of a run from files."""
+    obstacles = (obstacle for result in change_set for obstacle in _for_review(result))
+    return [obstacle for obstacle in obstacles if obstacle.cause is not Cause.UNLISTED]
 
 
 def _for_review(result: Reconciliation) -> list[Obstacle]:
-    """A missing right, a refused policy or a spare S3 key is no fault of the files, and must hold up no payment."""
+    """The obstacles that a reviewer of the files should see.
+
+    A missing right, a refused protection policy or a spare S3 key is no fault of the files, and must delay no payment.
+    """
     answers = result.restrictions.denied
     obstacles = [obstacle for obstacle in result.obstacles if obstacle.cause is not Cause.REVOKES_KEYS]
     if all(isinstance(answer, _NoRight) or key in PROTECTION_KEYS for key, answer in answers.items()):
@@ -80,6 +87,7 @@ def _for_review(result: Reconciliation) -> list[Obstacle]:
 
 
 def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Iterator[str]:
+    """One message for each cause. With `meanwhile`, it also says what the run does until the cause is fixed."""
     subjects: defaultdict[Cause, set[str]] = defaultdict(set)
     for cause, subject in obstacles:
         subjects[cause].add(subject)
@@ -89,24 +97,27 @@ def describe(obstacles: Iterable[Obstacle], *, meanwhile: bool = False) -> Itera
             yield from (f"{subject}. {fix}." for subject in sorted(found))
         else:
             named = listing(found, 5 if cause is Cause.DENIED else 20)
-            yield f"{what}{f' ({outcome})' if meanwhile else ''}: {named}. {fix}."
+            aside = f" ({outcome})" if meanwhile else ""
+            yield f"{what}{aside}: {named}. {fix}."
 
 
 def _is_deployed(result: Reconciliation, change_set: ChangeSet) -> bool:
+    """Whether an earlier run deployed this organization. An obstacle is then probably not the fault of the files."""
     settings, inventory = change_set.fleet.settings, change_set.inventory
     if result.name == SHARED:
         return False
     if result.name in inventory.namespaces.terminating:
         return True
     if result.name in result.live.missing and not settings.object_store.enabled:
-        # Only an S3 user would have outlived its namespace, so this may be a tenant's doing once any is deployed.
+        # Only an S3 user outlives its namespace. Without S3 users, nothing shows whether the namespace ever existed.
+        # So once any organization is deployed, assume that the tenant deleted the namespace.
         return bool(inventory.with_our_quota())
-    return any(is_ours(each, settings.owner) for each in result.live.objects.values())
+    return any(is_ours(existing, settings.owner) for existing in result.live.objects.values())
 
 
 def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
-    """Refuses only an identity that may write nothing, such as the reader. Any other does what it can."""
-    writes = [each for each in deployer_permissions(settings) if each.is_write]
+    """Refuses an identity that may write nothing, such as the reader. Any other identity does what it can."""
+    writes = [permission for permission in deployer_permissions(settings) if permission.is_write]
     if not denied(cluster, writes[:1]) or denied(cluster, writes) != writes:
         return []
     return [
@@ -116,7 +127,7 @@ def identity_faults(cluster: Cluster, settings: Settings) -> list[str]:
 
 
 def missing_rights(cluster: Cluster, settings: Settings) -> str:
-    """It fails the run at its end, also if this run needed none of them: the next one may."""
+    """A message for the rights that the identity lacks. It fails even a run that needs none, as the next run may."""
     needs = {
         "write its objects": object_permissions(settings),
         "stop, block and restore what a lapsed organization has": workload_permissions(settings),
@@ -124,16 +135,15 @@ def missing_rights(cluster: Cluster, settings: Settings) -> str:
         "share the brake's count with other writers": writers_permissions(settings),
     }
     missing = set(denied(cluster, deployer_permissions(settings)))
-    sentences = [
-        f"This identity may not {listing(lacking, len(lacking))}, which a run needs to {purpose}."
-        for purpose, permissions in needs.items()
-        if (lacking := [str(each) for each in permissions if each in missing])
-    ]
+    sentences = []
+    for purpose, permissions in needs.items():
+        if lacking := [str(permission) for permission in permissions if permission in missing]:
+            sentences.append(f"This identity may not {listing(lacking, len(lacking))}, which a run needs to {purpose}.")
     return " ".join([*sentences, "Apply the current deploy/rbac.yaml."]) if sentences else ""
 
 
 def blind_spots(change_set: ChangeSet) -> str:
-    """For a run that does not ask for its rights: what it could not see of the tenants."""
+    """A message for the kinds of workload that could not be listed, for a run that does not check its rights."""
     index = change_set.inventory.workloads
     if not (index and index.forbidden):
         return ""
@@ -144,7 +154,7 @@ def blind_spots(change_set: ChangeSet) -> str:
 
 
 def try_stops(change_set: ChangeSet, results: Sequence[Reconciliation]) -> Answers:
-    """Where a tenant's policy keeps a workload from being scaled down, evicting its pods is as good."""
+    """Finds the workloads that an admission policy forbids scaling down. The run then evicts their pods instead."""
 
     def refusal(key: ObjectKey) -> str:
         try:
@@ -156,7 +166,7 @@ def try_stops(change_set: ChangeSet, results: Sequence[Reconciliation]) -> Answe
     if not change_set.fleet.settings.evict_when_canceled:
         return {}
     stops = {
-        each.key: result.name for result in results for each in result.doing(Action.STOP) if each.key.kind in SCALED
+        stop.key: result.name for result in results for stop in result.doing(Action.STOP) if stop.key.kind in SCALED
     }
     answers: Answers = defaultdict(dict)
     for key, answer in zip(stops, concurrently(refusal, stops), strict=True):
@@ -166,49 +176,56 @@ def try_stops(change_set: ChangeSet, results: Sequence[Reconciliation]) -> Answe
 
 
 def to_write(result: Reconciliation) -> set[ObjectKey]:
-    """The objects that the provider must write, whatever its state holds."""
-    return {*(each.key for each in result.changes if each.action.is_the_providers), *_rewrites(result)}
+    """The objects that the provider must write, whatever Pulumi's state says about them."""
+    return {*(change.key for change in result.changes if change.action.is_the_providers), *_rewrites(result)}
 
 
 def _rewrites(result: Reconciliation) -> list[ObjectKey]:
-    """Objects that the provider is made to write even if they are right.
+    """The objects that the provider must write even if they are right. There are two reasons for that.
 
-    `Workloads` stops nothing unless it finds this run's time on the HRQ, and only a write's hooks settle managers.
+    Field managers are repaired only by the hooks of a write. And `Workloads` stops nothing unless the HRQ has this
+    run's timestamp.
     """
     objects, refused = result.live.objects, result.restrictions.denied
     keys = [key for key in result.objects if key in objects and is_unsettled(objects[key])]
-    keys += [hrq_key(result.name)] if result.doing(*LAPSING) else []
+    if result.doing(*LAPSING):
+        keys.append(hrq_key(result.name))
     return [key for key in keys if key in result.objects and key not in result.kept and key not in refused]
 
 
 def try_writes(change_set: ChangeSet, results: Sequence[Reconciliation], *, continues_on_error: bool) -> Answers:
-    """Makes each write as a dry run. No permission check shows a policy or a webhook."""
+    """Makes each write as a dry run, because a permission check does not show what a policy or a webhook refuses."""
     writes = {
-        each.key: (result, each)
+        change.key: (result, change)
         for result in results
-        for each in (
+        for change in (
             *(Change(Action.WRITE, key, None, result.objects[key]) for key in _rewrites(result)),
             *reversed(result.changes),
         )
-        if each.action.is_on_our_object
+        if change.action.is_on_our_object
     }
 
     def denials_of(keys: Iterable[ObjectKey]) -> dict[ObjectKey, str]:
         replies = concurrently(lambda key: (key, _denial(change_set.cluster, writes[key][1])), keys)
         return {key: answer for key, answer in replies if answer}
 
-    def sort_of(key: ObjectKey) -> object:
+    def type_of(key: ObjectKey) -> object:
+        """Each S3 user has its organization's name, so the name does not count for those."""
         return key.kind, writes[key][1].action, key.kind == kinds.S3_USER or key.name
 
-    def is_plain(result: Reconciliation) -> bool:
-        """Whether its denial could hold up nobody else. A policy's, of a new organization, refuses the whole run."""
+    def is_low_risk(result: Reconciliation) -> bool:
+        """Whether a denial that no dry run found would delay no other organization.
+
+        For a new organization, a policy's denial refuses the whole run anyway.
+        """
         only_writes = result.changes == result.doing(Action.WRITE)
         return not _is_deployed(result, change_set) or (continues_on_error and only_writes)
 
-    plain = [key for key, (result, _) in writes.items() if is_plain(result)]
-    if len(plain) > MANY_WRITES and not change_set.fleet.settings.live_organizations:
-        doubtful = set(map(sort_of, denials_of({sort_of(key): key for key in plain}.values())))
-        denials = denials_of(writes.keys() - {key for key in plain if sort_of(key) not in doubtful})
+    low_risk = [key for key, (result, _) in writes.items() if is_low_risk(result)]
+    if len(low_risk) > MANY_WRITES and not change_set.fleet.settings.live_organizations:
+        samples = {type_of(key): key for key in low_risk}
+        denied_types = set(map(type_of, denials_of(samples.values())))
+        denials = denials_of(writes.keys() - {key for key in low_risk if type_of(key) not in denied_types})
     else:
         denials = denials_of(writes)
     answers: Answers = defaultdict(dict)
@@ -222,7 +239,7 @@ def _denial(cluster: Cluster, change: Change) -> str | None:
         write_object(cluster, change, dry_run=True)
     except ClusterError as error:
         if isinstance(error, UnreachableError):
-            # A webhook that hangs looks the same. This raises if it is the cluster that is gone.
+            # A webhook that hangs looks like a cluster that is gone. This read raises only if the cluster is gone.
             cluster.get(ObjectKey(kinds.NAMESPACE, "", "kube-system"))
             return f"the write of {change.key} got no answer in time, as when a webhook hangs"
         if error.refusal is Refusal.NO_RIGHT:

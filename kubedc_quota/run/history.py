@@ -1,4 +1,4 @@
-"""The one way into the histories: a writer's part of a result, observed and then recorded."""
+"""Turns what a run or `watch` did into observations, and records those in the organizations' histories."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -14,7 +14,7 @@ from kubedc_quota.run.result import Part
 
 
 def record_run(change_set: ChangeSet, parts: Collection[Part]) -> list[str]:
-    """Returns warnings. What was written for an older subscription is left out."""
+    """Records the run, and returns warnings. A write for a subscription that was already outdated is not recorded."""
     if (historian := change_set.historian) is None:
         return []
     late = (change_set.results[part.name].entitlement for part in parts if part.was_late)
@@ -26,9 +26,12 @@ def record_run(change_set: ChangeSet, parts: Collection[Part]) -> list[str]:
 
 
 def departed(change_set: ChangeSet) -> list[str]:
-    """Those who pay by their history, and have neither an entry nor a quota. It takes the whole fleet to know that."""
+    """The organizations that their history still bills, but that have neither an entry nor a quota.
+
+    Only a run of the whole fleet can know that.
+    """
     historian, fleet = change_set.historian, change_set.fleet
-    # A component has no stack, and knows only its own organization.
+    # The component `OrganizationQuota` has no stack, and knows only its own organization.
     if historian is None or historian.stack is None or SHARED not in change_set.results:
         return []
     billed = filter(fleet.settings.shard.includes, historian.possibly_billed())
@@ -36,12 +39,17 @@ def departed(change_set: ChangeSet) -> list[str]:
 
 
 def record_missed(change_set: ChangeSet) -> None:
-    """Before a run overwrites what a killed one wrote, as it may be killed too. `record_run` tells of any failure."""
+    """Records what a killed run wrote, before this run overwrites it, because this run may be killed too.
+
+    A failure is not reported here. `record_run` reports it later.
+    """
     if (historian := change_set.historian) is None:
         return
-    seen = [found for result in change_set.organizations if (found := before_writing(change_set.fleet, result))]
+    observations = (before_writing(change_set.fleet, result) for result in change_set.organizations)
+    seen = [observation for observation in observations if observation]
     opened = dict(historian.summaries)
-    # What the run has read stays out of date, where another writer has recorded since.
+    # If another writer has recorded since this run opened the histories, what this run read is out of date. Put back
+    # the summary that the run began with, so that `record_run` notices that too.
     for name in historian.record(change_set.cluster, seen, _now(change_set)).superseded:
         if name in opened:
             historian.summaries[name] = opened[name]
@@ -50,7 +58,7 @@ def record_missed(change_set: ChangeSet) -> None:
 
 
 def before_writing(fleet: Fleet, result: Reconciliation) -> Observation | None:
-    """What the cluster has of an organization whose limits are about to be overwritten."""
+    """An observation of the organization's current limits, if the run is about to overwrite them."""
     if not any(change.action.is_on_our_object for change in result.changes):
         return None
     seen = observed(fleet, Part(result))
@@ -58,17 +66,23 @@ def before_writing(fleet: Fleet, result: Reconciliation) -> Observation | None:
 
 
 def observed(fleet: Fleet, part: Part) -> Observation:
-    """An object may have been written otherwise than planned, as under a transform. It counts as it was written."""
-    left: dict[ObjectKey, Manifest | None] = dict(part.written)
-    left |= {change.key: None for change in part.doing(Action.REMOVE, Action.LIFT)}
-    due = (*part.planned.changes, *part.planned.blocked)
+    """An observation of the organization after the run.
+
+    A transform may have changed an object, so each object counts as it was written and not as it was planned.
+    """
+    outcomes: dict[ObjectKey, Manifest | None] = dict(part.written)
+    outcomes |= {change.key: None for change in part.doing(Action.REMOVE, Action.LIFT)}
     missed = [
-        each for each in due if each.action in (Action.WRITE, Action.REMOVE, Action.LIFT) and each.key not in left
+        change
+        for change in (*part.planned.changes, *part.planned.blocked)
+        if change.action in (Action.WRITE, Action.REMOVE, Action.LIFT) and change.key not in outcomes
     ]
     annotations = fleet.annotations.get(part.name, {})
-    return observe(part.planned, left, missed, fleet.roster, fleet.catalogue, fleet.settings, fleet.now, annotations)
+    return observe(
+        part.planned, outcomes, missed, fleet.roster, fleet.catalogue, fleet.settings, fleet.now, annotations
+    )
 
 
 def _now(change_set: ChangeSet) -> datetime:
-    """By the run's own clock, which someone may have set."""
+    """The current time by the run's clock, which someone may have set with `--now`."""
     return change_set.fleet.now + (change_set.cluster.now() - change_set.planned_at)

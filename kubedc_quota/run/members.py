@@ -1,4 +1,7 @@
-"""Whom a stack answers for, and what each is due: also one that is no longer listed, or whose annotations are wrong."""
+"""Which organizations a stack is responsible for, and what each of them gets.
+
+That includes an organization that is no longer listed, and one whose annotations cannot be read.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -24,7 +27,7 @@ def is_member(fleet: Fleet, inventory: Inventory, name: str) -> bool:
 
 
 def lives_of(fleet: Fleet, inventory: Inventory, only: Collection[str] | None) -> dict[str, Live]:
-    """Of the organizations that are listed or still have our quota, and of the shared objects."""
+    """The live objects of each organization that is listed or still has our quota, and the live shared objects."""
     names = {SHARED, *fleet.entitlements, *fleet.unreadable, *inventory.with_our_quota()} if only is None else only
     return {
         name: inventory.shared(fleet.roster)
@@ -36,6 +39,7 @@ def lives_of(fleet: Fleet, inventory: Inventory, only: Collection[str] | None) -
 
 
 def reconcile_member(fleet: Fleet, name: str, live: Live, restrictions: Restrictions = UNRESTRICTED) -> Reconciliation:
+    """While the catalogue is invalid, only an organization that has paid after a lapse is changed."""
     result = _reconcile(fleet, name, live, restrictions)
     if not (fleet.catalogue_fault and result.changes):
         return result
@@ -56,26 +60,30 @@ def _reconcile(fleet: Fleet, name: str, live: Live, restrictions: Restrictions) 
         result.obstacles.append(Obstacle(Cause.UNLISTED, name))
         return result
 
-    def given(stand_in: Organization) -> Reconciliation:
+    def reconcile_as(stand_in: Organization) -> Reconciliation:
         return reconcile(entitle(stand_in, catalogue, settings, now), live, catalogue, settings, now, restrictions)
 
+    def with_warning(result: Reconciliation, outcome: str) -> Reconciliation:
+        result.warnings.append(f"{name}: {unreadable.reason} Until this is fixed, {name} {outcome}.")
+        return result
+
+    # The stand-in has only those parts of the annotations that can be read.
     stand_in = unreadable.organization
-    if (lapsed := fleet.stated(name).lapsed) or not live.original(hrq_key(name)):
-        outcome = "It gets the suspended quota"
-        result = given(stand_in if lapsed else replace(stand_in, subscription=State.SUSPENDED))
-    elif unreadable.has_sound_plan and _is_returning(result := given(stand_in)):
-        outcome = "It has its plan alone"
-    else:
-        outcome = "It keeps what it has"
-        result = leave_alone(name, live, unreadable.reason, settings, now)
-    result.warnings.append(f"{name}: {unreadable.reason} {outcome} until that is corrected.")
-    return result
+    is_lapsed = fleet.stated(name).lapsed
+    if is_lapsed or not live.original(hrq_key(name)):
+        result = reconcile_as(stand_in if is_lapsed else replace(stand_in, subscription=State.SUSPENDED))
+        return with_warning(result, "gets the suspended quota")
+    if unreadable.has_sound_plan:
+        result = reconcile_as(stand_in)
+        if _is_returning(result):
+            return with_warning(result, "gets its plan, without add-ons or grants")
+    return with_warning(leave_alone(name, live, unreadable.reason, settings, now), "keeps what it has")
 
 
 def _is_returning(result: Reconciliation) -> bool:
-    """Whether it comes back from a lapse, or has its quota back already and only workloads may be left."""
+    """Whether the organization has paid after a lapse, and its quota or its workloads have yet to be restored."""
     was = state_in_force(result.name, result.live)
     if not (was and result.entitlement and result.entitlement.state.paying):
         return False
-    rewritten = any(each.key.kind == kinds.HRQ for each in (*result.changes, *result.blocked))
+    rewritten = any(change.key.kind == kinds.HRQ for change in (*result.changes, *result.blocked))
     return was.lapsed or (not rewritten and (result.live.is_marked or result.live.quota_was_raised))

@@ -1,27 +1,27 @@
-"""Who asks the planner, which decides what is read and which guards run."""
+"""The purpose of a plan, which decides what the planner reads and which guards run."""
 
 from enum import Enum, auto
 
 
 class Mode(Enum):
     UP = auto()
-    """`pulumi up`: every guard."""
+    """`pulumi up`. Every guard runs."""
     PREVIEW = auto()
-    """The same, and it notes nothing for the brake."""
+    """`pulumi preview`. Every guard runs, and nothing is added to the brake's count."""
     APPLY = auto()
-    """The program as `quotactl apply` starts it. It goes on after a failed write, so it tries fewer beforehand."""
+    """The program as `quotactl apply` starts it. Pulumi continues after a failed write, so it needs fewer dry runs."""
     READ_ONLY = auto()
-    """What `up` would do, without the guards that take the right to write."""
+    """What `up` would do, without the guards that need the right to write."""
     WATCH = auto()
-    """One organization's turn. It goes around every obstacle, and puts off the reads that no limit waits for."""
+    """`watch` handles one organization. No obstacle refuses it, and reads that no limit depends on are put off."""
     WATCH_AGAIN = auto()
-    """The same after a failure. Its writes are tried first, so that a denial becomes an obstacle."""
+    """Like WATCH, after a failure. Each write is first tried as a dry run, so that a denial becomes an obstacle."""
     DRIFT = auto()
-    """What `up` would change, also where it would be refused."""
+    """What `up` would change, even if a guard would refuse that `up`."""
     REPORT = auto()
-    """No guard. It does without the kinds that this identity may not read."""
+    """No guard runs, and a kind that this identity may not read is left out."""
     STATUS = auto()
-    """Like REPORT, and reads neither workloads nor pods."""
+    """Like REPORT, but neither workloads nor pods are read."""
 
     @property
     def is_pulumi(self) -> bool:

@@ -1,8 +1,9 @@
-"""The one planner. Every command, `watch` and the component ask it what to do.
+"""Plans a run. Every command, `watch` and the component use this planner, so they agree on what must change.
 
-It reads the cluster, reconciles each organization, reads more for those whose result depends on workloads or usage,
-and runs the guards once. An organization that they restrict is then reconciled again, with those restrictions.
-It changes no quota. Its one write is a writer's claim on the brake's count, which must come before the disruptions.
+The planner reads the cluster and reconciles each organization. It reads more for the organizations whose result depends
+on workloads or usage, and then runs the guards. An organization that a guard restricts is reconciled again.
+
+The planner changes no quota. Its only write adds a run's disruptions to the brake's count, before they are made.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -35,14 +36,15 @@ from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.stack import Stack
 
 FEW_ORGANIZATIONS = 8
-"""Up to this many are read namespace by namespace, which is quicker than listing a large cluster."""
+"""Up to this many organizations are read namespace by namespace, which is quicker than listing a large cluster."""
 
 
 def plan_stack(
     stack: Stack, cluster: Cluster, mode: Mode, now: datetime | None = None, only: Collection[str] | None = None
 ) -> ChangeSet:
-    """Loads the sources while the API server prepares its lists, so the two may be a moment apart."""
-    settings, planned_at = stack.settings, cluster.now()
+    """Loads the sources while the cluster is being listed, so the two may be from slightly different moments."""
+    settings = stack.settings
+    planned_at = cluster.now()
     now = now or planned_at
     historian = Historian.open(cluster, settings, stack) if settings.history and mode.is_pulumi else None
     with ThreadPoolExecutor(1) as pool:
@@ -51,11 +53,12 @@ def plan_stack(
         try:
             fleet = load_fleet(stack, now, cluster)
         except InvalidInputError as error:
-            invalid, fleet = error, fleet_for_payments(stack, now, cluster, error)
+            invalid = error
+            fleet = fleet_for_payments(stack, now, cluster, error)
         change_set = plan(fleet, cluster, mode, only, inventory=listing.result() if listing else None)
     if invalid and not any(result.changes for result in change_set):
         raise invalid
-    # Were it read after loading, a slow load would pass for a clock that someone has set.
+    # `planned_at` is from before the load. Otherwise a slow load would look like a clock that someone has set.
     return spare(replace(change_set, historian=historian, planned_at=planned_at))
 
 
@@ -69,10 +72,10 @@ def plan(
     lives: Mapping[str, Live] | None = None,
     is_contested: Callable[[Reconciliation], bool] = lambda _: False,
 ) -> ChangeSet:
-    """For the whole fleet, or for `only` these. Raises RefusedError where a guard refuses the run.
+    """Plans the whole fleet, or the organizations in `only`. Raises RefusedError if a guard refuses the run.
 
-    `watch` has the `inventory` already, and takes the `lives` from it under a lock. It also tells which organizations
-    another stack contests.
+    The keyword arguments serve `watch`. Its mirror already has the `inventory`, from which it takes the `lives` under
+    a lock. `is_contested` says whether another stack keeps undoing an organization's changes.
     """
     planned_at = cluster.now()
     inventory = inventory or _read_inventory(fleet, cluster, mode, only)
@@ -80,12 +83,13 @@ def plan(
     fleet = _as_in_force(fleet, lives)
     results = {name: reconcile_member(fleet, name, live) for name, live in lives.items()}
     if mode is not Mode.STATUS:
-        fuller = _read_further(fleet, cluster, inventory, mode, results)
-        results |= {name: reconcile_member(fleet, name, live) for name, live in fuller.items()}
+        completed = _read_further(fleet, cluster, inventory, mode, results)
+        results |= {name: reconcile_member(fleet, name, live) for name, live in completed.items()}
     unguarded = ChangeSet(fleet, results, inventory, planned_at, cluster)
     if not mode.is_guarded:
         return unguarded
-    if (settings := with_tokens_redeemed(fleet.settings, unguarded)) is not fleet.settings:
+    settings = with_tokens_redeemed(fleet.settings, unguarded)
+    if settings is not fleet.settings:
         confirmed = replace(fleet, settings=settings)
         return plan(confirmed, cluster, mode, only, inventory=inventory, lives=lives, is_contested=is_contested)
     return guarded(unguarded, mode, only, {result.name for result in unguarded if is_contested(result)})
@@ -93,15 +97,20 @@ def plan(
 
 def plan_to_render(fleet: Fleet) -> ChangeSet:
     manifests = {SHARED: fleet.shared_manifests()}
-    manifests |= {name: organization_manifests(each, fleet.settings) for name, each in fleet.entitlements.items()}
+    manifests |= {
+        name: organization_manifests(entitlement, fleet.settings) for name, entitlement in fleet.entitlements.items()
+    }
     results = {
-        name: Reconciliation(name, fleet.entitlements.get(name), Live(), {ObjectKey.of(each): each for each in found})
-        for name, found in manifests.items()
+        name: Reconciliation(
+            name, fleet.entitlements.get(name), Live(), {ObjectKey.of(manifest): manifest for manifest in wanted}
+        )
+        for name, wanted in manifests.items()
     }
     return ChangeSet(fleet, results, Inventory(fleet.settings), fleet.now)
 
 
 def _as_in_force(fleet: Fleet, lives: Mapping[str, Live]) -> Fleet:
+    """The fleet with each entitlement that depends on the past corrected from what its HRQ records."""
     remembered = {
         name: as_in_force(entitlement, live, fleet.catalogue, fleet.settings, fleet.now)
         for name, live in lives.items()
@@ -125,28 +134,30 @@ def _read_inventory(fleet: Fleet, cluster: Cluster, mode: Mode, only: Collection
 def _read_further(
     fleet: Fleet, cluster: Cluster, inventory: Inventory, mode: Mode, results: Mapping[str, Reconciliation]
 ) -> dict[str, Live]:
-    """The organizations whose results depend on their workloads or their usage, with those."""
-    few_are_raised = sum(bool(raised_limits(each)) for each in results.values()) <= FEW_ORGANIZATIONS
+    """Reads workloads and usage for the organizations whose results depend on them, and returns their new `Live`."""
+    few_are_raised = sum(bool(raised_limits(result)) for result in results.values()) <= FEW_ORGANIZATIONS
     needs = {}
-    for name, result in results.items() if inventory.workloads else ():
-        waking = not mode.is_watch and (few_are_raised or was_half_used(result))
-        if needed := workloads_needed(result, waking=waking):
-            needs[name] = result.live, needed
+    if inventory.workloads:
+        for name, result in results.items():
+            waking = not mode.is_watch and (few_are_raised or was_half_used(result))
+            if needed := workloads_needed(result, waking=waking):
+                needs[name] = result.live, needed
     lives = with_workloads(cluster, inventory, needs) if needs else {}
 
     def needs_usage_now(result: Reconciliation) -> bool:
-        """With live annotations a downgrade can only warn. So `watch` checks it afterwards, and no limit waits."""
+        """With live annotations, a downgrade below usage only warns. So `watch` writes first and checks usage later."""
         is_canceled = result.entitlement is not None and result.entitlement.state is State.CANCELED
         can_wait = mode.is_watch and fleet.settings.live_organizations and not is_canceled
         return result.wants_footprint and (not can_wait or _gets_a_new_limit(result))
 
-    asking = {name: lives.get(name, each.live) for name, each in results.items() if needs_usage_now(each)}
+    asking = {name: lives.get(name, result.live) for name, result in results.items() if needs_usage_now(result)}
     return lives | with_usage(fleet, cluster, inventory, [(results[name], live) for name, live in asking.items()])
 
 
 def with_usage(
     fleet: Fleet, cluster: Cluster, inventory: Inventory, asking: Collection[tuple[Reconciliation, Live]]
 ) -> dict[str, Live]:
+    """Each `Live` in `asking` with its organization's usage added, by name."""
     if not asking:
         return {}
     namespaces = {result.name: inventory.namespaces.under(result.name) for result, _ in asking}
@@ -156,15 +167,21 @@ def with_usage(
 
 
 def _gets_a_new_limit(result: Reconciliation) -> bool:
-    """No quota has measured its usage, which the brake must know."""
-    differences = (each for change in result.changes if change.key.kind == kinds.HRQ for each in change.differences)
+    """Whether a paying organization's HRQ gets a new key. No quota has measured its usage, which the brake needs."""
+    changes = (change for change in result.changes if change.key.kind == kinds.HRQ)
+    differences = (difference for change in changes for difference in change.differences)
     is_paying = result.entitlement is not None and result.entitlement.state.paying
-    return is_paying and any(each.existing is None and each.keys[0] == "spec" for each in differences)
+    return is_paying and any(difference.existing is None and difference.keys[0] == "spec" for difference in differences)
 
 
 def _changes_s3_limit(result: Reconciliation) -> bool:
-    """Nobody else waits for the gateway, least of all an organization that comes back from a lapse."""
-    moves = plan_in_force(result.name, result.live) != (result.entitlement and result.entitlement.plan_id)
+    """Whether the S3 user changes for a reason other than a lapse or its end.
+
+    Only then does the run ask the gateway for S3 usage. A customer who has just paid must not wait for the gateway.
+    """
+    changes_plan = plan_in_force(result.name, result.live) != (result.entitlement and result.entitlement.plan_id)
     was = state_in_force(result.name, result.live)
-    steady = bool(result.entitlement and result.entitlement.state.paying and not (was and was.lapsed))
-    return (moves or steady) and any(each.key.kind == kinds.S3_USER for each in result.doing(Action.WRITE))
+    keeps_paying = bool(result.entitlement and result.entitlement.state.paying and not (was and was.lapsed))
+    return (changes_plan or keeps_paying) and any(
+        write.key.kind == kinds.S3_USER for write in result.doing(Action.WRITE)
+    )

@@ -1,7 +1,8 @@
-"""Writes what a later run must know of a lapse: the copies of the saved counts, and that buckets are blocked.
+"""Records what a later run needs to undo a lapse: a copy of each saved replica count, and that buckets are blocked.
 
-A copy is written after its stop, and removed before its restore. So no copy outlasts a stop, whenever a run is killed,
-and none can scale up a workload that its tenant has since turned off.
+A stopped workload has its saved count in annotations, called its marks. Replacing the workload drops those, so the HRQ
+has a copy. The copy is written after the stop, and removed before the restore. So even if a run is killed, a copy
+exists only while its workload is stopped, and can never scale up a workload that its tenant has since turned off.
 """
 
 from collections.abc import Collection
@@ -26,20 +27,26 @@ _LAPSED = {state.value for state in State if state.lapsed}
 
 
 def write_copies(cluster: Cluster, name: str, stopped: Collection[ObjectKey], *, only_if_lapsed: bool = True) -> None:
-    """Once the HRQ is a paying one, another writer may be restoring these very workloads."""
+    """Copies the marks of the `stopped` workloads to the organization's HRQ.
+
+    By default nothing is written to a paying organization's HRQ, as another writer may be restoring those workloads.
+    """
 
     def read(key: ObjectKey) -> tuple[str, str | None]:
         found = cluster.get(key)
         return copy_name(key), copy_of(workload_of(key.kind, found)) if found else None
 
-    if not (wanted := {copy: text for copy, text in concurrently(read, stopped) if text}):
+    wanted = {copy: text for copy, text in concurrently(read, stopped) if text}
+    if not wanted:
         return
-    await_status(cluster, key := hrq_key(name))
+    key = hrq_key(name)
+    await_status(cluster, key)
     for attempts_left in reversed(range(ATTEMPTS)):
         hrq = cluster.get(key)
         if hrq is None or (only_if_lapsed and labels_of(hrq).get(names.SUBSCRIPTION) not in _LAPSED):
             return
-        if not (new := fitting(copies_on(hrq), wanted)):
+        new = fitting(copies_on(hrq), wanted)
+        if not new:
             return
         try:
             cluster.patch(
@@ -52,7 +59,10 @@ def write_copies(cluster: Cluster, name: str, stopped: Collection[ObjectKey], *,
 
 
 def put_marks_back(cluster: Cluster, name: str, keys: Collection[ObjectKey]) -> dict[ObjectKey, CannotRunError | None]:
-    """Gives these workloads the annotations that they have lost. Returns those that have a copy, and what failed."""
+    """Gives these workloads the marks that they have lost, from the copies on the HRQ.
+
+    Returns the workloads that have a copy, each with its error or None.
+    """
     copies = copies_on(cluster.get(hrq_key(name))) if keys else {}
     copied = [key for key in keys if copy_name(key) in copies]
     return dict(zip(copied, concurrently(partial(_put_back, cluster, copies), copied), strict=True))
@@ -60,7 +70,8 @@ def put_marks_back(cluster: Cluster, name: str, keys: Collection[ObjectKey]) -> 
 
 def _put_back(cluster: Cluster, copies: dict[str, str], key: ObjectKey) -> CannotRunError | None:
     try:
-        if (found := cluster.get(key)) and (lost := lost_marks(workload_of(key.kind, found), copies)):
+        found = cluster.get(key)
+        if found and (lost := lost_marks(workload_of(key.kind, found), copies)):
             labels = {"labels": {names.STOPPED: "true"}} if key.kind in NUMEROUS else {}
             cluster.patch(key, {"metadata": {"annotations": lost, **labels}})
     except CannotRunError as error:
@@ -69,7 +80,8 @@ def _put_back(cluster: Cluster, copies: dict[str, str], key: ObjectKey) -> Canno
 
 
 def drop_copies(cluster: Cluster, name: str, copies: Collection[str]) -> None:
-    if copies and copies_on(cluster.get(key := hrq_key(name))).keys() & copies:
+    key = hrq_key(name)
+    if copies and copies_on(cluster.get(key)).keys() & copies:
         await_status(cluster, key)
         cluster.patch(key, {"metadata": {"annotations": dict.fromkeys(copies)}})
 
@@ -82,14 +94,14 @@ def update_copies(cluster: Cluster, change: Change) -> bool:
 
 
 def mark_blocks(cluster: Cluster, change: Change) -> bool:
-    """On the S3 user, which outlasts the HRQ. Rook does not act on an annotation."""
+    """Notes on the S3 user that buckets are blocked. The user outlasts the HRQ, and Rook ignores its annotations."""
     user = key_from_json(dig(change.existing, "note", "user"))
     cluster.patch(user, {"metadata": {"annotations": {names.BLOCKED_BUCKETS: "true"}}})
     return True
 
 
 def end_blocks(cluster: Cluster, change: Change) -> bool:
-    """The mark goes only once the gateway has shown that no bucket is blocked."""
+    """Unblocks the buckets. The S3 user's annotation is removed last, so a run that fails earlier is repeated."""
     note = dig(change.existing, "note")
     for owner in note.get("owners", ()):
         for bucket in buckets_of_user(note["adminUrl"], owner, RUN_SECONDS):

@@ -1,4 +1,4 @@
-"""Keeps a rendered folder whole. The provider writes a file only when its resource changes."""
+"""Repairs the files of a rendered folder. The provider writes a file only when its resource changes in the state."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -17,7 +17,8 @@ def stale_files(folder: Path, manifests: Iterable[Manifest]) -> dict[Path, str]:
         kind, namespace, name = ObjectKey.of(manifest)
         parts = (kind.api_version.replace("/", "_"), kind.name.lower(), namespace or "default", name)
         file = folder / "1-manifest" / f"{'-'.join(parts)}.yaml"
-        if not _has(file, text := as_yaml(manifest), manifest):
+        text = as_yaml(manifest)
+        if not _has(file, text, manifest):
             stale[file] = text
     return stale
 

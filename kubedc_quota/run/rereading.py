@@ -1,4 +1,7 @@
-"""A newer change wins. Live sources and the clock can move on after a run has planned, and `watch` may act on that."""
+"""Detects that a subscription has changed since the plan, so that a run does not overwrite the newer change.
+
+Live sources and the clock can move on while a run works, and `watch` may already have acted on that.
+"""
 
 import hashlib
 from collections.abc import Mapping
@@ -20,19 +23,20 @@ from kubedc_quota.sources.annotations import has_subscription, stated_subscripti
 
 
 class Version(TypedDict, total=False):
-    """What one organization was planned from, as far as that can change during a run. It is an input of `Workloads`."""
+    """The parts of an organization's sources that can change during a run. It is an input of `Workloads`."""
 
     subscription: str
-    """A digest of the annotations that count."""
+    """A digest of the annotations that decide the entitlement."""
     state: str
     catalogue: str
     """A digest of a live catalogue."""
     until: str
-    """When the clock changes the subscription next."""
+    """The next time at which a date changes the subscription, such as the end of a trial."""
 
 
 def version_of(fleet: Fleet, name: str, planned_at: datetime) -> Version:
-    settings, version = fleet.settings, Version()
+    settings = fleet.settings
+    version = Version()
     if name == SHARED:
         return version
     if settings.live_organizations or settings.reads_grants:
@@ -50,12 +54,16 @@ def version_of(fleet: Fleet, name: str, planned_at: datetime) -> Version:
 def changed_since(
     version: Version, name: str, settings: Settings, cluster: Cluster, listed: Mapping[object, Manifest] | None = None
 ) -> str:
-    """What has changed since the plan, or nothing. `listed` has what was just read for a whole fleet, by key."""
+    """Says what has changed since the plan. Empty if nothing has.
+
+    A caller that checks a whole fleet passes the objects that it has just listed, by key, to save the requests.
+    """
     read = cluster.get if listed is None else listed.get
     if "subscription" in version:
-        annotations = annotations_of(found) if (found := read(organization_key(name))) else {}
+        organization = read(organization_key(name))
+        annotations = annotations_of(organization) if organization else {}
         if _subscription_digest(annotations, settings) != version["subscription"]:
-            return _what_became_of_it(version, name, annotations, settings, cluster.now())
+            return _describe_change(version, name, annotations, settings, cluster.now())
     if "catalogue" in version:
         published = dig(read(catalogue_key(settings)), "data", names.CATALOGUE_KEY)
         if _digest(published) != version["catalogue"]:
@@ -65,7 +73,7 @@ def changed_since(
     return ""
 
 
-def _what_became_of_it(
+def _describe_change(
     version: Version, name: str, annotations: Mapping[str, str], settings: Settings, now: datetime
 ) -> str:
     if not settings.live_organizations:

@@ -1,4 +1,4 @@
-"""How manifests appear in Pulumi's state. Types and names make up URNs, so none may ever change."""
+"""How manifests appear in Pulumi's state. The types and names here make up URNs, so they must never change."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ PROVIDER_NAME = "cluster"
 
 STAMPS = (names.CHANGED_AT, names.CREATED_AT)
 APPLY_OPTIONS = {
-    # With a fixed manager, and force, a run after lost state does not conflict with the one before it.
+    # With a fixed field manager and force, a run after the state was lost does not conflict with earlier runs.
     "pulumi.com/patchFieldManager": names.FIELD_MANAGER,
     "pulumi.com/patchForce": "true",
 }
@@ -34,14 +34,14 @@ def resource_type(key: ObjectKey) -> str:
 
 
 def resource_name(key: ObjectKey) -> str:
-    """Made of the object's own place only, never of a plan or a state: a new name would delete the old object."""
+    """Depends only on the object's key, never on a plan or a state, because a new name would delete the old object."""
     if key.kind == kinds.S3_USER:
         return f"{key.name}-s3-user"
     return key.name if not key.namespace or key.name == names.CATALOGUE else f"{key.namespace}-{key.name}"
 
 
 def component_of(name: str, key: ObjectKey | None) -> tuple[str, str]:
-    """The type and name of the component that an organization's resources, or a shared object, are under."""
+    """The type and name of the parent component of an organization's resources, or of the shared object `key`."""
     if name != SHARED:
         return ORGANIZATION_TYPE, name
     is_catalogue = key is not None and key.kind == kinds.CONFIG_MAP
@@ -57,19 +57,23 @@ def resource_inputs(manifest: Manifest, settings: Settings) -> Manifest:
 
 
 def stamps_of(manifest: Manifest | None) -> list[object]:
-    """The times of the last runs whose provider changed it, and created it."""
-    return [dig(manifest, "metadata", "annotations", each) for each in STAMPS]
+    """The time of the last run that changed the object, and the time of the last run that created it."""
+    return [dig(manifest, "metadata", "annotations", stamp) for stamp in STAMPS]
 
 
 def is_retained(key: ObjectKey, settings: Settings) -> bool:
-    """No HRQ means no limit, Rook deletes a tenant's keys along with its user, and other stacks share the policy."""
+    """Whether the object stays in the cluster when Pulumi deletes its resource.
+
+    `retain` exists because a tenant with no HRQ has no limit. An S3 user is always retained, because Rook deletes a
+    tenant's keys along with it. So is the protection policy, because other stacks share it.
+    """
     return not settings.render_to and (settings.retain or key.kind == kinds.S3_USER or key in PROTECTION_KEYS)
 
 
 def with_integers(value: Any) -> Any:
-    """What comes back from the engine has only floats."""
+    """Turns whole floats back into integers. The engine returns every number as a float."""
     if isinstance(value, dict):
-        return {key: with_integers(each) for key, each in value.items()}
+        return {key: with_integers(item) for key, item in value.items()}
     if isinstance(value, list):
         return list(map(with_integers, value))
     return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,4 +1,7 @@
-"""What became of a change set. Pulumi may leave a resource out or change it, and a later read may call a step off."""
+"""Which of a change set's changes were made.
+
+Pulumi may leave a resource out or transform it, and a newer subscription may cancel a step.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -20,20 +23,21 @@ from kubedc_quota.run.writes import SkippedStep
 
 @dataclass(frozen=True)
 class Part:
-    """One organization's part of a result. It alone says whether a change was made, for Pulumi and for `watch`."""
+    """One organization's part of a result. Both Pulumi runs and `watch` use it to decide whether a change was made."""
 
     planned: Reconciliation
     written: Mapping[ObjectKey, Manifest] = field(default_factory=dict)
-    """Each object that was written in this run, as it came back."""
+    """Each object that was written in this run, as the write returned it."""
     skipped: list[SkippedStep] | None = None
-    """The changes that failed or were called off. None if Pulumi did not run `Workloads`."""
+    """The changes that failed or were canceled. None if Pulumi did not run `Workloads`."""
     price_left_out: bool = False
+    """Whether Pulumi left out a change of price, which the history must then not record."""
     newer: str = ""
-    """What changed after the plan and before the last write. `planned` then has the objects as they stood."""
+    """What changed in the sources between the plan and the last write. `planned` then has the objects unchanged."""
     gave_way: bool = False
-    """Whether the plan had changes for it, which that may have called off."""
+    """Whether the plan had changes for this organization, which the `newer` change may have canceled."""
     was_late: bool = False
-    """Whether a write may have come after that change, and undone a newer one."""
+    """Whether one of this run's writes may have come after the `newer` change, and so may have undone it."""
 
     @property
     def name(self) -> str:
@@ -41,37 +45,37 @@ class Part:
 
     @cached_property
     def made(self) -> list[Change]:
-        return [each for each in self.planned.changes if self._was_made(each)]
+        return [change for change in self.planned.changes if self._was_made(change)]
 
     @property
     def left_out(self) -> list[Change]:
-        """What Pulumi was kept from, by a flag such as `--exclude` or by an error of its own."""
+        """The changes that Pulumi did not make, because of a flag such as `--exclude` or because of its own error."""
         return [
-            each
-            for each in self.planned.changes
-            if (each.key not in self.written if each.action.is_the_providers else self.skipped is None)
+            change
+            for change in self.planned.changes
+            if (change.key not in self.written if change.action.is_the_providers else self.skipped is None)
         ]
 
     @property
     def overridden(self) -> list[Change]:
-        """Written, but not as planned, as a transform or `ignore_changes` does."""
-        return [each for each in self.planned.changes if each.key in self.written and not self._was_made(each)]
+        """The changes whose object was written differently from the plan, as under a transform or `ignore_changes`."""
+        return [change for change in self.planned.changes if change.key in self.written and not self._was_made(change)]
 
     def doing(self, *actions: Action) -> list[Change]:
-        return [each for each in self.made if each.action in actions]
+        return [change for change in self.made if change.action in actions]
 
     def in_force(self, fleet: Fleet) -> Entitlement | None:
-        """None where it is left alone."""
+        """The entitlement that the organization has after the run. None if a guard leaves it as it is."""
         result = self.planned
         if result.left_alone or result.entitlement is None:
             return None
-        missed = [*result.blocked, *(each for each in result.changes if not self._was_made(each))]
-        if not any(each.action in (Action.WRITE, Action.REMOVE, Action.LIFT) for each in missed):
+        missed = [*result.blocked, *(change for change in result.changes if not self._was_made(change))]
+        if not any(change.action in (Action.WRITE, Action.REMOVE, Action.LIFT) for change in missed):
             return result.entitlement
-        gone = {each.key for each in self.doing(Action.REMOVE, Action.LIFT)}
-        objects = {key: each for key, each in (result.live.objects | dict(self.written)).items() if key not in gone}
-        live, organization = replace(result.live, objects=objects), result.entitlement.organization
-        return entitlement_in_force(organization, live, fleet.catalogue, fleet.settings, fleet.now)
+        gone = {change.key for change in self.doing(Action.REMOVE, Action.LIFT)}
+        objects = {key: found for key, found in (result.live.objects | dict(self.written)).items() if key not in gone}
+        live = replace(result.live, objects=objects)
+        return entitlement_in_force(result.entitlement.organization, live, fleet.catalogue, fleet.settings, fleet.now)
 
     def _was_made(self, change: Change) -> bool:
         if change.step in self._skipped_steps:
@@ -80,13 +84,13 @@ class Part:
             return self.skipped is not None
         if (written := self.written.get(change.key)) is None:
             return False
-        planned = {each.path for each in change.differences}
+        planned = {difference.path for difference in change.differences}
         remaining = differences(change.key.kind, change.desired or {}, written)
-        return not any(each.desired is not None or each.path in planned for each in remaining)
+        return not any(difference.desired is not None or difference.path in planned for difference in remaining)
 
     @cached_property
     def _skipped_steps(self) -> set[str]:
-        return {each["step"] for each in self.skipped or ()}
+        return {skipped["step"] for skipped in self.skipped or ()}
 
 
 @dataclass(frozen=True)
@@ -95,13 +99,14 @@ class Result:
     status: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
-    """With any of these the run is not green."""
+    """The run fails if there are any."""
 
 
 def as_planned(change_set: ChangeSet) -> list[Part]:
-    """As if every change were made."""
+    """The parts that a run would have if it made every change."""
     return [
-        Part(result, {each.key: each.desired for each in result.changes if each.desired}, []) for result in change_set
+        Part(result, {change.key: change.desired for change in result.changes if change.desired}, [])
+        for result in change_set
     ]
 
 
@@ -109,11 +114,12 @@ def outputs_of(fleet: Fleet, parts: Collection[Part]) -> dict[str, Any]:
     """The stack's outputs `organizations` and `summary`. An organization with no part has what it is entitled to."""
     named = {part.name for part in parts}
     in_force = [entitlement for name, entitlement in fleet.entitlements.items() if name not in named]
-    in_force += [found for part in parts if (found := part.in_force(fleet))]
+    in_force += filter(None, (part.in_force(fleet) for part in parts))
     in_force.sort(key=lambda entitlement: entitlement.name)
-    others = {part.name: _as_it_stands(part.planned) for part in parts if part.planned.left_alone}
-    organizations = dict(sorted(({each.name: describe(each) for each in in_force} | others).items()))
-    return {"organizations": organizations, "summary": {**summarize(in_force), "held": len(others)}}
+    left_alone = {part.name: _as_it_stands(part.planned) for part in parts if part.planned.left_alone}
+    described = {entitlement.name: describe(entitlement) for entitlement in in_force}
+    organizations = dict(sorted((described | left_alone).items()))
+    return {"organizations": organizations, "summary": {**summarize(in_force), "held": len(left_alone)}}
 
 
 def _as_it_stands(result: Reconciliation) -> dict[str, Any]:

@@ -1,4 +1,7 @@
-"""The writes to a tenant's own objects. Others write those too, so each patch is made for the version that it meets."""
+"""Stops, restores and evicts a tenant's own objects.
+
+The tenant and its controllers write those objects too, so after a conflict each patch is computed again.
+"""
 
 import time
 from contextlib import suppress
@@ -18,8 +21,9 @@ OBSERVE_SECONDS = 3
 
 
 def switch(cluster: Cluster, change: Change) -> bool:
-    """False if the workload no longer calls for it."""
-    key, stops = change.key, change.action in (Action.STOP, Action.BLOCK)
+    """Stops, restores, wakes or tidies one workload or bucket. Returns False if the workload no longer needs that."""
+    key = change.key
+    stops = change.action in (Action.STOP, Action.BLOCK)
     if gateway := dig(change.existing, "gateway"):
         set_blocked(gateway["adminUrl"], key.name, gateway["owner"], RUN_SECONDS, blocked=stops)
         return True
@@ -29,7 +33,8 @@ def switch(cluster: Cluster, change: Change) -> bool:
 
 
 def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
-    key, may_start = change.key, change.action is Action.RESTORE
+    key = change.key
+    may_start = change.action is Action.RESTORE
 
     def next_for(current: Manifest | None, *, first: bool = False) -> Switch | None:
         nonlocal may_start
@@ -41,19 +46,23 @@ def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
             may_start = False  # KubeVirt fails a second request while the first is pending.
         return _next_switch(workload, change.action, first=first)
 
-    # What was listed lacks the other field managers, which tidying must write back.
-    # A machine is read again too, since it may have to be started before its marks go.
-    listed = None if change.action is Action.TIDY or key.kind == kinds.VIRTUAL_MACHINE else change.switch
-    step, current, made = listed or next_for(cluster.get(key), first=True), None, change.action is Action.TIDY
+    # Two cases need a fresh read in place of the planned patch. Tidying writes back the other field managers, which the
+    # listed workload lacks. And a virtual machine may have to be started before its marks are removed.
+    planned = None if change.action is Action.TIDY or key.kind == kinds.VIRTUAL_MACHINE else change.switch
+    step = planned or next_for(cluster.get(key), first=True)
+    current = None
+    made = change.action is Action.TIDY
     for attempts_left in reversed(range(ATTEMPTS)):
         if step is None:
             break
         try:
-            current, made = cluster.patch(key, step.patch), True
+            current = cluster.patch(key, step.patch)
+            made = True
             if stops:
                 break
         except ClusterError as error:
-            if (current := cluster.get(key)) and not (isinstance(error, ConflictError) and attempts_left):
+            current = cluster.get(key)
+            if current and not (isinstance(error, ConflictError) and attempts_left):
                 raise
         step = next_for(current)
     if key.kind == kinds.DEPLOYMENT and not stops:
@@ -65,14 +74,17 @@ def _start(cluster: Cluster, machine: Workload) -> None:
     try:
         cluster.start_machine(machine.key)
     except ClusterError as error:
-        # An instance that is still ending counts as running, so a later run must start that machine.
+        # KubeVirt refuses a start while the old instance is still ending. That must fail, so that a later run retries.
         is_ending = machine.status.get("printableStatus") in ("Stopping", "Terminating")
         if is_ending or error.status not in (HTTPStatus.CONFLICT, HTTPStatus.NOT_FOUND):
             raise
 
 
 def _wake_instance(cluster: Cluster, key: ObjectKey) -> None:
-    """It is the instance whose pod was refused. It may not exist yet, and the right to patch it is optional."""
+    """Touches a virtual machine's instance, because it is the instance's controller whose pod was refused.
+
+    Errors are ignored: the instance may not exist yet, and the right to patch it is optional.
+    """
     with suppress(ClusterError):
         for value in ("true", None):
             cluster.patch(key, {"metadata": {"annotations": {names.WOKEN: value}}})
@@ -87,7 +99,7 @@ def _next_switch(workload: Workload, action: Action, *, first: bool) -> Switch |
 
 
 def evict(cluster: Cluster, change: Change) -> bool:
-    """True also if that very pod has gone by itself, as it does when its workload is stopped."""
+    """Also succeeds if the pod has already gone, as it does when its workload is stopped."""
     uid = dig(change.existing, "metadata", "uid") or ""
     try:
         try:
@@ -95,7 +107,7 @@ def evict(cluster: Cluster, change: Change) -> bool:
         except ClusterError as error:
             if not (error.status == HTTPStatus.TOO_MANY_REQUESTS or error.refusal is Refusal.DISRUPTION_BUDGET):
                 raise
-            # A budget guards availability, which a canceled organization is not owed. It would refuse for ever.
+            # A PodDisruptionBudget would refuse for ever, and a canceled organization is not owed availability.
             cluster.delete(change.key, uid=uid)
     except ClusterError as error:
         if error.status not in (HTTPStatus.NOT_FOUND, HTTPStatus.CONFLICT):
@@ -104,8 +116,9 @@ def evict(cluster: Cluster, change: Change) -> bool:
 
 
 def _await_controller(cluster: Cluster, key: ObjectKey, deployment: Manifest | None) -> None:
-    """Until it has seen our annotations go, it would copy them to the ReplicaSet again."""
-    deadline, generation = time.monotonic() + OBSERVE_SECONDS, dig(deployment, "metadata", "generation") or 0
+    """Waits until the Deployment's controller has seen our annotations go, or it would copy them to the ReplicaSet."""
+    deadline = time.monotonic() + OBSERVE_SECONDS
+    generation = dig(deployment, "metadata", "generation") or 0
     while deployment and (dig(deployment, "status", "observedGeneration") or 0) < generation:
         if time.monotonic() > deadline:
             return

@@ -1,4 +1,4 @@
-"""The lines of a preview that say what the clock will change soon."""
+"""The lines of a run's summary about changes that fall due soon, such as the end of a trial or of a grant."""
 
 from collections.abc import Iterator, Mapping
 
@@ -15,7 +15,8 @@ _SHOWN = 5
 
 
 def summarize_upcoming(change_set: ChangeSet) -> Iterator[str]:
-    fleet, used = change_set.fleet, _usage_of_those_due(change_set) if change_set.connection else {}
+    fleet = change_set.fleet
+    used = _usage_of_those_due(change_set) if change_set.connection else {}
     changes = [
         change
         for name, entitlement in fleet.entitlements.items()
@@ -23,23 +24,24 @@ def summarize_upcoming(change_set: ChangeSet) -> Iterator[str]:
     ]
     if not changes:
         return
-    over = {each.organization for each in changes if each.over}
+    over = {change.organization for change in changes if change.over}
     yield f"In the next {HORIZON_DAYS} days, the clock makes {counted(len(changes), 'change')}:"
-    yield from (f"  {each.organization}: {each}." for each in sorted(changes)[:_SHOWN])
+    yield from (f"  {change.organization}: {change}." for change in sorted(changes)[:_SHOWN])
     if len(changes) > _SHOWN:
         yield f"  ... and {len(changes) - _SHOWN:,} more, which `quotactl usage` lists."
-        yield from [f"  Then over quota ({len(over):,}): {listing(over, 2 * _SHOWN)}"] if over else []
+        if over:
+            yield f"  Then over quota ({len(over):,}): {listing(over, 2 * _SHOWN)}"
 
 
 def _usage_of_those_due(change_set: ChangeSet) -> dict[str, Mapping[str, Quantity]]:
     fleet = change_set.fleet
     due = {
-        name: each
-        for name, each in fleet.entitlements.items()
-        if name in change_set.results and is_due_soon(each, fleet.now)
+        name: entitlement
+        for name, entitlement in fleet.entitlements.items()
+        if name in change_set.results and is_due_soon(entitlement, fleet.now)
     }
-    # No quota counts these two, so they are read for those who were lent any.
-    lent = [name for name, each in due.items() if each.derivations.keys() & {OBJECT_STORAGE, PUBLIC_IPS}]
+    # No quota measures S3 storage or public IPs, so they are read for the organizations that have a grant of either.
+    lent = [name for name, entitlement in due.items() if entitlement.derivations.keys() & {OBJECT_STORAGE, PUBLIC_IPS}]
     namespaces = {name: change_set.inventory.namespaces.under(name) for name in lent}
     footprints = read_footprints(change_set.cluster, fleet.settings, namespaces) if lent else {}
     return {

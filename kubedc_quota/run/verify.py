@@ -1,4 +1,4 @@
-"""The end of a run, and the one rule for green: it fails if a change was not made or a limit does not hold."""
+"""The end of a run. It fails the run if a change was not made or a limit is not enforced."""
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -31,14 +31,18 @@ _POLL_SECONDS = 0.5
 
 
 def verify(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object]) -> Result:
-    """It waits for HNC, and gives up after `awaitSeconds` with no progress. With 0 it does not look."""
+    """Records the run, waits for HNC, and gives the result.
+
+    The wait ends after `awaitSeconds` with no progress. If that setting is 0, the cluster is not checked.
+    """
     warnings = record_run(change_set, parts)
     failures = [*describe(failing_obstacles(change_set)), *change_set.failures]
     for part in parts:
-        # What the operator had Pulumi leave out is theirs to answer for. Where Pulumi failed, it has said so.
-        blamed = warnings if part.left_out else failures
+        # If the operator told Pulumi to leave something out, a step that fails for that reason only warns. If Pulumi
+        # itself failed, it has already reported that.
         for step in part.skipped or ():
-            (blamed if step["failed"] else warnings).append(f"{part.name}: {step['text']}")
+            messages = failures if step["failed"] and not part.left_out else warnings
+            messages.append(f"{part.name}: {step['text']}")
         if part.was_late:
             failures.append(f"{part.name} may have been given an older subscription, as {part.newer}. Run this again.")
 
@@ -56,20 +60,22 @@ def verify(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object
 
 def _check(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object]) -> Result:
     settings, cluster = change_set.fleet.settings, change_set.cluster
-    result, newer = Result(parts), _changed_meanwhile(change_set, parts)
+    result = Result(parts)
+    newer = _changed_meanwhile(change_set, parts)
     current = [part for part in parts if part.name != SHARED and part.name not in newer]
     changed = {part.name for part in current if part.written or part.made}
     seen = {}
     if settings.await_seconds:
         untouched = (part.planned for part in current if not (part.planned.changes or part.planned.left_alone))
-        doubtful = {*changed, *(each.name for each in untouched if reasons(each))}
+        doubtful = {*changed, *(planned.name for planned in untouched if reasons(planned))}
         patience = settings.await_seconds if changed else min(settings.await_seconds, CATCH_UP_SECONDS)
-        look = _looking(change_set.fleet, change_set, Mode.STATUS)
+        look = _reader(change_set.fleet, change_set, Mode.STATUS)
         seen = await_hnc(look, doubtful, patience, repairs_with=cluster, say=say)
 
     enforced = []
     for part in current:
-        name, found = part.name, seen.get(part.name, part.planned)
+        name = part.name
+        found = seen.get(name, part.planned)
         if name in changed and name not in seen:
             result.status[name] = NOT_CHECKED
             continue
@@ -77,13 +83,17 @@ def _check(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object
         result.status[name] = status_text(found, just_written=new_user)
         if found.left_alone or part.planned.left_alone:
             result.status[name] = status_text(found if found.left_alone else part.planned)
-        elif not (why := reasons(found, just_written=new_user)):
-            enforced += [name] if found.status.has_hrq else []
+            continue
+        why = reasons(found, just_written=new_user)
+        if not why:
+            if found.status.has_hrq:
+                enforced.append(name)
         elif not settings.await_seconds:
             result.warnings.append(f"{name} is {result.status[name]}")
         else:
             is_meant = part.left_out or _is_only_overridden(change_set, part, found, just_written=new_user)
-            (result.warnings if is_meant else result.failures).append(f"The quota of {name} is not enforced: {why}")
+            messages = result.warnings if is_meant else result.failures
+            messages.append(f"The quota of {name} is not enforced: {why}")
     if settings.await_seconds and enforced and hnc_is_down(cluster, enforced[0]):
         result.status.update(dict.fromkeys(enforced, f"not enforced: {HNC_IS_DOWN}"))
         result.failures.insert(0, f"The quotas are not enforced: {HNC_IS_DOWN}")
@@ -94,19 +104,19 @@ def _check(change_set: ChangeSet, parts: list[Part], say: Callable[[str], object
     return result
 
 
-def _looking(
+def _reader(
     fleet: Fleet, change_set: ChangeSet, mode: Mode
 ) -> Callable[[Collection[str]], Mapping[str, Reconciliation]]:
     return lambda names: plan(fleet, change_set.cluster, mode, names).results
 
 
 def _changed_meanwhile(change_set: ChangeSet, parts: Iterable[Part]) -> dict[str, str]:
-    """By organization, what has changed since the plan. One list serves the whole fleet."""
+    """For each organization, what has changed in its sources since the plan. One LIST serves the whole fleet."""
     fleet, cluster, settings = change_set.fleet, change_set.cluster, change_set.fleet.settings
     current: dict[object, Manifest] = {}
     if settings.live_organizations or settings.reads_grants:
         organizations = listed(cluster, ORGANIZATIONS, lenient=not settings.live_organizations)
-        current |= {ObjectKey.of(each, kind): each for kind, each in organizations}
+        current |= {ObjectKey.of(organization, kind): organization for kind, organization in organizations}
     if fleet.published is not None and (catalogue := cluster.get(catalogue_key(settings))):
         current[catalogue_key(settings)] = catalogue
     found = {
@@ -119,14 +129,18 @@ def _changed_meanwhile(change_set: ChangeSet, parts: Iterable[Part]) -> dict[str
 
 
 def _check_newer(change_set: ChangeSet, parts: list[Part], newer: Mapping[str, str], result: Result) -> None:
-    """A newer subscription is the next writer's to put in force, unless this run gave way to it with work undone."""
+    """Reports the organizations whose subscription changed during the run.
+
+    The next writer puts the newer subscription in force. This run fails only if it dropped its own changes for the
+    organization, and no other writer has done the work since.
+    """
     undone = {part.name for part in parts if part.gave_way}
     owed: dict[str, Reconciliation] = {}
     if undone:
         now = change_set.fleet.now + (change_set.cluster.now() - change_set.planned_at)
-        look = _looking(reread(change_set.fleet, change_set.cluster, now), change_set, Mode.REPORT)
-        seconds = min(change_set.fleet.settings.await_seconds, CATCH_UP_SECONDS)  # For `watch`, if it runs.
-        owed = _poll(look, undone, seconds, lambda each: bool(_owed_to(each)))
+        look = _reader(reread(change_set.fleet, change_set.cluster, now), change_set, Mode.REPORT)
+        seconds = min(change_set.fleet.settings.await_seconds, CATCH_UP_SECONDS)  # Gives `watch` time, if it runs.
+        owed = _poll(look, undone, seconds, lambda current: bool(_owed_to(current)))
     for part in parts:
         name, reason = part.name, newer[part.name]
         result.status[name] = f"held: {reason}" if part.newer else NOT_CHECKED
@@ -137,19 +151,22 @@ def _check_newer(change_set: ChangeSet, parts: list[Part], newer: Mapping[str, s
 
 
 def _owed_to(result: Reconciliation) -> list[Change]:
-    return [each for each in result.changes if each.action not in (Action.WAKE, Action.TIDY)]
+    return [change for change in result.changes if change.action not in (Action.WAKE, Action.TIDY)]
 
 
 def _is_only_overridden(change_set: ChangeSet, part: Part, found: Reconciliation, *, just_written: bool) -> bool:
-    """Whether the program's own options changed the writes. Where a mutating webhook did, a dry run shows that too."""
+    """Whether the limits differ from the plan only because a transform or `ignore_changes` changed the writes.
+
+    A mutating webhook can change a write too. A dry run tells the two apart, because a webhook also changes that.
+    """
 
     def cluster_would_take(change: Change) -> bool:
         desired, cluster = change.desired or {}, change_set.cluster
         if change.action is Action.PRUNE:
             written = cluster.patch(change.key, removal_patch(desired, change.differences), dry_run=True)
-            return all(each.desired is not None for each in differences(change.key.kind, desired, written))
+            return all(difference.desired is not None for difference in differences(change.key.kind, desired, written))
         written = cluster.apply(change.key, desired, dry_run=True)
-        return all(each.desired is None for each in differences(change.key.kind, desired, written))
+        return all(difference.desired is None for difference in differences(change.key.kind, desired, written))
 
     overridden = {change.key for change in part.overridden if cluster_would_take(change)}
     rest = replace(found, changes=[change for change in found.changes if change.key not in overridden])
@@ -157,11 +174,11 @@ def _is_only_overridden(change_set: ChangeSet, part: Part, found: Reconciliation
 
 
 def _not_ended(change_set: ChangeSet, parts: list[Part]) -> list[str]:
-    """A stop is only a request. An ordered StatefulSet, for one, keeps its pods while any of them is unready."""
+    """Warns of pods that still run after a stop. An ordered StatefulSet keeps its pods while one is unready."""
     stopped = {part.name for part in parts if part.doing(Action.STOP, Action.EVICT)}
-    look = _looking(change_set.fleet, change_set, Mode.REPORT)
-    running = _poll(look, stopped, CATCH_UP_SECONDS, lambda each: bool(still_running(each, ending=True)))
-    return [text for each in running.values() for text in still_running(each, ending=True)]
+    look = _reader(change_set.fleet, change_set, Mode.REPORT)
+    running = _poll(look, stopped, CATCH_UP_SECONDS, lambda result: bool(still_running(result, ending=True)))
+    return [text for result in running.values() for text in still_running(result, ending=True)]
 
 
 def _poll(
@@ -170,10 +187,12 @@ def _poll(
     seconds: float,
     is_pending: Callable[[Reconciliation], bool],
 ) -> dict[str, Reconciliation]:
-    """Those that are still pending after this long."""
-    deadline, pending = time.monotonic() + seconds, dict[str, Reconciliation]()
+    """Polls for up to `seconds`, and returns the results that are still pending."""
+    deadline = time.monotonic() + seconds
+    pending: dict[str, Reconciliation] = {}
     while names:
-        names = pending = {name: each for name, each in look(names).items() if is_pending(each)}
+        pending = {name: result for name, result in look(names).items() if is_pending(result)}
+        names = pending
         if time.monotonic() >= deadline:
             break
         if pending:

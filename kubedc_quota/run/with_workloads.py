@@ -1,8 +1,8 @@
 """Which organizations get a `Workloads` resource.
 
-Most never need one, and each costs time in every run and money on Pulumi Cloud. So an organization gets its own with
-its first work. It then keeps it, or the next preview would show a deletion. A program cannot read its state, so the
-names are noted in the ConfigMap that all writers share.
+Most organizations never need the resource, and each resource costs time in every run and money on Pulumi Cloud. So an
+organization gets its `Workloads` with its first work. It then keeps the resource, or the next preview would show a
+deletion. A program cannot read its state, so those organizations are noted in the ConfigMap that all writers share.
 """
 
 from collections.abc import Collection
@@ -16,7 +16,7 @@ from kubedc_quota.run.change_set import ChangeSet
 
 
 def has_steps(result: Reconciliation) -> bool:
-    """Whether it has a change that the Kubernetes provider cannot make."""
+    """Whether the organization has a change that the Kubernetes provider cannot make."""
     return not all(change.action.is_the_providers for change in result.changes)
 
 
@@ -35,7 +35,7 @@ def needing_workloads(change_set: ChangeSet) -> set[str]:
 
 
 def note_with_workloads(change_set: ChangeSet, names: Collection[str]) -> None:
-    """It also forgets the organizations whose namespaces are gone."""
+    """Adds these organizations to the note. The same write drops the organizations whose namespaces are gone."""
     if noted_with_workloads(change_set).issuperset(names):
         return
     inventory = change_set.inventory
@@ -48,6 +48,6 @@ def note_with_workloads(change_set: ChangeSet, names: Collection[str]) -> None:
         }
         return replace(note, with_workloads=frozenset({*remaining, *names}))
 
-    # Without the note, the next run deletes an idle resource, which changes nothing in the cluster.
+    # If the note cannot be written, the next run deletes an idle `Workloads`, which changes nothing in the cluster.
     with suppress(ClusterError):
         update_note(change_set.cluster, change_set.fleet.settings, decide)

@@ -1,4 +1,4 @@
-"""The input `work` of an organization's `Workloads`, and how it is done. That happens in a process of its own."""
+"""The input `work` of a `Workloads`. The program builds it, and the dynamic provider does it in another process."""
 
 from collections.abc import Collection, Sequence
 from typing import Any, TypedDict, cast
@@ -20,11 +20,11 @@ _SETTINGS = {"context", "owner", "grace_period_days", "await_seconds", "platform
 class Work(TypedDict):
     organization: str
     steps: list[dict[str, Any]]
-    """Each is a `Change` in its JSON form."""
+    """Each step is a `Change` in its JSON form."""
     settings: dict[str, Any]
     version: Version
     at: Any
-    """The run's time, which the provider has put on the HRQ. It is unknown in a preview."""
+    """The run's timestamp, which the provider also puts on the HRQ. It is unknown in a preview."""
 
 
 def work_of(change_set: ChangeSet, name: str, changes: Sequence[Change], at: object) -> Work:
@@ -33,7 +33,8 @@ def work_of(change_set: ChangeSet, name: str, changes: Sequence[Change], at: obj
     needed |= {"clusterId": change_set.cluster.uid, "organizations": LIVE if settings.live_organizations else "none"}
     version = version_of(change_set.fleet, name, change_set.planned_at)
     if "until" in version and not isinstance(at, str):
-        version["until"] = cast("str", at)  # A grace period may start with the run, which a saved plan cannot know.
+        # A grace period may start with the run, so a saved plan cannot know when it ends.
+        version["until"] = cast("str", at)
     return Work(
         organization=name,
         steps=[change.as_json() for change in changes],
@@ -44,14 +45,15 @@ def work_of(change_set: ChangeSet, name: str, changes: Sequence[Change], at: obj
 
 
 def do_work(work: Work, cluster: Cluster) -> list[SkippedStep]:
-    name, changes = work["organization"], list(map(Change.from_json, work["steps"]))
+    name = work["organization"]
+    changes = list(map(Change.from_json, work["steps"]))
     settings = Settings.model_validate({"objectStore": {"enabled": False}, **work["settings"]})
     refused = []
-    # The provider may have been kept from the HRQ, or may write to another cluster than this one.
-    if any(each.action in LAPSING for each in changes) and work["at"] not in stamps_of(cluster.get(hrq_key(name))):
+    # Stop nothing unless this run wrote the HRQ here. Pulumi may have excluded it, or written it to another cluster.
+    if any(change.action in LAPSING for change in changes) and work["at"] not in stamps_of(cluster.get(hrq_key(name))):
         reason = "the cluster that was read does not have the HRQ that this run's provider wrote"
-        refused = [skipped(each, reason, failed=True) for each in changes if each.action in LAPSING]
-        changes = [each for each in changes if each.action not in LAPSING]
+        refused = [skipped(change, reason, failed=True) for change in changes if change.action in LAPSING]
+        changes = [change for change in changes if change.action not in LAPSING]
 
     def look(_: Collection[str]) -> dict[str, Reconciliation]:
         return {name: leave_alone(name, read_live(cluster, settings, name), "", settings, cluster.now())}

@@ -1,6 +1,6 @@
 """Makes one organization's changes, under the same field manager as Pulumi's provider.
 
-`watch` makes all of them here. In a Pulumi run, `Workloads` makes those that are not the provider's.
+`watch` makes all its changes here. In a Pulumi run, `Workloads` makes only the changes that the provider cannot make.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -29,11 +29,12 @@ from kubedc_quota.run.switching import evict, switch
 
 LAPSING = frozenset({Action.BLOCK, Action.STOP, Action.EVICT})
 QUOTA_PATIENCE_SECONDS = (5, 30)
-"""The least and the most that one organization's workloads wait for its quota, whatever `awaitSeconds` is."""
+"""The least and the most time that an organization's workloads wait for its quota, whatever `awaitSeconds` is."""
 
 _AFTER_THE_QUOTA = (Action.RESTORE, Action.WAKE, Action.EVICT)
-"""Too early, a pod is refused and its controller backs off, or an evicted pod comes back."""
+"""These wait for the new quota. Otherwise a pod is refused and its controller backs off, or an evicted pod returns."""
 _READS_AGAIN = (*LAPSING, Action.RESTORE, Action.REMOVE, Action.LIFT, Action.UNBLOCK, Action.COPY)
+"""Before each of these, the subscription is read again to check that it has not changed since the plan."""
 _MAKERS: dict[Action, Callable[[Cluster, Change], bool]] = {
     Action.EVICT: evict,
     Action.MARK: remembering.mark_blocks,
@@ -43,7 +44,7 @@ _MAKERS: dict[Action, Callable[[Cluster, Change], bool]] = {
 
 
 class SkippedStep(TypedDict):
-    """A change that was called off, or that failed. It is an output of `Workloads`."""
+    """A change that was canceled or that failed. It is an output of `Workloads`."""
 
     step: str
     text: str
@@ -58,61 +59,68 @@ def skipped(change: Change, reason: object, *, failed: bool) -> SkippedStep:
 def carry_out(
     cluster: Cluster, settings: Settings, name: str, changes: Sequence[Change], version: Version, look: Look
 ) -> list[SkippedStep]:
-    """Writes the objects, stops, waits for HNC, and restores. One failure holds up nothing that can do without it."""
-    left: list[SkippedStep] = []
+    """Writes the objects, stops workloads, waits for HNC, and restores workloads. Returns the steps that were not made.
+
+    A step that fails delays only the steps that depend on it.
+    """
+    not_made: list[SkippedStep] = []
 
     def attempt(change: Change, *, reads_again: bool = False) -> bool:
+        """Returns False if the change failed, or if a newer subscription canceled it."""
         make = write_object if change.action.is_on_our_object else _MAKERS.get(change.action, switch)
         try:
-            is_asked = reads_again or change.action in _READS_AGAIN
-            if is_asked and (newer := changed_since(version, name, settings, cluster)):
-                left.append(skipped(change, newer, failed=False))
+            must_check = reads_again or change.action in _READS_AGAIN
+            if must_check and (newer := changed_since(version, name, settings, cluster)):
+                not_made.append(skipped(change, newer, failed=False))
                 return False
             if not make(cluster, change):
-                left.append(skipped(change, "it is gone, or has changed since the plan", failed=False))
+                not_made.append(skipped(change, "it is gone, or has changed since the plan", failed=False))
         except (CannotRunError, UnrestorableError) as error:
-            left.append(skipped(change, error, failed=True))
+            not_made.append(skipped(change, error, failed=True))
             return False
         return True
 
     def doing(*actions: Action) -> list[Change]:
-        return [each for each in changes if each.action in actions]
+        return [change for change in changes if change.action in actions]
 
-    left += _write_objects(cluster, name, changes, attempt)
+    not_made += _write_objects(cluster, name, changes, attempt)
     concurrently(attempt, doing(Action.MARK))
-    left += _stop(cluster, name, doing(Action.STOP, Action.BLOCK), attempt)
+    not_made += _stop(cluster, name, doing(Action.STOP, Action.BLOCK), attempt)
 
     if waiting := doing(*_AFTER_THE_QUOTA):
         least, most = QUOTA_PATIENCE_SECONDS
         seen = await_hnc(look, [name], min(max(settings.await_seconds, least), most), repairs_with=cluster)
-        too_early = [(each, why) for each in waiting if (why := _too_early(each, seen.get(name)))]
+        too_early = [(change, why) for change in waiting if (why := _too_early(change, seen.get(name)))]
         newer = changed_since(version, name, settings, cluster) if too_early else ""
-        left += [skipped(each, newer or why, failed=not newer) for each, why in too_early]
-        held_up = {each.step for each, _ in too_early}
-        left += _restore(cluster, name, [each for each in waiting if each.step not in held_up], attempt)
+        not_made += [skipped(change, newer or why, failed=not newer) for change, why in too_early]
+        delayed = {change.step for change, _ in too_early}
+        not_made += _restore(cluster, name, [change for change in waiting if change.step not in delayed], attempt)
 
     concurrently(attempt, doing(Action.UNBLOCK, Action.COPY))
-    concurrently(attempt, [each for each in doing(Action.TIDY) if each.key.kind != kinds.REPLICA_SET])
-    copies = [each for each in doing(Action.TIDY) if each.key.kind == kinds.REPLICA_SET]
-    if any(each["failed"] for each in left):
+    concurrently(attempt, [change for change in doing(Action.TIDY) if change.key.kind != kinds.REPLICA_SET])
+    replica_sets = [change for change in doing(Action.TIDY) if change.key.kind == kinds.REPLICA_SET]
+    if any(step["failed"] for step in not_made):
         reason = "its Deployment may still have our annotations, and would copy them again"
-        left += [skipped(each, reason, failed=False) for each in copies]
+        not_made += [skipped(change, reason, failed=False) for change in replica_sets]
     else:
-        concurrently(attempt, copies)
-    return sorted(left, key=lambda each: each["text"])
+        concurrently(attempt, replica_sets)
+    return sorted(not_made, key=lambda step: step["text"])
 
 
 def _write_objects(
     cluster: Cluster, name: str, changes: Sequence[Change], attempt: Callable[..., bool]
 ) -> list[SkippedStep]:
-    objects, is_current = [each for each in changes if each.action.is_on_our_object], False
+    objects = [change for change in changes if change.action.is_on_our_object]
+    is_current = False  # Whether a write has already checked that the subscription has not changed.
     for position, change in enumerate(objects, 1):
         if not (change.action is Action.REMOVE and change.key.kind == kinds.HRQ):
             is_current |= attempt(change, reads_again=not is_current)
             continue
-        # Under an HRQ with no LimitRange, pods that set no resources are refused.
-        rest = [skipped(each, "its HRQ stays", failed=False) for each in objects[position:]]
-        if unmarked := _marks_put_back(cluster, name, [each for each in changes if each.action is Action.RESTORE])[1]:
+        # If the HRQ stays, the other objects must stay too. An HRQ with no LimitRange refuses pods with no resources.
+        rest = [skipped(later, "its HRQ stays", failed=False) for later in objects[position:]]
+        restores = [restore for restore in changes if restore.action is Action.RESTORE]
+        _, unmarked = _marks_put_back(cluster, name, restores)
+        if unmarked:
             reason = f"it has the only copy of a saved count, and the run {unmarked[0]['text']}"
             return [skipped(change, reason, failed=True), *rest]
         if not attempt(change):
@@ -122,8 +130,8 @@ def _write_objects(
 
 
 def _stop(cluster: Cluster, name: str, changes: list[Change], attempt: Callable[[Change], bool]) -> list[SkippedStep]:
-    """A workload that has lost its marks gets them back first, so that its first saved count stands."""
-    failures = _marks_put_back(cluster, name, changes)[1]
+    """A workload that has lost its marks gets them back first, so that the count from its first stop is kept."""
+    _, failures = _marks_put_back(cluster, name, changes)
     changes = [change for change in changes if all(change.step != failure["step"] for failure in failures)]
     made = [change for change, was_made in zip(changes, concurrently(attempt, changes), strict=True) if was_made]
     try:
@@ -136,21 +144,24 @@ def _stop(cluster: Cluster, name: str, changes: list[Change], attempt: Callable[
 def _restore(
     cluster: Cluster, name: str, changes: list[Change], attempt: Callable[[Change], bool]
 ) -> list[SkippedStep]:
-    """A workload is restored only once it has its marks, and the HRQ no longer has their copy."""
-    copied, failures = _marks_put_back(cluster, name, [each for each in changes if each.action is Action.RESTORE])
+    """A workload is restored only after it has its marks back, and their copy has been removed from the HRQ."""
+    copied, failures = _marks_put_back(cluster, name, [change for change in changes if change.action is Action.RESTORE])
     try:
         remembering.drop_copies(cluster, name, [copy_name(change.key) for change in copied])
     except CannotRunError as error:
         failures += [skipped(change, error, failed=True) for change in copied]
     changes = [change for change in changes if all(change.step != failure["step"] for failure in failures)]
     unmade = [change for change, was_made in zip(changes, concurrently(attempt, changes), strict=True) if not was_made]
-    with suppress(CannotRunError):  # Those are reported already, and still have their own marks.
-        remembering.write_copies(cluster, name, _keys(each for each in unmade if each in copied), only_if_lapsed=False)
+    # Put back the copy for each restore that failed. If that fails too, the workload still has its own marks.
+    with suppress(CannotRunError):
+        remembering.write_copies(
+            cluster, name, _keys(change for change in unmade if change in copied), only_if_lapsed=False
+        )
     return failures
 
 
 def _marks_put_back(cluster: Cluster, name: str, changes: list[Change]) -> tuple[list[Change], list[SkippedStep]]:
-    """The changes whose workloads have both their marks and a copy, and those that must not be made without."""
+    """Returns the changes whose workloads now have both marks and a copy, and a failure for each that lacks marks."""
     try:
         errors = remembering.put_marks_back(cluster, name, _keys(changes))
     except CannotRunError as error:
@@ -164,11 +175,11 @@ def _keys(changes: Iterable[Change]) -> list[ObjectKey]:
 
 
 def _too_early(change: Change, found: Reconciliation | None) -> str:
-    """Why this must wait. A project that HNC lags in holds up only its own workloads."""
+    """Why the change cannot be made yet, or empty. If HNC lags in one project, only that project's workloads wait."""
     if found is None:
         return "its subscription is no longer the one that was planned"
     state = state_in_force(found.name, found.live)
-    lagging = [each.key for each in found.status.having(Severity.LAGGING)]
+    lagging = [finding.key for finding in found.status.having(Severity.LAGGING)]
     if change.action is Action.EVICT:
         return "" if state is State.CANCELED and not lagging else "its quota is not in force yet"
     if state and state.lapsed:
@@ -188,14 +199,16 @@ def write_object(cluster: Cluster, change: Change, *, dry_run: bool = False) -> 
         }
         cluster.patch(key, lifted, dry_run=dry_run)
     else:
-        additions = [each for each in change.differences if each.desired is None]
+        additions = [difference for difference in change.differences if difference.desired is None]
         if change.action is Action.WRITE:
-            # An apply drops the keys that we alone had set, the provider's own too. Any other has to be patched out.
-            noted = annotations_of(change.existing) if change.existing else {}
-            providers = APPLY_OPTIONS | {each: noted[each] for each in STAMPS if each in noted}
+            # An apply drops the keys that only our manager had set, so it must repeat the provider's annotations.
+            # A key that another manager owns survives the apply, and is patched out below.
+            existing = annotations_of(change.existing) if change.existing else {}
+            providers = APPLY_OPTIONS | {stamp: existing[stamp] for stamp in STAMPS if stamp in existing}
             written = cluster.apply(key, annotated(desired, providers), dry_run=dry_run)
-            additions = [each for each in additions if dig(written, *each.keys) != dig(desired, *each.keys)]
-        if additions and not (dry_run or any(each.path[0] == "spec" for each in additions)):
+            additions = [added for added in additions if dig(written, *added.keys) != dig(desired, *added.keys)]
+        if additions and not (dry_run or any(added.path[0] == "spec" for added in additions)):
+            # HNC loses a change of limits if its update of the status meets a write that leaves the spec as it is.
             hnc.await_status(cluster, key)
         if additions:
             cluster.patch(key, removal_patch(desired, additions), dry_run=dry_run)

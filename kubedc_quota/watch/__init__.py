@@ -1,1 +1,1 @@
-"""`quotactl watch`: keeps a cluster right for as long as it runs."""
+"""`quotactl watch`: a controller that keeps a cluster's quotas in line with the sources for as long as it runs."""

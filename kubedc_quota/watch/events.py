@@ -1,4 +1,4 @@
-"""Kubernetes Events on an Organization, so that `kubectl describe` tells its story."""
+"""Emits Kubernetes Events on an Organization, so that `kubectl describe` shows what happened to its quota."""
 
 import socket
 import time
@@ -20,12 +20,13 @@ from kubedc_quota.watch.telemetry import Log
 MAX_WAITING = 10_000
 MAX_MESSAGE = 1000
 FORBIDDEN_SECONDS = 300
+"""After the API server forbids an Event, Events are dropped without a request for this long."""
 
 EVENT = Kind("v1", "Event", "events")
 
 
 class Events:
-    """Nothing waits for an Event, and one that cannot be made is dropped."""
+    """A queue of Events. No quota waits for an Event, and an Event that cannot be created is dropped."""
 
     def __init__(self, cluster: Cluster, log: Log) -> None:
         self._cluster, self._log = cluster, log
@@ -41,7 +42,7 @@ class Events:
         )
 
     def send(self, known: Callable[[str], Manifest | None], go_on: Callable[[], bool]) -> None:
-        """`known` gives an Organization where that saves a request."""
+        """Sends the queued Events while `go_on` allows. `known` looks an Organization up without a request."""
         while self._waiting and go_on():
             name, event = self._waiting.popleft()
             if self._forbidden_at is not None and time.monotonic() - self._forbidden_at < FORBIDDEN_SECONDS:
@@ -69,10 +70,11 @@ def _about(organization: Manifest) -> Manifest:
 
 
 def events_of(result: Reconciliation, done: list[Change]) -> Iterator[tuple[str, str]]:
-    """The reason and message of each."""
-    if not (entitlement := result.entitlement):
+    """The reason and the message of each Event for the changes in `done`."""
+    entitlement = result.entitlement
+    if not entitlement:
         return
-    if objects := [each for each in done if each.action.is_on_our_object]:
+    if objects := [change for change in done if change.action.is_on_our_object]:
         subscription = ", ".join(filter(None, [entitlement.plan_id, entitlement.state.value]))
         yield "QuotaChanged", f"Now {subscription}: {'; '.join(map(_described, sorted(objects, key=_hrq_first)))}."
     for action, reason, verb in (
@@ -81,12 +83,12 @@ def events_of(result: Reconciliation, done: list[Change]) -> Iterator[tuple[str,
         (Action.BLOCK, "QuotaChanged", "Blocked uploads to"),
         (Action.RESTORE, "WorkloadsRestored", "Restored"),
     ):
-        if workloads := [str(each.key) for each in done if each.action is action]:
+        if workloads := [str(change.key) for change in done if change.action is action]:
             yield reason, f"{verb} {listing(workloads, 10)}."
 
 
 def obstruction(result: Reconciliation, unreadable: Unreadable | None) -> str:
-    """Why it does not get all that its subscription gives, if it does not."""
+    """Why the organization does not get all that its subscription gives. Empty if it does."""
     found = [*([unreadable.reason] if unreadable else []), *describe(result.obstacles)]
     if freeze := result.restrictions.freeze:
         found.append(f"{freeze}.")
@@ -99,11 +101,10 @@ def _hrq_first(change: Change) -> bool:
 
 def _described(change: Change) -> str:
     limits = [
-        f"{each.path[-1]} {each.existing or 'none'} -> {each.desired or 'none'}"
-        for each in change.differences
-        if change.key.kind == kinds.HRQ and each.path[:2] == ("spec", "hard")
+        f"{difference.path[-1]} {difference.existing or 'none'} -> {difference.desired or 'none'}"
+        for difference in change.differences
+        if change.key.kind == kinds.HRQ and difference.path[:2] == ("spec", "hard")
     ]
-    verb = {Action.REMOVE: "removed", Action.LIFT: "lifted"}.get(
-        change.action, "updated" if change.existing else "created"
-    )
+    verbs = {Action.REMOVE: "removed", Action.LIFT: "lifted"}
+    verb = verbs.get(change.action, "updated" if change.existing else "created")
     return ", ".join(limits) or f"{verb} {change.key}"

@@ -1,4 +1,4 @@
-"""What fills the queue: events in the mirror, and changes to the sources once they have passed the guards."""
+"""Fills the work queue: from events in the mirror, and from changes to the sources that have passed the guards."""
 
 import threading
 import time
@@ -26,7 +26,7 @@ from kubedc_quota.watch.triggers import concerned, is_lapsed, may_need_a_write, 
 from kubedc_quota.watch.view import View, fingerprint
 
 RESYNC_SECONDS = 600
-"""How often every organization is looked at anyway."""
+"""How often every organization is queued, even if no event was about it."""
 
 
 class EventHandler:
@@ -43,58 +43,69 @@ class EventHandler:
         self.stack = load_stack()
         self.mirror = Mirror(cluster, self.stack.settings, self._notice)
         self.view: View | None = None
-        """None while they are invalid or refused."""
-        self._edits = self._edits_read = 0
-        self._edited = threading.Event()
-        self._files: object = None
-        self._read_at = self._resync_at = 0.0
+        """None while the sources are invalid, or a guard refuses them."""
+        self._catalogue_edits = self._catalogue_edits_read = 0
+        self._catalogue_edited = threading.Event()
+        self._fingerprint: object = None
+        self._next_read_at = self._resync_at = 0.0
         self._failures = 0
         self._warnings: set[str] = set()
-        self._of_the_guards: set[str] = set()
+        self._guard_warnings: set[str] = set()
 
     @property
     def is_behind(self) -> bool:
-        """Whether the live catalogue has been edited since it was read. An annotation may name its new plan."""
-        return self._edits != self._edits_read
+        """Whether the live catalogue was edited after it was last read. Workers wait, as an annotation may need it."""
+        return self._catalogue_edits != self._catalogue_edits_read
 
     def start_over(self) -> None:
-        self.view, self._read_at, self._files = None, 0.0, fingerprint(self.stack)
+        self.view = None
+        self._next_read_at = 0.0
+        self._fingerprint = fingerprint(self.stack)
 
     def wait(self, seconds: float) -> None:
-        self._edited.wait(seconds)
-        self._edited.clear()
+        self._catalogue_edited.wait(seconds)
+        self._catalogue_edited.clear()
 
     def follow(self) -> None:
-        """Reads the sources if that is due."""
-        if (files := fingerprint(self.stack)) != self._files:
-            self._files, self._read_at = files, 0.0  # They are read once they have stopped changing.
-        elif self.is_behind or time.monotonic() >= self._read_at:
-            edits = self._edits
+        """Reads the sources again if they have changed, or if a retry or a resync is due."""
+        files = fingerprint(self.stack)
+        if files != self._fingerprint:
+            # The files are read at a later call, once they have stopped changing.
+            self._fingerprint = files
+            self._next_read_at = 0.0
+        elif self.is_behind or time.monotonic() >= self._next_read_at:
+            edits = self._catalogue_edits
             try:
                 self._read()
-                self._read_at, self._failures = self._resync_at, 0
-            except Exception as error:  # Whatever it was, the next try may go better.
-                self.view, self._failures = self._for_payments(error), self._failures + 1
-                self._read_at = time.monotonic() + backoff(1 if self.mirror.error else self._failures + 1)
+                self._next_read_at = self._resync_at
+                self._failures = 0
+            except Exception as error:  # No error may end `watch`, because the next attempt may succeed.
+                self.view = self._for_payments(error)
+                self._failures += 1
+                self._next_read_at = time.monotonic() + backoff(1 if self.mirror.error else self._failures + 1)
                 self._reports.failed("reading", error)
-            self._edits_read = edits
+            self._catalogue_edits_read = edits
 
     def _for_payments(self, error: Exception) -> View | None:
-        """An invalid catalogue must not keep stopped someone who pays."""
+        """The last valid view, limited to restoring payers, whom an invalid catalogue must not keep stopped."""
         if isinstance(error, InvalidInputError) and self.view and self.view.roster is None:
             return replace(self.view, sources=replace(self.view.sources, catalogue_fault=str(error)))
         return None
 
     def _read(self) -> None:
-        before, since, stack = self.view, time.monotonic(), self._load_stack()
+        before = self.view
+        since = time.monotonic()
+        stack = self._load_stack()
         for setting in ("context", "cluster_id", "render_to", "platform_namespace"):
             if getattr(stack.settings, setting) != getattr(self.stack.settings, setting):
                 raise CannotRunError("The settings now name another cluster or namespace. Restart to follow them.")
         if before and before.stack.settings != stack.settings:
             before = self.view = None
-        self.stack, self.mirror.inventory.settings = stack, stack.settings
+        self.stack = stack
+        self.mirror.inventory.settings = stack.settings
         organizations = [ORGANIZATIONS] if stack.settings.live_organizations else []
-        organizations += [replace(ORGANIZATIONS, optional=True)] if stack.settings.reads_grants else []
+        if stack.settings.reads_grants:
+            organizations.append(replace(ORGANIZATIONS, optional=True))
         workloads = [*index_queries(stack.settings), *unlabelled_queries()]
         self.mirror.follow([*object_queries(stack.settings), *workloads, *organizations])
         if error := self.mirror.error:
@@ -118,15 +129,18 @@ class EventHandler:
         self._queue.add(SHARED, Priority.BULK, since)
 
     def _guard(self, view: View) -> None:
-        """What is wrong with a file refuses all of it, as in any run. Annotations are judged one at a time."""
+        """Runs the guards. A fault in a file refuses all the files, as in any run.
+
+        Live annotations are not judged here. A worker judges them, one organization at a time.
+        """
         is_live = view.roster is None
         objects = [] if is_live else unless_hidden(lambda: list(self._cluster.list(ORGANIZATIONS))) or []
         fleet = view.sources.fleet(objects, self._clock())
         change_set = plan(fleet, self._cluster, Mode.PREVIEW, () if is_live else None, inventory=self.mirror.snapshot())
-        self._of_the_guards = {*change_set.failures, *map(str, [*fleet.roster.warnings, *fleet.disagreements])}
+        self._guard_warnings = {*change_set.failures, *map(str, [*fleet.roster.warnings, *fleet.disagreements])}
 
-    def _warn(self, of_the_catalogue: Iterable[str]) -> None:
-        warnings = {*of_the_catalogue, *self._of_the_guards}
+    def _warn(self, catalogue_warnings: Iterable[str]) -> None:
+        warnings = {*catalogue_warnings, *self._guard_warnings}
         for warning in sorted(warnings - self._warnings):
             self._reports.log("warning", "finding", message=warning)
         self._warnings = warnings
@@ -138,7 +152,7 @@ class EventHandler:
             self._queue.add(name, priority_of(name, view.subscription(name), self.mirror.inventory, usual), since)
 
     def _notice(self, key: ObjectKey, before: Manifest | None, after: Manifest | None) -> None:
-        """Called from the mirror's threads."""
+        """Queues the organizations that an event is about. The mirror's threads call this."""
         settings, view, inventory = self.stack.settings, self.view, self.mirror.inventory
         if key.kind in TENANT_KINDS and not (
             is_marked(before) or is_marked(after) or is_lapsed(key.namespace, inventory)
@@ -146,10 +160,10 @@ class EventHandler:
             return
         matters = may_need_a_write(key, before, after)
         if matters and settings.live_plans and key == catalogue_key(settings):
-            self._edits += 1
-            self._edited.set()
+            self._catalogue_edits += 1
+            self._catalogue_edited.set()
         if view is None:
-            return  # Everyone is queued once there are sources.
+            return  # `_read` queues every organization once the sources are valid.
         if matters and key.kind == kinds.NAMESPACE and key.name == settings.object_store.namespace:
             self._add(view, view.names(), time.monotonic())
         for name in concerned(key, before, after, inventory):

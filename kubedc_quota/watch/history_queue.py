@@ -1,7 +1,8 @@
-"""The histories under `watch`. Workers note what they did, and one thread adds it, so a quota seldom waits for that.
+"""Writes the histories under `watch`. Workers queue what they did and one thread records it, so a quota seldom waits.
 
-The cluster is the only other record of a change that waits here. So before a worker overwrites that record, it adds
-what is waiting itself. A kill then loses nothing that the next writer cannot find.
+While a change waits in this queue, the organization's objects are the only lasting record of it. So a worker that is
+about to overwrite those objects first records what is waiting. If `watch` is killed, the next writer can then find
+every unrecorded change in the cluster.
 """
 
 import threading
@@ -27,9 +28,9 @@ from kubedc_quota.watch.telemetry import Log
 
 RETRY_SECONDS = 5
 MAX_WAITING = 1000
-"""For each organization, while its history cannot be written."""
+"""The most observations that are kept for one organization while its history cannot be written."""
 BATCH = 32
-"""A worker may have to wait for the batch that has its organization."""
+"""How many histories are written together. It is small, as a worker may wait for the batch with its organization."""
 
 
 class HistoryQueue:
@@ -45,7 +46,7 @@ class HistoryQueue:
         self._lock = threading.Condition()
 
     def open(self, stack: Stack) -> None:
-        """Before a worker looks at an organization, as `Historian` requires."""
+        """Opens the histories. `Historian` requires that before a worker plans an organization."""
         with self._lock:
             if not stack.settings.history:
                 self._historian = None
@@ -54,12 +55,15 @@ class HistoryQueue:
                 self._adopt(Historian.open(self._cluster, stack.settings, stack))
 
     def note_dates(self, fleet: Fleet, result: Reconciliation) -> None:
-        """Before a `next` that is due becomes part of the annotations, which then no longer have its date."""
+        """Saves the past dates, before `watch` merges a due `next` into the annotations and drops its date."""
         if self._historian:
             self._folded[result.name] = observed(fleet, Part(result)).passed
 
     def catch_up(self, fleet: Fleet, result: Reconciliation) -> None:
-        """Before the organization's objects are overwritten. A history that cannot be written is not waited for."""
+        """Records what is waiting, before the organization's objects are overwritten.
+
+        It does not wait for a history that cannot be written.
+        """
         name, historian = result.name, self._historian
         if historian is None or historian.trouble or name == SHARED or name in self._warned:
             return
@@ -93,7 +97,8 @@ class HistoryQueue:
         name = seen.name
         with self._lock:
             if (waiting := self._waiting.get(name)) is None:
-                self._waiting |= {name: deque([seen])} if historian.has_news(seen) else {}
+                if historian.has_news(seen):
+                    self._waiting[name] = deque([seen])
             elif seen.made or (seen.due and seen.digest != waiting[-1].digest):
                 if len(waiting) >= MAX_WAITING:
                     self._lose(waiting.pop())
@@ -105,13 +110,17 @@ class HistoryQueue:
             pass
 
     def _write_next(self, names: Collection[str], *, waits: bool = False) -> bool:
-        """The oldest waiting observation of each, for one batch. False if none was due."""
+        """Records one batch, with the oldest waiting observation of each organization. Returns False if none is due.
+
+        With `waits`, it first waits for any batch in which another thread is writing one of these histories.
+        """
         with self._lock:
             self._lock.wait_for(lambda: not waits or self._being_written.isdisjoint(names))
             free = (name for name in names if name in self._waiting and name not in self._being_written)
             due = (name for name in free if self._retry_at.get(name, 0) <= time.monotonic())
             batch = {name: self._waiting[name][0] for name in islice(due, BATCH)}
-            if (historian := self._historian) is None or not batch:
+            historian = self._historian
+            if historian is None or not batch:
                 return False
             self._being_written |= batch.keys()
         try:
@@ -133,14 +142,14 @@ class HistoryQueue:
                 self._settle(
                     seen.name, failed=seen.name in recorded.failed, superseded=seen.name in recorded.superseded
                 )
-            news = {name: cause for name, cause in recorded.failed.items() if name not in self._warned}
-            self._warned |= news.keys()
+            new_failures = {name: cause for name, cause in recorded.failed.items() if name not in self._warned}
+            self._warned |= new_failures.keys()
         for seen in batch:
             if seen.name in recorded.superseded:
                 self._queue.add(seen.name, Priority.BULK)
                 if seen.is_late and seen.made:
                     self._lose(seen)
-        for warning in recorded._replace(failed=news).warnings:
+        for warning in recorded._replace(failed=new_failures).warnings:
             self._log("warning", "finding", message=warning)
 
     def _lose(self, seen: Observation) -> None:
@@ -148,11 +157,12 @@ class HistoryQueue:
 
     def _adopt(self, historian: Historian) -> None:
         self._historian = historian
-        # Someone may have left while nobody was watching.
+        # An organization may have left while `watch` was not running, and no event would say so.
         for name in historian.possibly_billed():
             self._queue.add(name, Priority.BULK)
 
     def _settle(self, name: str, *, failed: bool, superseded: bool) -> None:
+        """Takes a recorded observation off the queue, or schedules its retry."""
         waiting = self._waiting.pop(name, deque())
         if failed:
             self._retry_at[name] = time.monotonic() + RETRY_SECONDS

@@ -1,8 +1,8 @@
 """The threads of `quotactl watch`.
 
-The event handler queues the organizations that an event is about, and workers plan and write each. Behind those, one
-thread sends Events and checks usage, one repairs what HNC has lost, one adds to the histories, and one measures S3.
-All of it goes on only while this process holds the Lease.
+The event handler queues the organizations that an event is about, and workers plan and write each organization. Four
+more threads do the work that no quota waits for: one sends Events and checks usage, one repairs the changes that HNC
+has lost, one writes the histories, and one measures S3. All this is done only while the process has the Lease.
 """
 
 import threading
@@ -46,23 +46,27 @@ class Controller:
         clock: Callable[[], datetime],
         log: Log,
     ) -> None:
-        self._log, self._clock, self.metrics = log, clock, Metrics(self._quotas)
-        self._queue, self._events = WorkQueue(), Events(cluster, log)
+        self._log, self._clock = log, clock
+        self.metrics = Metrics(self._quotas)
+        self._queue = WorkQueue()
+        self._events = Events(cluster, log)
         self._reports = Reports(log, self.metrics, self._events)
         self._handler = EventHandler(load_stack, cluster, self._queue, self._reports, clock)
-        stack, self._mirror = self._handler.stack, self._handler.mirror
+        stack = self._handler.stack
+        self._mirror = self._handler.mirror
         self._cluster = MirroredCluster(cluster, self._mirror, self._objection)
         self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name or str(stack.settings.shard))
         self._worker = Worker(self._cluster, self._queue, self._reports, clock)
         self._hnc_is_down = self._stopping = self._ended = False
-        self._shutdown_by, self._workers_ended = float("inf"), threading.Event()
+        self._shutdown_by = float("inf")
+        self._workers_ended = threading.Event()
         self._bind_gauges()
 
     def ready(self) -> bool:
         return self._lease.in_touch and isinstance(self._mirror.error, NotInstalledError | None)
 
     def stop(self) -> None:
-        """Safe in a signal handler. What is queued is written first."""
+        """Asks `run` to write what is queued and then return. It is safe to call in a signal handler."""
         self._stopping = True
 
     def run(self) -> None:
@@ -91,18 +95,22 @@ class Controller:
         self._handler.start_over()
         reported = ""
         while not self._stopping and not self._lease.leading:
-            if (trouble := self._lease.trouble) and trouble != reported:
-                self._log("error", "cannot take the lease", message=(reported := trouble))
+            trouble = self._lease.trouble
+            if trouble and trouble != reported:
+                self._log("error", "cannot take the lease", message=trouble)
+                reported = trouble
             time.sleep(0.1)
         if self._lease.leading:
             self._log("info", "leading", lease=self._lease.key.name)
 
     def _lead(self) -> None:
-        was_stale, skew = False, ""
+        was_stale = False
+        last_skew = ""
         while self._lease.leading and not self._stopping:
-            last_skew, skew = skew, self._cluster.clock_warning()
+            skew = self._cluster.clock_warning()
             if skew and skew != last_skew:
                 self._log("warning", "finding", message=skew)
+            last_skew = skew
             error = self._mirror.error if self._handler.view else None
             if error and error.status != HTTPStatus.GONE and not was_stale:
                 self._reports.failed("reading", error)
@@ -111,7 +119,7 @@ class Controller:
             self._handler.wait(POLL_SECONDS)
 
     def _objection(self) -> str:
-        """Why nothing may be written just now."""
+        """Why nothing may be written just now. Empty if writing is allowed."""
         if not self._lease.leading:
             return "another process may hold the Lease"
         return "the view of the cluster is stale" if self._mirror.error else ""
@@ -130,13 +138,13 @@ class Controller:
                     continue
                 try:
                     self._queue.done(item, failed=not self._worker.take_turn(view, item))
-                except Exception as error:  # One organization's trouble is nobody else's.
+                except Exception as error:  # One organization's error must not stop the work for the others.
                     self._reports.failed("writing", error, item.name)
                     self._queue.done(item, failed=True)
                 if not (
                     self._queue.backlog
                     or view.sources.catalogue_fault
-                    or self._reports.count(lambda each: each.failing)
+                    or self._reports.count(lambda status: status.failing)
                 ):
                     self.metrics.last_success.set_to_current_time()
 
@@ -151,14 +159,15 @@ class Controller:
         while not self._ended:
             time.sleep(HNC_REPAIR_SECONDS)
             try:
-                if (view := self._view()) and not self._is_busy():
+                view = self._view()
+                if view and not self._is_busy():
                     self._worker.repair_lost_changes(view)
             except Exception as error:
                 self._reports.failed("checking", error)
 
     def _follow_up(self) -> None:
-        """The work that no quota waits for. It gives way to bulk work."""
-        probed = float("-inf")
+        """Sends Events, checks usage and probes HNC. No quota waits for these, so they pause during bulk work."""
+        probed_at = float("-inf")
         while not self._ended:
             time.sleep(POLL_SECONDS)
             if self._view() is None or self._is_busy():
@@ -166,8 +175,9 @@ class Controller:
             try:
                 self._events.send(self._mirror.organization, lambda: not (self._is_busy() or self._objection()))
                 self._reports.check_usage()
-                if time.monotonic() - probed > HNC_PROBE_SECONDS and (quotas := self._quotas()):
-                    probed, was_down = time.monotonic(), self._hnc_is_down
+                if time.monotonic() - probed_at > HNC_PROBE_SECONDS and (quotas := self._quotas()):
+                    probed_at = time.monotonic()
+                    was_down = self._hnc_is_down
                     self._hnc_is_down = hnc_is_down(self._cluster, quotas[0]["metadata"]["namespace"])
                     if self._hnc_is_down and not was_down:
                         self._log("warning", "finding", message=HNC_IS_DOWN)
@@ -175,7 +185,7 @@ class Controller:
                 self._reports.failed("checking", error)
 
     def _keep_history(self) -> None:
-        """It gives way to bulk work, as the entries keep their times."""
+        """Writes the histories. This can pause during bulk work, because each entry keeps the time of its change."""
 
         def may_go_on() -> bool:
             return self._lease.leading and time.monotonic() < self._shutdown_by and (self._ended or not self._is_busy())
@@ -204,12 +214,16 @@ class Controller:
             time.sleep(CACHE_SECONDS + 1)
 
     def _bind_gauges(self) -> None:
-        """A process that stands by says nothing of the fleet."""
+        """A standby process reports 0 for every gauge about the fleet."""
         metrics, reports, lease = self.metrics, self._reports, self._lease
         metrics.leader.set_function(lambda: lease.leading)
-        metrics.drift.set_function(lambda: lease.leading and reports.count(lambda each: each.drift))
-        metrics.obstructed.set_function(lambda: lease.leading and reports.count(lambda each: bool(each.obstruction)))
-        metrics.braked.set_function(lambda: lease.leading and reports.count(lambda each: each.freeze is Freeze.BRAKE))
+        metrics.drift.set_function(lambda: lease.leading and reports.count(lambda status: status.drift))
+        metrics.obstructed.set_function(
+            lambda: lease.leading and reports.count(lambda status: bool(status.obstruction))
+        )
+        metrics.braked.set_function(
+            lambda: lease.leading and reports.count(lambda status: status.freeze is Freeze.BRAKE)
+        )
         metrics.unenforced.set_function(lambda: lease.leading and self._count_unenforced())
         for priority in Priority:
             metrics.queue_depth.labels(priority.name.lower()).set_function(partial(self._depth, priority))
@@ -220,19 +234,20 @@ class Controller:
     def _count_unenforced(self) -> int:
         if view := self._handler.view:
             self._reports.observe_changed(partial(self._worker.look, view))
-        unenforced = self._reports.count(lambda each: not each.enforced)
+        unenforced = self._reports.count(lambda status: not status.enforced)
         return max(unenforced, len(self._quotas())) if self._hnc_is_down else unenforced
 
     def _quotas(self) -> list[Manifest]:
         shard = self._handler.stack.settings.shard
         quotas = self._mirror.cached(Query(kinds.HRQ)) if self._lease.leading else []
         return [
-            each
-            for each in quotas
-            if each["metadata"]["name"] == names.PLAN_QUOTA and shard.includes(each["metadata"]["namespace"])
+            quota
+            for quota in quotas
+            if quota["metadata"]["name"] == names.PLAN_QUOTA and shard.includes(quota["metadata"]["namespace"])
         ]
 
 
 def _thread(work: Callable[[], None]) -> threading.Thread:
-    (thread := threading.Thread(target=work, name=work.__name__.lstrip("_"), daemon=True)).start()
+    thread = threading.Thread(target=work, name=work.__name__.lstrip("_"), daemon=True)
+    thread.start()
     return thread

@@ -1,4 +1,4 @@
-"""A keyed work queue, as Kubernetes controllers have: one worker for a name at a time, and duplicates merged."""
+"""A work queue like that of a Kubernetes controller: duplicates are merged, and a name has one worker at a time."""
 
 import heapq
 import threading
@@ -19,14 +19,14 @@ class Priority(IntEnum):
 
 
 WORKERS = {Priority.PAYMENT: 12, Priority.SINGLE: 10, Priority.BULK: 8}
-"""Work starts only while fewer than this many are busy, so that what is more urgent always finds a worker."""
+"""Work of a priority starts only while fewer than this many workers are busy, so more urgent work finds a worker."""
 
 
 class Item(NamedTuple):
     name: str
     priority: Priority
     since: float
-    """When the oldest of the events that were merged into it came."""
+    """The time of the oldest event that was merged into this item."""
     failures: int = 0
 
 
@@ -45,7 +45,7 @@ class WorkQueue:
         self._changed = threading.Condition()
 
     def add(self, name: str, priority: Priority, since: float | None = None) -> None:
-        """A name that is being worked on comes up again afterwards. A back-off does not delay it."""
+        """Queues a name at once, even during its back-off. A name that a worker has is handed out again afterwards."""
         with self._changed:
             since = self._clock() if since is None else since
             for queued, names in self._waiting.items():
@@ -57,17 +57,20 @@ class WorkQueue:
             self._changed.notify()
 
     def add_after(self, name: str, priority: Priority, seconds: float, since: float | None = None) -> None:
-        """Only a name's earliest timer is kept, so its worker must set the next one anew."""
+        """Queues a name later. Only a name's earliest timer is kept, so its worker must set any later timer again."""
         with self._changed:
-            if (due := self._clock() + seconds) < self._earliest.get(name, float("inf")):
+            due = self._clock() + seconds
+            if due < self._earliest.get(name, float("inf")):
                 self._earliest[name] = due
-                if len(self._timers) > 2 * len(self._earliest):
-                    self._timers = sorted(each for each in self._timers if self._earliest.get(each[1].name) == each[0])
+                if len(self._timers) > 2 * len(self._earliest):  # Most timers have been superseded, so drop those.
+                    self._timers = sorted(
+                        (at, item) for at, item in self._timers if self._earliest.get(item.name) == at
+                    )
                 heapq.heappush(self._timers, (due, Item(name, priority, due if since is None else since)))
                 self._changed.notify()
 
     def get(self, timeout: float) -> Item | None:
-        """Each item must be handed back to `done`."""
+        """The most urgent item, or None after `timeout`. The caller must hand the item to `done` or `put_back`."""
         with self._changed:
             if (item := self._next()) is None:
                 self._changed.wait(min(timeout, self._timers[0][0] - self._clock()) if self._timers else timeout)
@@ -79,7 +82,7 @@ class WorkQueue:
             del self._active[item.name]
             if failed:
                 self._failures[item.name] += 1
-                # One that keeps failing, perhaps slowly, must not take the workers that are kept for new events.
+                # A name that keeps failing, perhaps slowly, must not take the workers that are reserved for new events.
                 priority = item.priority if item.failures < 2 else Priority.BULK
                 self.add_after(item.name, priority, backoff(item.failures), item.since)
             else:
@@ -87,7 +90,7 @@ class WorkQueue:
             self._changed.notify()
 
     def put_back(self, item: Item) -> None:
-        """For an item that was not worked on after all."""
+        """Queues an item again that its worker did not work on. That does not count as a failure."""
         with self._changed:
             del self._active[item.name]
             self.add(item.name, item.priority, item.since)
@@ -97,10 +100,10 @@ class WorkQueue:
 
     @property
     def backlog(self) -> int:
-        """Those that wait or are being worked on for the first time, and so will soon be done."""
+        """How many items are waiting or in progress. It leaves out retries, which may not be done soon."""
         with self._changed:
-            lines: list[Collection[str]] = [self._active, *self._waiting.values()]
-            return sum(len(names) - sum(name in names for name in self._failures) for names in lines)
+            groups: list[Collection[str]] = [self._active, *self._waiting.values()]
+            return sum(len(names) - sum(name in names for name in self._failures) for names in groups)
 
     def _next(self) -> Item | None:
         while self._timers and self._timers[0][0] <= self._clock():

@@ -13,41 +13,47 @@ from kubedc_quota.reconcile.result import Action, Change, Reconciliation
 
 RETRY_SECONDS = 60
 REWRITES = 3
-"""This many of the same change, each within a minute of the last, are a fight."""
+"""This many repeats of the same change, each within RETRY_SECONDS of the last, count as a fight."""
 PAUSE_SECONDS = 600
 SHORT_PAUSE_SECONDS = 30
-"""Where the other's limits are higher, since a tenant can write under our field manager's name."""
+"""The pause if the other writer's limits are higher. That writer may be a tenant who uses our field manager's name."""
 
 
 class _Turn(NamedTuple):
-    """An organization's last turn in which all was made."""
+    """The last time that a worker made all of an organization's changes."""
 
     wanted: int
+    """A hash of the objects that were wanted."""
     rewrites: int
     last_rewrite: float
 
 
 class Fights:
     def __init__(self, seconds: Callable[[], float] = time.monotonic) -> None:
-        self._seconds, self._turns = seconds, dict[str, _Turn]()
+        self._seconds = seconds
+        self._turns: dict[str, _Turn] = {}
 
     def pause(self, result: Reconciliation) -> float:
-        """For how many more seconds its changes are held back."""
-        turn, contested = self._turns.get(result.name), list(filter(_undoes_our_manager, result.changes))
+        """For how many more seconds the organization's changes must wait. 0 if there is no fight."""
+        turn = self._turns.get(result.name)
+        contested = list(filter(_undoes_our_manager, result.changes))
         if not contested or turn is None or turn.wanted != _wanted(result) or turn.rewrites < REWRITES:
             return 0
         pause = SHORT_PAUSE_SECONDS if any(map(_tightens, contested)) else PAUSE_SECONDS
         return max(turn.last_rewrite + pause - self._seconds(), 0)
 
     def is_rewrite(self, result: Reconciliation) -> bool:
-        """Whether all that it does is put back what it had written, over a write under our own field manager."""
-        turn, changes = self._turns.get(result.name), [each for each in result.changes if each.action.is_on_our_object]
+        """Whether the changes only put back what `watch` wrote before, after another writer used our field manager."""
+        turn = self._turns.get(result.name)
+        changes = [change for change in result.changes if change.action.is_on_our_object]
         return bool(turn and changes and all(map(_undoes_our_manager, changes)) and turn.wanted == _wanted(result))
 
     def wrote(self, result: Reconciliation) -> None:
         if result.left_alone:
             return
-        wanted, now, turn = _wanted(result), self._seconds(), self._turns.get(result.name)
+        wanted = _wanted(result)
+        now = self._seconds()
+        turn = self._turns.get(result.name)
         if turn is None or turn.wanted != wanted:
             turn = _Turn(wanted, 0, now)
         if any(map(_undoes_our_manager, result.changes)):
@@ -60,12 +66,17 @@ def _wanted(result: Reconciliation) -> int:
 
 
 def _undoes_our_manager(change: Change) -> bool:
-    """An object that is gone is always made again, as a tenant may have deleted it."""
-    managers = (manager_of(change.existing, *each.keys) for each in change.differences if change.existing)
+    """Whether the change undoes a write under our own field manager.
+
+    Creating a missing object never counts, because a tenant may have deleted the object.
+    """
+    managers = (manager_of(change.existing, *difference.keys) for difference in change.differences if change.existing)
     return change.action is Action.REMOVE or (change.action is Action.WRITE and names.FIELD_MANAGER in managers)
 
 
 def _tightens(change: Change) -> bool:
     if change.key.kind != kinds.HRQ or change.action is Action.REMOVE:
         return False
-    return bool(lowered(*(quantities_at(each, "spec", "hard") for each in (change.existing, change.desired))))
+    before = quantities_at(change.existing, "spec", "hard")
+    after = quantities_at(change.desired, "spec", "hard")
+    return bool(lowered(before, after))

@@ -1,6 +1,7 @@
-"""The annotations that time itself changes: when a suspension began, that its grace is over, and a `next` that is due.
+"""The changes to an Organization's annotations that the passing of time calls for.
 
-An end date that has passed leaves the subscription as it is written, so that moving the date is enough to extend it.
+`watch` records when a suspension began, cancels the subscription after its grace period, and applies a `next` that is
+due. An end date that has passed does not rewrite the subscription, so that moving the date is enough to extend it.
 """
 
 from collections.abc import Container, Mapping
@@ -19,7 +20,10 @@ from kubedc_quota.sources.annotations import annotations_for, folded, parse_next
 
 
 def due_stamps(annotations: Mapping[str, str], in_force: Entitlement | None, policy: Policy, now: datetime) -> Changes:
-    """What is `in_force` knows which dates are spent, and since when a suspension with no date has run."""
+    """The annotations to set or remove now.
+
+    `in_force` says which dates have already had their effect, and when a suspension without a date began.
+    """
     spent = in_force.spent if in_force else frozenset()
     since = in_force.notes.get(names.SUSPENDED_SINCE) if in_force else None
     return {
@@ -30,15 +34,16 @@ def due_stamps(annotations: Mapping[str, str], in_force: Entitlement | None, pol
 
 
 def _next(annotations: Mapping[str, str], spent: Container[str], now: datetime) -> Changes:
-    """A field that was set after the `next` had passed stays as it is."""
+    """Applies a `next` that is due. A field that was set after the date of the `next` stays as it is."""
     with suppress(ValueError):
-        if annotations.get(names.NEXT) and (move := parse_next(annotations[names.NEXT])) and move.at <= now:
+        move = parse_next(annotations[names.NEXT]) if annotations.get(names.NEXT) else None
+        if move and move.at <= now:
             return annotations_for({key: value for key, value in folded(move).items() if to_snake(key) not in spent})
     return {}
 
 
 def _stale_end(annotations: Mapping[str, str], now: datetime) -> Changes:
-    """Left in place, it would end the next trial or cancellation at once."""
+    """Removes a past end date that no longer applies, because it would end the next trial or cancellation at once."""
     with suppress(ValueError):
         ends_at = annotations.get(names.ENDS_AT)
         if ends_at and not parse_state(annotations.get(names.SUBSCRIPTION)).can_end and parse_end(ends_at) <= now:
@@ -51,7 +56,7 @@ def _suspension(annotations: Mapping[str, str], since: str | None, policy: Polic
     try:
         state = parse_state(annotations.get(names.SUBSCRIPTION))
         if not state.lapsed:
-            # Left in place, it would rob the next suspension of its grace.
+            # If the old start time stayed, the next suspension would get no grace period.
             return {} if began is None else {names.SUSPENDED_AT: None}
         if state is State.CANCELED:
             return {}
@@ -59,5 +64,5 @@ def _suspension(annotations: Mapping[str, str], since: str | None, policy: Polic
             return {names.SUSPENDED_AT: format_time(min(parse_time(since), now) if since else now)}
         effective, _ = effective_state(Organization("", None, state, suspended_at=parse_time(began)), policy, now)
     except ValueError:
-        return {}  # Reported with the organization's other faults.
+        return {}  # The invalid value is reported with the organization's other faults.
     return {names.SUBSCRIPTION: effective.value} if effective is State.CANCELED else {}

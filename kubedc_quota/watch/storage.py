@@ -1,4 +1,7 @@
-"""S3 use, and blocks that are wrong. It has a thread of its own, so a gateway that hangs holds up nothing."""
+"""Measures S3 usage, and finds buckets that are wrongly blocked or unblocked.
+
+This runs in a thread of its own, so a gateway that hangs delays nothing else.
+"""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -24,12 +27,13 @@ class StorageMeter:
         with view.mirror.lock:
             namespaces = {name: inventory.namespaces.under(name) for name in names}
         used, trouble = storage_or_trouble(self._cluster, settings, namespaces)
-        # No watch tells when Rook or an administrator changes a bucket's quota.
+        # Kubernetes sends no event when Rook or an administrator changes a bucket's quota, so the blocks are polled.
         blocks = {} if trouble else blocks_by_namespace(self._cluster, settings)
-        for name, own in namespaces.items():
-            is_due = is_lapsed(name, inventory)
-            wrong = any((not is_due) in blocks.get(each, ()) for each in own)
-            if wrong and may_set_quotas(settings.object_store.admin_url, RUN_SECONDS):
+        for name, tree in namespaces.items():
+            # `blocks` has True for a namespace with a blocked bucket, and False for one with an open bucket.
+            wrong_state = not is_lapsed(name, inventory)
+            has_wrong_bucket = any(wrong_state in blocks.get(namespace, ()) for namespace in tree)
+            if has_wrong_bucket and may_set_quotas(settings.object_store.admin_url, RUN_SECONDS):
                 self._look_closely(name)
         limits = {
             name: quantities_at(inventory.get(s3_user_key(name, settings)), "spec", "quotas").get("maxSize")

@@ -1,4 +1,4 @@
-"""What `watch` tells the outside: structured logs, health endpoints and Prometheus metrics."""
+"""The structured log, the health endpoints and the Prometheus metrics of `watch`."""
 
 import hmac
 import ipaddress
@@ -33,7 +33,7 @@ from kubedc_quota.quota.quantity import Quantity
 
 @dataclass(frozen=True)
 class Log:
-    """One event a line on stderr, as a JSON object or as key=value pairs."""
+    """Writes one event per line to stderr, as a JSON object or as key=value pairs."""
 
     as_json: bool = True
 
@@ -46,10 +46,10 @@ class Log:
 
 class Metrics(Collector):
     def __init__(self, quotas: Callable[[], Iterable[Manifest]]) -> None:
-        """`quotas` gives the HRQs at each scrape, so a change in usage needs no other work."""
+        """`quotas` is called for the HRQs at each scrape, so a change in usage needs no other work."""
         self._quotas = quotas
         self.storage: Mapping[str, tuple[Quantity | None, Quantity | None]] = {}
-        """The S3 limit and use of each organization, where the gateway is asked."""
+        """The S3 limit and usage of each organization. Empty unless the gateway is measured."""
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
         registry.register(self)
@@ -60,13 +60,15 @@ class Metrics(Collector):
         self.leader = gauge("leader", "1 while this process holds the stack's Lease.")
         self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet repaired.")
         self.obstructed = gauge("held_organizations", "Organizations that keep what they have because of a fault.")
-        self.braked = gauge("braked_organizations", "Organizations whose disruption maxDisruptions holds back.")
+        self.braked = gauge("braked_organizations", "Organizations whose disruption maxDisruptions blocks.")
         self.last_success = gauge("last_success_timestamp_seconds", "When the cluster was last known to be right.")
-        self.unenforced = gauge("unenforced_organizations", "Organizations whose limits do not all hold.")
+        self.unenforced = gauge("unenforced_organizations", "Organizations with a limit that is not enforced.")
         self.queue_depth = gauge("queue_depth", "Organizations that wait for a worker.", "priority")
         self.failures = Counter("kubedc_quota_failures", "Work that failed.", ["reason"], registry=registry)
         for reason in ("invalid", "refused", "cluster", "update"):
-            self.failures.labels(reason)  # Or `increase` would miss the first of each.
+            self.failures.labels(
+                reason
+            )  # Each series starts at 0, or PromQL's `increase` would miss the first failure.
         self.write_seconds = Histogram(
             "kubedc_quota_event_to_write_seconds",
             "Time from an event until the changes that it calls for are written.",
@@ -90,12 +92,15 @@ class Metrics(Collector):
 
 
 def scrape_refusal(listening_on: str, token_file: Path | None, authorization: str) -> str | None:
-    """The metrics name every customer and its limits. The caller's address proves nothing: a sidecar's is loopback."""
+    """Why a scrape is refused, or None. The metrics name every customer and its limits, so they need a token.
+
+    Only a server that listens on loopback needs none. The caller's address proves nothing, as a sidecar's is loopback.
+    """
     if token_file is None:
         is_local = ipaddress.ip_address(listening_on).is_loopback
         return None if is_local else "the metrics need a token here, so start watch with --metrics-token-file"
     try:
-        # Read each time, as the kubelet replaces the file when the Secret changes.
+        # Read for each scrape, because the kubelet replaces the file when the Secret changes.
         token = token_file.read_bytes().strip()
     except OSError as error:
         return f"the file of --metrics-token-file cannot be read: {error.strerror}"
@@ -113,7 +118,8 @@ def serve_telemetry(
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            address, authorization = server.socket.getsockname()[0], self.headers.get("Authorization", "")
+            address = server.socket.getsockname()[0]
+            authorization = self.headers.get("Authorization", "")
             if path == "/metrics" and (refusal := scrape_refusal(address, token_file, authorization)):
                 self._reply(HTTPStatus.UNAUTHORIZED, f"{refusal}\n".encode())
             elif path == "/metrics":
@@ -134,7 +140,7 @@ def serve_telemetry(
             self.wfile.write(body)
 
         def log_message(self, *_: object) -> None:
-            """Probes would drown the log."""
+            """Logs no request, because probes would drown the log."""
 
     try:
         server = ThreadingHTTPServer((host, port), Handler)

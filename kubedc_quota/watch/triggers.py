@@ -15,13 +15,13 @@ _PAYING = {state.value for state in State if state.paying}
 
 
 def concerned(key: ObjectKey, before: Manifest | None, after: Manifest | None, inventory: Inventory) -> set[str]:
-    """The names that may be an organization's. One too many only costs a look."""
+    """The names of the organizations that this object may belong to. A wrong name only costs a check."""
     if key.kind == kinds.NAMESPACE:
-        labels = (label for each in (before, after) if each for label in labels_of(each))
+        labels = (label for version in (before, after) if version for label in labels_of(version))
         ancestors = {
             label.removesuffix(names.HNC_TREE_SUFFIX) for label in labels if label.endswith(names.HNC_TREE_SUFFIX)
         }
-        # A file may list it as a project before it is in the tree.
+        # A file may list the namespace as a project before HNC has it in the tree, so add each prefix of its name.
         return ancestors | set(accumulate(key.name.split("-"), "{}-{}".format))
     if key.kind == kinds.S3_USER:
         return {key.name}
@@ -31,25 +31,25 @@ def concerned(key: ObjectKey, before: Manifest | None, after: Manifest | None, i
 
 
 def may_need_a_write(key: ObjectKey, before: Manifest | None, after: Manifest | None) -> bool:
-    """False for usage, and for what HNC makes of our objects."""
-    if key.name == names.HNC_QUOTA or all(is_inherited(each) for each in (before, after) if each):
+    """False if only the status changed, as with usage, or if the object is one that HNC makes from ours."""
+    if key.name == names.HNC_QUOTA or all(is_inherited(version) for version in (before, after) if version):
         return False
-    return before is None or after is None or _essence(before) != _essence(after)
+    return before is None or after is None or _without_status(before) != _without_status(after)
 
 
 def is_lapsed(namespace: str, inventory: Inventory) -> bool:
-    """Only there does it matter what a tenant does to its workloads."""
-    quotas = filter(None, (inventory.get(hrq_key(each)) for each in inventory.namespaces.lineage(namespace)))
-    return any(labels_of(each).get(names.SUBSCRIPTION, "active") not in _PAYING for each in quotas)
+    """Whether the namespace is under a lapsed organization. Only there do a tenant's changes to workloads matter."""
+    quotas = filter(None, (inventory.get(hrq_key(ancestor)) for ancestor in inventory.namespaces.lineage(namespace)))
+    return any(labels_of(hrq).get(names.SUBSCRIPTION, "active") not in _PAYING for hrq in quotas)
 
 
 def priority_of(name: str, subscription: str, inventory: Inventory, otherwise: Priority) -> Priority:
-    """Someone who has paid is waiting. So is a new subscriber, unless a whole fleet is new."""
+    """A lapsed customer who has paid comes first. So does a new subscriber, unless it is part of bulk work."""
     hrq = inventory.get(hrq_key(name))
     waits = labels_of(hrq).get(names.SUBSCRIPTION, "active") not in _PAYING if hrq else otherwise is Priority.SINGLE
     return Priority.PAYMENT if waits and subscription.strip() in _PAYING else otherwise
 
 
-def _essence(manifest: Manifest) -> tuple[object, ...]:
+def _without_status(manifest: Manifest) -> tuple[object, ...]:
     metadata = [manifest["metadata"].get(key) for key in ("labels", "annotations", "deletionTimestamp")]
     return (*metadata, *(manifest.get(key) for key in ("spec", "data", "binaryData", "webhooks")))

@@ -1,4 +1,4 @@
-"""What `watch` goes by: the sources as they were last read, and the Organizations as the mirror has them."""
+"""The inputs of the workers: the sources as they were last read, and the Organizations as the mirror has them."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -51,34 +51,36 @@ class View:
 
     @property
     def roster(self) -> Roster | None:
-        """None with live annotations."""
+        """The organizations in the files. None with live annotations."""
         return self.sources.listed
 
     def __contains__(self, name: object) -> bool:
-        """Whether it has a subscription, in whichever shard."""
+        """Whether the organization has a subscription, in any shard."""
         if self.roster is not None:
             return name in self.roster
         return has_subscription(self.annotations(str(name))) and not self.stack.settings.reserves(str(name))
 
     def annotations(self, name: str) -> dict[str, str]:
-        return annotations_of(organization) if (organization := self.mirror.organization(name)) else {}
+        organization = self.mirror.organization(name)
+        return annotations_of(organization) if organization else {}
 
     def subscription(self, name: str) -> str:
         if self.roster is None:
             return self.annotations(name).get(names.SUBSCRIPTION, "")
-        return entry.subscription if (entry := self.roster.organizations.get(name)) else ""
+        entry = self.roster.organizations.get(name)
+        return entry.subscription if entry else ""
 
     def names(self) -> list[str]:
         listed = list(self.mirror.organizations if self.roster is None else self.roster.organizations)
         return sorted(filter(self.stack.settings.shard.includes, listed))
 
     def fleet_of(self, wanted: Collection[str], now: datetime) -> Fleet:
-        """A fleet of only these, so that its cost does not grow with the others."""
-        objects = [each for name in wanted for each in self.mirror.organizations.get(name, {}).values()]
+        """A fleet of only these organizations, so that the cost of making it does not grow with the whole fleet."""
+        objects = [organization for name in wanted for organization in self.mirror.organizations.get(name, {}).values()]
         return self.sources.fleet(objects, now, wanted)
 
     def reached_since(self, before: "View") -> list[str]:
-        """The organizations for which these sources may give anything else than `before` did, settings aside."""
+        """The organizations whose entitlement may differ between the two views, if the settings are the same."""
         products = _changed_products(before.sources.source.catalogue, self.sources.source.catalogue)
 
         def is_reached(name: str) -> bool:
@@ -86,10 +88,10 @@ class View:
                 return True
             if self.roster is None or before.roster is None:
                 annotations = self.annotations(name)
-                # As text, since an annotation that names an unknown add-on cannot be read until the catalogue has it.
+                # Searched as text, because an annotation cannot be parsed if the catalogue lacks its add-on.
                 addons = annotations.get(names.ADDONS, "") + annotations.get(names.NEXT, "")
                 return annotations.get(names.PLAN_ID, "").strip() in products or any(
-                    each in addons for each in products
+                    product in addons for product in products
                 )
             entry = self.roster.organizations.get(name)
             return (
@@ -103,7 +105,7 @@ class View:
 
 
 def _changed_products(before: Catalogue, after: Catalogue) -> set[str] | None:
-    """The ids of the plans and add-ons that differ. None where a change reaches everyone."""
+    """The ids of the plans and add-ons that differ. None if a change affects every organization."""
     if (before.system_overhead, before.suspended_plan) != (after.system_overhead, after.suspended_plan):
         return None
     tables = ((before.plans, after.plans), (before.addons, after.addons), (before.eip_quota, after.eip_quota))
@@ -111,7 +113,10 @@ def _changed_products(before: Catalogue, after: Catalogue) -> set[str] | None:
 
 
 def fingerprint(stack: Stack) -> object:
-    """Of the stack's files. It is polled: a mounted ConfigMap or a git checkout replaces files in unnoticed ways."""
+    """A value that changes when one of the stack's files changes.
+
+    It is polled, because a mounted ConfigMap or a git checkout replaces files in ways that a file watch can miss.
+    """
     paths: Iterable[str] = (stack.settings.plans, stack.settings.organizations, *stack.settings.overlays)
     try:
         files = [*stack.files, *(file for path in paths if path != LIVE for file in files_at(stack.root / path))]

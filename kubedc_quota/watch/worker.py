@@ -1,4 +1,4 @@
-"""One organization's turn: plan it from the mirror, and write what differs."""
+"""An organization's turn: a worker takes it from the queue, plans it from the mirror, and writes what differs."""
 
 import math
 import time
@@ -43,7 +43,7 @@ class Worker:
         self._lagging: set[str] = set()
 
     def take_turn(self, view: View, item: Item) -> bool:
-        """False if it must be tried again."""
+        """Returns False if the organization must be tried again."""
         name = item.name
         self.history.open(view.stack)
         change_set, failures = self._plan_and_stamp(view, name, Mode.WATCH_AGAIN if item.failures else Mode.WATCH)
@@ -52,47 +52,52 @@ class Worker:
             self.history.note_departure(change_set.fleet, name)
             return True
         self._reports.expect(result)
-        wakes_later = self._note_sequels(result, item.priority)
+        wakes_later = self._schedule_follow_ups(result, item.priority)
 
-        # What a run wrote for an older subscription was never due, so neither that nor its repair is history.
+        # If a run overwrote our objects with an older subscription, that subscription was never due. So the history
+        # records neither that write nor its repair.
         is_history = not self._fights.is_rewrite(result)
         if is_history:
             self.history.catch_up(change_set.fleet, result)
-        part, left = self._write(view, change_set, result)
+        part, after = self._write(view, change_set, result)
         failures += [f"{name or 'shared objects'}: {step['text']}" for step in part.skipped or () if step["failed"]]
         is_done = len(part.made) == len(result.changes)
         if is_done and not wakes_later:
             self._to_wake.discard(name)
-        if is_lagging(left):
+        if is_lagging(after):
             self._lagging.add(name)
         if is_history:
             self.history.note(change_set.fleet, part)
         if is_done:
             self._fights.wrote(result)
-        self._reports.tell(change_set, part, left, failures, item.since, ending=self._set_timers(result))
+        self._reports.tell(change_set, part, after, failures, item.since, ending=self._set_timers(result))
 
-        # The replies to our writes bring whatever someone else had changed just before, and no event will.
-        blocked = {each.key for each in result.blocked}
-        is_right = all(each.key in blocked for each in left.changes)
-        return is_done and is_right and not (failures or any(each.cause is Cause.DENIED for each in result.obstacles))
+        # The reply to one of our writes may include a change that someone else made just before. The mirror then sends
+        # no event for that change, so the turn is repeated if anything still differs.
+        blocked = {change.key for change in result.blocked}
+        is_right = all(change.key in blocked for change in after.changes)
+        was_denied = any(obstacle.cause is Cause.DENIED for obstacle in result.obstacles)
+        return is_done and is_right and not (failures or was_denied)
 
     def look(self, view: View, names: Collection[str]) -> dict[str, Reconciliation]:
-        """From the mirror, with no request."""
+        """The current results of these organizations, from the mirror and without a request."""
         return {name: result for name in names for result in self._plan(view, name, Mode.STATUS)}
 
     def look_closely(self, name: str) -> None:
-        """Its next turn reads its workloads and buckets."""
+        """Queues the organization, and makes its next turn read its workloads and buckets."""
         self._to_wake.add(name)
         self._queue.add(name, Priority.BULK)
 
     def repair_lost_changes(self, view: View) -> None:
-        """Follows the quotas that HNC had not yet carried when their turns ended."""
+        """Waits for the quotas that HNC had not propagated when their turns ended, and repairs those that it lost."""
         names = set(self._lagging)
         self._lagging -= names
         await_hnc(partial(self.look, view), names, HNC_PATIENCE_SECONDS, repairs_with=self._cluster)
 
     def _plan(self, view: View, name: str, mode: Mode) -> ChangeSet:
-        fleet, inventory, lives = view.fleet_of([name], self._clock()), view.mirror.inventory, {}
+        fleet = view.fleet_of([name], self._clock())
+        inventory = view.mirror.inventory
+        lives = {}
         with view.mirror.lock:
             if name == SHARED:
                 lives[name] = inventory.shared(view)
@@ -107,7 +112,7 @@ class Worker:
         return bool(seconds)
 
     def _write(self, view: View, change_set: ChangeSet, result: Reconciliation) -> tuple[Part, Reconciliation]:
-        """Returns what was made, and the organization as it then is."""
+        """Returns which changes were made, and the organization's result after the writes."""
         name, fleet = result.name, change_set.fleet
         if not result.changes:
             return Part(result, skipped=[]), result
@@ -115,19 +120,20 @@ class Worker:
         planned = subscription_annotations(fleet.annotations.get(name, {}))
 
         def look(names: Collection[str]) -> dict[str, Reconciliation]:
-            """A newer subscription must not wait for HNC to carry this one."""
+            """Returns nothing once the subscription has changed, so that the newer one does not wait for HNC."""
             is_newer = fleet.settings.live_organizations and subscription_annotations(view.annotations(name)) != planned
             return {} if is_newer else self.look(view, names)
 
         skipped = carry_out(self._cluster, fleet.settings, name, result.changes, version, look)
-        left = self.look(view, [name]).get(name) or Reconciliation(name, None, result.live)
+        after = self.look(view, [name]).get(name) or Reconciliation(name, None, result.live)
         steps = {step["step"] for step in skipped}
-        keys = (each.key for each in result.changes if each.action.is_the_providers and each.step not in steps)
-        return Part(result, {key: found for key in keys if (found := left.live.objects.get(key))}, skipped), left
+        keys = (change.key for change in result.changes if change.action.is_the_providers and change.step not in steps)
+        return Part(result, {key: found for key in keys if (found := after.live.objects.get(key))}, skipped), after
 
-    def _note_sequels(self, result: Reconciliation, priority: Priority) -> bool:
-        """Remembers what later turns must know. Returns whether one is due only to wake its controllers."""
-        name, is_raised = result.name, bool(raised_limits(result))
+    def _schedule_follow_ups(self, result: Reconciliation, priority: Priority) -> bool:
+        """Notes what later turns must do. Returns whether it queued a later turn to wake the tenant's controllers."""
+        name = result.name
+        is_raised = bool(raised_limits(result))
         later = is_raised and not result.live.has_workloads and (priority is not Priority.BULK or was_half_used(result))
         if later:
             self._queue.add_after(name, Priority.BULK, WAKE_SECONDS)
@@ -138,36 +144,44 @@ class Worker:
         return later
 
     def _set_timers(self, result: Reconciliation) -> bool:
-        """Returns whether its pods were told to end just now. No watch says when they have, so a timer does."""
+        """Queues the turns that no event will trigger. Returns whether the pods were only just told to end."""
         name, entitlement = result.name, result.entitlement
         # No event says that another writer was given the brake's token, or that a spare S3 key is gone.
-        causes = {each.cause for each in result.obstacles}
+        causes = {obstacle.cause for obstacle in result.obstacles}
         if result.restrictions.freeze is Freeze.BRAKE or Cause.REVOKES_KEYS in causes:
             self._queue.add_after(name, Priority.BULK, RETRY_SECONDS)
         if entitlement and entitlement.changes_at:
             self._queue.add_after(name, Priority.SINGLE, (entitlement.changes_at[0] - self._clock()).total_seconds())
-        if (seconds := self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()) > 0:
+        # Pods are not watched, so a timer checks that they have ended.
+        seconds = self._stopped_at.get(name, -math.inf) + CATCH_UP_SECONDS - time.monotonic()
+        if seconds > 0:
             self._queue.add_after(name, Priority.BULK, seconds)
             return True
         self._stopped_at.pop(name, None)
         return False
 
     def _plan_and_stamp(self, view: View, name: str, mode: Mode) -> tuple[ChangeSet, list[str]]:
-        """Also returns what failed. The annotations of one that the brake holds stay, as its cause may be corrected."""
-        change_set, settings = self._plan(view, name, mode), view.stack.settings
-        result, planned = change_set.results.get(name), change_set.fleet.annotations.get(name)
+        """Writes the annotations that are due, and returns the plan and any failures.
+
+        The annotations stay as they are while the brake blocks the change, because its cause may yet be corrected.
+        """
+        settings = view.stack.settings
+        change_set = self._plan(view, name, mode)
+        result = change_set.results.get(name)
+        planned = change_set.fleet.annotations.get(name)
         if not (settings.live_organizations and result and planned) or result.restrictions.freeze is Freeze.BRAKE:
             return change_set, []
 
         def decide(annotations: Mapping[str, str]) -> Changes:
-            """Where `--now` sets another clock, only what the real one would store too."""
+            """If `--now` sets another clock, an annotation is written only if it is due by both clocks."""
             if subscription_annotations(annotations) != subscription_annotations(planned):
                 return {}
             clocks = (self._cluster.now(), self._clock())
             real, given = (due_stamps(annotations, result.entitlement, settings, now) for now in clocks)
             return {key: value for key, value in real.items() if key in given}
 
-        if not (due := decide(planned)):
+        due = decide(planned)
+        if not due:
             return change_set, []
         self.history.note_dates(change_set.fleet, result)
         try:

@@ -31,7 +31,8 @@ class Recorder(mocks.MockMonitor):
         return PREFIX + (type_ if chain == "pulumi:pulumi:Stack" else f"{chain}${type_}") + f"::{name}"
 
     def RegisterResource(self, request):  # noqa: N802
-        time.sleep(0.3 * (request.name == self.slow))
+        if request.name == self.slow:
+            time.sleep(0.3)
         response = super().RegisterResource(request)
         self.requests[response.urn.removeprefix(PREFIX)] = request
         return response

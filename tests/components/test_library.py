@@ -20,14 +20,14 @@ def declared(name="acme", **arguments):
 
 
 def objects(recorder):
-    return {each.name: each for each in recorder.requests.values() if each.type.startswith("kubernetes:")}
+    return {request.name: request for request in recorder.requests.values() if request.type.startswith("kubernetes:")}
 
 
 def test_it_computes_the_guides_worked_example():
     quota, recorder = declared(plan="pro-pool", addons={"turbo-x1": 1})
     assert quota.hard == dict(recorder.named("acme-plan-quota").object["spec"]["hard"]) == ACME_HARD
     assert recorder.named("acme-s3-user").object["spec"]["quotas"]["maxSize"] == "100Gi"
-    assert {name: each.retainOnDelete for name, each in objects(recorder).items()} == dict.fromkeys(
+    assert {name: request.retainOnDelete for name, request in objects(recorder).items()} == dict.fromkeys(
         ["acme-default-resource-limits", "acme-plan-quota", "acme-s3-user", "acme-eip-quota"], True
     )
 
@@ -44,8 +44,8 @@ def test_every_object_has_the_callers_provider_and_an_s3_user_is_always_retained
         OrganizationQuota("acme", catalogue=CATALOGUE, plan="dev-pool", enforce=False, opts=opts)
 
     found = objects(record(program))
-    assert {each.provider for each in found.values()} == {f"{PREFIX}pulumi:providers:kubernetes::mine::mine"}
-    assert [name for name, each in found.items() if each.retainOnDelete] == ["acme-s3-user"]
+    assert {request.provider for request in found.values()} == {f"{PREFIX}pulumi:providers:kubernetes::mine::mine"}
+    assert [name for name, request in found.items() if request.retainOnDelete] == ["acme-s3-user"]
 
 
 @pytest.mark.parametrize(

@@ -60,14 +60,16 @@ STATES = {
 @pytest.mark.parametrize("state", STATES)
 def test_each_state_is_reached_and_left_and_then_there_is_nothing_to_do(stack, state, live):
     stack.settings |= {"organizations": "cluster"} if live else {}
-    for each in ("active", state, "active"):
-        annotate(stack, "acme", subscription=each)
-        fleet = None if live else {"acme": {"plan": "dev-pool", "subscription": each}}
+    for subscription in ("active", state, "active"):
+        annotate(stack, "acme", subscription=subscription)
+        fleet = None if live else {"acme": {"plan": "dev-pool", "subscription": subscription}}
         outputs = up(stack, fleet).outputs
-        assert (has(stack, "acme"), stack.cluster.at(USER, "spec", "quotas", "maxSize")) == STATES[each]
-        assert outputs["organizations"]["acme"]["state"] == each
-        held = "enforced" if each in ("suspended", "canceled") else PARTLY
-        assert outputs["status"] == {"acme": "unlimited" if each == "none" else f"{held}, S3 user pending"}
+        assert (has(stack, "acme"), stack.cluster.at(USER, "spec", "quotas", "maxSize")) == STATES[subscription]
+        assert outputs["organizations"]["acme"]["state"] == subscription
+        enforcement = "enforced" if subscription in ("suspended", "canceled") else PARTLY
+        assert outputs["status"] == {
+            "acme": "unlimited" if subscription == "none" else f"{enforcement}, S3 user pending"
+        }
         assert stack.preview(fleet).steps == {}
 
 
@@ -182,7 +184,8 @@ def pay_once(stack, monkeypatch, when):
 
 
 def test_a_payment_after_the_plan_calls_the_lapse_off(canceled_by_annotation, monkeypatch):
-    pay_once(stack := canceled_by_annotation, monkeypatch, "planning")
+    stack = canceled_by_annotation
+    pay_once(stack, monkeypatch, "planning")
     result = up(stack, None)
     assert (has(stack, "acme"), result.steps) == (("4300m", "100", 3), {})
     assert "acme keeps what it has, as it became active during the run." in result.log
@@ -190,7 +193,8 @@ def test_a_payment_after_the_plan_calls_the_lapse_off(canceled_by_annotation, mo
 
 
 def test_a_payment_later_still_stops_nothing_and_fails_the_run(canceled_by_annotation, monkeypatch):
-    pay_once(stack := canceled_by_annotation, monkeypatch, "writing")
+    stack = canceled_by_annotation
+    pay_once(stack, monkeypatch, "writing")
     result = stack.up()
     assert (result.succeeded, has(stack, "acme")) == (False, ("500m", "0", 3))
     assert "acme may have been given an older subscription, as it became active during the run." in result.log
@@ -220,8 +224,9 @@ def test_from_live_annotations_a_denied_quota_fails_the_run_once_all_else_is_don
 
 
 def test_an_unreadable_annotation_only_warns_while_its_organization_keeps_its_quota(canceled_by_annotation):
-    annotate(stack := canceled_by_annotation, "acme", subscription="active", addons="[{")
-    assert "It keeps what it has" in up(stack, None).log
+    stack = canceled_by_annotation
+    annotate(stack, "acme", subscription="active", addons="[{")
+    assert "Until this is fixed, acme keeps what it has." in up(stack, None).log
 
 
 @pytest.mark.parametrize("manager", ["kubectl-patch", "someone"])
@@ -252,7 +257,7 @@ def test_the_first_run_after_the_upgrade_keeps_and_names_the_keys_that_were_adde
         return (stack.hard("acme").get("count/deployments.apps"), *found)
 
     log = up(stack).log
-    assert all(f"keeps {each}" in log for each in ("count/deployments.apps 0", "capabilities", "Container.maxLimit"))
+    assert all(f"keeps {kept}" in log for kept in ("count/deployments.apps 0", "capabilities", "Container.maxLimit"))
     cluster.put(hrq_key("acme"), spec={"hard": {"secrets": "1"}})
     for entry in (CANCELED, {"plan": "pro-pool"}):
         up(stack, {**FLEET, "acme": entry})

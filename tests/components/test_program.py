@@ -87,7 +87,7 @@ def test_apply_computes_the_same_urns_as_the_program(deployed):
 
 
 def retained(rollout):
-    return {each.name for each in run(rollout).requests.values() if each.retainOnDelete}
+    return {request.name for request in run(rollout).requests.values() if request.retainOnDelete}
 
 
 def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, deployed):
@@ -104,26 +104,26 @@ def test_on_a_cluster_everything_is_retained_and_an_s3_user_always_is(rendered, 
         ("acme-corp-default-resource-limits", "acme-corp-plan-quota"),
         ("acme-corp-plan-quota", "acme-corp-s3-user"),
         ("acme-corp-plan-quota", "acme-corp-eip-quota"),
-        *((f"acme-corp-{each}", "acme-corp-workloads") for each in ("s3-user", "eip-quota", "dev-project-quota")),
+        *((f"acme-corp-{suffix}", "acme-corp-workloads") for suffix in ("s3-user", "eip-quota", "dev-project-quota")),
     ],
 )
 def test_a_resource_is_not_registered_until_the_one_before_it_is_done(deployed, first, then):
     """The first takes its time, so a resource that did not wait for it would come before it."""
-    order = [each.name for each in record(lambda: register(deployed), preview=True, slow=first).requests.values()]
+    order = [request.name for request in record(lambda: register(deployed), preview=True, slow=first).requests.values()]
     assert order.index(first) < order.index(then)
 
 
 def test_with_no_work_only_the_quotas_depend_on_anything(deployed):
     """A run that targets a resource deletes its unregistered dependents, so any other order is no dependency."""
     requests = run(deployed).requests.values()
-    after = {each.name: {urn.rpartition("::acme-corp-")[2] for urn in each.dependencies} for each in requests}
+    after = {request.name: {urn.rpartition("::acme-corp-")[2] for urn in request.dependencies} for request in requests}
     assert {name: found for name, found in after.items() if found} == {
         "acme-corp-plan-quota": {"default-resource-limits"},
         "acme-corp-dev-project-quota": {"default-resource-limits"},
     }
 
 
-def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monkeypatch):
+def test_the_provider_has_no_kubeconfig_and_serves_every_object(deployed, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", "/home/someone/.kube/config")
     recorder = run(deployed)
     provider = recorder.named("cluster").object
@@ -132,7 +132,7 @@ def test_the_provider_holds_no_kubeconfig_and_serves_every_object(deployed, monk
         "memory",
         "true",
     )
-    providers = {each.provider for each in recorder.requests.values() if each.type.startswith("kubernetes:")}
+    providers = {request.provider for request in recorder.requests.values() if request.type.startswith("kubernetes:")}
     assert providers == {f"{PREFIX}pulumi:providers:kubernetes::cluster::cluster"}
 
 
@@ -179,9 +179,12 @@ def test_the_component_registers_its_outputs(rendered):
 
 
 def test_an_object_that_is_kept_as_it_is_does_not_freeze_another_of_its_name():
-    (world := World()).deploy({}, protectQuotas={"enabled": True})
+    world = World()
+    world.deploy({}, protectQuotas={"enabled": True})
     world.put(BINDING_KEY, spec={"validationActions": ["Warn"]})
     world.refuses = lambda key: key == POLICY_KEY
     changed = world.plan({}, protectQuotas={"enabled": True, "deployers": ["deployer"]}, mode=Mode.WATCH_AGAIN)
     requests = run(changed).requests.values()
-    assert [each.type.rpartition(":")[2] for each in requests if "spec" in each.ignoreChanges] == [POLICY_KEY.kind.name]
+    assert [request.type.rpartition(":")[2] for request in requests if "spec" in request.ignoreChanges] == [
+        POLICY_KEY.kind.name
+    ]

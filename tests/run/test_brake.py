@@ -71,13 +71,13 @@ def changing(found):
 def test_none_of_too_many_is_made_but_a_payment_is(world, subscription, changes, words):
     world.used = {NAMES[0]: {"requests.cpu": "2"}}
     world.settle()
-    held = plan(world, fleet(subscription), changes)
-    assert changing(held) == ["payer"]
-    assert held.warnings[:1] == held.failures
-    assert all(each in held.failures[0] for each in (words, "allows 5", "revert", "allowDisruptions", *NAMES))
-    assert "*" not in held.failures[0]
+    blocked = plan(world, fleet(subscription), changes)
+    assert changing(blocked) == ["payer"]
+    assert blocked.warnings[:1] == blocked.failures
+    assert all(phrase in blocked.failures[0] for phrase in (words, "allows 5", "revert", "allowDisruptions", *NAMES))
+    assert "*" not in blocked.failures[0]
 
-    meant = plan(world, fleet(subscription), changes, allowDisruptions=[token_in(held.failures[0])])
+    meant = plan(world, fleet(subscription), changes, allowDisruptions=[token_in(blocked.failures[0])])
     assert (changing(meant), meant.failures) == ([*NAMES, "payer"], [])
 
 
@@ -106,7 +106,7 @@ def test_shards_share_one_count(world):
     assert 0 < len(stopped(world)) <= 5
 
 
-def test_once_it_holds_neither_time_nor_a_smaller_change_releases_it(world):
+def test_once_the_brake_is_on_neither_time_nor_a_smaller_change_releases_it(world):
     up(world, canceled(12))
     an_hour_later(world)
     assert "stays on" in up(world, canceled(2)).failures[0]
@@ -136,7 +136,7 @@ def test_a_run_that_was_given_the_token_and_killed_can_be_run_again(world):
     assert (up(world, canceled(8), allowDisruptions=token).failures, stopped(world)) == ([], NAMES[:8])
 
 
-def test_one_that_is_held_keeps_its_limits_against_edits(world):
+def test_an_organization_whose_change_is_blocked_keeps_its_limits_against_edits(world):
     up(world, canceled(12))
     world.patch(hrq_key(NAMES[0]), {"spec": {"hard": {"pods": "999"}}}, manager="kubectl")
     world.delete(hrq_key(NAMES[1]), manager="kubectl")

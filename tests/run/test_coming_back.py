@@ -79,7 +79,7 @@ def test_the_run_after_a_killed_one_finds_the_replaced_workload(world):
     assert world.deploy(PAYING).at(web, "spec", "replicas") == 3
 
 
-def test_what_an_earlier_release_stopped_gets_a_copy(world):
+def test_a_stopped_workload_without_a_copy_gets_one(world):
     web = world.deploy(CANCELED).add(kinds.DEPLOYMENT, "acme", "web", replicas=4)
     world.patch(web, {"metadata": {"annotations": {names.SAVED_REPLICAS: "4"}}, "spec": {"replicas": 0}})
     run = world.plan(CANCELED)
@@ -169,7 +169,7 @@ def test_a_payers_bucket_is_unblocked_by_the_first_run_that_the_gateway_answers(
         [failure] = world.carry_out(world.plan(then, **MEASURED))
         assert (ceph.is_blocked, "could not end the block" in failure) == (True, True)
     ceph.is_down = False
-    assert "stopped" in {each.type for each in find_drift(world.plan(then, **MEASURED))}
+    assert "stopped" in {finding.type for finding in find_drift(world.plan(then, **MEASURED))}
     world.deploy(then, **MEASURED)
     assert (ceph.is_blocked, world.plan(then, **MEASURED).results["acme"].changes) == (False, [])
 
@@ -188,9 +188,10 @@ def test_a_user_is_not_changed_until_all_its_keys_are_listed(world, ceph, fleet)
     assert world.deploy(fleet, **MEASURED).at(USER, "spec", "quotas") != before[0]
 
 
-@pytest.mark.parametrize(("keys", "warns", "is_held"), [(0, True, False), (1, False, False), (2, False, True)])
-def test_a_takeover_is_held_for_spare_keys_and_warns_where_they_cannot_be_counted(ceph, keys, warns, is_held):
-    (world := World("acme")).put(USER, spec={"store": "my-store", "capabilities": {"user": "*"}})
+@pytest.mark.parametrize(("keys", "warns", "is_blocked"), [(0, True, False), (1, False, False), (2, False, True)])
+def test_spare_keys_block_a_takeover_and_keys_that_cannot_be_counted_warn(ceph, keys, warns, is_blocked):
+    world = World("acme")
+    world.put(USER, spec={"store": "my-store", "capabilities": {"user": "*"}})
     ceph.keys = keys
     result = world.plan(PAYING, takeOver=["acme"], **MEASURED).results["acme"]
-    assert ("revoke all its keys but one" in str(result.warnings), bool(result.obstacles)) == (warns, is_held)
+    assert ("revoke all its keys but one" in str(result.warnings), bool(result.obstacles)) == (warns, is_blocked)

@@ -33,7 +33,7 @@ class Clock:
 def wait(monkeypatch):
     def wait(due, seconds=60):
         """After a move to another plan. Returns the status, the time taken and the progress shown."""
-        world, said = World("acme", *(f"{each} acme" for each in PROJECTS)).deploy({"acme": "dev-pool"}), []
+        world, said = World("acme", *(f"{project} acme" for project in PROJECTS)).deploy({"acme": "dev-pool"}), []
         world.carry_out(run := world.plan({"acme": "pro-pool"}))
         monkeypatch.setattr(enforcement, "time", clock := Clock(world, due))
         results = await_hnc(
@@ -107,9 +107,9 @@ def test_a_change_that_hnc_has_lost_is_repaired_by_a_writer_and_only_by_one(monk
     assert world.at(hnc_quota_key("acme-a"), "spec", "hard", "pods") == ("100" if repairs else "0")
 
 
-def test_each_payer_waits_for_its_own_quota_and_a_project_that_lags_holds_up_only_itself(monkeypatch):
+def test_each_payer_waits_for_its_own_quota_and_a_project_that_lags_delays_only_itself(monkeypatch):
     world = World("slow", "slow-a slow", "later")
-    webs = [world.add(kinds.DEPLOYMENT, each, "web", replicas=3) for each in ("slow", "slow-a", "later")]
+    webs = [world.add(kinds.DEPLOYMENT, namespace, "web", replicas=3) for namespace in ("slow", "slow-a", "later")]
     world.deploy({name: {"plan": "dev-pool", "subscription": "canceled"} for name in ("slow", "later")})
     run = world.plan(dict.fromkeys(["slow", "later"], "dev-pool"))
     monkeypatch.setattr(enforcement, "time", clock := Clock(world, {"slow": 1}))
@@ -120,7 +120,7 @@ def test_each_payer_waits_for_its_own_quota_and_a_project_that_lags_holds_up_onl
             return plan(run.fleet, world, Mode.STATUS, names).results
 
         left = carry_out(world, run.fleet.settings, name, run.results[name].changes, {}, look)
-        return [(each["text"], each["failed"]) for each in left]
+        return [(step["text"], step["failed"]) for step in left]
 
     assert restore("slow") == [
         (
@@ -130,4 +130,4 @@ def test_each_payer_waits_for_its_own_quota_and_a_project_that_lags_holds_up_onl
     ]
     clock.due["later"] = clock.now + 10
     assert (restore("later"), clock.now >= clock.due["later"]) == ([], True)
-    assert [world.at(each, "spec", "replicas") for each in webs] == [3, 0, 3]
+    assert [world.at(web, "spec", "replicas") for web in webs] == [3, 0, 3]

@@ -86,14 +86,14 @@ def test_a_wrong_file_refuses_the_run_and_what_a_tenant_did_only_fails_it_at_the
 ):
     event(world)
     found = {name: texts for name, texts in judge(world, fleet).items() if texts}
-    assert {name: [each[: len(text)] for each in texts] for name, texts in found.items()} == {outcome: [text]}
+    assert {name: [message[: len(text)] for message in texts] for name, texts in found.items()} == {outcome: [text]}
 
 
 @pytest.mark.parametrize(("event", "fleet", "outcome", "text"), OBSTACLES)
 def test_a_live_run_is_never_refused_and_fails_last_unless_the_quota_is_kept(world, event, fleet, outcome, text):
     event(world)
     run = world.plan(fleet, mode=Mode.UP, live=True)
-    assert [each[: len(text)] for each in warnings_of(run)] == [text]
+    assert [message[: len(text)] for message in warnings_of(run)] == [text]
     assert len(failing_obstacles(run)) == (0 if "no longer listed" in text else 1)
     assert world.carry_out(run) == []
     assert [world.at(hrq_key(name), "spec", "hard", "pods") for name in ("payer", "acme")] == ["100", "200"]
@@ -123,7 +123,7 @@ def test_our_labels_on_a_quota_in_a_project_do_not_make_it_an_organization(world
     web = world.add(kinds.DEPLOYMENT, "acme-dev", "web", replicas=3)
     run = world.plan({**FLEET, "acme": {**ACME, "subscription": "canceled"}}, mode=Mode.UP, live=live)
     assert sorted(run.results) == ["", "acme", "payer"]
-    assert [each.key for each in run.results["acme"].changes if each.switch] == [web]
+    assert [change.key for change in run.results["acme"].changes if change.switch] == [web]
     assert "HierarchicalResourceQuota acme-dev/plan-quota is a copy" in run.results["acme"].warnings[0]
 
 
@@ -132,12 +132,12 @@ def test_in_a_large_run_the_one_write_that_would_be_denied_is_found_and_left_out
     world = World(*fleet).deploy(fleet)
     world.refuses = lambda key: key == hrq_key("org-7")
     plan = world.plan(dict.fromkeys(fleet, "pro-pool"), mode=Mode.UP)
-    assert [each.key for result in plan.results.values() for each in result.blocked] == [hrq_key("org-7")]
+    assert [change.key for result in plan.results.values() for change in result.blocked] == [hrq_key("org-7")]
     assert "org-7 (a policy denied" in next(describe(failing_obstacles(plan)))
 
 
 class Limited(World):
-    """A cluster in which we lack the rights for which `lacks(verb, plural)` holds."""
+    """A cluster in which we lack each right for which `lacks(verb, plural)` is true."""
 
     def __init__(self, *lineages):
         super().__init__(*lineages)
@@ -219,8 +219,8 @@ def test_a_preview_that_may_read_no_pod_judges_by_the_quotas_and_says_so():
 
 def protection_changes(world, **settings):
     run = world.plan({}, **settings)
-    assert [each for each in run.results[""].obstacles if "kubedc-quota-" in each.subject] == []
-    return [each.key for each in run.results[""].changes if each.key in PROTECTION_KEYS]
+    assert [obstacle for obstacle in run.results[""].obstacles if "kubedc-quota-" in obstacle.subject] == []
+    return [change.key for change in run.results[""].changes if change.key in PROTECTION_KEYS]
 
 
 def test_stacks_with_different_owners_share_one_policy():
@@ -234,11 +234,11 @@ def test_a_stack_changes_only_its_own_exemptions():
     world = World().deploy({}, **first).deploy({}, **second)
 
     def exempt():
-        [named] = [each for each in world.at(POLICY_KEY, "spec", "variables") if each["name"] == "isNamed"]
+        [named] = [variable for variable in world.at(POLICY_KEY, "spec", "variables") if variable["name"] == "isNamed"]
         return [name for name in ("ann", "night-shift") if f'"{name}"' in named["expression"]]
 
     assert exempt() == ["ann", "night-shift"]
-    assert [protection_changes(world, **each) for each in (first, second, {"owner": "third"})] == [[], [], []]
+    assert [protection_changes(world, **settings) for settings in (first, second, {"owner": "third"})] == [[], [], []]
     world.deploy({}, owner="first")
     assert exempt() == ["night-shift"]
 
@@ -251,7 +251,7 @@ def test_a_damaged_record_of_the_exemptions_is_repaired(record):
     assert world.deploy({}).at(POLICY_KEY, "spec") == sound
 
 
-def test_the_policy_of_an_earlier_release_is_updated_whoever_owned_it():
+def test_a_policy_with_an_owner_label_is_updated_whoever_owned_it():
     world = World()
     world.apply(POLICY_KEY, {"metadata": {"labels": {names.OWNER: "another"}}, "spec": {"failurePolicy": "Fail"}})
     world.deploy({})

@@ -40,7 +40,7 @@ def repair_as_the_provider(world):
     field_managers.before_write(world, HRQ, ())
     world.apply(HRQ, world.plan({"acme": "pro-pool"}).results["acme"].objects[HRQ])
     field_managers.after_write(world, HRQ)
-    return [each["manager"] for each in dig(world.get(HRQ), "metadata", "managedFields")]
+    return [entry["manager"] for entry in dig(world.get(HRQ), "metadata", "managedFields")]
 
 
 def test_managers_are_renamed_back_only_once_hnc_has_answered(monkeypatch):

@@ -50,7 +50,7 @@ def test_a_run_with_nothing_to_do_says_nothing():
 def test_each_change_says_whom_it_affects_and_what_it_earns(before, after, effect, revenue):
     count, heading, *losses, earnings = summary(deployed(before), after)
     assert [count, heading, earnings] == [ONE, f"{effect} (1): acme", f"Monthly revenue: {revenue}."]
-    assert ["requests.cpu" in each and " -> " in each for each in losses] == [True] * (effect == "Loses")
+    assert ["requests.cpu" in line and " -> " in line for line in losses] == ([True] if effect == "Loses" else [])
 
 
 def test_a_new_price_changes_no_organization_but_the_revenue():
@@ -64,7 +64,8 @@ def test_an_unknown_price_is_left_out_and_is_not_zero():
 
 
 def test_a_plan_label_that_a_tenant_edited_is_no_change_in_revenue():
-    (world := deployed()).put(hrq_key("acme"), metadata={"labels": {"billing.kube-dc.com/plan-id": "scale-pool"}})
+    world = deployed()
+    world.put(hrq_key("acme"), metadata={"labels": {"billing.kube-dc.com/plan-id": "scale-pool"}})
     assert "Monthly revenue: 68.00 EUR, unchanged, leaving out 1 with an unknown price." in summary(world, FLEET)
 
 

@@ -19,8 +19,8 @@ NONE = {"plan": None, "subscription": "none"}
 def test_only_the_tree_says_whose_a_namespace_is():
     tree = ["acme", "anything acme", "deep anything acme", "acme-corp", "nested acme", "n-dev nested acme"]
     world = World(*tree).deploy({"nested": "dev-pool"})
-    for each in tree:
-        world.add(kinds.DEPLOYMENT, each.split()[0], "web", replicas=3)
+    for lineage in tree:
+        world.add(kinds.DEPLOYMENT, lineage.split()[0], "web", replicas=3)
     stops = [change for result in world.plan({"acme": CANCELED}) for change in result.doing(Action.STOP)]
     assert [change.key.namespace for change in stops] == ["acme", "anything", "deep"]
 
@@ -66,21 +66,24 @@ def live_run(world, **settings):
     ],
 )
 def test_whatever_cancels_a_live_organization_stops_it(lapse, plan):
-    web = (world := World("acme")).add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    world = World("acme")
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
     annotate(world, plan, **lapse)
     assert world.carry_out(live_run(world)) == []
     assert (world.at(web, "spec", "replicas"), world.at(hrq_key("acme"), "spec", "hard", "pods")) == (0, "0")
 
 
 def test_a_live_hold_blocks_bucket_claims():
-    claim = (world := World("acme")).add(kinds.BUCKET_CLAIM, "acme", "files", bucketName="files")
+    world = World("acme")
+    claim = world.add(kinds.BUCKET_CLAIM, "acme", "files", bucketName="files")
     annotate(world, subscription="active", hold="abuse")
     assert world.carry_out(live_run(world, objectStore={"blockClaims": True})) == []
     assert world.at(claim, "spec", "additionalConfig", "maxSize") == "0"
 
 
 def test_an_organization_that_pays_during_the_run_is_not_stopped_and_the_run_says_so():
-    web = (world := World("acme")).add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    world = World("acme")
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
     annotate(world, subscription="canceled")
     run = live_run(world)
     annotate(world, subscription="active")
@@ -93,7 +96,8 @@ def test_an_organization_that_pays_during_the_run_is_not_stopped_and_the_run_say
 
 @pytest.mark.parametrize("then", ["active", "suspended", "none"])
 def test_under_a_hold_a_canceled_organization_stays_canceled_until_the_hold_is_lifted(then):
-    web = (world := World("acme")).add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
+    world = World("acme")
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=3)
 
     def deploy(**values):
         annotate(world, **values)

@@ -17,7 +17,7 @@ def taken(queue):
 
 
 def names(items):
-    return [each.name for each in items]
+    return [item.name for item in items]
 
 
 def test_a_payment_goes_ahead_of_a_single_change_and_that_ahead_of_bulk_work():
@@ -32,18 +32,20 @@ def test_bulk_work_leaves_workers_for_what_is_more_urgent():
     for priority, workers in ((BULK, 8), (SINGLE, 2), (PAYMENT, 2)):
         for number in range(20):
             queue.add(f"{priority}-{number}", priority)
-        assert [each.priority for each in taken(queue)] == [priority] * workers
+        assert [item.priority for item in taken(queue)] == [priority] * workers
 
 
 def test_duplicates_are_merged_and_keep_the_time_of_the_first():
-    queue = WorkQueue(clock := Clock())
+    clock = Clock()
+    queue = WorkQueue(clock)
     for clock.now in (1, 2, 3):
         queue.add("acme", SINGLE)
-    assert [(each.name, each.since) for each in taken(queue)] == [("acme", 1)]
+    assert [(item.name, item.since) for item in taken(queue)] == [("acme", 1)]
 
 
 def test_an_event_during_a_turn_gives_another_turn_afterwards():
-    (queue := WorkQueue()).add("acme", SINGLE)
+    queue = WorkQueue()
+    queue.add("acme", SINGLE)
     [item] = taken(queue)
     queue.add("acme", PAYMENT)
     assert taken(queue) == []
@@ -52,7 +54,9 @@ def test_an_event_during_a_turn_gives_another_turn_afterwards():
 
 
 def test_each_name_backs_off_by_itself_until_it_succeeds():
-    (queue := WorkQueue(clock := Clock())).add("acme", SINGLE)
+    clock = Clock()
+    queue = WorkQueue(clock)
+    queue.add("acme", SINGLE)
     tries = []
     while len(tries) < 9:
         for item in taken(queue):
@@ -65,7 +69,8 @@ def test_each_name_backs_off_by_itself_until_it_succeeds():
 
 
 def test_a_new_event_does_not_wait_for_a_back_off_and_a_failing_name_is_no_backlog():
-    (queue := WorkQueue(Clock())).add("acme", SINGLE)
+    queue = WorkQueue(Clock())
+    queue.add("acme", SINGLE)
     assert queue.backlog == 1
     queue.done(queue.get(0), failed=True)
     queue.add("acme", PAYMENT)
@@ -74,7 +79,10 @@ def test_a_new_event_does_not_wait_for_a_back_off_and_a_failing_name_is_no_backl
 
 def test_no_name_has_two_workers_and_no_event_is_lost():
     for seed in range(50):
-        rng, queue, active, owed = random.Random(seed), WorkQueue(clock := Clock()), {}, set()
+        rng = random.Random(seed)
+        clock = Clock()
+        queue = WorkQueue(clock)
+        active, owed = {}, set()
         for step in range(700):
             name, priority, move = f"org-{rng.randrange(20)}", rng.choice(list(Priority)), rng.randrange(5)
             if step >= 400:

@@ -50,7 +50,7 @@ def test_as_shipped_prometheus_sends_the_token_that_watch_asks_for():
     monitor = yaml.safe_load((ROOT / "deploy" / "monitoring" / "pod-monitor.yaml").read_text())
     pod, sent = deployment["spec"]["template"]["spec"], monitor["spec"]["podMetricsEndpoints"][0]["authorization"]
     (container,), (volume,) = pod["containers"], pod["volumes"]
-    (secret,) = (each["metadata"]["name"] for each in others if each["kind"] == "Secret")
+    (secret,) = (manifest["metadata"]["name"] for manifest in others if manifest["kind"] == "Secret")
     assert secret == volume["secret"]["secretName"] == sent["credentials"]["name"]
     file = f"{container['volumeMounts'][0]['mountPath']}/{sent['credentials']['key']}"
     assert f"--metrics-token-file={file}" in container["args"]
