@@ -7,7 +7,6 @@ from typing import Any
 import pulumi
 from pulumi.dynamic import ResourceProvider
 from pulumi.dynamic.dynamic import PROVIDER_KEY, serialize_provider
-from pulumi.runtime.settings import SETTINGS
 
 from kubedc_quota.lifecycle import LifecycleProvider, WorkloadsProvider
 from kubedc_quota.run.change_set import ChangeSet
@@ -32,15 +31,28 @@ class Workloads(LeanResource):
 
 
 def honour_ignored_work() -> None:
-    """Pulumi applies `ignore_changes` to no create, and a `Workloads` is created with its first work.
+    """Keeps a new `Workloads` from doing work that the program's own transforms put in `ignore_changes`.
 
-    So a last transform takes the work away where the program's own transforms ignore it. A transform slows every
-    resource down, so it is added only where the program has some. Only the SDK's private fields tell that.
+    Pulumi does not apply `ignore_changes` to a create, and a `Workloads` is created with its first work. So a last
+    transform removes that work. A transform slows down every resource, so it is added only if the program has its own.
     """
-    if getattr(SETTINGS, "callbacks", True) is not None:
+    if _may_have_transforms():
         pulumi.runtime.register_resource_transform(_without_ignored_work(pulumi.ResourceTransformResult))
     if getattr(pulumi.runtime.get_root_resource(), "_transformations", True):
         pulumi.runtime.register_stack_transformation(_without_ignored_work(pulumi.ResourceTransformationResult))
+
+
+def _may_have_transforms() -> bool:
+    """Only the SDK's private fields show this. If a later SDK lacks them, the answer is yes.
+
+    `SETTINGS.callbacks` does not show it. That is a context variable, which the SDK sets in a task of its own.
+    """
+    try:
+        from pulumi.runtime._callbacks import _CallbackServicer
+
+        return any(servicer._transforms for servicer in _CallbackServicer._servicers)
+    except (ImportError, AttributeError):
+        return True
 
 
 def _without_ignored_work(result: Callable[..., Any]) -> Callable[[Any], Any]:

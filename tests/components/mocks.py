@@ -25,6 +25,7 @@ class Recorder(mocks.MockMonitor):
     def __init__(self, slow):
         super().__init__(Echo())
         self.requests, self.outputs, self.slow = {}, {}, slow
+        self.transforms = []
 
     def make_urn(self, parent, type_, name):
         chain = parent.split("::")[2] if parent else "pulumi:pulumi:Stack"
@@ -41,6 +42,9 @@ class Recorder(mocks.MockMonitor):
         self.outputs[request.urn.removeprefix(PREFIX)] = request.outputs
         return super().RegisterResourceOutputs(request)
 
+    def RegisterStackTransform(self, callback):  # noqa: N802
+        self.transforms.append(callback)
+
     def named(self, name):
         return next(request for request in self.requests.values() if request.name == name)
 
@@ -53,6 +57,7 @@ def record(declare, preview=False, slow=None):
         pulumi.runtime.set_mocks(recorder.mocks, "kubedc-quota", "dev", preview, monitor=recorder)
         declare()
         await wait_for_rpcs()
+        await settings._shutdown_callbacks()
 
     contextvars.Context().run(asyncio.run, program())
     return recorder

@@ -188,3 +188,13 @@ def test_an_object_that_is_kept_as_it_is_does_not_freeze_another_of_its_name():
     assert [request.type.rpartition(":")[2] for request in requests if "spec" in request.ignoreChanges] == [
         POLICY_KEY.kind.name
     ]
+
+
+@pytest.mark.parametrize(("own", "in_all"), [(0, 0), (1, 2)])
+def test_the_transform_for_ignored_work_is_added_only_if_the_program_has_its_own(deployed, own, in_all):
+    def program():
+        for _ in range(own):
+            pulumi.runtime.register_resource_transform(lambda _: None)
+        register(replace(deployed, outputs={}))
+
+    assert len(record(program, preview=True).transforms) == in_all
