@@ -34,7 +34,8 @@ def register(rollout: ChangeSet) -> None:
         if rollout.connection is None:
             _render(rollout, only)
             return
-        with_workloads = {name for name in needing_workloads(rollout) if only is None or workloads_name(name) in only}
+        targeted = request["workloads"] if request else None
+        with_workloads = needing_workloads(rollout) if targeted is None else set(targeted)
         if with_workloads:
             honour_ignored_work()
         if not pulumi.runtime.is_dry_run():

@@ -26,6 +26,12 @@ class ProgramRequest(TypedDict):
     """The organizations to plan for. None means the whole fleet."""
     resources: list[str] | None
     """The names of the resources to register. None means all resources."""
+    workloads: list[str] | None
+    """The organizations whose `Workloads` to register. None means that the program decides.
+
+    The program's own plan may differ in steps that the checksum leaves out, such as waking a controller. Pulumi fails
+    the run if a target is neither in its state nor registered.
+    """
     checksum: str
     """The checksum of the changes that `apply` showed to the user."""
     status: dict[str, str]

@@ -49,6 +49,8 @@ class Update:
     """The other objects, as the state has them."""
     targets: dict[str, tuple[str, ObjectKey | None]] = field(default_factory=dict)
     """For each URN to target, the resource's organization, and its key if the resource is a Kubernetes object."""
+    with_workloads: set[str] = field(default_factory=set)
+    """The organizations that should have a `Workloads` after the run."""
     partial: bool = False
     needs_pulumi: bool = False
 
@@ -66,12 +68,14 @@ class Update:
                 resources |= {resource_name(quota) for quota in result.objects if quota.kind in _QUOTAS}
         names |= {result.name for result in change_set if _needs_reporting(change_set, result)}
         others = [result for result in change_set.organizations if self.partial and result.name not in names]
+        workloads = [name for name in self.with_workloads if urns_of(stack, name, None)[1] in self.targets]
         return ProgramRequest(
             stack=stack.short_name,
             overrides=list(stack.overrides),
             now=now.isoformat() if now else None,
             organizations=sorted(names) if self.partial else None,
             resources=sorted(resources) if self.partial else None,
+            workloads=sorted(workloads) if self.partial else None,
             checksum=change_set.checksum,
             status={result.name: status_text(result) for result in others},
         )
@@ -148,8 +152,10 @@ def _compare(update: Update, result: Reconciliation, stack: Stack, state: StackS
             update.steps.append((operation, Change(Action.WRITE, key, None, manifest, tuple(found))))
     if name != SHARED and not settings.render_to:
         component, workloads = urns_of(stack, name, None)
-        has_workloads = has_steps(result) or name in noted_with_workloads(update.change_set)
-        wanted = [component, workloads] if has_workloads else [component]
+        wanted = [component]
+        if has_steps(result) or name in noted_with_workloads(update.change_set):
+            wanted.append(workloads)
+            update.with_workloads.add(name)
         urns.update(wanted)
         update.targets |= {urn: (name, None) for urn in wanted if urn not in state.resources}
         if has_steps(result):

@@ -9,7 +9,9 @@ import pytest
 from pulumi.runtime import resource, rpc, rpc_manager
 
 from components import register, shortcuts
-from kubedc_quota.apply.state import urns_of
+from kubedc_quota.apply.state import StackState, urns_of
+from kubedc_quota.apply.update import plan_update
+from kubedc_quota.quota import kinds
 from kubedc_quota.quota.admission import BINDING_KEY, POLICY_KEY
 from kubedc_quota.run.fleet import load_fleet
 from kubedc_quota.run.mode import Mode
@@ -198,3 +200,17 @@ def test_the_transform_for_ignored_work_is_added_only_if_the_program_has_its_own
         register(replace(deployed, outputs={}))
 
     assert len(record(program, preview=True).transforms) == in_all
+
+
+def test_a_new_workloads_that_apply_targets_is_registered_even_if_its_work_has_gone(monkeypatch):
+    """Pulumi fails a run with a target that is neither in its state nor registered."""
+    canceled = {"acme": {"plan": "dev-pool", "subscription": "canceled"}, "beta": "dev-pool"}
+    world = World("acme", "beta").deploy(canceled)
+    web = world.add(kinds.DEPLOYMENT, "acme", "web", replicas=1)
+    stack = stack_from_project("prod", ROOT)
+    state = StackState(provider=("", stack.settings.context, world.uid), has_lean_lifecycle=True)
+    request = plan_update(world.plan(canceled), stack, state).request(stack, None)
+    monkeypatch.setattr("components.stack.take_request", lambda _: request)
+    world.delete(web)
+    registered = [resource.name for resource in run(world.plan(canceled)).requests.values()]
+    assert [name for name in registered if name.endswith("-workloads")] == ["acme-workloads"]
