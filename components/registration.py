@@ -191,7 +191,9 @@ class Registration:
         workloads = Workloads(self._name, work, self._parent, after)
         done = dig(await workloads.reply(), "work")
         not_made = None
-        if self._is_now(dig(done, "at")):
+        # The SDK fills an output that the engine left out with the input. So after an update, `steps` shows that the
+        # provider did not run. In a preview, the engine itself returns the input.
+        if self._is_now(dig(done, "at")) and (self._preview or "steps" not in done):
             not_made = done.get("skipped", [])
             if "error" in done:
                 not_made += [skipped(change, done["error"], failed=True) for change in changes]

@@ -3,6 +3,7 @@
 import shutil
 
 import pytest
+from pulumi.runtime import rpc
 
 from kubedc_quota.cluster.client import ClusterError
 from kubedc_quota.quota import kinds, names
@@ -329,3 +330,14 @@ def test_with_only_a_plan_the_component_keeps_s3_keys_and_overwrites_nobodys_quo
     assert stack.cluster.at(USER, "spec", "keys") == [{"accessKeyRef": {"name": "keys"}}]
     stack.cluster.put(hrq_key("acme"), metadata={"labels": {names.OWNER: "another"}})
     assert (deploy('plan="scale-pool"').succeeded, has(stack, "acme")[0]) == (False, "8300m")
+
+
+def test_without_the_shortcuts_an_excluded_step_is_not_reported_as_made(stack, project, monkeypatch):
+    for name in ("transfer_properties", "resolve_outputs"):
+        if shortcut_arguments := getattr(getattr(rpc, name), "args", None):
+            monkeypatch.setattr(rpc, name, shortcut_arguments[0])
+    (project / "__main__.py").write_text(OWN_PROGRAM.format('plan="dev-pool"'))
+    up(stack, None)
+    (project / "__main__.py").write_text(OWN_PROGRAM.format('subscription="none"'))
+    assert "acme (none): remove" not in up(stack, None, exclude={"acme"}).log
+    assert "acme (none): remove" in up(stack, None).log
