@@ -46,7 +46,10 @@ class StackState:
     """The Kubernetes provider's settings: the folder that it renders to, its context, and its cluster's id."""
     outputs: dict[str, Any] = field(default_factory=dict)
     has_lean_lifecycle: bool = False
-    """In an older state `lifecycle` has the fleet's work, and may depend on quotas. Only a full run updates it."""
+    """False if `lifecycle` has the fleet's work among its inputs, and so may depend on quotas.
+
+    Such a state needs a full run, because a partial run does not register `lifecycle`.
+    """
     foreign: bool = False
     """Whether the stack has resources that this package did not register."""
 

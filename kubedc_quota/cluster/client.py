@@ -30,7 +30,7 @@ R = TypeVar("R")
 
 PAGE_SIZE = 500
 FLEET_PAGE_SIZE = 2000
-"""For kinds that have a few small objects for each organization. Each further page costs the API server a new scan."""
+"""The page size for kinds with a few small objects per organization. Each page costs the API server a new scan."""
 CONCURRENCY = 8
 READ_SECONDS = 30
 FIRST_CONTACT_SECONDS = 5

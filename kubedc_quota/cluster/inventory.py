@@ -200,7 +200,10 @@ def read_inventory(cluster: Cluster, settings: Settings, *, workloads: bool = Tr
 
 
 def _may_have_unlabelled_stops(inventory: Inventory) -> bool:
-    """Whether an HRQ lacks `added-keys`. Its writer may have stopped workloads with no label and no copy on the HRQ."""
+    """Whether one of our HRQs lacks the annotation `added-keys`.
+
+    Under such an HRQ, a stopped workload may have neither our label nor a copy of its saved count on the HRQ.
+    """
     quotas = (hrq for key, hrq in inventory.objects() if key == hrq_key(key.namespace))
     return any(is_ours(hrq, inventory.settings.owner) and names.ADDED_KEYS not in annotations_of(hrq) for hrq in quotas)
 

@@ -53,7 +53,7 @@ class WorkloadIndex:
 
 
 def index_queries(settings: Settings) -> list[Query]:
-    """Queries for the stopped workloads. ReplicaSets and Jobs are found by our label, as a tenant can have many."""
+    """Queries for the stopped workloads. A tenant can have many ReplicaSets and Jobs, so those need our label."""
     return [
         _summaries_of(kind, labels=names.STOPPED if kind in NUMEROUS else "")
         for kind in (TENANT_KINDS if settings.object_store.enabled else KINDS)
@@ -61,7 +61,10 @@ def index_queries(settings: Settings) -> list[Query]:
 
 
 def unlabelled_queries() -> list[Query]:
-    """The ReplicaSets and Jobs that could be stopped, which leaves out a Deployment's revisions and finished Jobs."""
+    """Queries for ReplicaSets and Jobs that may be stopped without our label.
+
+    They leave out a Deployment's revisions and the Jobs that succeeded, because there are many of those.
+    """
     return [
         _summaries_of(kinds.REPLICA_SET, labels="!pod-template-hash"),
         _summaries_of(kinds.JOB, fields="status.successful=0"),
