@@ -151,16 +151,22 @@ def _compare(update: Update, result: Reconciliation, stack: Stack, state: StackS
                 operation = Operation.CREATE
             update.steps.append((operation, Change(Action.WRITE, key, None, manifest, tuple(found))))
     if name != SHARED and not settings.render_to:
-        component, workloads = urns_of(stack, name, None)
-        wanted = [component]
-        if has_steps(result) or name in noted_with_workloads(update.change_set):
-            wanted.append(workloads)
-            update.with_workloads.add(name)
-        urns.update(wanted)
-        update.targets |= {urn: (name, None) for urn in wanted if urn not in state.resources}
-        if has_steps(result):
-            update.targets[workloads] = name, None
+        urns.update(_compare_workloads(update, result, stack, state))
     return urns
+
+
+def _compare_workloads(update: Update, result: Reconciliation, stack: Stack, state: StackState) -> list[str]:
+    """Like `_compare`, for the organization's component and for its `Workloads`, if it should have one."""
+    name = result.name
+    component, workloads = urns_of(stack, name, None)
+    wanted = [component]
+    if has_steps(result) or name in noted_with_workloads(update.change_set):
+        wanted.append(workloads)
+        update.with_workloads.add(name)
+    update.targets |= {urn: (name, None) for urn in wanted if urn not in state.resources}
+    if has_steps(result):
+        update.targets[workloads] = name, None
+    return wanted
 
 
 def require_same_cluster(state: StackState, settings: Settings, reached: str) -> None:
