@@ -188,7 +188,8 @@ def test_a_payment_after_the_plan_calls_the_lapse_off(canceled_by_annotation, mo
     stack = canceled_by_annotation
     pay_once(stack, monkeypatch, "planning")
     result = up(stack, None)
-    assert (has(stack, "acme"), result.steps) == (("4300m", "100", 3), {})
+    assert (has(stack, "acme"), result.steps) == (("4300m", "100", 3), {"acme-workloads": "create"})
+    assert stack.preview().steps == {}
     assert "acme keeps what it has, as it became active during the run." in result.log
     assert result.outputs["organizations"]["acme"]["state"] == "active"
 

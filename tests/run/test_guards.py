@@ -89,9 +89,11 @@ def test_a_wrong_file_refuses_the_run_and_what_a_tenant_did_only_fails_it_at_the
     assert {name: [message[: len(text)] for message in texts] for name, texts in found.items()} == {outcome: [text]}
 
 
-@pytest.mark.parametrize(("event", "fleet", "outcome", "text"), OBSTACLES)
+@pytest.mark.parametrize(("event", "fleet", "outcome", "text"), OBSTACLES[2:])
 def test_a_live_run_is_never_refused_and_fails_last_unless_the_quota_is_kept(world, event, fleet, outcome, text):
+    """No annotation gives a project a quota, so the first two obstacles cannot arise."""
     event(world)
+    fleet = {name: ACME["plan"] if entry is ACME else entry for name, entry in fleet.items()}
     run = world.plan(fleet, mode=Mode.UP, live=True)
     assert [message[: len(text)] for message in warnings_of(run)] == [text]
     assert len(failing_obstacles(run)) == (0 if "no longer listed" in text else 1)
