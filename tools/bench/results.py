@@ -24,3 +24,9 @@ class Result:
     def missed(self) -> bool:
         too_high = self.at_most is not None and self.value > self.at_most
         return too_high or (self.at_least is not None and self.value < self.at_least)
+
+
+def growth(work: str, seconds: float, seconds_at_a_tenth: float, tenth: int) -> Result:
+    """Ten times the fleet may take eleven times as long."""
+    detail = f"{seconds:.3g} s against {seconds_at_a_tenth:.3g} s"
+    return Result(f"{work}, against {tenth} organizations", seconds / seconds_at_a_tenth, "x", at_most=11, detail=detail)
