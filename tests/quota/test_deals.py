@@ -2,6 +2,7 @@
 
 import json
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -17,7 +18,7 @@ from kubedc_quota.run import planner
 from kubedc_quota.run.fleet import entitle_fleet
 from kubedc_quota.run.mode import Mode
 from kubedc_quota.sources.annotations import read_annotations
-from kubedc_quota.sources.organizations import parse_organizations
+from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.watch.stamps import due_stamps
 from tests.memory.world import World
 from tests.reports.support import quantities
@@ -28,7 +29,8 @@ SOON = NOW + timedelta(days=5)
 
 
 def fleet(entry, now=NOW):
-    roster = parse_organizations(f"organizations:\n  acme: {{plan: pro-pool, {entry}}}", GUIDE.offers, SETTINGS)
+    text = f"organizations:\n  acme: {{plan: pro-pool, {entry}}}"
+    roster = read_organizations(Path("organizations.yaml"), GUIDE.offers, SETTINGS, read=lambda _: text)
     return entitle_fleet(SETTINGS, GUIDE, roster, now)
 
 
@@ -94,7 +96,7 @@ def test_revenue_has_the_agreed_price_and_shows_trials_apart():
 def test_a_term_ends_at_the_start_of_its_day_and_is_announced_with_who_will_not_fit():
     entry = "price: 39, overrides: {requests.cpu: 20}, next: {at: 2026-03-10, price: null, overrides: null}"
     start = parse_end("2026-03-09")
-    assert [limits(entry, each)["requests.cpu"] for each in (start - timedelta(seconds=1), start)] == ["20", "8300m"]
+    assert [limits(entry, now)["requests.cpu"] for now in (start - timedelta(seconds=1), start)] == ["20", "8300m"]
     acme = fleet(entry).entitlements["acme"]
     [change] = upcoming(acme, quantities({"requests.cpu": "12", "limits.cpu": "1"}), GUIDE.catalogue, SETTINGS, NOW)
     assert (
@@ -119,9 +121,9 @@ def test_what_is_unlimited_is_lifted_also_after_a_lapse_and_no_object_has_the_pr
     for entry in (deal, f"{deal}, subscription: suspended", deal):
         assert world.carry_out(planner.plan(fleet(entry), world, Mode.REPORT)) == []
         world.settle()
-    assert not any(each.changes for each in planner.plan(fleet(deal), world, Mode.REPORT))
+    assert not any(result.changes for result in planner.plan(fleet(deal), world, Mode.REPORT))
     assert (world.at(s3_user_key("acme", SETTINGS), "spec", "quotas"), world.get(eip_quota_key("acme"))) == ({}, None)
-    assert [each["type"] for each in world.at(limit_range_key("acme"), "spec", "limits")] == [
+    assert [item["type"] for item in world.at(limit_range_key("acme"), "spec", "limits")] == [
         "Container",
         "PersistentVolumeClaim",
     ]
