@@ -40,10 +40,11 @@ def _burst_ratio(value: object) -> Fraction | BurstRatios:
 
 
 def _extra_quota(entries: object) -> dict[str, Quantity]:
-    """Each value's unit follows from its key."""
+    """Parses each limit in the unit that its key implies."""
     if not isinstance(entries, dict):
         raise ValueError("must map quota keys to limits, as in {services.nodeports: 5}.")
-    limits, errors = {}, []
+    limits = {}
+    errors = []
     for key, value in entries.items():
         try:
             limits[key] = parse_amount(parse_extra_key(key), value)
@@ -54,14 +55,16 @@ def _extra_quota(entries: object) -> dict[str, Quantity]:
     return limits
 
 
-_EACH_RATIO = {
+_RATIO_PER_RESOURCE_SCHEMA = {
     "type": "object",
     "properties": {"cpu": RATIO_SCHEMA, "memory": RATIO_SCHEMA},
     "required": ["cpu", "memory"],
     "additionalProperties": False,
 }
 BurstRatio = Annotated[
-    BurstRatios | Fraction, PlainValidator(_burst_ratio), WithJsonSchema({"anyOf": [RATIO_SCHEMA, _EACH_RATIO]})
+    BurstRatios | Fraction,
+    PlainValidator(_burst_ratio),
+    WithJsonSchema({"anyOf": [RATIO_SCHEMA, _RATIO_PER_RESOURCE_SCHEMA]}),
 ]
 ExtraQuota = Annotated[
     dict[str, Quantity],
@@ -71,7 +74,7 @@ ExtraQuota = Annotated[
 
 
 class OpenModel(Model):
-    """Kube-DC keeps adding fields to the catalogue, so the reader judges unknown keys one by one."""
+    """Accepts unknown keys, because Kube-DC keeps adding fields to the catalogue. The reader checks each such key."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -98,12 +101,12 @@ class LimitRange(OpenModel):
     max_pvc_storage: Allowance = Field(alias="maxPVCStorage")
     min_pvc_storage: Bytes = Field(alias="minPVCStorage")
     default_ephemeral_storage: Allowance | None = None
-    """Without it, a quota on limits.ephemeral-storage does not bound a container that sets no such limit."""
+    """Without this default, a quota on limits.ephemeral-storage does not count a container that sets no such limit."""
     default_request_ephemeral_storage: Bytes | None = None
 
     @property
     def defaults(self) -> dict[str, Quantity]:
-        """What a container that sets no resources gets, by quota key."""
+        """The amounts for a container that sets no resources, by quota key."""
         return {
             "requests.cpu": self.default_request_cpu,
             "requests.memory": self.default_request_mem,
@@ -137,17 +140,17 @@ class Product(OpenModel):
     display_name: Text = ""
     description: Text = ""
     price: Price | None = None
-    """Per month. Without it the price is unknown, not 0."""
+    """The price per month. If it is left out, the price is unknown, not 0."""
     currency: Currency | None = None
     self_service: Flag = True
-    """Whether a tenant may buy it through the billing API."""
+    """Whether a tenant may buy this through the billing API."""
     disabled: Flag = False
     """A disabled add-on grants nothing. A disabled plan is no longer sold, and its subscribers keep it."""
     providers: Providers | None = None
     gpu: dict[Id, GpuGrant] = Field(default_factory=dict)
     """Grants by GPU profile. The setting gpuProfiles gives each profile its quota keys."""
     extra_quota: ExtraQuota = Field(default_factory=dict)
-    """Further ResourceQuota keys. An add-on raises only those that the plan sets."""
+    """Further ResourceQuota keys. An add-on raises only the keys that the plan also sets."""
 
     @property
     def on_sale(self) -> bool:
@@ -156,10 +159,10 @@ class Product(OpenModel):
 
 class Plan(Product):
     extends: Id | None = None
-    """Another plan, from which it takes all that it does not set, except disabled, selfService and providers."""
+    """A plan to inherit from. Every field that is not set is inherited, except disabled, selfService and providers."""
     requests: Requests
     burst_ratio: BurstRatio
-    """CPU and memory limits are the requests times this: one number, or one for each, as in {cpu: 4, memory: 1}."""
+    """CPU and memory limits are the requests times this ratio. Give one number, or two, as in {cpu: 4, memory: 1}."""
     limit_range: LimitRange
     pods: Count | None = None
     """Uncapped when left out."""
@@ -168,9 +171,9 @@ class Plan(Product):
     object_storage: Gibibytes | None = None
     """S3 quota in Gi. Uploads are blocked when left out."""
     max_buckets: Count | None = None
-    """How many S3 buckets. Rook allows 1000 when left out."""
+    """The number of S3 buckets. Rook allows 1000 when left out."""
     ipv4: Count | None = None
-    """Shown to customers. The limit itself is eipQuota."""
+    """The number of public IPs that customers are shown. The limit itself is eipQuota."""
     recommended: Flag = False
     features: list[Text] = Field(default_factory=list)
 

@@ -1,4 +1,4 @@
-"""Rules that span several fields of the catalogue."""
+"""Rules that span several fields of the catalogue, and so cannot be checked by one field's type."""
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -8,7 +8,7 @@ from kubedc_quota.errors import listing
 from kubedc_quota.quota.catalogue import Addon, BurstRatios, Catalogue, GpuGrant, LimitRange, Plan, Product
 from kubedc_quota.quota.derivations import derive_resources
 from kubedc_quota.quota.fields import parse_allowance, parse_bytes, parse_count, parse_cpu
-from kubedc_quota.quota.kinds import dig
+from kubedc_quota.quota.kinds import dig, mapping_at
 from kubedc_quota.quota.loopholes import missing_ephemeral_defaults
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Policy, Settings
@@ -20,10 +20,11 @@ ASCENDING: tuple[tuple[Callable[[object], Quantity], tuple[str, ...]], ...] = (
     (parse_bytes, ("minMemory", "defaultRequestMem", "defaultMemory", "maxMemory")),
     (parse_bytes, ("minPVCStorage", "maxPVCStorage")),
     (parse_bytes, ("defaultRequestEphemeralStorage", "defaultEphemeralStorage")),
-    # Or a pod that sets no resources is refused.
+    # Otherwise the API server refuses every pod that sets no resources.
     (parse_cpu, ("defaultCPU", "maxPodCPU")),
     (parse_allowance, ("defaultMemory", "maxPodMemory")),
 )
+"""Groups of LimitRange fields whose values must be in ascending order, each with the parser for its unit."""
 _REFUSED = "Kube-DC's controller refuses the whole catalogue"
 
 
@@ -33,38 +34,39 @@ class FieldProblem(NamedTuple):
 
 
 def errors_in(document: dict[str, Any], settings: Settings) -> Iterator[FieldProblem]:
-    """These read the document and not the model, so that a bad value elsewhere does not hide them."""
-    plans, eip_quota = document.get("plans"), document.get("eipQuota")
-    for plan_id, plan in plans.items() if isinstance(plans, dict) else ():
+    """Checks the raw document and not the model, so that a bad value elsewhere does not hide these errors."""
+    eip_quota = document.get("eipQuota")
+    for plan_id, plan in mapping_at(document, "plans").items():
         if isinstance(eip_quota, dict) and plan_id not in eip_quota:
             yield FieldProblem(
                 ("eipQuota", plan_id), "is missing. Give every plan its number of public IPs; 0 allows none."
             )
-        yield from _disorder(dig(plan, "limitRange"), ("plans", plan_id, "limitRange"))
+        yield from _order_errors(dig(plan, "limitRange"), ("plans", plan_id, "limitRange"))
     for key in ("cpuPerProject", "memPerProject"):
-        if not settings.allow_zero_overhead and _readable(parse_count, dig(document, "systemOverhead", key)) == 0:
+        overhead = _parsed_or_none(parse_count, dig(document, "systemOverhead", key))
+        if overhead == 0 and not settings.allow_zero_overhead:
             yield FieldProblem(("systemOverhead", key), "must be above 0. To accept 0, set allowZeroOverhead to true.")
     for section in ("plans", "addons"):
-        for product_id, product in products.items() if isinstance(products := document.get(section), dict) else ():
-            extra = dig(product, "extraQuota")
-            for key in extra.keys() & settings.gpu_keys if isinstance(extra, dict) else ():
+        for product_id, product in mapping_at(document, section).items():
+            for key in mapping_at(product, "extraQuota").keys() & settings.gpu_keys:
                 message = "belongs to a profile in the setting gpuProfiles. Grant it under gpu."
                 yield FieldProblem((section, product_id, "extraQuota", key), message)
 
 
-def _disorder(limit_range: object, path: FieldPath) -> Iterator[FieldProblem]:
+def _order_errors(limit_range: object, path: FieldPath) -> Iterator[FieldProblem]:
     for parse, keys in ASCENDING:
-        values = [(key, value) for key in keys if (value := _readable(parse, dig(limit_range, key))) is not None]
+        parsed = {key: _parsed_or_none(parse, dig(limit_range, key)) for key in keys}
+        values = [(key, value) for key, value in parsed.items() if value is not None]
         for (low_key, low), (high_key, high) in pairwise(values):
             if low > high:
                 yield FieldProblem((*path, low_key), f"{low} is above {high_key} ({high}). Keep {' <= '.join(keys)}.")
 
 
-def _readable(parse: Callable[[object], Any], value: object) -> Any:
+def _parsed_or_none(parse: Callable[[object], Any], value: object) -> Any:
     try:
         return parse(value)
     except ValueError:
-        return None  # The model reports it.
+        return None  # The model's validation reports the bad value.
 
 
 def warnings_in(catalogue: Catalogue, policy: Policy) -> Iterator[FieldProblem]:
@@ -111,15 +113,19 @@ def _limit_range_warnings(plan: Plan, catalogue: Catalogue, policy: Policy) -> I
             yield f"limitRange.{key}", "is 0, so a container that sets no limit has none and uses no quota. Raise it."
     for key, field in missing_ephemeral_defaults(plan):
         yield f"limitRange.{field}", f"is not set, so {key} does not count a container that sets none. Set it."
-    whole = derive_resources(plan, (), (), catalogue, policy)
+    full_quota = derive_resources(plan, (), (), catalogue, policy)
     for field, resource in (
-        *((f"max_{scope}{each}", each) for each in ("cpu", "memory") for scope in ("", "pod_")),
+        ("max_cpu", "cpu"),
+        ("max_pod_cpu", "cpu"),
+        ("max_memory", "memory"),
+        ("max_pod_memory", "memory"),
         ("max_pvc_storage", "storage"),
     ):
-        allowed = max(whole[resource].requests, whole[resource].limits or whole[resource].requests)
-        if (maximum := getattr(plan.limit_range, field)) > allowed:
-            spelt = LimitRange.model_fields[field].alias
-            yield f"limitRange.{spelt}", f"{maximum} is more than the whole plan ({allowed}). Lower it."
+        allowed = max(full_quota[resource].requests, full_quota[resource].limits or full_quota[resource].requests)
+        maximum = getattr(plan.limit_range, field)
+        if maximum > allowed:
+            alias = LimitRange.model_fields[field].alias
+            yield f"limitRange.{alias}", f"{maximum} is more than the whole plan ({allowed}). Lower it."
 
 
 def _addon_warnings(addon: Addon, catalogue: Catalogue, path: FieldPath) -> Iterator[FieldProblem]:
@@ -133,16 +139,17 @@ def _addon_warnings(addon: Addon, catalogue: Catalogue, path: FieldPath) -> Iter
 
 def _gpu_warnings(product: Product, policy: Policy, path: FieldPath) -> Iterator[FieldProblem]:
     for profile in product.gpu.keys() & policy.gpu_profiles.keys():
-        for field, each in GpuGrant.model_fields.items():
+        for field, field_info in GpuGrant.model_fields.items():
             if getattr(product.gpu[profile], field) and field not in policy.gpu_profiles[profile].by_field:
                 message = f"limits nothing, as the setting gpuProfiles.{profile} gives it no key. Add one."
-                yield FieldProblem((*path, "gpu", profile, each.alias or field), message)
+                yield FieldProblem((*path, "gpu", profile, field_info.alias or field), message)
 
 
 def _suspended_plan_warnings(catalogue: Catalogue) -> Iterator[FieldProblem]:
     for resource in ("cpu", "memory"):
         lapsed: Quantity = getattr(catalogue.suspended_plan, resource)
-        smallest, plan_id = min((getattr(plan.requests, resource), id_) for id_, plan in catalogue.plans.items())
+        requests = [(getattr(plan.requests, resource), plan_id) for plan_id, plan in catalogue.plans.items()]
+        smallest, plan_id = min(requests)
         if lapsed > smallest:
             message = f"{lapsed} is more than {plan_id} gives those who pay ({smallest}). Check the unit."
             yield FieldProblem(("suspendedPlan", resource), message)

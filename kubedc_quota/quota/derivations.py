@@ -11,7 +11,7 @@ from kubedc_quota.quota.grants import Grant
 from kubedc_quota.quota.quantity import MI, MILLI, Quantity
 from kubedc_quota.quota.settings import Policy
 
-_STEPS: dict[str, Fraction | int] = {"cpu": MILLI, "memory": MI}
+_ROUNDING_STEPS: dict[str, Fraction | int] = {"cpu": MILLI, "memory": MI}
 
 
 class BoughtAddon(NamedTuple):
@@ -22,7 +22,10 @@ class BoughtAddon(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Derivation:
-    """How one resource of the full quota came about: plan + add-ons + grants + overhead, then x burst."""
+    """How one limit of the full quota is computed.
+
+    `requests` is the sum of the plan, add-ons, grants and overhead, and `limits` is that sum times the burst ratio.
+    """
 
     plan: Quantity
     addons: Mapping[str, Quantity]
@@ -30,7 +33,7 @@ class Derivation:
     requests: Quantity
     limits: Quantity | None
     grants: tuple[Quantity | None, ...] = ()
-    """One for each grant that runs."""
+    """The amount from each running grant, in order. None for a grant that does not give this resource."""
 
 
 def derive_resources(
@@ -39,18 +42,18 @@ def derive_resources(
     def derive(resource: str, step: Fraction | int, overhead_per_project: int | None) -> Derivation:
         base: Quantity = getattr(plan.requests, resource)
         addons = {
-            addon_id: Quantity(each.value * quantity, base.binary)
+            addon_id: Quantity(getattr(addon, resource).value * quantity, base.binary)
             for addon_id, addon, quantity in purchases
-            if (each := getattr(addon, resource)) is not None
+            if getattr(addon, resource) is not None
         }
-        lent = tuple(grant.amounts.get(resource) for grant in grants)
-        total = sum((amount.value for amount in (*addons.values(), *lent) if amount), base.value)
+        granted = tuple(grant.amounts.get(resource) for grant in grants)
+        total = sum((amount.value for amount in (*addons.values(), *granted) if amount), base.value)
         if overhead_per_project is None:
-            return Derivation(base, addons, None, Quantity(total, base.binary).rounded_down(step), None, lent)
+            return Derivation(base, addons, None, Quantity(total, base.binary).rounded_down(step), None, granted)
         overhead = Quantity.of(overhead_per_project * policy.organization_projects_limit * step, binary=base.binary)
         requests = Quantity(total + overhead.value, base.binary).rounded_down(step)
         limits = Quantity(requests.value * plan.burst_ratios[resource], base.binary).rounded_down(step)
-        return Derivation(base, addons, overhead, requests, limits, lent)
+        return Derivation(base, addons, overhead, requests, limits, granted)
 
     return {
         "cpu": derive("cpu", MILLI, catalogue.system_overhead.cpu_per_project),
@@ -68,57 +71,65 @@ def derive_gpus(plan: Plan, purchases: Sequence[BoughtAddon], policy: Policy) ->
                     amounts[key] += getattr(grant, resource)
         return amounts
 
-    return {
-        key: _added(
-            Quantity.of(granted(plan)[key]),
-            {id_: Quantity.of(amount) for id_, addon, count in purchases if (amount := granted(addon)[key] * count)},
-        )
-        for key in policy.gpu_keys
-    }
+    derivations = {}
+    for key in policy.gpu_keys:
+        bought = {addon_id: granted(addon)[key] * count for addon_id, addon, count in purchases}
+        addons = {addon_id: Quantity.of(amount) for addon_id, amount in bought.items() if amount}
+        derivations[key] = _sum_of(Quantity.of(granted(plan)[key]), addons)
+    return derivations
 
 
 def derive_extras(plan: Plan, purchases: Sequence[BoughtAddon]) -> dict[str, Derivation]:
-    """Only the plan's keys: buying an add-on must not put a cap on what was unlimited."""
+    """The `extraQuota` limits.
+
+    Only the plan's keys count, because buying an add-on must not cap an unlimited resource.
+    """
     return {
-        key: _added(
+        key: _sum_of(
             base,
             {
-                addon_id: Quantity(each.value * count, base.binary)
+                addon_id: Quantity(addon.extra_quota[key].value * count, base.binary)
                 for addon_id, addon, count in purchases
-                if (each := addon.extra_quota.get(key))
+                if key in addon.extra_quota
             },
         )
         for key, base in plan.extra_quota.items()
     }
 
 
-def derive_lent(resource: str, base: Quantity, grants: Sequence[Grant]) -> Derivation:
-    """For what only a grant can raise."""
-    return _added(base, {}, tuple(grant.amounts.get(resource) for grant in grants))
+def derive_with_grants(resource: str, base: Quantity, grants: Sequence[Grant]) -> Derivation:
+    """For a limit that grants can raise and add-ons cannot: object storage and public IPs."""
+    return _sum_of(base, {}, tuple(grant.amounts.get(resource) for grant in grants))
 
 
-def overridden(derivation: Derivation, figure: Quantity) -> Derivation:
-    """The figure takes the place of the plan's and of the overhead."""
-    return _added(figure, derivation.addons, derivation.grants)
+def with_agreed_base(derivation: Derivation, agreed: Quantity) -> Derivation:
+    """The derivation with the `agreed` amount in place of both the plan's amount and the overhead."""
+    return _sum_of(agreed, derivation.addons, derivation.grants)
 
 
-def derive_agreed(
+def apply_overrides(
     plan: Plan, resources: Mapping[str, Derivation], overrides: Mapping[str, Quantity | None]
 ) -> dict[str, Derivation]:
-    """Add-ons and grants come on top of an agreed limit just as they would on top of the plan's: times the burst."""
+    """Applies an organization's overrides of `requests.*` and `limits.*`.
+
+    Add-ons and grants come on top of an override as they do on top of the plan, so they add their amount times the
+    burst ratio to an overridden limit.
+    """
     agreed = dict(resources)
-    for resource, each in resources.items():
-        requests, limit = overrides.get(f"requests.{resource}"), overrides.get(f"limits.{resource}")
+    for resource, derivation in resources.items():
+        requests = overrides.get(f"requests.{resource}")
+        limit = overrides.get(f"limits.{resource}")
         if requests is not None:
-            agreed[resource] = overridden(each, requests)
+            agreed[resource] = with_agreed_base(derivation, requests)
         if resource in plan.burst_ratios and (requests is not None or limit is not None):
-            bursting = overridden(each, Quantity.of(0)) if limit is not None else agreed[resource]
-            burst = Quantity.of(bursting.requests.value * plan.burst_ratios[resource]).rounded_down(_STEPS[resource])
-            total = Quantity(burst.value + (limit.value if limit else 0), each.plan.binary)
+            bursting = with_agreed_base(derivation, Quantity.of(0)) if limit is not None else agreed[resource]
+            burst = Quantity.of(bursting.requests.value * plan.burst_ratios[resource])
+            burst = burst.rounded_down(_ROUNDING_STEPS[resource])
+            total = Quantity(burst.value + (limit.value if limit else 0), derivation.plan.binary)
             agreed[resource] = replace(agreed[resource], limits=total)
     return agreed
 
 
-def _added(base: Quantity, addons: Mapping[str, Quantity], lent: tuple[Quantity | None, ...] = ()) -> Derivation:
-    total = sum((amount.value for amount in (*addons.values(), *lent) if amount), base.value)
-    return Derivation(base, addons, None, Quantity(total, base.binary), None, lent)
+def _sum_of(base: Quantity, addons: Mapping[str, Quantity], granted: tuple[Quantity | None, ...] = ()) -> Derivation:
+    total = sum((amount.value for amount in (*addons.values(), *granted) if amount), base.value)
+    return Derivation(base, addons, None, Quantity(total, base.binary), None, granted)

@@ -1,4 +1,4 @@
-"""What counts as a disruption. brake.py says how many are too many."""
+"""Which changes to an organization count as a disruption. brake.py limits how many there can be."""
 
 from enum import StrEnum
 
@@ -6,8 +6,8 @@ from kubedc_quota.quota.entitlement import COUNTED_WHILE_LAPSED
 from kubedc_quota.quota.limits import LIMIT_RANGE, MAX_BUCKETS, PROJECTS, Limits, lowered
 from kubedc_quota.quota.organization import State
 
-_NOT_LOST = (PROJECTS, MAX_BUCKETS, f"{LIMIT_RANGE}default")
-"""Without these the plan still limits the organization."""
+_REMOVABLE_LIMITS = (PROJECTS, MAX_BUCKETS, f"{LIMIT_RANGE}default")
+"""Removing one of these limits is not a disruption, because the plan's other limits still apply."""
 
 
 class Disruption(StrEnum):
@@ -19,7 +19,11 @@ class Disruption(StrEnum):
 
 
 def disruption(was: State | None, before: Limits, state: State, after: Limits, used: Limits) -> Disruption | None:
-    """`was` is None for an organization with no quota. A payment is never one, whatever it buys."""
+    """The kind of disruption that a change causes, or None.
+
+    `was` is the state before the change, or None for an organization with no quota. A payment that ends a lapse is
+    never a disruption, whichever plan it buys.
+    """
     if state is State.NONE:
         return None if was in (None, State.NONE) else Disruption.LIFT
     if state.lapsed and was not in (state, State.CANCELED):
@@ -30,6 +34,6 @@ def disruption(was: State | None, before: Limits, state: State, after: Limits, u
         is_halved = key in before and 2 * after[key].value < before[key].value
         if not key.startswith(f"{LIMIT_RANGE}min") and (is_halved or (key in used and after[key] < used[key])):
             return Disruption.CUT
-    lost = (key for key in before.keys() - after.keys() if not key.startswith(_NOT_LOST))
+    lost = (key for key in before.keys() - after.keys() if not key.startswith(_REMOVABLE_LIMITS))
     # A quota that is taken over may still have the zeros of another writer's suspension.
     return Disruption.LOSS if any(key not in COUNTED_WHILE_LAPSED or before[key].value for key in lost) else None

@@ -68,7 +68,10 @@ class Model(BaseModel):
 
     @classmethod
     def never_empty(cls) -> tuple[str, ...]:
-        """Keys whose default is too consequential to stand in for a value that was cut off."""
+        """The keys for which an empty value is not replaced by the default.
+
+        An empty value may come from a truncated file, and for these keys a silent default would do too much harm.
+        """
         return ()
 
 
@@ -84,14 +87,16 @@ def text_of(value: object) -> str:
 def parse_number(value: object) -> Decimal:
     text = text_of(value)
     if not _NUMBER.fullmatch(text):
-        fix = _without_separators(text) or "Write up to 30 digits with no separators, such as 1200 or 1.5."
+        fix = _separator_hint(text) or "Write up to 30 digits with no separators, such as 1200 or 1.5."
         raise ValueError(f"{quote(text)} is not a number. {fix}")
-    if (number := Decimal(text)) < 0:
+    number = Decimal(text)
+    if number < 0:
         raise ValueError(f"{text} is negative. Use 0 or more.")
     return abs(number)
 
 
-def _without_separators(text: str) -> str | None:
+def _separator_hint(text: str) -> str | None:
+    """A suggested fix if the text is a number with thousands separators or a decimal comma."""
     if re.fullmatch(r"\d{1,3}([,.'_\s]\d{3}){1,6}[A-Za-z]{0,2}", text, re.ASCII):
         return f"Write it with no separators: did you mean {quote(re.sub(r'[^0-9A-Za-z]', '', text))}?"
     if re.fullmatch(r"\d{1,9},\d{1,2}[A-Za-z]{0,2}", text):
@@ -104,32 +109,37 @@ def parse_count(value: object) -> int:
     if number > MAX_COUNT:
         raise ValueError(f"{text_of(value)} is too large. Use at most {MAX_COUNT}.")
     if number != int(number):
-        fix = _without_separators(text_of(value)) or f"Use {int(number)} or {int(number) + 1}."
+        fix = _separator_hint(text_of(value)) or f"Use {int(number)} or {int(number) + 1}."
         raise ValueError(f"{text_of(value)} is not a whole number. {fix}")
     return int(number)
 
 
 def _count_of(unit: str, factors: Mapping[str, Fraction | int]) -> Callable[[object], int]:
-    """A plain number in a fixed unit. `factors` turn a value in the wrong one into the figure to write.
+    """A parser for a plain number in a fixed unit.
 
-    They go by the suffix's first letter. A fraction with no suffix goes by ".", and a huge number by "b", for bytes.
+    For a value in another unit, the error suggests the right number, which is the value times one of `factors`. The
+    factor's key is the first letter of the suffix. With no suffix, the key is "." for a fraction, and "b" (bytes) for
+    a number that is too large.
     """
 
     def parse(value: object) -> int:
         try:
             return parse_count(value)
         except ValueError as error:
-            spelt = re.fullmatch(r"(\d{1,20}(?:\.\d{1,9})?) ?([A-Za-z%]{0,10})", text := text_of(value), re.ASCII)
-            if not spelt or _without_separators(spelt[1]):
+            text = text_of(value)
+            match = re.fullmatch(r"(\d{1,20}(?:\.\d{1,9})?) ?([A-Za-z%]{0,10})", text, re.ASCII)
+            if not match or _separator_hint(match[1]):
                 raise ValueError(f"{error} It counts {unit}.") from None
-        factor = factors.get(spelt[2][:1].lower() or ("." if "." in text else "b"))
-        fix = f"Write {max(1, round(Fraction(spelt[1]) * factor))}." if factor else "Write a whole number."
+        number, suffix = match.groups()
+        factor = factors.get(suffix[:1].lower() or ("." if "." in text else "b"))
+        fix = f"Write {max(1, round(Fraction(number) * factor))}." if factor else "Write a whole number."
         raise ValueError(f"counts {unit}, as a whole number with no unit, so {quote(text)} cannot be read. {fix}")
 
     return parse
 
 
 def _sizes_in(unit: int, fraction: int) -> dict[str, Fraction]:
+    """The `factors` for a count of `unit` bytes. A fraction with no suffix is taken to count `fraction` bytes."""
     sizes = {"b": 1, "k": 1024, "m": MI, "g": GI, "t": 1024 * GI, ".": fraction}
     return {letter: Fraction(size, unit) for letter, size in sizes.items()}
 
@@ -160,7 +170,7 @@ def parse_quantity(value: object, *, binary: bool = False, hint: str = "Write it
     try:
         quantity = Quantity.parse(text, binary=binary)
     except QuantitySyntaxError as error:
-        raise ValueError(f"{error} {_without_separators(text) or hint}") from None
+        raise ValueError(f"{error} {_separator_hint(text) or hint}") from None
     if quantity.value < 0:
         raise ValueError(f"{text} is negative. Use 0 or more.")
     return quantity
@@ -169,20 +179,18 @@ def parse_quantity(value: object, *, binary: bool = False, hint: str = "Write it
 def parse_cpu(value: object) -> Quantity:
     text = text_of(value)
     quantity = parse_quantity(text, hint='Write cores, like "2", or millicores, like "500m".')
-    if spelt := re.fullmatch(r"([\d.]+)([KMGTPE]i|[MGTPE])", text):
-        meant = spelt[1] + ("m" if spelt[2].startswith("M") else "")
+    if match := re.fullmatch(r"([\d.]+)([KMGTPE]i|[MGTPE])", text):
+        meant = match[1] + ("m" if match[2].startswith("M") else "")
         raise ValueError(f"{quote(text)} is not an amount of CPU. Did you mean {quote(meant)}?")
     if quantity.value % MILLI:
-        raise ValueError(
-            f"{quote(text)} is finer than a millicore. {_without_separators(text) or 'Use a multiple of 1m.'}"
-        )
+        raise ValueError(f"{quote(text)} is finer than a millicore. {_separator_hint(text) or 'Use a multiple of 1m.'}")
     return quantity
 
 
 def parse_bytes(value: object) -> Quantity:
     text = text_of(value)
-    spelt = re.fullmatch(r"([\d.]+)\s*([KMGTPE])i?B?", text, re.IGNORECASE)
-    hint = f"Did you mean {quote(f'{spelt[1]}{spelt[2].upper()}i')}?" if spelt else 'Write it like "512Mi" or "8Gi".'
+    match = re.fullmatch(r"([\d.]+)\s*([KMGTPE])i?B?", text, re.IGNORECASE)
+    hint = f"Did you mean {quote(f'{match[1]}{match[2].upper()}i')}?" if match else 'Write it like "512Mi" or "8Gi".'
     quantity = parse_quantity(text, binary=True, hint=hint)
     if text.endswith(("m", "u", "n")):
         raise ValueError(f"{quote(text)} counts fractions of a byte. {hint}")
@@ -190,15 +198,15 @@ def parse_bytes(value: object) -> Quantity:
 
 
 def parse_allowance(value: object, name: str = "") -> Quantity:
-    """`name` tells storage, which nobody counts in Mi, from memory."""
+    """A size that is 0 or at least 1Mi.
+
+    `name` is the field's name, which decides the unit that an error suggests: storage is never meant in Mi.
+    """
     quantity = parse_bytes(value)
     if 0 < quantity.value < MI:
         text = text_of(value)
-        meant = (
-            quote(text + ("Gi" if quantity.value < 128 or name.lower().endswith("storage") else "Mi"))
-            if text.isdigit()
-            else '"8Gi"'
-        )
+        unit = "Gi" if quantity.value < 128 or name.lower().endswith("storage") else "Mi"
+        meant = quote(text + unit) if text.isdigit() else '"8Gi"'
         raise ValueError(
             f"{quote(text)} is {quantity.value} bytes, which rounds down to 0Mi. Add a unit, as in {meant}."
         )
@@ -209,7 +217,7 @@ def parse_time(value: object) -> datetime:
     text = text_of(value)
     if re.match(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}\b", _with_iso_date(text[:100])):
         raise ValueError(f"{quote(text)} may have the day or the month first. Write it in ISO 8601, like 2026-03-01.")
-    # YAML, Go and databases put a space before the zone, or name it.
+    # YAML, Go and databases put a space before the zone's offset, or write the zone's name.
     iso = re.sub(r"(?<=\d) (?=[+-]\d)", "", _with_iso_date(text[:100]).upper())
     iso = re.sub(r"(\+0000)? ?(UTC|GMT|Z)$", "Z", iso)
     try:
@@ -222,15 +230,15 @@ def parse_time(value: object) -> datetime:
 
 
 def _with_iso_date(text: str) -> str:
-    """Other spellings of a date that leave no doubt."""
+    """Rewrites a date at the start of the text in ISO 8601, if its spelling is unambiguous."""
     if found := re.match(r"(\d\d?)[/.-](\d\d?)[/.-](\d{4})(?!\d)", text, re.ASCII):
         low, high = sorted(map(int, found.groups()[:2]))
         if high > len(_MONTHS) or low == high:
             return f"{found[3]}-{low:02}-{high:02}{text[found.end() :]}"
     for pattern in _DATES:
         if found := pattern.match(text):
-            spelt = found["month"].lower()
-            month = next((str(number) for number, name in enumerate(_MONTHS, 1) if name.startswith(spelt)), spelt)
+            written = found["month"].lower()
+            month = next((str(number) for number, name in enumerate(_MONTHS, 1) if name.startswith(written)), written)
             return f"{found['year']}-{month:0>2}-{found['day']:0>2}{text[found.end() :]}"
     return text
 
@@ -245,14 +253,14 @@ def parse_end(value: object) -> datetime:
 
 
 def format_end(moment: datetime) -> str:
-    """For a sentence, and as near as can be to what was written."""
+    """An end time as a phrase for a sentence. Midnight is shown as the end of the day before, as a file writes it."""
     if moment.time() == time():
         return f"at the end of {moment.date() - timedelta(days=1)}"
     return f"at {format_time(moment)}"
 
 
 def format_start(moment: datetime) -> str:
-    """As it would be written."""
+    """A start time as a file writes it: a date alone for midnight."""
     return str(moment.date()) if moment.time() == time() else format_time(moment)
 
 
@@ -266,26 +274,30 @@ def format_number(number: Fraction | Decimal) -> str:
     return f"{number.normalize():f}"
 
 
-def _matching(pattern: re.Pattern[str], noun: str, fix: str) -> Callable[[object], str]:
+def _pattern_parser(pattern: re.Pattern[str], noun: str, fix: str) -> Callable[[object], str]:
     def parse(value: object) -> str:
-        if not pattern.fullmatch(text := text_of(value)) or (isinstance(value, str) and text != value):
+        text = text_of(value)
+        if not pattern.fullmatch(text) or (isinstance(value, str) and text != value):
             raise ValueError(f"{quote(value)} is not a valid {noun}. {fix}")
         return text
 
     return parse
 
 
-parse_name = _matching(
+parse_name = _pattern_parser(
     _DNS_LABEL, "name", "Use up to 63 lower-case letters, digits and hyphens, with a letter or digit at each end."
 )
-parse_id = _matching(
+parse_id = _pattern_parser(
     _LABEL_VALUE, "id", "Use up to 63 letters, digits, '-', '_' and '.', with a letter or digit at each end."
 )
-parse_resource_name = _matching(_RESOURCE_NAME, "quota key", "Use a key such as requests.cpu or count/jobs.batch.")
+parse_resource_name = _pattern_parser(
+    _RESOURCE_NAME, "quota key", "Use a key such as requests.cpu or count/jobs.batch."
+)
 
 
 def _currency(value: object) -> str:
-    if not re.fullmatch(r"[A-Za-z]{3}", text := text_of(value)):
+    text = text_of(value)
+    if not re.fullmatch(r"[A-Za-z]{3}", text):
         raise ValueError(f"{quote(text)} is not a currency. Use a three-letter code such as EUR.")
     return text.upper()
 

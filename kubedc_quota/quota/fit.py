@@ -1,4 +1,4 @@
-"""Whether what an organization holds fits new limits. The guards, the reports and the API all ask here."""
+"""Whether an organization's usage fits new limits. The guards, the reports and the API share this one answer."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ from kubedc_quota.quota.quantity import Quantity
 
 
 class Measure(Enum):
-    """What a shortfall's `used` is the amount of."""
+    """What a shortfall's `used` measures."""
 
     IN_USE = auto()
     REPLACED_PODS = auto()
@@ -24,7 +24,7 @@ class Measure(Enum):
     CLAIM = auto()
     POD = auto()
     POD_RESOURCES = auto()
-    """Those that a pod sets for itself as a whole."""
+    """The resources that a pod sets at pod level."""
     CONTAINER = auto()
     CONTAINER_WITHOUT_LIMIT = auto()
 
@@ -43,36 +43,38 @@ _SUBJECTS = {
 
 @dataclass(frozen=True)
 class Footprint:
-    """What an organization holds. A key missing from `used`, or a None, is unknown."""
+    """What an organization uses. A key that is missing from `used` is unknown, and so is a field that is None."""
 
     used: Mapping[str, Quantity] = field(default_factory=dict)
-    """By the names of `Limits`."""
+    """Has the same keys as `Limits`."""
     claims: Mapping[ObjectKey, Quantity] | None = field(default_factory=dict)
     pods: Sequence[Pod] | None = ()
     templates: Sequence[Pod] = ()
-    """Of the workloads that have no pod to judge by: CronJobs, and those that we stopped."""
+    """The pod templates of workloads that have no pod to check: CronJobs, and workloads that we stopped."""
     addresses: Sequence[ObjectKey] = ()
     """LoadBalancer Services and public EIps."""
     sees_services: bool = True
     blind_spot: str = ""
-    """Why its S3 use is unknown, where the gateway was asked."""
+    """A warning that says why some usage could not be read, such as S3 usage when the gateway is down."""
     saved_replicas: Mapping[ObjectKey, Quantity] = field(default_factory=dict)
-    """Of the workloads that we stopped."""
+    """The replica count that each stopped workload will get back."""
 
 
 @dataclass(frozen=True)
 class Shortfall:
+    """One limit that the organization exceeds, or whose usage is unknown."""
+
     key: str
-    """As `Limits` names it."""
+    """A key of `Limits`."""
     allowed: Quantity
     used: Quantity | None
-    """None is unknown."""
+    """None means unknown."""
     measure: Measure = Measure.IN_USE
     holder: ObjectKey | None = None
     """The claim or pod that a LimitRange would refuse."""
     container: str = ""
     blocking: bool = False
-    """Whether the change itself causes it, and is no upgrade."""
+    """Whether the change itself causes the shortfall. An upgrade is never blocked by one of the plan's limits."""
 
     @property
     def limit(self) -> str:
@@ -80,19 +82,19 @@ class Shortfall:
 
     @property
     def subject(self) -> str:
-        """The measure in words. Empty for what is in use."""
+        """The measure in words. Empty for `IN_USE`."""
         return _SUBJECTS[self.measure].format(holder=self.holder, container=self.container)
 
     @property
     def excess(self) -> Quantity | None:
-        """How far it is from the limit."""
+        """The distance between the usage and the limit."""
         if self.used is None:
             return None
         return Quantity(abs(self.used.value - self.allowed.value), self.allowed.binary or self.used.binary)
 
     @property
     def reason(self) -> str:
-        """As a refusal words it."""
+        """The shortfall as worded in the message that refuses a change."""
         used = self.used and self.used.readable
         if self.measure is Measure.REPLACED_PODS:
             return f"{self.limit} {self.allowed}, but {used} is needed {self.subject}"
@@ -111,27 +113,30 @@ class Shortfall:
         return f"{self.limit}: {self.allowed} allowed, {self.used.readable} in use"
 
     def as_json(self) -> dict[str, Any]:
-        used, excess = (None if each is None else str(each) for each in (self.used, self.excess))
+        used, excess = (None if amount is None else str(amount) for amount in (self.used, self.excess))
         amounts = {"allowed": str(self.allowed), "used": used, "excess": excess}
         return {"limit": self.limit, **amounts, "subject": self.subject or None, "message": str(self)}
 
 
 def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, moves: bool) -> list[Shortfall]:
-    """Where the footprint exceeds the target. `moves` says that the plan changes.
+    """Each limit of the target that the footprint exceeds. `moves` is true if the plan changes.
 
-    Only a limit that the change tightens blocks it: whoever is over their quota must be able to buy more.
+    A shortfall blocks the change only if the change tightens that limit, because an organization that is over its
+    quota must be able to buy more.
     """
     after = limits_of(target)
-    # Only a quota counts an extra key, so one that the old plan left unlimited could never be shown to fit.
+    # Only a quota counts the usage of an extra key. If the old plan left the key unlimited, its usage is never known.
     uncounted = target.plan.extra_quota.keys() - footprint.used.keys() if target.plan else set()
     tightened = lowered(before, after) - uncounted
-    if (
+    is_upgrade = (
         moves
         and not tightened & {*target.hard, PUBLIC_IPS, OBJECT_STORAGE}
         and lowered(after, before) & target.hard.keys()
-    ):
-        # An upgrade, though its LimitRange may be stricter here and there.
-        tightened, changed = {key for key in tightened if key.startswith(PROJECTS)}, set()
+    )
+    if is_upgrade:
+        # The new plan's LimitRange may be stricter in places, which must not block an upgrade.
+        tightened = {key for key in tightened if key.startswith(PROJECTS)}
+        changed = set()
     else:
         changed = {key for key in after if before.get(key) != after[key]}
         defaults = (key for key in after if key.startswith(f"{LIMIT_RANGE}default"))
@@ -140,37 +145,43 @@ def shortfalls(target: Entitlement, before: Limits, footprint: Footprint, *, mov
     if target.plan:
         found += _claims_out_of_range(target.plan.limit_range, footprint.claims)
         found += _pods_out_of_range(target.plan.limit_range, footprint)
-    return [
-        replace(each, blocking=each.key in (changed if each.measure is Measure.POD_RESOURCES else tightened))
-        for each in found
-    ]
+
+    def is_blocking(shortfall: Shortfall) -> bool:
+        # Pod-level resources are exceeded by a default that rises, so there any change counts.
+        return shortfall.key in (changed if shortfall.measure is Measure.POD_RESOURCES else tightened)
+
+    return [replace(shortfall, blocking=is_blocking(shortfall)) for shortfall in found]
 
 
 def _over_quota(target: Entitlement, limits: Limits, footprint: Footprint) -> Iterator[Shortfall]:
     pods = footprint.pods or ()
     replacements = [pod.replaced_under(target.plan.limit_range) for pod in pods] if target.plan else pods
     for key, limit in limits.items():
-        # A gateway that is down must hold up no change, so S3 counts only where its use is known.
+        # A gateway that is down must not block a change, so S3 is checked only if its usage is known.
         is_measured = key == PUBLIC_IPS or (key == OBJECT_STORAGE and key in footprint.used)
         if not (is_measured or key in target.hard or key.startswith(PROJECTS)):
             continue
-        if (used := footprint.used.get(key)) is None or used > limit:
+        used = footprint.used.get(key)
+        if used is None or used > limit:
             yield Shortfall(key, limit, used)
-        elif key in COMPUTE_KEYS and (needed := used.value + _sum(replacements, key) - _sum(pods, key)) > limit.value:
-            yield Shortfall(key, limit, Quantity(needed, limit.binary), Measure.REPLACED_PODS)
+        elif key in COMPUTE_KEYS:
+            needed = used.value + _total(replacements, key) - _total(pods, key)
+            if needed > limit.value:
+                yield Shortfall(key, limit, Quantity(needed, limit.binary), Measure.REPLACED_PODS)
 
 
 def restart_shortfalls(target: Entitlement, footprint: Footprint) -> list[Shortfall]:
-    """Where there would be no room for its stopped workloads, beside the pods that still run."""
+    """The limits that leave no room to restart the stopped workloads beside the pods that still run."""
     if target.plan is None or not footprint.saved_replicas:
         return []
-    pods, counts = footprint.pods or (), footprint.saved_replicas
+    pods = footprint.pods or ()
+    counts = footprint.saved_replicas
     stopped = [
-        (each.replaced_under(target.plan.limit_range), counts[each.key].value)
-        for each in footprint.templates
-        if each.key in counts
+        (template.replaced_under(target.plan.limit_range), counts[template.key].value)
+        for template in footprint.templates
+        if template.key in counts
     ]
-    needed = {key: _sum(pods, key) + sum(pod.total(key) * count for pod, count in stopped) for key in COMPUTE_KEYS}
+    needed = {key: _total(pods, key) + sum(pod.total(key) * count for pod, count in stopped) for key in COMPUTE_KEYS}
     needed["pods"] = len(pods) + sum((count for _, count in stopped), Fraction(0))
     return [
         Shortfall(key, limit, Quantity(needed[key], limit.binary), Measure.STOPPED_WORKLOADS)
@@ -180,21 +191,22 @@ def restart_shortfalls(target: Entitlement, footprint: Footprint) -> list[Shortf
 
 
 def counted_usage(footprint: Footprint) -> dict[str, Quantity]:
-    """What pods and claims add up to, for where no quota has measured it."""
-    pods, sizes = footprint.pods or (), (footprint.claims or {}).values()
+    """The usage that pods and volume claims add up to, for limits that no quota has measured yet."""
+    pods = footprint.pods or ()
+    sizes = (footprint.claims or {}).values()
     return {
-        **{key: Quantity(_sum(pods, key), binary=key.endswith("memory")) for key in COMPUTE_KEYS},
+        **{key: Quantity(_total(pods, key), binary=key.endswith("memory")) for key in COMPUTE_KEYS},
         "pods": Quantity.of(len(pods)),
         "requests.storage": Quantity.of(sum(size.value for size in sizes), binary=True),
     }
 
 
-def _sum(pods: Sequence[Pod], key: str) -> Fraction:
+def _total(pods: Sequence[Pod], key: str) -> Fraction:
     return sum((pod.total(key) for pod in pods), Fraction(0))
 
 
 def _claims_out_of_range(limits: LimitRange, claims: Mapping[ObjectKey, Quantity] | None) -> Iterator[Shortfall]:
-    """Such a claim can no longer be updated."""
+    """The volume claims outside the LimitRange. The API server would refuse every update to them."""
     if claims is None:
         yield Shortfall(f"{LIMIT_RANGE}maxPVCStorage", limits.max_pvc_storage, None)
     for key, size in (claims or {}).items():
@@ -205,34 +217,38 @@ def _claims_out_of_range(limits: LimitRange, claims: Mapping[ObjectKey, Quantity
 
 
 def _pods_out_of_range(limits: LimitRange, footprint: Footprint) -> Iterator[Shortfall]:
-    """Such a pod keeps running, but its replacement would be refused."""
+    """The pods outside the LimitRange. They keep running, but the API server would refuse their replacements."""
     bounds = (
         ("cpu", "CPU", limits.min_cpu, limits.max_cpu, limits.max_pod_cpu),
         ("memory", "Memory", limits.min_memory, limits.max_memory, limits.max_pod_memory),
     )
     pods = [pod.replaced_under(limits) for pod in (*(footprint.pods or ()), *footprint.templates)]
-    for resource, name, least, most, most_per_pod in bounds:
+    for resource, name, minimum, maximum, pod_maximum in bounds:
         if footprint.pods is None:
-            yield Shortfall(f"{LIMIT_RANGE}max{name}", most, None)
+            yield Shortfall(f"{LIMIT_RANGE}max{name}", maximum, None)
         for pod in pods:
             for container in pod.containers:
                 place = pod.key, container.name
                 request, limit = (container.amounts[f"{side}.{resource}"] for side in ("requests", "limits"))
-                if max(request, limit) > most:
-                    yield Shortfall(f"{LIMIT_RANGE}max{name}", most, max(request, limit), Measure.CONTAINER, *place)
+                if max(request, limit) > maximum:
+                    yield Shortfall(f"{LIMIT_RANGE}max{name}", maximum, max(request, limit), Measure.CONTAINER, *place)
                 elif request > limit:
                     yield Shortfall(
                         f"{LIMIT_RANGE}default{name}", limit, request, Measure.CONTAINER_WITHOUT_LIMIT, *place
                     )
-                if request < least:
-                    yield Shortfall(f"{LIMIT_RANGE}min{name}", least, request, Measure.CONTAINER, *place)
-            if (total := Quantity(pod.total(f"limits.{resource}"), most.binary)) > most_per_pod:
-                yield Shortfall(f"{LIMIT_RANGE}maxPod{name}", most_per_pod, total, Measure.POD, pod.key)
-            yield from _above_its_own_resources(pod, resource, name, limits)
+                if request < minimum:
+                    yield Shortfall(f"{LIMIT_RANGE}min{name}", minimum, request, Measure.CONTAINER, *place)
+            total = Quantity(pod.total(f"limits.{resource}"), maximum.binary)
+            if total > pod_maximum:
+                yield Shortfall(f"{LIMIT_RANGE}maxPod{name}", pod_maximum, total, Measure.POD, pod.key)
+            yield from _defaults_above_pod_resources(pod, resource, name, limits)
 
 
-def _above_its_own_resources(pod: Pod, resource: str, name: str, limits: LimitRange) -> Iterator[Shortfall]:
-    """The API server fills in container defaults even where the pod as a whole has resources, and then refuses it."""
+def _defaults_above_pod_resources(pod: Pod, resource: str, name: str, limits: LimitRange) -> Iterator[Shortfall]:
+    """Finds container defaults that exceed the pod-level resources.
+
+    The API server fills in the defaults even for a pod with pod-level resources, and then refuses the pod.
+    """
     limit, request = f"limits.{resource}", f"requests.{resource}"
     filled = {key for container in pod.containers for key in container.defaulted}
     if limit in pod.amounts.keys() & filled and limits.defaults[limit] > pod.amounts[limit]:

@@ -1,4 +1,4 @@
-"""What the clock will do to an organization if nobody acts."""
+"""The changes that dates will bring to an organization if nobody acts, so that reports can warn of them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -24,10 +24,11 @@ class Upcoming:
     organization: str
     what: str
     over: tuple[str, ...]
-    """The limits that this lowers below what it uses today."""
+    """The limits that the change lowers below today's usage."""
     unknown: tuple[str, ...]
-    """Those that it lowers, and whose use is not known."""
+    """The limits that the change lowers, and whose usage is unknown."""
     starts: bool = False
+    """Whether `at` is shown as the start of a day, as for a scheduled move, and not as the end of the day before."""
 
     @property
     def consequence(self) -> str:
@@ -50,7 +51,7 @@ def is_due_soon(entitlement: Entitlement, now: datetime) -> bool:
 def steps_ahead(
     entitlement: Entitlement, catalogue: Catalogue, policy: Policy
 ) -> Iterator[tuple[datetime, Entitlement, Entitlement]]:
-    """Each time at which the clock may change it, with its entitlement before and after."""
+    """Each future time at which the entitlement may change, with the entitlement before and after that time."""
     before = entitlement
     for at in entitlement.changes_at:
         after = under_hold(entitle(entitlement.organization, catalogue, policy, at), before.state)
@@ -61,23 +62,30 @@ def steps_ahead(
 def upcoming(
     entitlement: Entitlement, used: Mapping[str, Quantity] | None, catalogue: Catalogue, policy: Policy, now: datetime
 ) -> Iterator[Upcoming]:
-    """`used` goes by the names of `Limits`. With None, no cluster was read, and nothing is said of usage."""
+    """The changes in the next `HORIZON_DAYS`.
+
+    `used` has the keys of `Limits`. It is None if no cluster was read, and the changes then say nothing about usage.
+    """
     for at, before, after in steps_ahead(entitlement, catalogue, policy):
         if at > now + timedelta(days=HORIZON_DAYS):
             return
-        was, limits, measured = limits_of(before), limits_of(after), used or {}
-        lowered = [key for key, limit in limits.items() if key in was and limit < was[key]]
-        exceeded = exceeded_limits(limits, measured)
+        old_limits = limits_of(before)
+        limits = limits_of(after)
+        lowered = [key for key, limit in limits.items() if key in old_limits and limit < old_limits[key]]
+        exceeded = exceeded_limits(limits, used or {})
         over = tuple(key for key in lowered if key in exceeded)
         unknown = tuple(key for key in lowered if used is not None and key not in used and after.state.paying)
-        if (move := before.organization.next) and move.at == at:
-            new = exceeded.keys() - was.keys()
-            yield Upcoming(at, entitlement.name, _move(after, move), (*over, *sorted(new)), unknown, starts=True)
-        if what := _change(before, after):
+        move = before.organization.next
+        if move and move.at == at:
+            new = exceeded.keys() - old_limits.keys()
+            yield Upcoming(
+                at, entitlement.name, _describe_move(after, move), (*over, *sorted(new)), unknown, starts=True
+            )
+        if what := _describe_change(before, after):
             yield Upcoming(at, entitlement.name, what, over, unknown)
 
 
-def _move(after: Entitlement, move: Next) -> str:
+def _describe_move(after: Entitlement, move: Next) -> str:
     words = {
         "plan": f"it moves to {move.plan}",
         "addons": "its add-ons change",
@@ -87,7 +95,7 @@ def _move(after: Entitlement, move: Next) -> str:
     return " and ".join(words[field] for field in move.changes)
 
 
-def _change(before: Entitlement, after: Entitlement) -> str:
+def _describe_change(before: Entitlement, after: Entitlement) -> str:
     if before.state is not after.state:
         if before.state.lapsed:
             return "its grace is over and its workloads are stopped"

@@ -1,4 +1,4 @@
-"""Used against allowed. Whoever asks whether a limit is full or exceeded asks here."""
+"""Compares usage with a limit, so that every report and API agrees on when a limit is full or exceeded."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ from kubedc_quota.quota.quantity import Quantity
 @dataclass(frozen=True)
 class Gauge:
     used: Quantity | None
-    """None is unknown."""
+    """None means that the usage is unknown."""
     allowed: Quantity | None
-    """None is unlimited, or unknown without `limit_known`."""
+    """None means unlimited, or unknown if `limit_known` is false."""
     limit_known: bool = True
 
     @property
@@ -25,11 +25,11 @@ class Gauge:
 
     @property
     def is_full(self) -> bool:
-        return self.used is not None and self.allowed is not None and _fills(self.used, self.allowed)
+        return self.used is not None and self.allowed is not None and _is_full(self.used, self.allowed)
 
     @property
     def share(self) -> Fraction | None:
-        """None where either side is missing, or the limit is 0."""
+        """Usage divided by the limit. None if either is missing, or if the limit is 0."""
         if self.used is None or self.allowed is None or not self.allowed.value:
             return None
         return self.used.value / self.allowed.value
@@ -41,23 +41,27 @@ class Gauge:
 
     @cached_property
     def pressure(self) -> Fraction:
-        """For sorting: the share, with any use of a limit of 0 as full, and no measure as least."""
-        return Fraction(1 if self.over else -1) if self.share is None else self.share
+        """A sort key: the share, where any use of a limit of 0 counts as full, and no share at all sorts lowest."""
+        share = self.share
+        if share is not None:
+            return share
+        return Fraction(1 if self.over else -1)
 
     def as_json(self) -> dict[str, Any]:
-        used, allowed = (None if each is None else str(each) for each in (self.used, self.allowed))
+        used, allowed = (None if amount is None else str(amount) for amount in (self.used, self.allowed))
         return {"used": used, "allowed": allowed, "percent": self.percent, "over": self.over}
 
 
-def _fills(used: Quantity, allowed: Quantity) -> bool:
-    """Also where it is over. A limit of 0 that nothing uses is a ban, and not full."""
+def _is_full(used: Quantity, allowed: Quantity) -> bool:
+    """Whether usage has reached or passed the limit. An unused limit of 0 is a ban, and does not count as full."""
     return bool(used.value) and used >= allowed
 
 
 def full_limits(quota: Manifest) -> dict[str, Gauge]:
-    """Of a ResourceQuota or an HRQ."""
-    hard, used = quantities_at(quota, "spec", "hard"), quantities_at(quota, "status", "used")
-    return {key: Gauge(used[key], limit) for key, limit in hard.items() if key in used and _fills(used[key], limit)}
+    """The limits of a ResourceQuota or an HRQ that are full."""
+    hard = quantities_at(quota, "spec", "hard")
+    used = quantities_at(quota, "status", "used")
+    return {key: Gauge(used[key], limit) for key, limit in hard.items() if key in used and _is_full(used[key], limit)}
 
 
 def exceeded_limits(limits: Mapping[str, Quantity], used: Mapping[str, Quantity]) -> dict[str, Gauge]:
@@ -65,7 +69,7 @@ def exceeded_limits(limits: Mapping[str, Quantity], used: Mapping[str, Quantity]
 
 
 def readings(gauges: Mapping[str, Gauge]) -> list[str]:
-    """Each as in "pods 51 of 50". Those whose use is unknown are left out."""
+    """Each gauge as text, such as "pods 51 of 50". Gauges whose usage is unknown are left out."""
     return [
         f"{key} {gauge.used.readable} of {gauge.allowed}" for key, gauge in gauges.items() if gauge.used is not None
     ]

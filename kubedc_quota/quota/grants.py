@@ -1,4 +1,4 @@
-"""Capacity that an operator lends one organization on top of its plan. It has no price."""
+"""Grants: capacity that an operator gives one organization on top of its plan, free of charge."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -17,12 +17,12 @@ class Grant(Model):
     """S3 quota in Gi."""
     public_ips: Count | None = None
     until: End | None = None
-    """When it ends. A date alone means the end of that day, in UTC. Without it, the grant stays."""
+    """When the grant ends. A date alone means the end of that day, in UTC. If left out, the grant never ends."""
     reason: Text = ""
 
     @property
     def amounts(self) -> dict[str, Quantity]:
-        """What it gives, by the name of its field."""
+        """The amounts above 0, by the name of their field in a file."""
         amounts = {
             "cpu": self.cpu,
             "memory": self.memory,
@@ -36,7 +36,7 @@ class Grant(Model):
         return self.until is not None and now >= self.until
 
     def terms(self) -> dict[str, str]:
-        """As a file would have it, without the reason, which is the operator's own note."""
+        """The grant as a file would state it. The reason is left out, because it is the operator's private note."""
         terms = {name: str(amount) for name, amount in self.amounts.items()}
         terms |= {"objectStorage": str(self.object_storage)} if self.object_storage else {}
         terms |= {"publicIps": str(self.public_ips)} if self.public_ips else {}

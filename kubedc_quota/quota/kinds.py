@@ -17,7 +17,7 @@ class Kind(NamedTuple):
 
     @property
     def resource(self) -> str:
-        """As kubectl and RBAC messages spell it."""
+        """The resource's name as kubectl and RBAC messages spell it."""
         return f"{self.plural}.{self.group}" if self.group else self.plural
 
 
@@ -44,7 +44,7 @@ VIRTUAL_MACHINE = Kind("kubevirt.io/v1", "VirtualMachine", "virtualmachines")
 MACHINE_INSTANCE = Kind("kubevirt.io/v1", "VirtualMachineInstance", "virtualmachineinstances")
 MACHINE_START = Kind("subresources.kubevirt.io/v1", "VirtualMachine", "virtualmachines/start")
 BUCKET = Kind("", "Bucket", "")
-"""At Ceph's gateway, and no Kubernetes object. Its namespace is its claim's."""
+"""A bucket at Ceph's gateway. It is not a Kubernetes object, so its key uses the namespace of its claim."""
 
 NAMESPACE = Kind("v1", "Namespace", "namespaces")
 POD = Kind("v1", "Pod", "pods")
@@ -99,5 +99,6 @@ def dig(value: Any, *path: str) -> Any:
 
 
 def mapping_at(value: Any, *path: str) -> dict[str, Any]:
-    """Empty also where a tenant has put something else there, which a loose CRD allows."""
-    return found if isinstance(found := dig(value, *path), dict) else {}
+    """The mapping at a path of keys. Empty if it is missing or is not a mapping, which a loose CRD allows."""
+    found = dig(value, *path)
+    return found if isinstance(found, dict) else {}

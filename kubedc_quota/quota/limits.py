@@ -17,8 +17,11 @@ from kubedc_quota.quota.quantity import Quantity
 PROJECTS = "projects."
 
 Limits = Mapping[str, Quantity]
-"""By HRQ key, `objectStorage`, `maxBuckets`, `publicIps`, `projects.<project>.<key>` and `limitRange.<field>`.
-Absent is no limit."""
+"""Limits by key.
+
+A key is an HRQ key, `objectStorage`, `maxBuckets`, `publicIps`, `projects.<project>.<key>` or `limitRange.<field>`. A
+missing key means no limit.
+"""
 
 
 LIMIT_RANGE_LAYOUT = {
@@ -38,11 +41,11 @@ LIMIT_RANGE_LAYOUT = {
     ("PersistentVolumeClaim", "max"): {"storage": "maxPVCStorage"},
     ("PersistentVolumeClaim", "min"): {"storage": "minPVCStorage"},
 }
-"""Where a LimitRange has each field of the catalogue's: by its item and bound, and then by resource."""
+"""Maps a LimitRange object to the catalogue's field names: by item type and bound, and then by resource."""
 
 
 class Effect(StrEnum):
-    """What happens to an organization, gravest first."""
+    """What a change does to an organization, the most serious first."""
 
     REMOVED = "removed"
     UNREADABLE = "unreadable"
@@ -71,8 +74,9 @@ def limits_of(entitlement: Entitlement) -> dict[str, Quantity]:
 
 
 def bounds_of(entitlement: Entitlement) -> dict[str, Quantity]:
-    """Those of its LimitRange."""
-    if (plan := entitlement.plan) is None:
+    """The values of the organization's LimitRange, except those that an override makes unlimited."""
+    plan = entitlement.plan
+    if plan is None:
         return {}
     bounds = {key: getattr(plan.limit_range, name) for key, name in RANGE_FIELDS.items()}
     overrides = entitlement.organization.overrides
@@ -80,13 +84,13 @@ def bounds_of(entitlement: Entitlement) -> dict[str, Quantity]:
 
 
 def lowered(before: Limits, after: Limits) -> set[str]:
-    """The limits that become tighter, or appear."""
+    """The keys of the limits that become tighter, or are new."""
     changed = (key for key in {*before, *after} if before.get(key) != after.get(key))
-    return {key for key in changed if _room(after, key) < _room(before, key)}
+    return {key for key in changed if _generosity(after, key) < _generosity(before, key)}
 
 
 def effect_of(was: State | None, before: Limits, state: State, after: Limits) -> Effect:
-    """`was` is None for an organization that is new."""
+    """`was` is the state before the change, or None for a new organization."""
     if state is not was and state.lapsed:
         return Effect.STOPPED if state is State.CANCELED else Effect.SUSPENDED
     if was is None:
@@ -95,14 +99,19 @@ def effect_of(was: State | None, before: Limits, state: State, after: Limits) ->
         return Effect.UNLIMITED
     if was.lapsed and state.paying:
         return Effect.RESTORED
-    loses, gains = lowered(before, after), lowered(after, before)
+    loses = lowered(before, after)
+    gains = lowered(after, before)
     if loses:
         return Effect.MIXED if gains else Effect.LOSES
     return Effect.GAINS if gains else Effect.OTHER
 
 
-def _room(limits: Limits, key: str) -> Fraction | float:
-    """Greater is more generous. No limit is the most, and a LimitRange's defaults are neither."""
+def _generosity(limits: Limits, key: str) -> Fraction | float:
+    """A number that is greater for a more generous limit.
+
+    No limit at all is the most generous. A LimitRange's defaults always give 0, because changing a default is neither a
+    gain nor a loss.
+    """
     if key.startswith(f"{LIMIT_RANGE}default"):
         return 0
     if key not in limits:

@@ -1,6 +1,7 @@
-"""What a plan or add-on sells that no quota would limit. Only a subscriber makes that an error.
+"""Finds resources that a plan or add-on sells and that no quota would limit.
 
-Kube-DC's catalogue may offer GPUs in a cluster where nobody has bought one.
+Such a loophole is an error only once an organization subscribes, because Kube-DC's catalogue may offer GPUs in a
+cluster where nobody has bought one.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +26,11 @@ def loopholes(plan_id: str, plan: Plan, purchases: Sequence[BoughtAddon], policy
 
 
 def missing_ephemeral_defaults(plan: Plan) -> Iterator[tuple[str, str]]:
-    """Each quota key and the field that it lacks. Unlike for CPU, Kubernetes admits a container that sets none."""
+    """Each ephemeral-storage quota key whose LimitRange default is missing, with the name of that default.
+
+    A quota on CPU refuses a container that sets no amount. A quota on ephemeral storage admits it, and does not count
+    it.
+    """
     if plan.limit_range.default_ephemeral_storage is not None:
         return
     has_request = plan.limit_range.default_request_ephemeral_storage is not None
@@ -37,7 +42,10 @@ def missing_ephemeral_defaults(plan: Plan) -> Iterator[tuple[str, str]]:
 
 
 def unkeyed_gpu_fields(plan: Plan, purchases: Sequence[BoughtAddon], policy: Policy) -> tuple[str, ...]:
-    """No error, since a device class has only one key, and so a profile may limit its shares alone."""
+    """The GPU fields that are sold and have no quota key in their profile.
+
+    This is not an error, because a device class has only one key, so its profile can limit only the shares.
+    """
     found = {
         f"gpu.{profile}.{GpuGrant.model_fields[field].alias or field}"
         for product in (plan, *(purchase.addon for purchase in purchases))

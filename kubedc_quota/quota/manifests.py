@@ -1,4 +1,7 @@
-"""Entitlements as Kubernetes objects. Every value is a canonical string, or HNC's rewrite would show as drift."""
+"""Turns entitlements into Kubernetes objects.
+
+Every quantity is a string in canonical form. HNC rewrites any other form, and the rewrite would show as drift.
+"""
 
 from collections.abc import Mapping
 
@@ -10,7 +13,10 @@ from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
 
 NO_NEW_DATA = {"maxObjects": 0, "maxBuckets": -1}
-"""A `maxSize` of 0 alone still admits buckets and empty objects. For buckets, 0 is unlimited and -1 is none."""
+"""The S3 quotas that a lapse adds, because a `maxSize` of 0 still admits buckets and empty objects.
+
+For `maxBuckets`, 0 means unlimited and -1 means none.
+"""
 
 
 def manifest(key: ObjectKey, labels: Mapping[str, str], **body: object) -> Manifest:
@@ -52,7 +58,10 @@ def catalogue_manifest(text: str, settings: Settings) -> Manifest:
 
 
 def organization_manifests(entitlement: Entitlement, settings: Settings) -> list[Manifest]:
-    """In the order to create them: with an HRQ but no LimitRange, pods that set no resources are refused."""
+    """The organization's objects, in the order in which to create them.
+
+    The LimitRange comes first, because an HRQ without it refuses pods that set no resources.
+    """
     name = entitlement.name
     labels = {names.OWNER: settings.owner, names.ORGANIZATION: name}
     if entitlement.plan_id:
@@ -90,12 +99,11 @@ def _s3_quotas(entitlement: Entitlement) -> Manifest:
 
 def _limit_range_spec(limits: Limits) -> Manifest:
     items: dict[str, Manifest] = {}
-    for (sort, bound), fields in LIMIT_RANGE_LAYOUT.items():
-        if amounts := {
-            each: str(limits[key]) for each, field in fields.items() if (key := LIMIT_RANGE + field) in limits
-        }:
-            items.setdefault(sort, {"type": sort})[bound] = amounts
-    # As the API server would, the limit stands in for a request that is left out.
+    for (item_type, bound), fields in LIMIT_RANGE_LAYOUT.items():
+        for resource, field in fields.items():
+            if limit := limits.get(LIMIT_RANGE + field):
+                items.setdefault(item_type, {"type": item_type}).setdefault(bound, {})[resource] = str(limit)
+    # The API server fills in a missing default request from the default limit. Doing the same here avoids drift.
     container = items["Container"]
     container["defaultRequest"] = container["default"] | container["defaultRequest"]
     return {"limits": list(items.values())}

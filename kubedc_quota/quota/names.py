@@ -1,4 +1,4 @@
-"""Names that live in clusters. Stored objects carry them, so none may ever change."""
+"""The names of our objects, labels and annotations. Objects in clusters have them, so none may ever change."""
 
 CATALOGUE = "billing-plans"
 CATALOGUE_KEY = "plans.yaml"
@@ -11,7 +11,10 @@ PROTECTION_POLICY = "kubedc-quota-protection"
 EIP_WEBHOOK = "kubedc-quota-eip"
 FIELD_MANAGER = "kubedc-quota"
 WRITERS = "kubedc-quota-writers"
-"""The ConfigMap in the platform's namespace that all writers share: the brake's count, and whose cluster it is."""
+"""A ConfigMap in the platform's namespace that all writers share.
+
+It records the brake's state, and which stack deployed to this cluster.
+"""
 
 BILLING = "billing.kube-dc.com/"
 
@@ -21,7 +24,7 @@ ORGANIZATION = BILLING + "organization"
 PLAN_ID = BILLING + "plan-id"
 SUBSCRIPTION = BILLING + "subscription"
 
-# Annotations on an Organization. The first two are also on its HRQ, where they say what the limits include.
+# Annotations on an Organization. The first two are also on the HRQ, where they record what its limits include.
 ADDONS = BILLING + "addons"
 GRANTS = BILLING + "grants"
 ENDS_AT = BILLING + "ends-at"
@@ -31,7 +34,7 @@ OVERRIDES = BILLING + "overrides"
 NEXT = BILLING + "next"
 LABELS = BILLING + "labels"
 PROVIDER_IDS = (BILLING + "stripe-subscription-id", BILLING + "whmcs-service-id")
-"""With one of these, a payment provider sets the plan."""
+"""If an Organization has one of these annotations, a payment provider sets its plan."""
 CHANGED_BY = BILLING + "changed-by"
 PLAN_NAME = BILLING + "plan-name"
 SUSPENDED_AT = BILLING + "suspended-at"
@@ -47,36 +50,37 @@ STOPPED_AGAIN = BILLING + "stopped-again"
 WOKEN = BILLING + "woken"
 STOPPED_IN_ROLLOUT = BILLING + "stopped-in-rollout"
 STOPPED = BILLING + "stopped"
-"""A label on a stopped ReplicaSet or Job, since a cluster has too many of those to look through."""
+"""A label on a stopped ReplicaSet or Job, so that a selector finds it. A cluster has too many to list them all."""
 PLATFORM_CLAIMS = ("db-backups", "managed-k8s-backups")
 """Kube-DC's own bucket claims in tenants' namespaces."""
 
-# Annotations on our objects that hold limits.
+# Annotations on those of our objects that set limits.
 KEPT_LIMITS = BILLING + "kept-limits"
+"""The limits that the object keeps although its plan does not name them. See reconcile/takeover.py."""
 ADDED_KEYS = BILLING + "added-keys"
-"""Says that a key which someone adds is removed. An object without it keeps those that it has."""
+"""Marks an object from which we remove any key that someone adds. An object without the mark keeps its extra keys."""
 
-# Annotations on an HRQ, for what no entry says.
+# Annotations on an HRQ, which remember facts that are not in the organization's entry.
 SPENT_DATES = BILLING + "spent-dates"
 SUSPENDED_SINCE = BILLING + "suspended-since"
 FORMER_S3_USER = BILLING + "former-s3-user"
-"""The S3 user of this name is an earlier customer's."""
+"""Records that the S3 user with this organization's name belongs to an earlier customer."""
 KEPT_S3 = BILLING + "kept-object-storage"
-"""The S3 limit that it keeps while its plan has no `objectStorage`."""
+"""The S3 limit that the organization keeps while its plan has no `objectStorage`."""
 EXACT_NOTES = (KEPT_S3, KEPT_LIMITS, SPENT_DATES, SUSPENDED_SINCE, FORMER_S3_USER)
-"""The notes that are drift when they are missing too."""
+"""The annotations that must match exactly: a missing one is drift too."""
 
 # Annotations that a lapse patches onto our objects. No manifest has them, so no apply removes them.
 SAVED_COPY = "saved." + BILLING
-"""The prefix of an HRQ's copies of what each stop saved."""
+"""The prefix of the HRQ's annotations that copy each stopped workload's saved values."""
 BLOCKED_BUCKETS = BILLING + "blocked-buckets"
-"""On an S3 user: buckets of its organization's claims may be blocked at the gateway."""
+"""On an S3 user: the buckets of the organization's claims may be blocked at the gateway."""
 
-# Annotations on our objects. A new time in one makes Pulumi's provider write the object, whatever its state holds.
+# Annotations on our objects. A new time in either makes Pulumi's provider write the object, whatever its state says.
 CHANGED_AT = BILLING + "changed-at"
 CREATED_AT = BILLING + "created-at"
 
-# Written by our neighbours.
+# Written by Kube-DC's controller and by HNC.
 AUTO_MANAGED = BILLING + "auto-managed"
 HNC_INHERITED_FROM = "hnc.x-k8s.io/inherited-from"
 HNC_SUBNAMESPACE_OF = "hnc.x-k8s.io/subnamespace-of"

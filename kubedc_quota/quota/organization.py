@@ -67,21 +67,21 @@ class Organization:
     grants: tuple[Grant, ...] = ()
     ends_at: datetime | None = None
     hold: str = ""
-    """Why an operator keeps it suspended, whatever it pays."""
+    """An operator's reason to keep the organization suspended, even if it pays."""
     price: Decimal | None = None
-    """Agreed, in place of its plan's."""
+    """An agreed price, which replaces the plan's price."""
     overrides: Overrides = field(default_factory=dict)
     next: "Next | None" = None
     labels: Mapping[str, str] = field(default_factory=dict)
     idle_dates: Mapping[str, datetime] = field(default_factory=dict, repr=False)
-    """By field, the dates in its annotations that its state has no use for."""
+    """The dates in the annotations that have no effect in the current state, by field name."""
 
     @property
     def has_deal(self) -> bool:
         return self.price is not None or bool(self.overrides)
 
     def as_of(self, now: datetime) -> "Organization":
-        """With `next` in force, once its time has come."""
+        """The organization with the changes of `next` applied, if their time has come."""
         if self.next is None or now < self.next.at:
             return self
         return replace(self, **self.next.changes, next=None)
@@ -98,14 +98,15 @@ def parse_state(value: object) -> State:
 def _state_fix(text: str) -> str:
     if text.lower() in ("inactive", "deactivated", "disabled", "unpaid", "paused", "expired", "blocked"):
         return 'Use "suspended" to block new workloads, or "canceled" to stop them too.'
-    # A wrong guess at `none` would lift every limit.
+    # Never suggest `none`: if that guess were wrong, following it would remove every limit.
     if guess := near_miss(text, [state.value for state in State if state is not State.NONE], cutoff=0.75):
         return f"Did you mean {quote(guess)}?"
     return f"Use one of: {', '.join(sorted(State))}."
 
 
 def parse_hold(value: object) -> str:
-    if (reason := text_of(value)).lower() in ("false", "no", "off", "none", "null", "0"):
+    reason = text_of(value)
+    if reason.lower() in ("false", "no", "off", "none", "null", "0"):
         raise ValueError(f"takes a reason, so {quote(reason)} would suspend too. To lift a hold, remove it.")
     return reason
 
@@ -115,7 +116,7 @@ Hard = Annotated[dict[str, Any], Field(min_length=1)]
 
 
 class Next(Model):
-    """From a date, the fields that it names replace the entry's. null removes one."""
+    """A scheduled change. From its date, the fields that it names replace those of the entry. null removes a field."""
 
     at: Time
     """A date alone means the start of that day, in UTC."""
@@ -136,7 +137,7 @@ class Next(Model):
 
     @property
     def changes(self) -> dict[str, Any]:
-        """By the field of `Organization`."""
+        """The new values, by the name of their field in `Organization`."""
         values = {
             "plan": self.plan,
             "addons": self.addons or {},
@@ -146,7 +147,7 @@ class Next(Model):
         return {name: value for name, value in values.items() if name in self.model_fields_set}
 
     def terms(self) -> dict[str, Any]:
-        """As a file has it."""
+        """The scheduled change as a file would state it."""
         price = None if self.price is None else format_number(self.price)
         values = {"plan": self.plan, "addons": self.addons or None, "price": price}
         values["overrides"] = as_written(self.overrides or {}) or None
@@ -168,16 +169,16 @@ class Subscription(Model):
     ends_at: End | None = None
     """When a trialing or canceling subscription is suspended. A date alone means the end of that day, in UTC."""
     grants: list[Grant] = Field(default_factory=list, max_length=MAX_GRANTS)
-    """Capacity on top of the plan, for no price."""
+    """Capacity on top of the plan, free of charge."""
     hold: Annotated[str, PlainValidator(parse_hold), WithJsonSchema({"type": "string"})] = ""
-    """A reason to keep it suspended, whatever its subscription says. A hold alone never stops its workloads."""
+    """A reason to keep the organization suspended, whatever its subscription. A hold alone never stops workloads."""
     price: Price | None = None
-    """Agreed, in place of the plan's and in its currency. Add-ons come on top."""
+    """An agreed price that replaces the plan's price, in the plan's currency. Add-ons are charged on top."""
     overrides: OverridesField = Field(default_factory=dict)
-    """In place of the plan's figures: any HRQ key, objectStorage, publicIps, maxBuckets and limitRange."""
+    """Limits that replace the plan's: any HRQ key, objectStorage, publicIps, maxBuckets and limitRange."""
     next: Next | None = None
     labels: dict[Text, Text] = Field(default_factory=dict, max_length=100)
-    """The operator's own, for --selector and reports. No tenant can read them."""
+    """The operator's own labels, for --selector and reports. No tenant can read them."""
 
     @classmethod
     def never_empty(cls) -> tuple[str, ...]:

@@ -1,4 +1,7 @@
-"""What is valid in an organization's subscription, and probably not what was meant. Each follows its name."""
+"""Warnings about a subscription that is valid, but is probably not what the operator meant.
+
+Each warning is the rest of a sentence that starts with the organization's name.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
@@ -11,7 +14,8 @@ from kubedc_quota.quota.quantity import Quantity
 
 
 def date_warnings(organization: Organization, now: datetime) -> Iterator[str]:
-    state, suspended_at = organization.subscription, organization.suspended_at
+    state = organization.subscription
+    suspended_at = organization.suspended_at
     if state is State.SUSPENDED and suspended_at and suspended_at > now + timedelta(hours=1):
         yield f"is suspended already, though its start time {format_time(suspended_at)} is still to come."
     elif state is State.SUSPENDED and suspended_at and suspended_at.year < 2000:
@@ -42,13 +46,13 @@ def purchase_warnings(plan: Plan, purchases: Sequence[BoughtAddon]) -> Iterator[
 
 
 def project_warnings(organization: Organization, plan: Plan, full_quota: Mapping[str, Quantity]) -> Iterator[str]:
-    least = plan.limit_range.defaults | {"requests.storage": plan.limit_range.min_pvc_storage}
+    smallest = plan.limit_range.defaults | {"requests.storage": plan.limit_range.min_pvc_storage}
     for project, hard in organization.projects.items():
-        for spelt, limit in hard.items():
-            key = f"requests.{spelt}" if spelt in ("cpu", "memory") else spelt
-            gives = f"gives the project {project} {spelt} {limit}"
+        for written_key, limit in hard.items():
+            key = f"requests.{written_key}" if written_key in ("cpu", "memory") else written_key
+            gives = f"gives the project {project} {written_key} {limit}"
             if key in full_quota and limit > full_quota[key]:
                 yield f"{gives}, more than its whole quota ({full_quota[key]}), so that limits nothing. Lower it."
-            elif key in least and limit.value and limit < least[key]:
+            elif key in smallest and limit.value and limit < smallest[key]:
                 refused = "every volume claim" if key == "requests.storage" else "a pod that sets no resources"
-                yield f"{gives}, so {refused} is refused: its plan gives one {least[key]}. Raise it."
+                yield f"{gives}, so {refused} is refused: its plan gives one {smallest[key]}. Raise it."

@@ -1,4 +1,4 @@
-"""What a pod asks for, and what it would ask for if it were made again under another LimitRange."""
+"""The resources that a pod uses, and those that it would use if it were recreated under another LimitRange."""
 
 import re
 from collections.abc import Mapping
@@ -18,32 +18,36 @@ _FILLED_IN = "kubernetes.io/limit-ranger"
 _NOTE = re.compile(r"[:;] ([^:;]+) (request|limit) for (?:init )?container ([^;\s]+)")
 
 Amounts = Mapping[str, Quantity]
-"""By quota key, such as `limits.cpu`."""
+"""Amounts by quota key, such as `limits.cpu`."""
 
 
 class Container(NamedTuple):
     name: str
     amounts: Amounts
     defaulted: frozenset[str] = frozenset()
-    """The amounts that came from a LimitRange, and not from the pod's template."""
+    """The keys whose amounts came from a LimitRange, and not from the pod's template."""
     runs_first: bool = False
-    """An init container that ends before the others start."""
+    """Whether this is an init container that ends before the next container starts."""
 
 
 class Pod(NamedTuple):
     key: ObjectKey
-    """For a template, its workload's."""
+    """For a pod template, the key of its workload."""
     containers: list[Container]
     """In the order in which they start."""
     amounts: Amounts
-    """Those that are set on the pod as a whole."""
+    """The pod-level resources."""
     controller: Manifest | None = None
     uid: str = ""
     ends_at: datetime | None = None
-    """Set once it is being deleted."""
+    """The pod's `deletionTimestamp`, if it is being deleted."""
 
     def total(self, key: str) -> Fraction:
-        """Init containers run one at a time, except sidecars, which stay beside all that start after them."""
+        """The pod's peak amount, as a quota counts it.
+
+        Init containers run one at a time, except sidecars, which keep running beside every container that starts after
+        them.
+        """
         if key in self.amounts:
             return self.amounts[key].value
         peak = running = Fraction(0)
@@ -54,6 +58,7 @@ class Pod(NamedTuple):
         return peak
 
     def replaced_under(self, limits: LimitRange) -> "Pod":
+        """The pod as it would be recreated, with the defaults of this LimitRange in place of the earlier defaults."""
         defaults = limits.defaults
 
         def refilled(container: Container) -> Container:
@@ -65,25 +70,33 @@ class Pod(NamedTuple):
 
 
 def pod_of(key: ObjectKey, manifest: Manifest) -> Pod:
-    """Of a pod, or of a pod template."""
-    spec, manifest = manifest["spec"], {"metadata": manifest.get("metadata") or {}}
-    notes = _NOTE.findall(annotations_of(manifest).get(_FILLED_IN, ""))
+    """Reads a pod or a pod template."""
+    spec = manifest["spec"]
+    metadata = manifest.get("metadata") or {}  # A template may have no metadata.
+    notes = _NOTE.findall(annotations_of({"metadata": metadata}).get(_FILLED_IN, ""))
 
-    def container(each: Manifest, *, runs_first: bool) -> Container:
-        filled = (f"{side}s.{one}" for all_, side, name in notes if name == each["name"] for one in all_.split(", "))
-        return Container(each["name"], _amounts(each), frozenset(filled), runs_first)
+    def read(container: Manifest, *, runs_first: bool) -> Container:
+        defaulted = frozenset(
+            f"{side}s.{resource}"
+            for resources, side, name in notes
+            if name == container["name"]
+            for resource in resources.split(", ")
+        )
+        return Container(container["name"], _amounts(container), defaulted, runs_first)
 
-    first = [
-        container(each, runs_first=each.get("restartPolicy") != "Always") for each in spec.get("initContainers", ())
+    containers = [
+        read(container, runs_first=container.get("restartPolicy") != "Always")
+        for container in spec.get("initContainers", ())
     ]
-    rest = [container(each, runs_first=False) for each in spec["containers"]]
-    uid, ending = (manifest["metadata"].get(field) or "" for field in ("uid", "deletionTimestamp"))
-    ends_at = datetime.fromisoformat(ending) if ending else None
-    return Pod(key, first + rest, _amounts(spec), controller_of(manifest), uid, ends_at)
+    containers += [read(container, runs_first=False) for container in spec["containers"]]
+    deletion = metadata.get("deletionTimestamp")
+    ends_at = datetime.fromisoformat(deletion) if deletion else None
+    controller = controller_of({"metadata": metadata})
+    return Pod(key, containers, _amounts(spec), controller, metadata.get("uid") or "", ends_at)
 
 
-def _amounts(holder: Manifest) -> Amounts:
-    limits = quantities_at(holder, "resources", "limits")
+def _amounts(spec: Manifest) -> Amounts:
+    limits = quantities_at(spec, "resources", "limits")
     # A limit with no request is also the request.
-    sides = {"requests": limits | quantities_at(holder, "resources", "requests"), "limits": limits}
+    sides = {"requests": limits | quantities_at(spec, "resources", "requests"), "limits": limits}
     return {f"{side}.{resource}": amount for side, amounts in sides.items() for resource, amount in amounts.items()}

@@ -85,7 +85,7 @@ def _value_of(text: str) -> Fraction:
         raise QuantityError(f"{quote(text)} is out of range. Keep the exponent within {MAX_LENGTH}.")
     value = Fraction(number) * (Fraction(10) ** int(exponent) if exponent else _BINARY.get(suffix) or _DECIMAL[suffix])
     if abs(value) > LARGEST:
-        raise QuantityError(f"{quote(text)} is too large. Kubernetes holds at most 2^63 - 1, just under 8Ei.")
+        raise QuantityError(f"{quote(text)} is too large. Kubernetes counts at most 2^63 - 1, just under 8Ei.")
     # Kubernetes rounds anything finer than a nano-unit away from zero.
     magnitude = math.ceil(abs(value) / _NANO) * _NANO
     return magnitude if value >= 0 else -magnitude

@@ -1,4 +1,8 @@
-"""The keys of a ResourceQuota. Kubernetes accepts nearly any key with a slash in it, and enforces only these."""
+"""Checks the keys of a ResourceQuota.
+
+Kubernetes accepts nearly any key with a slash in it, but enforces only certain forms. A misspelt key would silently
+limit nothing, so this module refuses it and suggests the right spelling.
+"""
 
 import re
 from functools import lru_cache
@@ -14,7 +18,11 @@ HNC_NEEDS = {
     "count/limitranges": 1,
     "count/hierarchyconfigurations.hnc.x-k8s.io": 1,
 }
-"""What a quota must leave room for in a project: itself, HNC's quota, the LimitRange's copy and its parent's name."""
+"""The least that a project's quota must allow for HNC to work.
+
+A project needs its own quota, HNC's quota, the copy of the LimitRange, and the HierarchyConfiguration that names its
+parent.
+"""
 
 PLAN_FIELDS = {
     "cpu": "requests.cpu",
@@ -65,10 +73,12 @@ _COUNTS = {
 }
 _SHORT_NAMES = {"pvc": "persistentvolumeclaims", "hpa": "horizontalpodautoscalers", "vm": "virtualmachines"}
 _NEVER_COUNTED = re.compile(r"(namespace|node|persistentvolume|storageclass|clusterrole|clusterrolebinding|event)e?s?")
-_STORAGE_CLASS, _DEVICE_CLASS = "storageclass.storage.k8s.io", "deviceclass.resource.k8s.io"
+_STORAGE_CLASS = "storageclass.storage.k8s.io"
+_DEVICE_CLASS = "deviceclass.resource.k8s.io"
 _HUGE_PAGES = re.compile(r"(requests\.)?hugepages-\d+[KMG]i")
 _DOMAIN = re.compile(r"[a-z0-9]([a-z0-9-]*[a-z0-9])?(\.[a-z0-9]([a-z0-9-]*[a-z0-9])?)*")
-# A class or a device may have any name, also one with `storageclass` or `pvc` in it. So these need no guessing.
+# A class or a device may have any name, even one that contains `storageclass` or `pvc`. So a key that matches this
+# pattern is accepted before any guess at a misspelling.
 _BY_CLASS_OR_DEVICE = re.compile(
     rf"{_DOMAIN.pattern}\.{re.escape(_STORAGE_CLASS)}/(requests\.storage|persistentvolumeclaims)"
     rf"|(?!(requests|limits)\..+\.{re.escape(_DEVICE_CLASS)}){_DOMAIN.pattern}\.{re.escape(_DEVICE_CLASS)}/devices"
@@ -86,26 +96,28 @@ def blocks_hnc(key: str, limit: Quantity) -> bool:
 
 
 def is_retired(key: str) -> bool:
-    """Older clusters enforced it, so a project's file that has it stays valid."""
+    """Whether only older clusters enforce this key. A project quota in a file may still use such a key."""
     return key.startswith("count/") and key.endswith(".extensions")
 
 
 def parse_limit(key: str, value: object) -> Quantity:
-    """One entry of a ResourceQuota's `hard`."""
-    if not is_retired(parse_resource_name(key)) and (fault := key_fault(key)):
+    """Parses one entry of a ResourceQuota's `hard`."""
+    fault = None if is_retired(parse_resource_name(key)) else key_fault(key)
+    if fault:
         raise ValueError(fault)
     return parse_amount(key, value)
 
 
 def parse_amount(key: str, value: object) -> Quantity:
-    """In the unit that its key implies."""
+    """Parses a limit in the unit that its key implies."""
     if key.removeprefix("requests.").removeprefix("limits.") == "cpu":
         return parse_cpu(value)
     if counts_bytes(key):
         return parse_allowance(value, key)
     if key.endswith(("memory", "storage")):
         return parse_bytes(value)
-    if (count := parse_quantity(value)).value.denominator != 1:
+    count = parse_quantity(value)
+    if count.value.denominator != 1:
         raise ValueError(f"{quote(value)} is not a whole number. This key counts objects; round it.")
     if str(value).endswith("i") and not key.startswith("requests."):
         raise ValueError(f"{quote(value)} is a size, but this key counts objects. Write a plain number.")
@@ -113,15 +125,16 @@ def parse_amount(key: str, value: object) -> Quantity:
 
 
 def counts_bytes(key: str) -> bool:
-    """A device's own memory is counted in whatever unit its plugin chose."""
+    """Whether the key's unit is bytes. A device's memory is not, because its plugin chooses the unit."""
     if "/" in key:
         return key.endswith("/requests.storage")
     return key.endswith(("memory", "storage")) or "hugepages-" in key
 
 
 def parse_extra_key(value: object) -> str:
-    """A key that is added to the plan's own: by extraQuota, or by a GPU profile."""
-    if (key := parse_resource_name(value)) in PLAN_FIELDS:
+    """Parses a key that `extraQuota`, an override or a GPU profile adds to the plan's own keys."""
+    key = parse_resource_name(value)
+    if key in PLAN_FIELDS:
         raise ValueError(f"{key} is set by a plan's own field {PLAN_FIELDS[key]}. Use that.")
     if key in HNC_NEEDS or key.startswith("count/hierarchicalresourcequotas"):
         raise ValueError(f"{key} is 0 in a lapse, which would keep the plan's own objects out. Remove it.")
@@ -132,30 +145,31 @@ def parse_extra_key(value: object) -> str:
 
 @lru_cache(maxsize=1024)
 def key_fault(key: str) -> str | None:
-    """Why Kubernetes would not enforce this key, with the spelling that was meant."""
+    """Why Kubernetes would not enforce this key, with the likely intended spelling. None if the key is enforced."""
     if key in _STANDARD or _HUGE_PAGES.fullmatch(key) or _BY_CLASS_OR_DEVICE.fullmatch(key):
         return None
     if "/" not in key:
         if size := re.search(r"hugepages?-(\d+)([kmg])", key.lower()):
-            return _never(key, f"requests.hugepages-{size[1]}{size[2].upper()}i")
+            return _never_enforced(key, f"requests.hugepages-{size[1]}{size[2].upper()}i")
         counted = _COUNTS.get(key.removeprefix("count.").partition(".")[0])
         if counted and not near_miss(key, _STANDARD):
             return f"unknown quota key {quote(key)}. Did you mean {quote(counted)}?"
         return unknown("quota key", key, _STANDARD)
     prefix, _, name = key.partition("/")
-    meant = _meant(prefix, name) if _DOMAIN.fullmatch(prefix) else None
-    return None if meant == key else _never(key, meant)
+    meant = _intended_key(prefix, name) if _DOMAIN.fullmatch(prefix) else None
+    return None if meant == key else _never_enforced(key, meant)
 
 
-def _never(key: str, meant: str | None) -> str:
+def _never_enforced(key: str, meant: str | None) -> str:
     fix = f"Did you mean {quote(meant)}?" if meant else _ENFORCED_FORMS
     return f"Kubernetes would never enforce {quote(key)}. {fix}"
 
 
-def _meant(prefix: str, name: str) -> str | None:
+def _intended_key(prefix: str, name: str) -> str | None:
     if near_miss(prefix, ["count"]):
-        return _meant_count(name.lower())
-    if (dotted := f"{prefix}.{name}".lower()) in _STANDARD:
+        return _intended_count_key(name.lower())
+    dotted = f"{prefix}.{name}".lower()
+    if dotted in _STANDARD:
         return dotted
     side, _, rest = prefix.partition(".")
     domain = rest if side in ("requests", "request", "limits", "limit") else prefix
@@ -173,25 +187,30 @@ def _meant(prefix: str, name: str) -> str | None:
     return f"requests.{domain}/{'gpu' if name.lower() in ('gpu', 'gpus') else name}"
 
 
-def _meant_count(name: str) -> str | None:
-    if name.startswith("services.") and (standard := near_miss(name, ["services.loadbalancers", "services.nodeports"])):
-        return standard
+def _intended_count_key(name: str) -> str | None:
+    if name.startswith("services."):
+        standard = near_miss(name, ["services.loadbalancers", "services.nodeports"])
+        if standard:
+            return standard
     resource, _, group = name.partition(".")
     resource = _SHORT_NAMES.get(resource.removesuffix("s"), resource)
     known = _COUNTS.get(near_miss(resource, _COUNTS, cutoff=0.85) or "")
-    # A custom resource's group has a dot, and it may share its name with a well-known one.
+    # A custom resource's group contains a dot, and the resource may have the same name as a well-known resource.
     is_custom = "." in re.sub(r"^v\d\w*\.|\.v\d\w*$", "", group)
     if not is_custom:
         return None if _NEVER_COUNTED.fullmatch(resource) else known
     if _NEVER_COUNTED.fullmatch(resource) and group.endswith(".k8s.io"):
         return None
-    if known and near_miss(group, [known.partition(".")[2]], cutoff=0.9) and _is_slip(resource, group, known):
+    if known and near_miss(group, [known.partition(".")[2]], cutoff=0.9) and _is_misspelling(resource, group, known):
         return known
     return f"count/{name}"
 
 
-def _is_slip(resource: str, group: str, known: str) -> bool:
-    """Within the right group, only the singular: `virtualmachinepools` is a kind of its own."""
+def _is_misspelling(resource: str, group: str, known: str) -> bool:
+    """Whether this is the `known` key in the singular, or with a misspelt group.
+
+    Other similar names are accepted, because `virtualmachinepools`, for example, is a kind of its own.
+    """
     plural, _, known_group = known.removeprefix("count/").partition(".")
     return plural in (f"{resource}s", f"{resource}es", f"{resource[:-1]}ies") or (
         resource == plural and group != known_group

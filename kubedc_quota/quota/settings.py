@@ -15,9 +15,10 @@ LIVE = "cluster"
 
 MAX_GRACE_DAYS = 3650
 LEAST_BY_PERCENTAGE = 5
-"""In a small fleet, a percentage would hold back an ordinary day's cancellations."""
+"""The lowest limit that a percentage gives. In a small fleet, less would block an ordinary day's cancellations."""
 
-# Canceling one of these would stop the cluster's own workloads, and Rook would hand over its own gateway users.
+# No organization may have these names. Canceling a system namespace would stop the cluster's own workloads. For the
+# last three names, Rook would hand the keys of its own gateway user to the organization.
 _RESERVED = frozenset(
     {"default", "kube-system", "kube-public", "kube-node-lease", "hnc-system"}
     | {"rgw-admin-ops-user", "dashboard-admin", "cosi"}
@@ -43,15 +44,16 @@ class Shard(NamedTuple):
 
 
 def _shard(value: object) -> Shard:
-    match = re.fullmatch(r"(\d{1,4}) */ *(\d{1,4})", text := text_of(value), re.ASCII)
+    text = text_of(value)
+    match = re.fullmatch(r"(\d{1,4}) */ *(\d{1,4})", text, re.ASCII)
     if not match or not 0 <= int(match[1]) <= int(match[2]) > 0:
         raise ValueError(f"{quote(text)} is not a shard. Write i/n with i from 1 to n, such as 2/4.")
-    # 0/n is n/n, so that counting from 0 covers the fleet as well.
+    # 0/n means n/n, so that shards which are numbered from 0 also cover the whole fleet.
     return Shard(int(match[1]) or int(match[2]), int(match[2]))
 
 
-class Allowance(NamedTuple):
-    """How many disruptions an hour may have."""
+class DisruptionLimit(NamedTuple):
+    """How many organizations may be disrupted in an hour: a count, or a percentage of those that are subscribed."""
 
     amount: int
     is_percentage: bool = False
@@ -64,25 +66,28 @@ class Allowance(NamedTuple):
         return max(subscribed * self.amount // 100, LEAST_BY_PERCENTAGE) if self.is_percentage else self.amount
 
     def __str__(self) -> str:
-        return f"{self.amount}{'%' * self.is_percentage}"
+        return f"{self.amount}%" if self.is_percentage else str(self.amount)
 
 
-def _allowance(value: object) -> Allowance:
-    match = re.fullmatch(r"(\d{1,9}) *(%?)", text := text_of(value), re.ASCII)
+def _disruption_limit(value: object) -> DisruptionLimit:
+    text = text_of(value)
+    match = re.fullmatch(r"(\d{1,9}) *(%?)", text, re.ASCII)
     if not match or (match[2] and int(match[1]) > 100):
         raise ValueError(f"{quote(text)} is neither a count nor a whole percentage. Write it like 25, or like 20%.")
-    return Allowance(int(match[1]), bool(match[2]))
+    return DisruptionLimit(int(match[1]), bool(match[2]))
 
 
 def _grace_days(value: object) -> int:
-    if (days := parse_count(value)) > MAX_GRACE_DAYS:
+    days = parse_count(value)
+    if days > MAX_GRACE_DAYS:
         raise ValueError(f"{days} days is too long. Use at most {MAX_GRACE_DAYS}.")
     return days
 
 
 def _address(value: object) -> str:
-    # The value is not repeated, as it may hold a password.
-    if (text := text_of(value)) and not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w./-]*)?", text, re.ASCII):
+    text = text_of(value)
+    if text and not re.fullmatch(r"https?://[\w.:\[\]-]+(/[\w./-]*)?", text, re.ASCII):
+        # The message does not quote the value, which may contain a password.
         raise ValueError(
             "is not a plain address. Write it like http://rook-ceph-rgw-my-store.rook-ceph, with no keys in it."
         )
@@ -112,16 +117,16 @@ def _distinct_keys(profiles: dict[str, GpuKeys]) -> dict[str, GpuKeys]:
             raise ValueError(f"{profile} has no key. Give it one, as in {{shares: requests.nvidia.com/gpu}}.")
         for field, key in keys.by_field.items():
             if fields.setdefault(key, field) != field:
-                one, other = (GpuKeys.model_fields[each].alias for each in (fields[key], field))
+                first, second = (GpuKeys.model_fields[name].alias for name in (fields[key], field))
                 raise ValueError(
-                    f"{profile}: {key} is the key of both {one} and {other}, which would be added up. "
+                    f"{profile}: {key} is the key of both {first} and {second}, which would be added up. "
                     "Give each its own key, or keep only shares."
                 )
     return profiles
 
 
 class Policy(Model):
-    """The settings that enter into the numbers."""
+    """The settings that affect the computed limits."""
 
     organization_projects_limit: Count = 3
     grace_period_days: Annotated[int, PlainValidator(_grace_days)] = 7
@@ -137,9 +142,12 @@ class ObjectStore(Model):
     namespace: Name = "rook-ceph"
     store: Id = "my-store"
     block_claims: Flag = False
-    """Patch a lapsed organization's claims. From 1.16, Rook then deletes their buckets' policy and lifecycle rules."""
+    """Whether to block a lapsed organization's uploads by patching its bucket claims.
+
+    From Rook 1.16, such a patch deletes the bucket's policy and lifecycle rules.
+    """
     admin_url: Annotated[str, PlainValidator(_address)] = ""
-    """The gateway's address, to read how much each organization stores. Its keys come from the environment."""
+    """The gateway's address, for reading how much each organization stores. Access keys come from the environment."""
 
     @property
     def is_measured(self) -> bool:
@@ -149,7 +157,7 @@ class ObjectStore(Model):
 class Protection(Model):
     enabled: Flag = True
     deployers: list[Text] = Field(default_factory=list)
-    """Users who may write quotas though they may not patch the policy. Whoever may do that is always exempt."""
+    """Users who may write quotas although they may not patch the policy. Users who may patch it are always exempt."""
     exempt_groups: list[Text] = Field(default_factory=lambda: ["system:masters"])
     hnc_namespace: Name = "hnc-system"
 
@@ -180,15 +188,20 @@ class Settings(Policy):
     owner: Id = "kubedc-quota"
     retain: Flag = True
     await_seconds: Count = 60
-    """How long a run waits for HNC without progress. With 0 it neither waits nor fails on a bad status."""
+    """How long a run waits for HNC without progress. With 0, a run neither waits nor fails on a bad status."""
     evict_when_canceled: Flag = True
-    """Evict a canceled organization's pods, where their controller will make them again."""
+    """Whether to evict those of a canceled organization's pods that a controller will recreate after payment."""
     allow_below_usage: list[Text] = Field(default_factory=list)
     live_grants: Flag = False
-    """With organizations in files, also count an Organization's `grants` annotation, where it has an `until`."""
+    """With organizations in files, whether to also count the grants in an Organization's annotation.
+
+    Only a grant with an `until` counts.
+    """
     history: Flag = True
     """Keep each organization's history, in the platform's namespace."""
-    max_disruptions: Annotated[Allowance, PlainValidator(_allowance), PlainSerializer(str)] = Allowance(20, True)
+    max_disruptions: Annotated[DisruptionLimit, PlainValidator(_disruption_limit), PlainSerializer(str)] = (
+        DisruptionLimit(20, True)
+    )
     """How many organizations all writers together may disrupt in an hour. 100% turns the brake off."""
     allow_disruptions: list[Text] = Field(default_factory=list)
     take_over: list[Text] = Field(default_factory=list)
@@ -223,14 +236,14 @@ class Settings(Policy):
         return self.live_plans or self.live_organizations
 
     def reserves(self, name: str) -> bool:
-        """Whether no organization may have this name."""
+        """Whether this name is forbidden for an organization."""
         return name in _RESERVED or name in (self.platform_namespace, self.object_store.namespace)
 
     def takes_over(self, name: str) -> bool:
         return "*" in self.take_over or name in self.take_over
 
     def allows_below_usage(self, name: str) -> bool:
-        """A disruption that is meant needs no second confirmation."""
+        """A name in `allowDisruptions` counts too, so that an operator does not have to confirm a change twice."""
         return "*" in self.allow_below_usage or name in self.allow_below_usage or self.allows_disruption(name)
 
     def allows_disruption(self, name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Guesses at what was meant, for the second half of an error message."""
+"""Guesses which word was meant, so that an error message can suggest it."""
 
 import difflib
 import re
@@ -15,14 +15,16 @@ _NEIGHBOURS = 3
 
 
 def near_miss(word: str, known: Collection[str], cutoff: float = 0.8, *, but: str = "") -> str | None:
-    vocabulary, letters = _vocabulary(frozenset(known)), _letters(word[:100])
+    """The known word that is closest to `word`, if any is close enough. It is never `but`, or the word's opposite."""
+    vocabulary = _vocabulary(frozenset(known))
+    letters = _letters(word[:100])
     matches = difflib.get_close_matches(letters, vocabulary.candidates(letters), cutoff=cutoff)
     guesses = (vocabulary.by_letters[match] for match in matches if not _are_opposed(letters, match))
     return next((guess for guess in guesses if guess != but), None)
 
 
 def unknown(noun: str, word: str, known: Collection[str], *, but: str = "") -> str:
-    """`but` is never the guess."""
+    """The message for an unknown word, with a suggestion or the list of known words. It never suggests `but`."""
     if guess := near_miss(word, known, cutoff=0.7, but=but):
         fix = f"Did you mean {quote(guess)}?"
     else:
@@ -31,7 +33,10 @@ def unknown(noun: str, word: str, known: Collection[str], *, but: str = "") -> s
 
 
 class _Vocabulary:
-    """Thousands of unknown words are not each compared with thousands of known ones, which would take minutes."""
+    """An index of known words.
+
+    Comparing thousands of unknown words with thousands of known words would take minutes.
+    """
 
     def __init__(self, known: Collection[str]) -> None:
         self.by_letters = {_letters(word): word for word in sorted(known)}
@@ -40,7 +45,7 @@ class _Vocabulary:
         self._by_end = sorted(letters[::-1] for letters in self.by_letters)
 
     def candidates(self, letters: str) -> Collection[str]:
-        """A slip leaves the start or the end of a word as it was."""
+        """The known words that are worth comparing. A typo usually leaves the start or the end of a word intact."""
         if len(self.by_letters) <= _COMPARED_IN_FULL:
             return self.by_letters
         by_end = _neighbours(letters[::-1], self._by_end)
@@ -56,12 +61,16 @@ def _neighbours(word: str, ordered: list[str]) -> list[str]:
 
 
 def _are_opposed(one: str, other: str) -> bool:
-    """`inactive` is spelt much like `active`, and whoever follows that guess gives a cluster away."""
+    """Whether the words look like opposites.
+
+    `inactive` is spelt much like `active`, but following that suggestion would give a full quota to a customer who does
+    not pay.
+    """
     for word, guess in ((one, other), (other, one)):
         negation = _NEGATION.match(word)
         if negation and not _NEGATION.match(guess) and word[negation.end() :].startswith(guess[:3]):
             return True
-        if any(word.startswith(this) and guess.startswith(that) for this, that in _OPPOSITES):
+        if any(word.startswith(prefix) and guess.startswith(opposite) for prefix, opposite in _OPPOSITES):
             return True
     return False
 

@@ -28,8 +28,9 @@ class RevenueChange(NamedTuple):
 
 
 def describe(entitlement: Entitlement) -> dict[str, Any]:
-    price, storage = entitlement.price, entitlement.object_storage
-    return {
+    price = entitlement.price
+    storage = entitlement.object_storage
+    description: dict[str, Any] = {
         "plan": entitlement.plan_id,
         "state": entitlement.state.value,
         "hard": as_strings(entitlement.hard),
@@ -37,61 +38,72 @@ def describe(entitlement: Entitlement) -> dict[str, Any]:
         "publicIps": entitlement.public_ips,
         "monthlyPrice": price and {"amount": price.figure, "currency": price.currency},
         "graceEnds": entitlement.grace_ends and format_time(entitlement.grace_ends),
-        # Only where set, as a stack's state holds this for every organization.
-        **({"endsAt": format_time(entitlement.ends_at)} if entitlement.ends_at else {}),
-        **({"next": move.terms()} if (move := entitlement.organization.next) else {}),
-        **({"grants": [grant.terms() for grant in entitlement.grants]} if entitlement.grants else {}),
     }
+    # These keys are left out unless they are set, because a stack's state stores this for every organization.
+    if entitlement.ends_at:
+        description["endsAt"] = format_time(entitlement.ends_at)
+    if move := entitlement.organization.next:
+        description["next"] = move.terms()
+    if entitlement.grants:
+        description["grants"] = [grant.terms() for grant in entitlement.grants]
+    return description
 
 
 def summarize(entitlements: Collection[Entitlement]) -> dict[str, Any]:
-    return {
+    by_plan = Counter(entitlement.plan_id for entitlement in entitlements if entitlement.plan_id)
+    by_state = Counter(entitlement.state.value for entitlement in entitlements)
+    summary: dict[str, Any] = {
         "organizations": len(entitlements),
-        "byPlan": dict(sorted(Counter(each.plan_id for each in entitlements if each.plan_id).items())),
-        "byState": dict(sorted(Counter(each.state.value for each in entitlements).items())),
+        "byPlan": dict(sorted(by_plan.items())),
+        "byState": dict(sorted(by_state.items())),
         "sold": as_strings(sold(entitlements)),
         "revenue": {money.currency: money.figure for money in revenue(entitlements)},
-        **(
-            {"trials": {money.currency: money.figure for money in trials}}
-            if (trials := in_trials(entitlements))
-            else {}
-        ),
-        "unpriced": sum(each.state.paying and each.price is None for each in entitlements),
     }
+    if trials := in_trials(entitlements):
+        summary["trials"] = {money.currency: money.figure for money in trials}
+    summary["unpriced"] = sum(entitlement.state.paying and entitlement.price is None for entitlement in entitlements)
+    return summary
 
 
 def sold(entitlements: Iterable[Entitlement]) -> dict[str, Quantity]:
-    """What the paying organizations may use between them: each HRQ key, objectStorage and publicIps."""
+    """The total limits of all paying organizations: each HRQ key, objectStorage and publicIps."""
     amounts: defaultdict[str, Counter[Quantity]] = defaultdict(Counter)
-    for each in entitlements:
-        if each.state.paying:
-            others = {"objectStorage": each.object_storage, "publicIps": Quantity.of(each.public_ips or 0)}
-            for key, quantity in {**each.hard, **others}.items():
+    for entitlement in entitlements:
+        if entitlement.state.paying:
+            others = {
+                "objectStorage": entitlement.object_storage,
+                "publicIps": Quantity.of(entitlement.public_ips or 0),
+            }
+            for key, quantity in {**entitlement.hard, **others}.items():
                 if quantity is not None:
                     amounts[key][quantity] += 1
     return {
-        key: Quantity.of(sum(q.value * times for q, times in counts.items()), binary=any(q.binary for q in counts))
+        key: Quantity.of(
+            sum(amount.value * times for amount, times in counts.items()),
+            binary=any(amount.binary for amount in counts),
+        )
         for key, counts in amounts.items()
     }
 
 
 def revenue(entitlements: Iterable[Entitlement]) -> list[Money]:
-    """A month's prices of those who are billed, by currency. Unknown prices are left out."""
-    return _totals(each for each in entitlements if each.state.is_billed)
+    """The monthly total of the organizations that are billed, by currency. Unknown prices are left out."""
+    return _totals(entitlement for entitlement in entitlements if entitlement.state.is_billed)
 
 
 def in_trials(entitlements: Iterable[Entitlement]) -> list[Money]:
-    """What the trials would add."""
-    return _totals(each for each in entitlements if each.state is State.TRIALING)
+    """The monthly revenue that the organizations on trial would add, by currency."""
+    return _totals(entitlement for entitlement in entitlements if entitlement.state is State.TRIALING)
 
 
 def trials_note(entitlements: Iterable[Entitlement]) -> str:
-    """A sentence to follow the revenue, or nothing."""
-    return f" Trials would add {' and '.join(map(str, found))}." if (found := in_trials(entitlements)) else ""
+    """A sentence about trials to put after the revenue. Empty if no trial has a known price."""
+    totals = in_trials(entitlements)
+    return f" Trials would add {' and '.join(map(str, totals))}." if totals else ""
 
 
 def _totals(entitlements: Iterable[Entitlement]) -> list[Money]:
     totals: defaultdict[str, Decimal] = defaultdict(Decimal)
-    for price in filter(None, (each.price for each in entitlements)):
+    for price in filter(None, (entitlement.price for entitlement in entitlements)):
         totals[price.currency] += price.amount
     return [Money(amount, currency) for currency, amount in sorted(totals.items())]

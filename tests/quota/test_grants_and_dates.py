@@ -76,11 +76,11 @@ def test_a_hold_suspends_in_any_state_and_stops_nobody(state):
 
 @given(st.lists(st.integers(-20, 400), max_size=4), st.integers(-200, 400), st.sampled_from(State), st.integers(0, 600))
 def test_the_clock_changes_an_entitlement_only_at_the_times_that_it_names(untils, end, state, hours):
-    grants = [{"cpu": 1, "until": NOW + timedelta(hours=each)} for each in untils]
+    grants = [{"cpu": 1, "until": NOW + timedelta(hours=hours)} for hours in untils]
     dates = dict.fromkeys(("ends_at", "suspended_at"), NOW + timedelta(hours=end))
     first = acme(*grants, state=state, **dates)
     later = NOW + timedelta(hours=hours)
-    last_change = max((each for each in first.changes_at if each <= later), default=NOW)
+    last_change = max((moment for moment in first.changes_at if moment <= later), default=NOW)
     one, other = (acme(*grants, state=state, now=now, **dates) for now in (last_change, later))
     assert (one.state, one.hard) == (other.state, other.hard)
 

@@ -16,17 +16,22 @@ def manifests(plan="pro-pool", state=State.ACTIVE, addons=None, catalogue=PLANS,
     settings = settings_with(**settings)
     organization = Organization("acme", plan, state, addons or {})
     entitlement = entitle(organization, read_catalogue(catalogue, settings).catalogue, settings, NOW)
-    return {each["kind"]: each for each in organization_manifests(entitlement, settings)}
+    return {manifest["kind"]: manifest for manifest in organization_manifests(entitlement, settings)}
 
 
 def test_the_objects_have_the_guides_names_and_the_limit_range_comes_first():
-    assert [(kind, each["metadata"]["namespace"], each["metadata"]["name"]) for kind, each in manifests().items()] == [
+    assert [
+        (kind, manifest["metadata"]["namespace"], manifest["metadata"]["name"])
+        for kind, manifest in manifests().items()
+    ] == [
         ("LimitRange", "acme", "default-resource-limits"),
         ("HierarchicalResourceQuota", "acme", "plan-quota"),
         ("CephObjectStoreUser", "rook-ceph", "acme"),
         ("ConfigMap", "acme", "eip-quota"),
     ]
-    assert {each["metadata"]["labels"]["billing.kube-dc.com/plan-id"] for each in manifests().values()} == {"pro-pool"}
+    assert {manifest["metadata"]["labels"]["billing.kube-dc.com/plan-id"] for manifest in manifests().values()} == {
+        "pro-pool"
+    }
 
 
 @pytest.mark.parametrize("state", [State.ACTIVE, State.CANCELED])

@@ -34,8 +34,8 @@ def test_a_key_that_kubernetes_enforces_is_accepted(key):
         ("limits.hugepages-2Mi", "requests.hugepages-2Mi"),
         ("hugepages-2mi", "requests.hugepages-2Mi"),
         *(
-            (each, "count/deployments.apps")
-            for each in ("count/deployments", "count/deployment.apps", "count/Deployments.apps", "deployments")
+            (key, "count/deployments.apps")
+            for key in ("count/deployments", "count/deployment.apps", "count/Deployments.apps", "deployments")
         ),
         ("count/deployments.v1.apps", "count/deployments.apps"),
         ("counts/jobs.batch", "count/jobs.batch"),
