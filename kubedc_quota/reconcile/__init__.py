@@ -1,1 +1,4 @@
-"""One organization's entitlement and live objects in; changes, obstacles and a status out. It does no I/O."""
+"""Compares one organization's entitlement with its live objects, to find the changes, obstacles and status.
+
+This package does no I/O.
+"""

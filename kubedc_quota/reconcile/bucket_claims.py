@@ -1,6 +1,7 @@
-"""A bucket that a claim made has an S3 user of its own, so a lapse must block its uploads apart.
+"""Bucket claims. Each claim's bucket has its own S3 user, so a lapse must block its uploads separately.
 
-That is done at the gateway. A patch of a claim has Rook provision it again, and delete its policy and lifecycle rules.
+The block is set at the gateway where possible. Patching the claim is the fallback, because a patch makes Rook provision
+the bucket again, which deletes the bucket's policy and lifecycle rules.
 """
 
 import json
@@ -16,13 +17,13 @@ _BLOCKED = {"maxSize": "0", "maxObjects": "0"}
 
 
 class ClaimedBucket(NamedTuple):
-    """As the gateway has it."""
+    """A claim's bucket, as the gateway reports it."""
 
     name: str
     owner: str
     is_blocked: bool
     can_be_blocked: bool
-    """It has no quota of its own, which a block would overwrite, and our keys may set one."""
+    """Whether our keys may set a bucket quota, and the bucket has no quota that the block would overwrite."""
 
 
 class BucketClaim(Workload):
@@ -32,16 +33,19 @@ class BucketClaim(Workload):
 
     @property
     def user(self) -> str:
-        """Rook names it after the claim, which holds even if the tenant edits `bucketName`."""
+        """The bucket's S3 user. Rook names the user after the claim, so an edit of `bucketName` does not change it."""
         return f"obc-{self.key.namespace}-{self.key.name}-{self.manifest['metadata'].get('uid')}"
 
     @property
     def bucket_owner(self) -> str:
-        """With one, the bucket is under that user's quota, and Rook ignores the claim's own limits."""
+        """If this user is set, the bucket is under the user's quota, and Rook ignores the claim's own limits."""
         return self.config.get("bucketOwner", "")
 
     def stopping(self) -> Switch | None:
-        """Nothing else keeps uploads out, so a block that someone takes out is put back every time."""
+        """The patch that blocks uploads.
+
+        Nothing else blocks them, so the patch is repeated whenever someone undoes it.
+        """
         if self.bucket_owner or self.key.name in names.PLATFORM_CLAIMS or _BLOCKED.items() <= self.config.items():
             return None
         before = {key: self.config[key] for key in _BLOCKED if key in self.config}
@@ -49,15 +53,16 @@ class BucketClaim(Workload):
         return self._switch({_CONFIG: _BLOCKED}, {} if self.saved else {names.SAVED_BUCKET_LIMITS: saving})
 
     def restoring(self) -> Switch | None:
-        if (text := self.saved.get(names.SAVED_BUCKET_LIMITS)) is None:
+        text = self.saved.get(names.SAVED_BUCKET_LIMITS)
+        if text is None:
             return None
         try:
             before = json.loads(text)
             limits = {key: str(before[key]) if key in (before or {}) else None for key in _BLOCKED}
         except (ValueError, TypeError, RecursionError):
             raise UnrestorableError(f"{names.SAVED_BUCKET_LIMITS}: {quote(text)} is not a JSON object.") from None
-        had_none = before is None and self.config.keys() <= _BLOCKED.keys()
-        return self._switch({_CONFIG: None if had_none else limits}, dict.fromkeys(self.marks))
+        had_no_config = before is None and self.config.keys() <= _BLOCKED.keys()
+        return self._switch({_CONFIG: None if had_no_config else limits}, dict.fromkeys(self.marks))
 
 
 def workload_of(kind: Kind, manifest: Manifest) -> Workload:

@@ -11,7 +11,11 @@ from kubedc_quota.quota.quantity import same_quantity
 FieldPath = tuple[str | int, ...]
 
 S3_FIELDS = ("store", "quotas", "capabilities")
-"""The rest of an S3 user is an administrator's. Removing `keys` would revoke them, and `opMask` give write back."""
+"""The fields of an S3 user's spec that we manage.
+
+The others belong to an administrator: removing `keys` would revoke those keys, and removing `opMask` would give write
+access back.
+"""
 
 _QUANTITY_KINDS = (kinds.HRQ, kinds.LIMIT_RANGE, kinds.RESOURCE_QUOTA)
 _BODIES = ("spec", "data", "binaryData", "webhooks")
@@ -28,7 +32,7 @@ class Difference(NamedTuple):
 
     @property
     def keys(self) -> tuple[str, ...]:
-        """The path as far as the first list, which Kubernetes owns and patches as a whole."""
+        """The path up to the first list, because Kubernetes tracks and patches a list as a whole."""
         return tuple(map(str, takewhile(lambda step: isinstance(step, str), self.path)))
 
     @property
@@ -37,22 +41,24 @@ class Difference(NamedTuple):
 
 
 def differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[Difference]:
-    """Other people's labels and annotations are theirs to set, except those that keep a LimitRange from projects."""
+    """Other writers' labels and annotations are ignored, except those that stop HNC from copying a LimitRange."""
     labels = labels_of(existing)
     for label, value in labels_of(desired).items():
         if labels.get(label) != value:
             yield Difference(("metadata", "labels", label), value, labels.get(label))
-    yield from _in_annotations(kind, desired, existing)
+    yield from _annotation_differences(kind, desired, existing)
     for body in _BODIES:
         if desired.get(body) != existing.get(body):
             found = _compare(kind, (body,), desired.get(body), existing.get(body))
-            yield from (each for each in found if not _is_anothers_to_set(kind, each))
+            yield from (difference for difference in found if not _is_unmanaged(kind, difference))
 
 
-def _in_annotations(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[Difference]:
-    # An older HRQ has no note of its add-ons, so only a note that is wrong counts.
-    wanted, annotations = annotations_of(desired), annotations_of(existing)
-    addons, noted = wanted.get(names.ADDONS), annotations.get(names.ADDONS)
+def _annotation_differences(kind: Kind, desired: Manifest, existing: Manifest) -> Iterator[Difference]:
+    wanted = annotations_of(desired)
+    annotations = annotations_of(existing)
+    addons = wanted.get(names.ADDONS)
+    noted = annotations.get(names.ADDONS)
+    # An HRQ may lack the add-ons annotation, so only a wrong value counts as a difference.
     if kind == kinds.HRQ and noted not in (None, addons):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
     for note in names.EXACT_NOTES:
@@ -65,7 +71,7 @@ def _in_annotations(kind: Kind, desired: Manifest, existing: Manifest) -> Iterat
 
 
 def removal_patch(desired: Manifest, additions: Iterable[Difference]) -> Manifest:
-    """A merge patch that takes out what was added. It cannot reach into a list, so it writes that list whole."""
+    """A merge patch that removes the additions. A merge patch cannot edit part of a list, so it replaces the list."""
     patch: Manifest = {}
     for addition in additions:
         *parents, last = addition.keys
@@ -94,7 +100,7 @@ def _compare(kind: Kind, path: FieldPath, desired: Any, existing: Any) -> Iterat
 
 
 def _paired(desired: list[Any], existing: list[Any]) -> Iterator[tuple[int, tuple[Any, Any]]]:
-    """Items are matched by their `type` where they have one, so that an inserted item does not shift the others."""
+    """Pairs equal list items, or else items of the same `type`, so that an inserted item does not shift the others."""
     unmatched = dict(enumerate(existing))
     for position, wanted in enumerate(desired):
         index = next((i for i, found in unmatched.items() if found == wanted), None)
@@ -105,7 +111,8 @@ def _paired(desired: list[Any], existing: list[Any]) -> Iterator[tuple[int, tupl
         yield index, (None, found)
 
 
-def _is_anothers_to_set(kind: Kind, difference: Difference) -> bool:
+def _is_unmanaged(kind: Kind, difference: Difference) -> bool:
+    """Whether the difference is a field that we do not set, and that an administrator or the API server may set."""
     if difference.desired is not None:
         return False
     last = difference.path[-1]

@@ -1,6 +1,6 @@
-"""Whether a change leaves an organization with less than it uses, and whether that refuses the change.
+"""Whether a change leaves an organization with less than it uses, and whether the change is then refused.
 
-`judge_fit` answers someone who is choosing a plan, and `check_downgrade` a run that has a change to make.
+`judge_fit` is for someone who is choosing a plan. `check_downgrade` is for a run that is about to make a change.
 """
 
 from collections.abc import Container, Sequence
@@ -30,16 +30,16 @@ class Downgrade:
     target: Entitlement
     found: Sequence[Shortfall]
     blind_spot: str = ""
-    """Why S3 use is not checked, although the gateway was asked."""
+    """A warning that says why some usage could not be checked, such as S3 usage when the gateway is down."""
 
     @property
     def fits(self) -> bool:
-        """Unknown usage of a limit that is lowered never counts as fitting."""
+        """A lowered limit whose usage is unknown never counts as fitting."""
         return not self.blocking
 
     @property
     def blocking(self) -> list[Shortfall]:
-        return [each for each in self.found if each.blocking]
+        return [shortfall for shortfall in self.found if shortfall.blocking]
 
     @property
     def shortfalls(self) -> Sequence[Shortfall]:
@@ -47,16 +47,16 @@ class Downgrade:
 
     @property
     def warnings(self) -> list[Shortfall]:
-        """What it would exceed although the move is allowed, as an upgrade always is."""
-        return [each for each in self.found if self.fits and each.used is not None]
+        """The limits that would be exceeded although the move is allowed, as an upgrade always is."""
+        return [shortfall for shortfall in self.found if self.fits and shortfall.used is not None]
 
     def as_json(self) -> dict[str, Any]:
         return {
             "organization": self.target.name,
             "plan": self.target.plan_id,
             "fits": self.fits,
-            "shortfalls": [each.as_json() for each in self.shortfalls],
-            "warnings": [each.as_json() for each in self.warnings],
+            "shortfalls": [shortfall.as_json() for shortfall in self.shortfalls],
+            "warnings": [shortfall.as_json() for shortfall in self.warnings],
         }
 
 
@@ -69,12 +69,14 @@ def judge_fit(
     *,
     paid_for: Entitlement | None = None,
 ) -> Downgrade:
-    """All in which the organization would exceed the target, which must be a paying one.
+    """Finds every limit of the target that the organization would exceed. The target must be in a paying state.
 
-    The move is measured from what the cluster has granted, or from `paid_for`, which the cluster may not have followed.
+    The target is compared with the limits that the cluster has granted. If `paid_for` is given, it is compared with
+    that instead, because the cluster may not have caught up with a payment yet.
     """
     if paid_for:
-        before, plan = limits_of(paid_for), paid_for.plan_id
+        before = limits_of(paid_for)
+        plan = paid_for.plan_id
     else:
         before = limits_granted(target.organization, live, catalogue, settings, now)
         plan = plan_in_force(target.name, live)
@@ -85,51 +87,58 @@ def judge_fit(
 def check_downgrade(
     entitlement: Entitlement, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> list[Shortfall] | None:
-    """What this change brings about. None where it takes `live.footprint` to tell."""
-    name, plan = entitlement.name, entitlement.plan_id
+    """The shortfalls that this change causes. None means that `live.footprint` must be read first."""
+    name = entitlement.name
+    plan = entitlement.plan_id
     if plan is None:
         return []
-    was, moves = state_in_force(name, live), plan != plan_in_force(name, live)
-    # Suspension is no downgrade, but a move to a smaller plan is one, even while suspended.
+    was = state_in_force(name, live)
+    moves = plan != plan_in_force(name, live)
+    # A suspension is not a downgrade. A move to a smaller plan is, even while the organization is suspended.
     target = (
         on_plan(entitlement.organization, plan, catalogue, settings, now) if entitlement.state.lapsed else entitlement
     )
-    before, after = limits_granted(entitlement.organization, live, catalogue, settings, now), limits_of(target)
+    before = limits_granted(entitlement.organization, live, catalogue, settings, now)
+    after = limits_of(target)
     if entitlement.state.lapsed and not moves:
         before |= {key: limit for key, limit in after.items() if not key.startswith((LIMIT_RANGE, PROJECTS))}
     unmeasured = {MAX_BUCKETS} if settings.object_store.is_measured else {MAX_BUCKETS, OBJECT_STORAGE}
     tightened = lowered(before, after) - unmeasured
-    # A limit that is new cannot be told from one that a tenant took out, so putting either in only warns.
+    # A new limit looks the same as a limit that a tenant removed, so adding either only causes a warning.
     imposed = lowered(limits_in_force(name, live, settings), after) - tightened - unmeasured
     if entitlement.state.lapsed:
         imposed = {key for key in imposed if key.startswith((LIMIT_RANGE, PROJECTS))}
     new_defaults = any(before.get(key) != after[key] for key in after if key.startswith(f"{LIMIT_RANGE}default"))
-    returns = was is not None and was.lapsed and entitlement.state.paying
-    if not (tightened or imposed or new_defaults or returns):
+    ends_lapse = was is not None and was.lapsed and entitlement.state.paying
+    if not (tightened or imposed or new_defaults or ends_lapse):
         return []
     if live.footprint is None:
         return None
     if was is None:
-        # A first quota has measured nothing, and an organization without one must not stay unlimited.
-        found = _exceeded(target, before, _counting(after, live, live.footprint), moves=False)
-        return [replace(each, blocking=False) for each in found if each.used is not None]
+        # A first quota is never refused, or the organization would stay unlimited. No quota has measured usage yet.
+        found = _exceeded(target, before, _with_counted_usage(after, live, live.footprint), moves=False)
+        return [replace(shortfall, blocking=False) for shortfall in found if shortfall.used is not None]
+
+    def is_reported(shortfall: Shortfall) -> bool:
+        if shortfall.used is None:
+            return shortfall.blocking and not _is_first_project_quota(name, shortfall, live)
+        is_stricter = shortfall.key in tightened or shortfall.key in imposed
+        return shortfall.blocking or is_stricter or shortfall.measure is not Measure.IN_USE or ends_lapse
+
     return [
-        replace(each, blocking=each.blocking and not _is_first_project_quota(name, each, live))
-        for each in _exceeded(target, before, _counting(imposed, live, live.footprint), moves=moves)
-        if each.blocking
-        or (
-            each.used is not None and (each.key in tightened | imposed or each.measure is not Measure.IN_USE or returns)
-        )
-        if each.used is not None or not _is_first_project_quota(name, each, live)
+        replace(shortfall, blocking=shortfall.blocking and not _is_first_project_quota(name, shortfall, live))
+        for shortfall in _exceeded(target, before, _with_counted_usage(imposed, live, live.footprint), moves=moves)
+        if is_reported(shortfall)
     ]
 
 
 def refusing_shortfalls(
     found: Sequence[Shortfall], entitlement: Entitlement, live: Live, settings: Settings
 ) -> list[Shortfall]:
-    """Of what `check_downgrade` found, those for which a run refuses the change. With none, it only warns.
+    """The shortfalls from `check_downgrade` for which a run refuses the change. The others only cause a warning.
 
-    A file can be corrected first. With live annotations the payment provider has decided already.
+    Only a change from a file is refused, because the file can be corrected first. With live annotations, the payment
+    provider has already made the change.
     """
     if settings.live_organizations or settings.allows_below_usage(entitlement.name) or is_scheduled(entitlement, live):
         return []
@@ -137,8 +146,12 @@ def refusing_shortfalls(
 
 
 def is_scheduled(entitlement: Entitlement, live: Live) -> bool:
-    """What was announced for a date is not chosen now, so there is nothing to correct before the run."""
-    if (move := entitlement.scheduled) is None:
+    """Whether the change comes from a `next` whose date has come.
+
+    Such a change was decided and announced earlier, so a run does not refuse it.
+    """
+    move = entitlement.scheduled
+    if move is None:
         return False
     changes_plan = move.plan not in ("", plan_in_force(entitlement.name, live))
     return changes_plan or bool(move.changes.keys() & {"addons", "overrides"})
@@ -149,8 +162,8 @@ def _exceeded(target: Entitlement, before: Limits, live: Live, *, moves: bool) -
     return shortfalls(target, before, footprint, moves=moves)
 
 
-def _counting(keys: Container[str], live: Live, footprint: Footprint) -> Live:
-    """A quota measures only what it limits. For these keys, pods and claims are added up instead."""
+def _with_counted_usage(keys: Container[str], live: Live, footprint: Footprint) -> Live:
+    """Adds up pods and volume claims for these keys, because a quota measures only the keys that it limits."""
     counted = {key: amount for key, amount in counted_usage(footprint).items() if key in keys}
     return replace(live, footprint=replace(footprint, used={**counted, **footprint.used}))
 

@@ -1,4 +1,7 @@
-"""The end of a grant is no downgrade: nobody chose it now, so there is nothing to correct before a run."""
+"""Keeps the end of a grant from being refused as a downgrade.
+
+The end date was chosen when the grant was made, so there is no mistake to correct before the run.
+"""
 
 import json
 from collections.abc import Sequence
@@ -19,33 +22,37 @@ from kubedc_quota.quota.settings import Policy
 def without_ended_grants(
     in_force: Limits, hrq: Manifest, subscription: Entitlement, catalogue: Catalogue, policy: Policy, now: datetime
 ) -> dict[str, Quantity]:
-    """The limits in force, less what grants that have since ended still add to them."""
-    organization, limits = subscription.organization, dict(in_force)
+    """The limits in force, minus the amounts that they still include from grants that have ended."""
+    organization = subscription.organization
+    limits = dict(in_force)
     listed = [grant for grant in organization.grants if grant.has_ended(now)]
-    # The HRQ's note knows a grant that was deleted on ending, and the entry one whose end was brought forward.
+    # Only the HRQ's annotation has a grant that was deleted from the entry when it ended. Only the entry shows that a
+    # grant's end was moved to an earlier date.
     noted = [
         grant
         for grant in noted_grants(hrq)
         if grant.has_ended(now) or (_is_among(grant, listed) and not _is_among(grant, subscription.grants))
     ]
-    if not (ended := noted or listed):
+    ended = noted or listed
+    if not ended:
         return limits
-    with suppress(ValueError):  # A tenant may have edited the note.
+    with suppress(ValueError):  # A tenant may have edited the annotation.
         revived = (*subscription.grants, *(grant.model_copy(update={"until": None}) for grant in ended))
-        plain = limits_of(subscription)
-        lent = limits_of(
+        without_ended = limits_of(subscription)
+        with_ended = limits_of(
             on_plan(replace(organization, grants=revived), subscription.plan_id or "", catalogue, policy, now)
         )
         for key, limit in in_force.items():
-            # Without the note, only a limit that the grant explains exactly is taken for its doing.
-            if key in lent and (noted or limit == lent[key]):
-                limits[key] = Quantity(limit.value - lent[key].value + plain[key].value, limit.binary)
+            # Without the annotation, a limit is taken to include the grants only if they explain it exactly.
+            if key in with_ended and (noted or limit == with_ended[key]):
+                limits[key] = Quantity(limit.value - with_ended[key].value + without_ended[key].value, limit.binary)
     return limits
 
 
 def noted_grants(hrq: Manifest) -> list[Grant]:
+    """The grants that the HRQ's limits include, according to its annotation. Empty if that is unreadable."""
     with suppress(ValueError, TypeError, RecursionError):
-        return [Grant.model_validate(each) for each in json.loads(annotations_of(hrq).get(names.GRANTS) or "[]")]
+        return [Grant.model_validate(terms) for terms in json.loads(annotations_of(hrq).get(names.GRANTS) or "[]")]
     return []
 
 

@@ -1,6 +1,7 @@
-"""One thing that an organization's status says: a code, the object that it is about, and its data.
+"""The findings in an organization's status. Each has a code, the object that it is about, and some data.
 
-Readers choose by code or severity. The operator's wording stands beside each code, and is filled in only when shown.
+Callers select findings by code or severity, and never by text. Each code has its wording for the operator, which is
+filled in only when the finding is shown.
 """
 
 from collections.abc import Collection, Mapping
@@ -12,25 +13,28 @@ from kubedc_quota.quota.gauges import Gauge, readings
 from kubedc_quota.quota.kinds import ObjectKey
 
 MAX_LEFTOVER_TEXT = 500
-"""The tenant chooses the names in it."""
+"""The longest text for a workload that still runs, because a tenant chooses the names in that text."""
 
 
 class Severity(StrEnum):
     FAULT = "fault"
     LAGGING = "lagging"
-    """A fault that HNC or the quota controller ends by itself, if it runs."""
+    """A fault that ends by itself, provided that HNC and the quota controller are running."""
     PENDING = "pending"
-    """Rook has not answered yet. That is no fault, and is not waited for."""
+    """Rook has not answered yet. This is not a fault, and a run does not wait for the answer."""
     RUNNING = "running"
-    """A canceled organization still runs or holds it, and no run will end that. It is named, and fails no run."""
+    """A canceled organization still has a workload or an address that no run will end.
+
+    It is reported, and does not fail a run.
+    """
     DUE = "due"
-    """The same, where the next run ends it."""
+    """A canceled organization still has a running workload, which the next run will stop."""
     NOTE = "note"
 
 
 @unique
 class Code(Enum):
-    """Each has its severity and its wording, whose placeholders `Finding.text` fills in."""
+    """Each code has a severity and a wording, whose placeholders `Finding.text` fills in."""
 
     HRQ_HAS_NO_STATUS = Severity.LAGGING, "its HRQ has no status, so it limits nothing."
     HRQ_STATUS_IS_STALE = Severity.LAGGING, "HNC has not taken up the last change to its HRQ."
@@ -46,7 +50,7 @@ class Code(Enum):
     )
     PROJECT_OUTSIDE_TREE = (
         Severity.FAULT,
-        "{key.name} is one of its projects, but not under it in HNC's tree, so its quota does not hold there.",
+        "{key.name} is one of its projects, but not under it in HNC's tree, so its quota is not enforced there.",
     )
     PLAN_LIMIT_NOT_COUNTED = Severity.NOTE, "Its plan limits nothing by {limits}: the cluster counts no such kind."
     PLAN_HAS_LOOPHOLE = Severity.FAULT, "{loophole}"
@@ -67,7 +71,7 @@ class Code(Enum):
 
     PROJECT_QUOTA_HAS_SCOPES = (
         Severity.FAULT,
-        "{key} has scopes, which cannot be changed, so other pods escape it. Delete it; a run makes it anew.",
+        "{key} has scopes, which cannot be changed, so other pods escape it. Delete it; a run recreates it.",
     )
     PROJECT_QUOTA_BLOCKS_HNC = (
         Severity.NOTE,
@@ -89,7 +93,7 @@ class Code(Enum):
 
     S3_USER_FAILED = (
         Severity.FAULT,
-        "Rook reports {phase} for its S3 user, so its S3 limit does not hold. Check objectStore.store.",
+        "Rook reports {phase} for its S3 user, so its S3 limit is not enforced. Check objectStore.store.",
     )
     S3_USER_IS_PENDING = Severity.PENDING, "Rook has not answered for its S3 user yet."
     S3_USER_HAS_CAPABILITIES = (
@@ -114,15 +118,15 @@ class Code(Enum):
         "{key} still runs: with whenScaled: Delete, scaling it down would delete its volumes.",
     )
     STOP_IS_CONTESTED = Severity.RUNNING, "{key} still runs: something starts it again whenever it is stopped."
-    HOLDS_ADDRESS = Severity.RUNNING, "{key} still holds an address: only its owner can give that up."
-    HOLDS_UNSEEN_SERVICES = Severity.RUNNING, "it still holds {services}. Naming them takes the right to list them."
+    HOLDS_ADDRESS = Severity.RUNNING, "{key} still has an address: only its owner can give that up."
+    HOLDS_UNSEEN_SERVICES = Severity.RUNNING, "it still has {services}. To see their names, allow listing Services."
 
     def __init__(self, severity: Severity, wording: str) -> None:
         self.severity, self.wording = severity, wording
 
 
 class Bound(NamedTuple):
-    """One figure of a LimitRange, such as Container max cpu."""
+    """Names one value of a LimitRange, such as Container max cpu."""
 
     type: str
     field: str
@@ -137,7 +141,10 @@ class Bound(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """A code uses only the data that its wording names. Any running workload may also have `pods` and `can_evict`."""
+    """A finding has only the data that its code's wording uses.
+
+    A finding about a running workload may also have `pods` and `can_evict`.
+    """
 
     code: Code
     key: ObjectKey
@@ -148,10 +155,10 @@ class Finding(NamedTuple):
     bounds: Collection[Bound] = ()
     namespaces: Collection[str] = ()
     phase: str = ""
-    """Rook's, for an S3 user."""
+    """The phase that Rook reports for an S3 user."""
     controller: ObjectKey | None = None
     pods: Collection[str] = ()
-    """Given where the workload is of a kind that we do not know, since nothing else leads to its pods."""
+    """The pods' names, for a workload of an unknown kind. An operator has no other way to find those pods."""
     can_evict: bool = False
     """Whether the setting evictWhenCanceled would end the workload's pods."""
     services: int = 0
@@ -167,12 +174,12 @@ class Finding(NamedTuple):
 
     @property
     def is_ending(self) -> bool:
-        """Whether it is a stopped workload whose pods have yet to end."""
+        """Whether this is about a stopped workload whose pods have not ended yet."""
         return self.code is Code.PODS_ARE_ENDING
 
     @property
     def text(self) -> str:
-        """For an operator."""
+        """The finding in words, for an operator."""
         text = self.code.wording.format(
             key=self.key,
             limits=listing(self.limits),

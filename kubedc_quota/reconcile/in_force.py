@@ -1,4 +1,4 @@
-"""The subscription and the limits that the cluster has now, which a change is measured against."""
+"""Reads the subscription and the limits that the cluster has now, which are the baseline for any change."""
 
 import json
 from collections.abc import Iterator
@@ -38,7 +38,10 @@ from kubedc_quota.reconcile.live import Live
 
 
 def with_terms_noted(hrq: Manifest, entitlement: Entitlement) -> Manifest:
-    """The limits alone do not say what was paid for or lent: two turbo-x1 give as much as one turbo-x2."""
+    """Adds annotations that record the add-ons, the grants and the entitlement's notes.
+
+    The limits alone do not show what was bought or granted: two turbo-x1 give as much as one turbo-x2.
+    """
     addons = sorted(entitlement.organization.addons.items())
     terms: dict[str, list[Any]] = {
         names.ADDONS: [{"addonId": addon, "quantity": count} for addon, count in addons if count],
@@ -50,17 +53,19 @@ def with_terms_noted(hrq: Manifest, entitlement: Entitlement) -> Manifest:
 
 
 def state_in_force(name: str, live: Live) -> State | None:
-    """None where it has no HRQ. One with no label of ours counts as active."""
-    if (hrq := live.original(hrq_key(name))) is None:
+    """The state in the HRQ's label, or None if there is no HRQ. An HRQ without a valid label counts as active."""
+    hrq = live.original(hrq_key(name))
+    if hrq is None:
         return None
     return next((state for state in State if state == labels_of(hrq).get(names.SUBSCRIPTION)), State.ACTIVE)
 
 
 def is_state_tampered(name: str, live: Live, settings: Settings) -> bool:
-    """Whether someone has deleted its HRQ, or edited the state on it."""
-    if (hrq := live.original(hrq_key(name))) is None:
-        rest = map(live.original, (limit_range_key(name), eip_quota_key(name)))
-        return any(each and is_ours(each, settings.owner) for each in rest)
+    """Whether someone has deleted the organization's HRQ, or edited its state label."""
+    hrq = live.original(hrq_key(name))
+    if hrq is None:
+        others = map(live.original, (limit_range_key(name), eip_quota_key(name)))
+        return any(manifest and is_ours(manifest, settings.owner) for manifest in others)
     return _we_set(hrq) and not _we_set(hrq, "metadata", "labels", names.SUBSCRIPTION)
 
 
@@ -72,35 +77,42 @@ def plan_in_force(name: str, live: Live) -> str | None:
 def subscription_in_force(
     organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> Entitlement | None:
-    """What the plan and add-ons on its HRQ give a paying subscriber. None where they cannot be believed."""
-    hrq, plan = live.original(hrq_key(organization.name)), plan_in_force(organization.name, live)
+    """What a paying subscriber gets from the plan and add-ons that the HRQ records.
+
+    None if that record is missing, unreadable or edited, or if its plan is not in the catalogue.
+    """
+    hrq = live.original(hrq_key(organization.name))
+    plan = plan_in_force(organization.name, live)
     if hrq is None or plan is None or plan not in catalogue.plans or is_relabelled(hrq):
         return None
-    if (noted := noted_addons(hrq)) is None:
+    noted = noted_addons(hrq)
+    if noted is None:
         return None
     with suppress(ValueError):
         found = on_plan(replace(organization, addons=noted), plan, catalogue, settings, now)
         if noted or not organization.addons or found.hard == quantities_at(hrq, "spec", "hard"):
             return found
-        # An HRQ may lack the note of its add-ons. They are then most likely still the ones that it has.
+        # An HRQ may lack the add-ons annotation. Its limits then most likely include the entry's add-ons.
         return on_plan(organization, plan, catalogue, settings, now)
     return None
 
 
 def noted_addons(hrq: Manifest) -> dict[str, int] | None:
-    """None where a tenant has made the note unreadable."""
+    """The add-ons in the HRQ's annotation. None if a tenant has made the annotation unreadable."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         note = json.loads(annotations_of(hrq).get(names.ADDONS) or "[]")
-        return {str(each["addonId"]): parse_count(each["quantity"]) for each in note}
+        return {str(addon["addonId"]): parse_count(addon["quantity"]) for addon in note}
     return None
 
 
 def entitlement_in_force(
     organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> Entitlement:
-    """What its objects give it, whatever it is entitled to."""
+    """What the organization's live objects give it, which may differ from what it is entitled to."""
     name = organization.name
-    if (state := state_in_force(name, live)) is None or (hrq := live.original(hrq_key(name))) is None:
+    state = state_in_force(name, live)
+    hrq = live.original(hrq_key(name))
+    if state is None or hrq is None:
         return Entitlement(organization, State.NONE)
     paid = subscription_in_force(organization, live, catalogue, settings, now) or Entitlement(organization, state)
     limits = limits_in_force(name, live, settings)
@@ -115,9 +127,12 @@ def entitlement_in_force(
 
 
 def limits_in_force(name: str, live: Live, settings: Settings, *, hand_edits: bool = True) -> dict[str, Quantity]:
-    """Without `hand_edits`, a limit on our own object that someone else has set is left out."""
+    """The limits on the live objects.
+
+    If `hand_edits` is false, a limit that someone else has set on one of our objects is left out.
+    """
     found = {}
-    for key, limit, existing, path in _limits(name, live, settings):
+    for key, limit, existing, path in _live_limits(name, live, settings):
         if (
             hand_edits
             or not is_ours(existing, settings.owner)
@@ -131,17 +146,19 @@ def limits_in_force(name: str, live: Live, settings: Settings, *, hand_edits: bo
 def limits_granted(
     organization: Organization, live: Live, catalogue: Catalogue, settings: Settings, now: datetime
 ) -> dict[str, Quantity]:
-    """What it was last given as a paying subscriber, also while it has lapsed.
+    """The limits that the organization was last given as a paying subscriber, even if it has lapsed since.
 
-    Taking back a limit that someone raised by hand is no downgrade, or a tenant could block every run.
+    Manual edits are ignored. If undoing a raised limit counted as a downgrade, a tenant could block every run.
     """
     subscription = subscription_in_force(organization, live, catalogue, settings, now)
-    hrq, plan = live.original(hrq_key(organization.name)), organization.plan
+    hrq = live.original(hrq_key(organization.name))
+    plan = organization.plan
     if subscription is None and hrq and is_ours(hrq, settings.owner) and plan and plan in catalogue.plans:
-        # Only the limits that we set ourselves are left to go by.
+        # The HRQ's plan cannot be trusted. So the entry's plan fills in for any limit that we did not set ourselves.
         subscription = on_plan(organization, plan, catalogue, settings, now)
     found = limits_in_force(organization.name, live, settings, hand_edits=False)
-    if (state := state_in_force(organization.name, live)) and state.lapsed:
+    state = state_in_force(organization.name, live)
+    if state and state.lapsed:
         found = {key: limit for key, limit in found.items() if key.startswith((LIMIT_RANGE, PROJECTS))}
     elif hrq and subscription:
         found = without_ended_grants(found, hrq, subscription, catalogue, settings, now)
@@ -149,7 +166,7 @@ def limits_granted(
 
 
 def measured_usage(name: str, live: Live) -> dict[str, Quantity]:
-    """As the quotas report it, by the names of `Limits`."""
+    """The usage that the quotas report, with the keys of `Limits`."""
     used = quantities_at(live.original(hrq_key(name)), "status", "used")
     for project, namespace in _projects(name, live):
         for key in (hnc_quota_key(namespace), project_quota_key(namespace)):
@@ -159,12 +176,15 @@ def measured_usage(name: str, live: Live) -> dict[str, Quantity]:
 
 
 def known_usage(name: str, live: Live) -> dict[str, Quantity]:
-    """What the quotas report and, where the footprint was read, what they do not count."""
+    """The usage that the quotas report, and the usage that they do not count if the footprint was read."""
     return {**(live.footprint.used if live.footprint else {}), **measured_usage(name, live)}
 
 
 def is_relabelled(hrq: Manifest) -> bool:
-    """Whether someone edited the plan or add-ons on it. A restored backup has no field of ours, and is no edit."""
+    """Whether someone has edited the plan or add-ons that the HRQ records.
+
+    An HRQ that was restored from a backup has no field that we manage, and does not count as edited.
+    """
     notes_addons = names.ADDONS in annotations_of(hrq)
     return _we_set(hrq) and not (
         _we_set(hrq, "metadata", "labels", names.PLAN_ID)
@@ -173,7 +193,7 @@ def is_relabelled(hrq: Manifest) -> bool:
 
 
 def _we_set(manifest: Manifest, *path: str) -> bool:
-    """Also where another manager holds the same value."""
+    """Whether our field manager owns the field, alone or with other managers. With no path, whether it owns any."""
     return any(
         entry["manager"] == names.FIELD_MANAGER and dig(entry, "fieldsV1", *(f"f:{step}" for step in path)) is not None
         for entry in manifest["metadata"].get("managedFields") or ()
@@ -181,19 +201,24 @@ def _we_set(manifest: Manifest, *path: str) -> bool:
 
 
 def _projects(name: str, live: Live) -> list[tuple[str, str]]:
-    return [(each.removeprefix(f"{name}-"), each) for each in live.namespaces if each.startswith(f"{name}-")]
+    """Each project's name and namespace."""
+    return [
+        (namespace.removeprefix(f"{name}-"), namespace)
+        for namespace in live.namespaces
+        if namespace.startswith(f"{name}-")
+    ]
 
 
-def _limits(name: str, live: Live, settings: Settings) -> Iterator[tuple[str, Quantity, Manifest, tuple[str, ...]]]:
+def _live_limits(
+    name: str, live: Live, settings: Settings
+) -> Iterator[tuple[str, Quantity, Manifest, tuple[str, ...]]]:
+    """Each limit's key and value, the object that sets the limit, and the field's path in that object."""
     quotas: dict[ObjectKey, str] = {hrq_key(name): ""}
     quotas |= {project_quota_key(namespace): f"{PROJECTS}{project}." for project, namespace in _projects(name, live)}
     for key, prefix in quotas.items():
-        # A project quota that the tenant has set is no part of what it was given.
-        if (
-            (quota := live.original(key))
-            and (not prefix or is_ours(quota, settings.owner))
-            and not is_left_to_tenant(key, settings)
-        ):
+        quota = live.original(key)
+        # A project quota that the tenant has set is not part of what the organization was given.
+        if quota and (not prefix or is_ours(quota, settings.owner)) and not is_left_to_tenant(key, settings):
             for resource, limit in quantities_at(quota, "spec", "hard").items():
                 yield prefix + resource, limit, quota, ("spec", "hard", resource)
     for field, key, path in (
@@ -201,8 +226,10 @@ def _limits(name: str, live: Live, settings: Settings) -> Iterator[tuple[str, Qu
         (MAX_BUCKETS, s3_user_key(name, settings), ("spec", "quotas", "maxBuckets")),
         (PUBLIC_IPS, eip_quota_key(name), ("data", names.EIP_LIMIT_KEY)),
     ):
-        if (holder := live.original(key)) and (amount := quantities_at(holder, *path[:-1]).get(path[-1])):
-            yield field, max(amount, ZERO), holder, path
+        manifest = live.original(key)
+        amount = quantities_at(manifest, *path[:-1]).get(path[-1])
+        if manifest and amount:
+            yield field, max(amount, ZERO), manifest, path
     if limit_range := live.original(limit_range_key(name)):
         yield from ((key, limit, limit_range, ("spec", "limits")) for key, limit in _bounds(limit_range))
 

@@ -21,34 +21,48 @@ from kubedc_quota.reconcile.workloads import KINDS, UnrestorableError, Workload
 
 
 def follow_state(result: Reconciliation, state: State, settings: Settings) -> None:
-    """It comes after the objects, whose changes tell whether the quota goes up."""
-    result.changes += list(_stopping(result, state, settings) if state.lapsed else _restoring(result, settings))
-    result.changes += list(_copying(result, state))
+    """Adds the changes that stop or restore the tenant's objects.
+
+    Call this after the changes to our own objects are known, because those show whether the quota goes up.
+    """
+    result.changes += list(
+        _stop_changes(result, state, settings) if state.lapsed else _restore_changes(result, settings)
+    )
+    result.changes += list(_copy_changes(result, state))
     result.warnings += takeover_warnings(result, settings)
     if state is State.CANCELED:
         result.wants_footprint |= result.live.footprint is None
 
 
 def still_running(result: Reconciliation, *, ending: bool | None = None) -> list[str]:
-    """With `ending`, only those whose pods have yet to end after a stop, or only the others."""
+    """A message for each thing that a canceled organization still runs.
+
+    If `ending` is true, only for stopped workloads whose pods have not ended yet. If it is false, only for the rest.
+    """
     found = () if result.left_alone else result.status.having(Severity.RUNNING)
-    return [f"{result.name} is canceled, but {each.text}" for each in found if ending in (None, each.is_ending)]
+    return [
+        f"{result.name} is canceled, but {finding.text}" for finding in found if ending in (None, finding.is_ending)
+    ]
 
 
 def workloads_needed(result: Reconciliation, *, waking: bool) -> tuple[Kind, ...]:
-    """The kinds to read in full before the result is complete. An S3 user stands for the count of its keys."""
+    """The kinds that must be read in full before the result is complete.
+
+    `S3_USER` among them means that the gateway must be asked how many keys the user has.
+    """
     counts_keys = any(map(makes_rook_reconcile, result.changes))
     return (*_tenant_kinds_needed(result, waking=waking), *([kinds.S3_USER] if counts_keys else []))
 
 
 def _tenant_kinds_needed(result: Reconciliation, *, waking: bool) -> tuple[Kind, ...]:
-    """An organization that pays as it did before needs none."""
-    live, entitlement = result.live, result.entitlement
+    """The kinds of tenant object to read. An organization that simply goes on paying needs none."""
+    live = result.live
+    entitlement = result.entitlement
     if live.has_workloads or entitlement is None:
         return ()
     was = state_in_force(result.name, live)
-    returns = was is not None and was.lapsed and not entitlement.state.lapsed
-    if live.is_marked or returns or entitlement.state is State.CANCELED:
+    ends_lapse = was is not None and was.lapsed and not entitlement.state.lapsed
+    if live.is_marked or ends_lapse or entitlement.state is State.CANCELED:
         return (*KINDS, kinds.BUCKET_CLAIM)
     if entitlement.state.lapsed:
         return (kinds.BUCKET_CLAIM,)
@@ -56,32 +70,38 @@ def _tenant_kinds_needed(result: Reconciliation, *, waking: bool) -> tuple[Kind,
 
 
 def raised_limits(result: Reconciliation) -> dict[str, Quantity]:
-    """What the HRQ's limits were, of those that its changes raise or take away."""
+    """The HRQ limits that the changes raise or remove, with their old values."""
     for change in result.doing(Action.WRITE, Action.REMOVE):
         if change.key.kind == kinds.HRQ:
-            before, after = (quantities_at(each, "spec", "hard") for each in (change.existing, change.desired))
+            before, after = (quantities_at(hrq, "spec", "hard") for hrq in (change.existing, change.desired))
             return {key: limit for key, limit in before.items() if key not in after or after[key] > limit}
     return {}
 
 
 def was_half_used(result: Reconciliation) -> bool:
-    """Whether a limit that goes up was half used. In a change for many, only those are likely to have pods waiting."""
+    """Whether a limit that goes up was at least half used.
+
+    When a change raises many organizations' limits, only such organizations are likely to have pods waiting for room.
+    """
     used = quantities_at(result.live.original(hrq_key(result.name)), "status", "used")
     return any(key in used and 2 * used[key].value >= limit.value for key, limit in raised_limits(result).items())
 
 
-def _stopping(result: Reconciliation, state: State, settings: Settings) -> Iterator[Change]:
+def _stop_changes(result: Reconciliation, state: State, settings: Settings) -> Iterator[Change]:
     live = result.live
     yield from blocking(result, state, settings)
     if state is not State.CANCELED:
         return
-    evicts, unstoppable = settings.evict_when_canceled, result.restrictions.unstoppable
-    serving = Counter(map(_deployment_of, (each for each in live.workloads if _is_serving_revision(each))))
+    evicts = settings.evict_when_canceled
+    unstoppable = result.restrictions.unstoppable
+    serving_revisions = Counter(map(_deployment_of, filter(_is_serving_revision, live.workloads)))
     ending = set[ObjectKey]()
     for workload in live.workloads:
-        key, switch = workload.key, workload.stopping()
-        # Scaled to zero, it would come back on its newest revision alone. The quota keeps evicted pods out.
-        if switch is None or (evicts and serving[key] > 1):
+        key = workload.key
+        switch = workload.stopping()
+        # A Deployment that is scaled to zero in mid-rollout comes back with only its newest revision. So its pods are
+        # evicted instead, and the quota keeps their replacements out.
+        if switch is None or (evicts and serving_revisions[key] > 1):
             continue
         if evicts and key in unstoppable:
             result.warnings.append(f"{key} keeps its replicas, and its pods are evicted: {unstoppable[key]}")
@@ -92,19 +112,22 @@ def _stopping(result: Reconciliation, state: State, settings: Settings) -> Itera
                 "With evictWhenCanceled, the revision that serves would come back."
             )
         yield Change(Action.STOP, key, workload.manifest, switch=switch)
-        # Its pods end by themselves, and naming them would tie a saved plan to them. Not so if it was started again.
+        # A stopped Deployment's pods end by themselves, and evicting them would tie a saved plan to their names. They
+        # are evicted only if the Deployment was stopped before, and something started it again.
         if key.kind == kinds.DEPLOYMENT and names.SAVED_REPLICAS not in workload.marks:
             ending.add(key)
-    for pod in evictable_pods(live, but_of=ending) if evicts else ():
+    for pod in evictable_pods(live, except_workloads=ending) if evicts else ():
         yield Change(Action.EVICT, pod.key, {"metadata": {"uid": pod.uid}})
 
 
-def _restoring(result: Reconciliation, settings: Settings) -> Iterator[Change]:
+def _restore_changes(result: Reconciliation, settings: Settings) -> Iterator[Change]:
     yield from unblocking(result, settings)
-    live, stuck = result.live, set[ObjectKey]()
+    live = result.live
+    stuck = set[ObjectKey]()
     wakes = live.quota_was_raised or raised_limits(result)
-    # A Deployment comes before its ReplicaSets.
-    for workload in sorted((*live.workloads, *live.bucket_claims), key=lambda each: each.kind == kinds.REPLICA_SET):
+    # ReplicaSets come last, so that it is known by then whether their Deployment can be restored.
+    workloads = sorted((*live.workloads, *live.bucket_claims), key=lambda workload: workload.kind == kinds.REPLICA_SET)
+    for workload in workloads:
         try:
             switch = workload.restoring()
         except UnrestorableError as error:
@@ -121,22 +144,33 @@ def _restoring(result: Reconciliation, settings: Settings) -> Iterator[Change]:
             continue
         if wakes and workload.lacks_pods:
             yield Change(Action.WAKE, workload.key, workload.manifest, switch=workload.waking())
-        if (switch := workload.tidying()) and _deployment_of(workload) not in stuck:
+        switch = workload.tidying()
+        if switch and _deployment_of(workload) not in stuck:
             yield Change(Action.TIDY, workload.key, workload.manifest, switch=switch)
 
 
-def _copying(result: Reconciliation, state: State) -> Iterator[Change]:
-    """For what an earlier release or a killed run stopped, and for what its tenant has deleted since."""
-    live, hrq = result.live, hrq_key(result.name)
+def _copy_changes(result: Reconciliation, state: State) -> Iterator[Change]:
+    """Updates the HRQ's copies of saved values.
+
+    A stopped workload may lack its copy, for example after a killed run. A copy is left over if the tenant has
+    deleted the workload.
+    """
+    live = result.live
+    hrq = hrq_key(result.name)
     if not (live.has_workloads and hrq in result.objects):
         return
-    copies, workloads = copies_on(live.original(hrq)), [*live.workloads, *live.bucket_claims]
+    copies = copies_on(live.original(hrq))
+    workloads = [*live.workloads, *live.bucket_claims]
     if not state.lapsed:
         if gone := unused(copies, workloads, live.unread):
             yield Change.noting(Action.COPY, result.name, unused=gone)
         return
-    missing = fitting(copies, {copy_name(each.key): text for each in workloads if (text := copy_of(each))})
-    if stopped := [key_as_json(each.key) for each in workloads if missing and copy_name(each.key) in missing]:
+    wanted = {}
+    for workload in workloads:
+        if text := copy_of(workload):
+            wanted[copy_name(workload.key)] = text
+    if missing := fitting(copies, wanted):
+        stopped = [key_as_json(workload.key) for workload in workloads if copy_name(workload.key) in missing]
         yield Change.noting(Action.COPY, result.name, stopped=stopped)
 
 

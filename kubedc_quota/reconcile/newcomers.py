@@ -1,4 +1,7 @@
-"""A customer's S3 user outlives its namespace. Whoever takes the name later must not get its keys and buckets."""
+"""Keeps a new customer from getting the S3 keys and buckets of a former customer with the same name.
+
+An S3 user is in Rook's namespace, so it remains when the organization's namespace is deleted.
+"""
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.kinds import annotations_of, dig
@@ -9,12 +12,14 @@ from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.live import Live
 
 
-def has_anothers_s3_user(name: str, live: Live, settings: Settings) -> bool:
-    """Whether the user is blocked, is older than the namespace, and was there before the namespace's quota.
+def has_former_customers_s3_user(name: str, live: Live, settings: Settings) -> bool:
+    """Whether the S3 user is blocked, is older than the namespace, and existed before the namespace had an HRQ.
 
-    The newcomer's HRQ notes that, for later runs. A backup that is restored brings an HRQ with no such note.
+    The new customer's HRQ gets an annotation that records this for later runs. An HRQ without the annotation, such as
+    one that was restored from a backup, means that the customer is the same.
     """
-    user, hrq = live.original(s3_user_key(name, settings)), live.original(hrq_key(name))
+    user = live.original(s3_user_key(name, settings))
+    hrq = live.original(hrq_key(name))
     if user is None or (hrq is not None and names.FORMER_S3_USER not in annotations_of(hrq)):
         return False
     is_blocked = is_ours(user, settings.owner) and same_quantity(dig(user, "spec", "quotas", "maxSize"), "0")

@@ -1,4 +1,4 @@
-"""The changes that bring objects to what is wanted, and what forbids them."""
+"""Finds the changes that bring one of our objects to its desired state, and the obstacles that forbid them."""
 
 from collections.abc import Iterable, Iterator
 
@@ -16,12 +16,12 @@ from kubedc_quota.reconcile.s3_keys import revocation
 
 _OUR_LABELS = (names.OWNER, names.ORGANIZATION, names.PLAN_ID, names.SUBSCRIPTION)
 _OUR_NOTES = (names.ADDONS, names.GRANTS, names.ADDED_KEYS, *names.EXACT_NOTES)
-_IMMUTABLE = [("spec", each) for each in SCOPES]
+_IMMUTABLE = [("spec", field) for field in SCOPES]
 _IN_EVERY_LAPSE = ("count/deployments.apps", "count/statefulsets.apps", "count/daemonsets.apps", "count/cronjobs.batch")
 
 
 def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
-    """Manage this object, unless something forbids it."""
+    """Adds the object and its changes to the result. If an obstacle forbids the changes, the object stays as it is."""
     key = ObjectKey.of(desired)
     changes = list(changes_to(key, desired, result.live.original(key)))
     if obstacle := _obstacle(result, key, settings, writes=bool(changes)) or revocation(result, changes):
@@ -35,15 +35,19 @@ def want(result: Reconciliation, desired: Manifest, settings: Settings) -> None:
 
 
 def keep(result: Reconciliation, keys: Iterable[ObjectKey], settings: Settings) -> None:
-    """Manage these just as they stand. Left out, they would show as deleted, and be so without `retain`."""
+    """Adds these objects to the result unchanged.
+
+    If they were left out, Pulumi would show them as deleted, and would really delete them unless `retain` is set.
+    """
     for key in keys:
-        if (existing := result.live.original(key)) and is_managed(key, existing, settings):
-            result.objects[key] = _as_it_stands(key, existing)
+        existing = result.live.original(key)
+        if existing and is_managed(key, existing, settings):
+            result.objects[key] = _unchanged_manifest(key, existing)
             result.kept.add(key)
 
 
 def is_managed(key: ObjectKey, existing: Manifest, settings: Settings) -> bool:
-    """The protection policy is every stack's, also while it has the `owner` label that an earlier release gave it."""
+    """Whether this stack manages the object. Every stack manages the protection policy, whatever its `owner` label."""
     return key in PROTECTION_KEYS or (is_ours(existing, settings.owner) and not is_left_to_tenant(key, settings))
 
 
@@ -51,31 +55,42 @@ def changes_to(key: ObjectKey, desired: Manifest, existing: Manifest | None) -> 
     if existing is None:
         yield Change(Action.WRITE, key, None, desired)
         return
-    found = [each for each in differences(key.kind, desired, existing) if each.path[:2] not in _IMMUTABLE]
-    added = tuple(each for each in found if each.desired is None and not _was_ours(each, existing))
-    if wrong := tuple(each for each in found if each not in added):
+    found = [
+        difference for difference in differences(key.kind, desired, existing) if difference.path[:2] not in _IMMUTABLE
+    ]
+    added = tuple(
+        difference for difference in found if difference.desired is None and not _was_ours(difference, existing)
+    )
+    if wrong := tuple(difference for difference in found if difference not in added):
         yield Change(Action.WRITE, key, existing, desired, wrong)
     if added:
         yield Change(Action.PRUNE, key, existing, desired, added)
 
 
 def _was_ours(addition: Difference, existing: Manifest) -> bool:
+    """Whether we set this field, which is no longer desired. Another writer's field needs a `PRUNE` instead."""
     if addition.path[-1] in _OUR_NOTES or manager_of(existing, *addition.keys) == names.FIELD_MANAGER:
         return True
     return is_left_from_a_lapse(existing, str(addition.path[-1]))
 
 
 def is_left_from_a_lapse(existing: Manifest, key: str) -> bool:
-    """A backup that is restored brings back the keys of a lapse under its own field manager."""
+    """Whether a lapse added this key.
+
+    The field manager does not tell, because restoring a backup puts such keys under the restore tool's manager.
+    """
     if quotas := dig(existing, "spec", "quotas"):
         return key in NO_NEW_DATA and NO_NEW_DATA.items() <= quotas.items()
     hard = dig(existing, "spec", "hard") or {}
-    return key in COUNTED_WHILE_LAPSED and all(hard.get(each) == "0" for each in _IN_EVERY_LAPSE)
+    return key in COUNTED_WHILE_LAPSED and all(hard.get(count_key) == "0" for count_key in _IN_EVERY_LAPSE)
 
 
 def _obstacle(result: Reconciliation, key: ObjectKey, settings: Settings, *, writes: bool) -> Obstacle | None:
-    name, live, denied = result.name, result.live, result.restrictions.denied
-    existing, owner = live.original(key), name or key.name
+    name = result.name
+    live = result.live
+    denied = result.restrictions.denied
+    existing = live.original(key)
+    owner = name or key.name
     if key.namespace in live.outside:
         return Obstacle(Cause.OUTSIDE_TREE, key.namespace)
     if key.namespace in live.missing:
@@ -84,18 +99,18 @@ def _obstacle(result: Reconciliation, key: ObjectKey, settings: Settings, *, wri
         maker = ", made by Kube-DC's controller" if labels_of(existing).get(names.AUTO_MANAGED) == "true" else ""
         return Obstacle(Cause.FOREIGN, f"{owner} ({key}{maker})")
     if key.kind == kinds.LIMIT_RANGE and existing is None:
-        rivals = sorted(each for each in live.namespaces if live.original(limit_range_key(each)))
-        if rivals:
-            return Obstacle(Cause.CONFLICT, f"{name} ({limit_range_key(rivals[0])})")
+        conflicting = sorted(namespace for namespace in live.namespaces if live.original(limit_range_key(namespace)))
+        if conflicting:
+            return Obstacle(Cause.CONFLICT, f"{name} ({limit_range_key(conflicting[0])})")
     if writes and key in denied:
         return Obstacle(Cause.DENIED, f"{owner} ({denied[key]})")
     return None
 
 
-def _as_it_stands(key: ObjectKey, existing: Manifest) -> Manifest:
+def _unchanged_manifest(key: ObjectKey, existing: Manifest) -> Manifest:
     labels = {label: value for label, value in labels_of(existing).items() if label in _OUR_LABELS}
     if key.kind == kinds.S3_USER:
-        spec = {name: value for name in S3_FIELDS if (value := dig(existing, "spec", name))}
+        spec = {name: existing["spec"][name] for name in S3_FIELDS if dig(existing, "spec", name)}
         found = manifest(key, labels, spec=spec)
     else:
         found = manifest(

@@ -1,4 +1,4 @@
-"""Whether an HRQ's limits differ from the plan. The reports and the console all ask here."""
+"""Finds the limits of an HRQ that differ from the plan, so that the reports and the console agree on them."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from kubedc_quota.reconcile.takeover import planned_part
 
 
 class OutdatedLimit(NamedTuple):
-    """None is unlimited."""
+    """A limit whose live value differs from the plan's. None means unlimited."""
 
     key: str
     existing: Quantity | None
@@ -17,8 +17,9 @@ class OutdatedLimit(NamedTuple):
 
 
 def outdated_limits(hrq: Manifest, entitlement: Entitlement) -> list[OutdatedLimit]:
-    """Compared by value. A limit that is only kept from before a takeover is no difference."""
-    existing, desired = planned_part(hrq, entitlement.hard), entitlement.hard
+    """Compares limits by value. A limit that is only kept from before a takeover does not count as a difference."""
+    desired = entitlement.hard
+    existing = planned_part(hrq, desired)
     return [
         OutdatedLimit(key, existing.get(key), desired.get(key))
         for key in {**existing, **desired}

@@ -1,4 +1,4 @@
-"""What the guards have found out about one organization, and `reconcile` must go around."""
+"""What a run's guards have found that restricts the changes which `reconcile` may plan for one organization."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ from kubedc_quota.quota.kinds import Manifest, ObjectKey
 class Freeze(StrEnum):
     """Why none of an organization's changes may be made."""
 
-    BRAKE = "maxDisruptions holds its change back"
+    BRAKE = "maxDisruptions blocks its change"
     CONTESTED = "another stack with the same `owner` keeps undoing its changes"
     INVALID_CATALOGUE = "the catalogue is invalid"
 
@@ -20,10 +20,10 @@ class Restrictions:
     denied: Mapping[ObjectKey, str] = field(default_factory=dict)
     """The API server's answer to each write that it refused as a dry run."""
     unstoppable: Mapping[ObjectKey, str] = field(default_factory=dict)
-    """The same, for each stop that an admission policy refused."""
+    """The API server's answer to each stop of a workload that an admission policy refused as a dry run."""
     freeze: Freeze | None = None
     had: Sequence[Manifest] = ()
-    """Its objects from when the brake began to hold it. Drift from those is repaired."""
+    """The organization's objects when the brake first blocked its change. Drift from these objects is repaired."""
 
 
 UNRESTRICTED = Restrictions()

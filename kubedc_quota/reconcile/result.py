@@ -1,4 +1,4 @@
-"""What reconciling one organization gives: changes, obstacles and a status."""
+"""The result of reconciling one organization: changes, obstacles and a status."""
 
 import json
 from dataclasses import dataclass, field
@@ -29,25 +29,25 @@ def key_from_json(key: dict[str, Any]) -> ObjectKey:
 
 
 class Action(StrEnum):
-    """In the order in which they are done: a quota changes before the workloads that it would block come back."""
+    """Actions are done in this order, so that a quota goes up before the workloads that need it are restored."""
 
     WRITE = "write"
     PRUNE = "prune"
-    """Takes out a key that someone else added."""
+    """Removes a key that someone else added."""
     REMOVE = "remove"
     LIFT = "lift the quota of"
     RESTORE = "restore"
     WAKE = "wake"
-    """Touches a controller that is backing off, so that it tries its pods again at once."""
+    """Touches a controller that is backing off, so that it retries its pods at once."""
     TIDY = "tidy"
-    """Takes our annotations and field ownership off a workload that is not stopped."""
+    """Removes our annotations and field ownership from a workload that is not stopped."""
     UNBLOCK = "end the block on the buckets of"
     MARK = "note the block on the buckets of"
     BLOCK = "block uploads to"
     STOP = "stop"
     EVICT = "evict"
     COPY = "update the saved counts of"
-    """Brings the HRQ's copies in line with the workloads, where no stop or restore of this run does."""
+    """Updates the HRQ's copies of saved values, for workloads that this run neither stops nor restores."""
 
     @property
     def is_on_our_object(self) -> bool:
@@ -55,7 +55,7 @@ class Action(StrEnum):
 
     @property
     def is_the_providers(self) -> bool:
-        """In a Pulumi run, the organization's `Workloads` makes all other changes."""
+        """Whether Pulumi's Kubernetes provider does this action. The organization's `Workloads` does all the others."""
         return self in (Action.WRITE, Action.PRUNE)
 
 
@@ -70,18 +70,18 @@ class Change:
 
     @property
     def step(self) -> str:
-        """What tells it from an organization's other changes."""
+        """Text that identifies this change among the organization's changes."""
         return f"{self.action} {self.key}"
 
     def by(self, difference: Difference) -> str:
-        """Who made that difference, as words to put after the object. Empty if it was nobody else."""
+        """Who caused the difference, as " (by manager)". Empty if no other writer did."""
         manager = editor_of(self.existing, *difference.keys) if self.existing else None
         return "" if manager in (None, names.FIELD_MANAGER) else f" (by {manager})"
 
     def as_json(self) -> dict[str, Any]:
-        """It names no version, so that a saved plan still fits after a tenant has scaled the workload.
+        """The change as plain data. Policy packs read `action` and `kind`.
 
-        Policy packs read `action` and `kind`.
+        The resourceVersion is left out, so that a saved plan stays valid after a tenant has scaled the workload.
         """
         found: dict[str, Any] = {"action": self.action.name.lower(), **key_as_json(self.key)}
         if self.action in (Action.REMOVE, Action.EVICT):
@@ -99,7 +99,7 @@ class Change:
 
     @classmethod
     def noting(cls, action: Action, organization: str, **note: object) -> Self:
-        """A step about the organization as a whole."""
+        """A change to the organization as a whole, with its arguments in `note`."""
         return cls(action, ObjectKey(kinds.NAMESPACE, "", organization), {"metadata": {}, "note": note})
 
     def __str__(self) -> str:
@@ -110,7 +110,10 @@ class Change:
 
 
 class Cause(Enum):
-    """What was found, the way forward, and what is done meanwhile where it does not refuse the run."""
+    """Why a change cannot be made.
+
+    Each value has three texts: the problem, the fix, and what happens to the organization meanwhile if the run goes on.
+    """
 
     NO_NAMESPACE = ("The namespace is missing, or being deleted", "Create it first", "skipped")
     OUTSIDE_TREE = (
@@ -174,19 +177,19 @@ class Reconciliation:
     """None where the organization is not listed, or its subscription cannot be read."""
     live: Live
     objects: dict[ObjectKey, Manifest] = field(default_factory=dict)
-    """What the stack manages for it, in the order in which to create them."""
+    """The objects that the stack manages for the organization, in the order in which to create them."""
     kept: set[ObjectKey] = field(default_factory=set)
-    """Those of `objects` that stay as they stand."""
+    """The keys of the `objects` that stay unchanged."""
     changes: list[Change] = field(default_factory=list)
     blocked: list[Change] = field(default_factory=list)
-    """Called for, but an obstacle forbids them."""
+    """Changes that are due, but that an obstacle or a freeze forbids."""
     obstacles: list[Obstacle] = field(default_factory=list)
     status: Status = field(default_factory=Status)
     shortfalls: list[Shortfall] = field(default_factory=list)
-    """Where these changes leave it with less than it uses."""
+    """The limits that these changes put below the organization's usage."""
     warnings: list[str] = field(default_factory=list)
     left_alone: str = ""
-    """Why it keeps what it has, if it does."""
+    """Why the organization is left as it is. Empty if it is not."""
     wants_footprint: bool = False
     """Whether the result is complete only once `live.footprint` has been read."""
     restrictions: Restrictions = UNRESTRICTED

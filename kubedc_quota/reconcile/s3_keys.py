@@ -1,6 +1,8 @@
-"""From 1.17, Rook revokes keys whenever an S3 user's `spec` changes: all but those in `spec.keys`, or but the first.
+"""Keeps a write to an S3 user from revoking the tenant's keys.
 
-So the gateway is asked before such a write, and a write that would cost a key is not made.
+From version 1.17, Rook revokes keys whenever the user's `spec` changes. It keeps only the keys in `spec.keys`, or only
+the first key if that list is empty. So the gateway is asked for the number of keys before such a write, and a write
+that would revoke a key is not made.
 """
 
 from collections.abc import Iterable
@@ -13,7 +15,11 @@ from kubedc_quota.reconcile.result import Action, Cause, Change, Obstacle, Recon
 
 
 def makes_rook_reconcile(change: Change) -> bool:
-    """Labels and annotations do not. A new object does, since Rook adopts the gateway's user of that name."""
+    """Whether the change makes Rook reconcile the S3 user.
+
+    A change of labels or annotations does not. Creating the object does, because Rook adopts the gateway's existing
+    user of that name.
+    """
     if change.key.kind != kinds.S3_USER:
         return False
     is_in_spec = any(difference.path[0] == "spec" for difference in change.differences)
@@ -21,16 +27,22 @@ def makes_rook_reconcile(change: Change) -> bool:
 
 
 def revocation(result: Reconciliation, changes: Iterable[Change]) -> Obstacle | None:
-    if (count := result.live.s3_keys) is None:
+    """An obstacle if one of the changes would make Rook revoke a key. None if the keys were not counted."""
+    count = result.live.s3_keys
+    if count is None:
         return None
     for change in filter(makes_rook_reconcile, changes):
-        if count > (kept := len(dig(change.existing, "spec", "keys") or ()) or 1):
+        kept = len(dig(change.existing, "spec", "keys") or ()) or 1
+        if count > kept:
             return Obstacle(Cause.REVOKES_KEYS, f"{result.name} ({count} keys, of which Rook would keep {kept})")
     return None
 
 
 def takeover_warnings(result: Reconciliation, settings: Settings) -> list[str]:
-    """Kube-DC's console makes extra keys, so a user that is taken over is the likeliest to have several."""
+    """Warns if an S3 user is taken over and its keys could not be counted.
+
+    Such a user is the most likely to have several keys, because Kube-DC's console creates extra keys.
+    """
     is_taken_over = any(
         change.existing and not is_ours(change.existing, settings.owner) and not dig(change.existing, "spec", "keys")
         for change in filter(makes_rook_reconcile, result.changes)

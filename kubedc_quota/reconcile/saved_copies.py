@@ -1,6 +1,7 @@
-"""A second copy of what each stop saved, in annotations on the HRQ, which a tenant's tools cannot write.
+"""Keeps a copy of each stopped workload's saved values in annotations on the HRQ, which a tenant cannot write.
 
-A sync by replace, as Argo CD can make, drops our annotations from a workload and keeps its zero replicas.
+A tool that syncs by replacing the workload, as Argo CD can, drops our annotations from the workload and leaves it at
+zero replicas. Without the copy, the workload could not be restored.
 """
 
 import hashlib
@@ -13,11 +14,14 @@ from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotated, annot
 from kubedc_quota.reconcile.workloads import MARKS, SAVED, Workload
 
 MAX_CHARACTERS = 150_000
-"""An object's annotations hold 256 KiB in all, and a payment must still be able to write the HRQ's own."""
+"""An object's annotations are limited to 256 KiB in all, and a payment must still have room for the HRQ's own."""
 
 
 def copy_name(key: ObjectKey) -> str:
-    """A digest, because the preview identity reads HRQs and must learn no workload's name."""
+    """The annotation's name.
+
+    It is a digest, because the preview identity reads HRQs and must not see workload names.
+    """
     digest = hashlib.sha256(f"{key.namespace}/{key.name}".encode()).hexdigest()[:16]
     return f"{names.SAVED_COPY}{key.kind.plural}.{digest}"
 
@@ -28,7 +32,7 @@ def copies_on(hrq: Manifest | None) -> dict[str, str]:
 
 
 def copy_of(workload: Workload) -> str | None:
-    """None for a workload that is not stopped."""
+    """The annotation's value, or None for a workload that is not stopped."""
     if not workload.saved:
         return None
     marks = {name.removeprefix(names.BILLING): value for name, value in workload.marks.items()}
@@ -36,11 +40,14 @@ def copy_of(workload: Workload) -> str | None:
 
 
 def fitting(copies: Mapping[str, str], wanted: Mapping[str, str]) -> dict[str, str]:
-    """Those of `wanted` that are not among `copies` yet, as far as there is room."""
-    room, found = MAX_CHARACTERS - sum(len(name) + len(text) for name, text in copies.items()), {}
+    """The entries of `wanted` that are missing from `copies` or differ, as far as the HRQ has room for them."""
+    room = MAX_CHARACTERS - sum(len(name) + len(text) for name, text in copies.items())
+    found = {}
     for name, text in wanted.items():
-        if copies.get(name) != text and (size := len(name) + len(text)) <= room:
-            found[name], room = text, room - size
+        size = len(name) + len(text)
+        if copies.get(name) != text and size <= room:
+            found[name] = text
+            room -= size
     return found
 
 
@@ -50,9 +57,10 @@ def lost_marks(workload: Workload, copies: Mapping[str, str]) -> dict[str, str]:
         return {}
     try:
         copied = dict(json.loads(copies.get(copy_name(workload.key), "{}")))
-    except (ValueError, TypeError, RecursionError):  # Without protectQuotas, a tenant may have edited it.
+    except (ValueError, TypeError, RecursionError):  # Without protectQuotas, a tenant may have edited the copy.
         return {}
-    return {name: str(copied[short]) for name in MARKS if (short := name.removeprefix(names.BILLING)) in copied}
+    short_names = {name: name.removeprefix(names.BILLING) for name in MARKS}
+    return {name: str(copied[short_name]) for name, short_name in short_names.items() if short_name in copied}
 
 
 def with_lost_marks(workload: Workload, copies: Mapping[str, str]) -> Workload:
@@ -61,7 +69,7 @@ def with_lost_marks(workload: Workload, copies: Mapping[str, str]) -> Workload:
 
 
 def unused(copies: Mapping[str, str], workloads: Collection[Workload], unread: Collection[Kind]) -> list[str]:
-    """The copies of workloads that are gone. Of a kind that could not be listed, that is not known."""
+    """The names of the copies whose workload is gone or not stopped. Copies of an `unread` kind are never included."""
     used = {copy_name(workload.key) for workload in workloads if workload.saved}
     unknown = tuple(f"{names.SAVED_COPY}{kind.plural}." for kind in unread)
     return sorted(name for name in copies.keys() - used if not name.startswith(unknown))

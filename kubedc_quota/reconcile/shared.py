@@ -21,14 +21,14 @@ def reconcile_shared(
 ) -> Reconciliation:
     result = Reconciliation(SHARED, None, live, restrictions=restrictions)
     result.warnings += orphans(live)
-    for each in desired:
-        is_policy = ObjectKey.of(each) == POLICY_KEY
-        want(result, protection_policy(settings, live.original(POLICY_KEY)) if is_policy else each, settings)
+    for manifest in desired:
+        is_policy = ObjectKey.of(manifest) == POLICY_KEY
+        want(result, protection_policy(settings, live.original(POLICY_KEY)) if is_policy else manifest, settings)
     for key, existing in live.objects.items():
         if key in result.objects or not is_managed(key, existing, settings):
             continue
         if key in (POLICY_KEY, WEBHOOK_KEY):
-            # A binding does nothing without its policy.
+            # The bindings get no warning, because they do nothing once their policy is deleted.
             scope = " for every stack on this cluster" if key == POLICY_KEY else ""
             result.warnings.append(
                 f"{key} is switched off in the settings but stays in force. "
@@ -37,7 +37,8 @@ def reconcile_shared(
         elif key.kind == kinds.HRQ and key.name == names.PLAN_QUOTA and settings.shard.includes(key.namespace):
             result.warnings.append(stray_copy(key, existing))
     if restrictions.freeze:
-        result.blocked, result.changes = [*result.blocked, *result.changes], []
+        result.blocked += result.changes
+        result.changes = []
     return result
 
 

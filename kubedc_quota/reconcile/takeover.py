@@ -1,8 +1,8 @@
-"""Limits that an object already had, and that its plan does not name.
+"""Keeps the limits that an object already had, and that its plan does not name.
 
-An object has them when we take it over, or when it was written before added keys were removed. Taking them out would
-give away what they guard, such as GPUs. So we go on managing them, from a note on the object, which also brings them
-back after a suspension. A key that is added after that is drift.
+An object can have such limits when we take it over, or when it lacks the `added-keys` annotation. Removing them would
+make a resource such as GPUs unlimited. So we go on managing them, and record them in an annotation on the object, from
+which they are also restored after a suspension. Any key that is added later is drift.
 """
 
 import json
@@ -24,19 +24,23 @@ from kubedc_quota.reconcile.objects import is_left_from_a_lapse
 
 _CAPABILITIES = "capabilities"
 _MARKED_KINDS = (kinds.HRQ, kinds.S3_USER, kinds.RESOURCE_QUOTA)
-"""A LimitRange goes by the mark on its HRQ, since HNC would copy a mark of its own into every project."""
+"""The kinds that get the `added-keys` annotation.
+
+A LimitRange uses the annotation on its HRQ, because HNC would copy an annotation on the LimitRange into every project.
+"""
 
 
 def kept_limits(manifest: Manifest | None) -> dict[str, object]:
-    """As its note has them."""
-    if manifest and (note := annotations_of(manifest).get(names.KEPT_LIMITS)):
-        with suppress(ValueError, TypeError, RecursionError):  # A tenant may have edited it.
+    """The limits in the object's `kept-limits` annotation."""
+    note = annotations_of(manifest).get(names.KEPT_LIMITS) if manifest else None
+    if note:
+        with suppress(ValueError, TypeError, RecursionError):  # A tenant may have edited the annotation.
             return dict(json.loads(note))
     return {}
 
 
 def planned_part(hrq: Manifest, planned: Container[str]) -> dict[str, Quantity]:
-    """Its limits, without those that are only kept."""
+    """The HRQ's limits, without the kept limits that the plan does not name."""
     kept = kept_limits(hrq)
     return {
         key: limit for key, limit in quantities_at(hrq, "spec", "hard").items() if key in planned or key not in kept
@@ -44,46 +48,55 @@ def planned_part(hrq: Manifest, planned: Container[str]) -> dict[str, Quantity]:
 
 
 def with_limits_kept(desired: Manifest, live: Live, entitlement: Entitlement, settings: Settings) -> Manifest:
+    """Adds the limits that the live object keeps, and the annotations that record them, to the desired manifest."""
     key = ObjectKey.of(desired)
     if key.kind in _MARKED_KINDS:
         desired = annotated(desired, {names.ADDED_KEYS: "removed"})
     elif key.kind != kinds.LIMIT_RANGE:
         return desired
-    if (existing := live.original(key)) is None:
+    existing = live.original(key)
+    if existing is None:
         return desired
 
-    keeps_new = _keeps_what_it_has(key, existing, live, entitlement.name, settings)
-    if not (keeps_new or names.KEPT_LIMITS in annotations_of(existing)):
+    keeps_unrecorded = _keeps_unrecorded_limits(key, existing, live, entitlement.name, settings)
+    if not (keeps_unrecorded or names.KEPT_LIMITS in annotations_of(existing)):
         return desired
 
-    planned, noted, kept = _limits_in(key.kind, desired), kept_limits(existing), {}
-    is_worth_keeping = _was_added if is_ours(existing, settings.owner) else _is_worth_taking_over
-    # Only keys that the object has: deleting one is how an operator lifts it, and the server has accepted each.
+    planned = _limits_in(key.kind, desired)
+    noted = kept_limits(existing)
+    kept = {}
+    is_worth_keeping = _was_added_by_others if is_ours(existing, settings.owner) else _is_worth_taking_over
+    # Only keys that are still on the object are kept. An operator lifts a limit by deleting its key, and a key that is
+    # only in the annotation may be one that the API server would refuse.
     for name, value in _limits_in(key.kind, existing).items():
         if _is_in_the_plan(key.kind, name, planned, entitlement):
             continue
         if name in noted:
-            kept[name] = _valid(key.kind, name, noted[name], otherwise=value)
-        elif keeps_new and is_worth_keeping(key.kind, name, existing, planned):
+            kept[name] = _parsed_limit(key.kind, name, noted[name], otherwise=value)
+        elif keeps_unrecorded and is_worth_keeping(key.kind, name, existing, planned):
             kept[name] = value
     if not kept:
         return desired
-    noted_now = annotated(desired, {names.KEPT_LIMITS: json.dumps(kept, sort_keys=True)})
+    with_annotation = annotated(desired, {names.KEPT_LIMITS: json.dumps(kept, sort_keys=True)})
     is_zeroed = key.kind == kinds.HRQ and entitlement.state.lapsed
-    return _with_limits(key.kind, noted_now, (dict.fromkeys(kept, "0") if is_zeroed else kept) | planned)
+    return _with_limits(key.kind, with_annotation, (dict.fromkeys(kept, "0") if is_zeroed else kept) | planned)
 
 
-def _keeps_what_it_has(key: ObjectKey, existing: Manifest, live: Live, name: str, settings: Settings) -> bool:
+def _keeps_unrecorded_limits(key: ObjectKey, existing: Manifest, live: Live, name: str, settings: Settings) -> bool:
+    """Whether the object also keeps extra limits that its `kept-limits` annotation does not list."""
     if not is_ours(existing, settings.owner):
         return settings.takes_over(name) and key.kind in (kinds.HRQ, kinds.S3_USER)
     if manager_of(existing, "metadata", "annotations", names.KEPT_LIMITS) not in (None, names.FIELD_MANAGER):
-        return True  # Someone has edited the note, so a key that it lacks may have been kept.
+        return True  # Someone has edited the annotation, and may have dropped a kept key from it.
     marked = existing if key.kind in _MARKED_KINDS else live.original(hrq_key(name))
     return marked is not None and names.ADDED_KEYS not in annotations_of(marked)
 
 
 def _is_in_the_plan(kind: Kind, name: str, planned: Container[str], entitlement: Entitlement) -> bool:
-    """While it has lapsed, an HRQ and an S3 user also have keys that its plan does not name."""
+    """Whether the plan or an override sets this limit.
+
+    For an HRQ or an S3 user, `planned` does not tell, because a lapse adds keys that the plan does not name.
+    """
     if kind == kinds.S3_USER:
         has_own = name == "maxBuckets" and entitlement.plan is not None and entitlement.plan.max_buckets is not None
         return name == "maxSize" or has_own or name in entitlement.organization.overrides
@@ -93,25 +106,31 @@ def _is_in_the_plan(kind: Kind, name: str, planned: Container[str], entitlement:
 
 
 def _is_worth_taking_over(kind: Kind, name: str, existing: Manifest, planned: Container[str]) -> bool:
-    """What the other writer set for a lapse is not, and nor are capabilities, which reach every tenant's data."""
+    """Whether to keep this limit of another writer's object.
+
+    The limits that the writer set for a lapse are not kept. Nor are capabilities, which give access to every tenant's
+    data.
+    """
     value = _limits_in(kind, existing)[name]
     if kind == kinds.HRQ:
         return name not in planned and not (name in COUNTED_WHILE_LAPSED and value == "0")
     return name in NO_NEW_DATA and value != NO_NEW_DATA[name]
 
 
-def _was_added(kind: Kind, name: str, existing: Manifest, planned: Container[str]) -> bool:
+def _was_added_by_others(kind: Kind, name: str, existing: Manifest, planned: Container[str]) -> bool:
     if name in planned and kind == kinds.HRQ:
         return False
     if kind == kinds.LIMIT_RANGE:
         path: tuple[str, ...] = ("limits",)
+    elif name == _CAPABILITIES:
+        path = (name,)
     else:
-        path = (name,) if name == _CAPABILITIES else ("quotas" if kind == kinds.S3_USER else "hard", name)
+        path = ("quotas" if kind == kinds.S3_USER else "hard", name)
     return manager_of(existing, "spec", *path) != names.FIELD_MANAGER and not is_left_from_a_lapse(existing, name)
 
 
 def _limits_in(kind: Kind, manifest: Manifest) -> dict[str, Any]:
-    """A LimitRange's are named like `Container.max.cpu`."""
+    """The object's limits by name. A LimitRange's limits have names such as `Container.max.cpu`."""
     if kind == kinds.LIMIT_RANGE:
         return {
             f"{item.get('type')}.{bound}.{resource}": amount
@@ -135,13 +154,15 @@ def _with_limits(kind: Kind, manifest: Manifest, limits: dict[str, Any]) -> Mani
         spec["limits"] = list(items.values())
     elif kind == kinds.S3_USER:
         spec["quotas"] = {name: value for name, value in limits.items() if name != _CAPABILITIES}
-        spec |= {_CAPABILITIES: limits[_CAPABILITIES]} if _CAPABILITIES in limits else {}
+        if _CAPABILITIES in limits:
+            spec[_CAPABILITIES] = limits[_CAPABILITIES]
     else:
         spec["hard"] = limits
     return {**manifest, "spec": spec}
 
 
-def _valid(kind: Kind, name: str, value: object, otherwise: object) -> object:
+def _parsed_limit(kind: Kind, name: str, value: object, otherwise: object) -> object:
+    """A value from the annotation in canonical form, or `otherwise` if an edit has made the value invalid."""
     try:
         if kind == kinds.S3_USER:
             return value if name == _CAPABILITIES and isinstance(value, dict) else parse_count(value)

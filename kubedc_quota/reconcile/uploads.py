@@ -1,4 +1,4 @@
-"""Blocks and unblocks the buckets of an organization's claims, and names those that it cannot."""
+"""Blocks and unblocks uploads to the buckets of an organization's claims, and warns where that is not possible."""
 
 from collections.abc import Iterator
 
@@ -18,25 +18,28 @@ def has_blocked_buckets(user: Manifest | None) -> bool:
 
 
 def blocking(result: Reconciliation, state: State, settings: Settings) -> Iterator[Change]:
-    live, still_open = result.live, []
-    blocks = any(bucket.is_blocked for bucket in live.buckets.values())
+    live = result.live
+    still_open = []
+    blocks_at_gateway = any(bucket.is_blocked for bucket in live.buckets.values())
     for claim in live.bucket_claims:
         bucket = live.buckets.get(claim.key)
-        if not (switch := claim.stopping()) or (bucket and bucket.is_blocked):
+        switch = claim.stopping()
+        if not switch or (bucket and bucket.is_blocked):
             continue
         if bucket and bucket.can_be_blocked:
-            blocks = True
+            blocks_at_gateway = True
             yield _at_gateway(Action.BLOCK, claim.key, bucket, settings)
         elif settings.object_store.block_claims:
             yield Change(Action.BLOCK, claim.key, claim.manifest, switch=switch)
         else:
             still_open.append(f"{claim.key.namespace}/{claim.key.name}")
     user = s3_user_key(result.name, settings)
-    if blocks and user in result.objects and not has_blocked_buckets(live.original(user)):
+    if blocks_at_gateway and user in result.objects and not has_blocked_buckets(live.original(user)):
         yield Change.noting(Action.MARK, result.name, user=key_as_json(user))
     if still_open:
         fix = live.gateway_trouble or (
-            "Blocking one takes objectStore.adminUrl, keys with buckets=write, and a bucket with no quota of its own."
+            "To block them, set objectStore.adminUrl and use keys with buckets=write. "
+            "A bucket with its own quota cannot be blocked that way."
         )
         result.warnings.append(
             f"{result.name} is {state}, but these bucket claims still take uploads: {listing(still_open)}. {fix}"
@@ -44,13 +47,15 @@ def blocking(result: Reconciliation, state: State, settings: Settings) -> Iterat
 
 
 def unblocking(result: Reconciliation, settings: Settings) -> Iterator[Change]:
-    live, user, store = result.live, s3_user_key(result.name, settings), settings.object_store
+    live = result.live
+    user = s3_user_key(result.name, settings)
+    store = settings.object_store
     owners = [claim.user for claim in live.bucket_claims if claim.key.name not in names.PLATFORM_CLAIMS]
     is_marked = has_blocked_buckets(live.original(user)) and live.has_workloads
     if is_marked and owners and not store.is_measured:
         result.warnings.append(f"{result.name} has buckets that are still blocked. Set objectStore.adminUrl again.")
     elif is_marked and kinds.BUCKET_CLAIM not in live.unread:
-        # It asks the gateway again, and so fails the run for as long as that gives no answer.
+        # This step asks the gateway again, so every run fails until the gateway answers.
         yield Change.noting(
             Action.UNBLOCK, result.name, user=key_as_json(user), adminUrl=store.admin_url, owners=owners
         )

@@ -73,7 +73,9 @@ def found_limits(world, name):
     keys = keys_of(name)
     return {
         "hrq": world.at(keys["hrq"], "spec", "hard"),
-        "labels": [world.at(keys["hrq"], "metadata", "labels", BILLING + each) for each in ("plan-id", "subscription")],
+        "labels": [
+            world.at(keys["hrq"], "metadata", "labels", BILLING + label) for label in ("plan-id", "subscription")
+        ],
         "range": world.at(keys["range"], "spec", "limits"),
         "ips": world.at(keys["ips"], "data"),
         "s3": world.at(keys["s3"], "spec", "quotas") or None,

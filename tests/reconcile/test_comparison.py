@@ -10,7 +10,7 @@ LIMITS = {
 
 
 def found(kind, desired, existing):
-    return [(each.field, each.desired, each.existing) for each in differences(kind, desired, existing)]
+    return [(found.field, found.desired, found.existing) for found in differences(kind, desired, existing)]
 
 
 def test_quantities_compare_by_value_but_a_configmaps_text_does_not():

@@ -55,7 +55,9 @@ DELETES_VOLUMES = {"replicas": 3, "persistentVolumeClaimRetentionPolicy": {"when
 class History(RuleBasedStateMachine):
     @initialize(entries=st.tuples(ENTRIES, ENTRIES), live=st.booleans(), deployed=st.booleans())
     def begin(self, entries, live, deployed):
-        self.world = World(*(each for name in ORGANIZATIONS for each in (name, f"{name}-dev {name}")), "stranger")
+        self.world = World(
+            *(namespace for name in ORGANIZATIONS for namespace in (name, f"{name}-dev {name}")), "stranger"
+        )
         self.live, self.entries, self.chosen, self.users = live, {}, {}, set()
         for name, entry in zip(ORGANIZATIONS, entries, strict=True):
             self.change(name, entry)
@@ -130,7 +132,9 @@ class History(RuleBasedStateMachine):
         (other,) = set(ORGANIZATIONS) - {name}
         everything = self.world.objects
         self.world.objects = {
-            key: each for key, each in everything.items() if not {other, f"{other}-dev"} & {key.namespace, key.name}
+            key: manifest
+            for key, manifest in everything.items()
+            if not {other, f"{other}-dev"} & {key.namespace, key.name}
         }
         alone = planner.plan(run.fleet, self.world, Mode.REPORT, {name}).results[name]
         self.world.objects = everything
@@ -143,7 +147,7 @@ class History(RuleBasedStateMachine):
         assert not [key for key in self.world.writes if key.name in ("fragile", "theirs") or key == self.stranger]
 
     def is_stopped(self, key):
-        return any("/saved-" in each for each in self.world.at(key, "metadata", "annotations") or ())
+        return any("/saved-" in annotation for annotation in self.world.at(key, "metadata", "annotations") or ())
 
     def plan(self):
         organizations = {
@@ -163,7 +167,7 @@ class History(RuleBasedStateMachine):
             result = run.results[name]
             assert (result.obstacles, result.left_alone) == ([], "")
             assert state == "canceled" or not result.doing(Action.STOP)
-            assert state == "none" or {each.key.name for each in result.doing(Action.REMOVE)} <= {"project-quota"}
+            assert state == "none" or {change.key.name for change in result.doing(Action.REMOVE)} <= {"project-quota"}
         scaled = {item: world.at(item[1], "spec", "replicas") for item in self.chosen}
         world.refuses = lambda _: next(refusals)
         failures = world.carry_out(run)

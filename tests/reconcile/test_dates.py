@@ -50,7 +50,7 @@ def test_a_payer_runs_on_past_the_end_of_an_old_trial(world):
     deploy(world, 0, "trialing", ends_at=day(14))
     deploy(world, 15, "active", ends_at=day(14))
     result = deploy(world, 90, "canceling", ends_at=day(14))
-    assert (in_force(world), "runs on" in result.warnings[0]) == ("canceling", True)
+    assert (in_force(world), "keeps running" in result.warnings[0]) == ("canceling", True)
 
 
 def test_a_date_in_the_past_that_is_newly_written_counts(world):

@@ -43,7 +43,7 @@ def verdict(world, entry, changes=None, **settings):
         return "refused: " + subject.removeprefix("acme would be below its usage: ")
     assert result.changes
     return "".join(
-        each.replace("acme would be below its usage", "warned").removesuffix(STAYS) for each in result.warnings
+        warning.replace("acme would be below its usage", "warned").removesuffix(STAYS) for warning in result.warnings
     )
 
 

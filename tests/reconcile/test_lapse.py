@@ -13,7 +13,7 @@ from tests.memory.world import World
 from tests.support import NOW
 
 PAYING, SUSPENDED, CANCELED = (
-    {"acme": {"plan": "dev-pool", "subscription": each}} for each in ("active", "suspended", "canceled")
+    {"acme": {"plan": "dev-pool", "subscription": state}} for state in ("active", "suspended", "canceled")
 )
 FRAGILE = {"persistentVolumeClaimRetentionPolicy": {"whenScaled": "Delete"}}
 
@@ -41,14 +41,16 @@ def pod(world, name, *owner, **metadata):
 
 def changes(world, fleet, **settings):
     return [
-        str(each) for each in world.plan(fleet, **settings).results["acme"].changes if not each.action.is_on_our_object
+        str(change)
+        for change in world.plan(fleet, **settings).results["acme"].changes
+        if not change.action.is_on_our_object
     ]
 
 
 def named(world, **settings):
     return [
-        each.removeprefix("acme is canceled, but ")
-        for each in still_running(world.plan(CANCELED, **settings).results["acme"])
+        message.removeprefix("acme is canceled, but ")
+        for message in still_running(world.plan(CANCELED, **settings).results["acme"])
     ]
 
 
@@ -120,8 +122,8 @@ def test_what_still_runs_or_holds_an_address_is_named_with_the_reason(world):
         "Odd\\x1b[2J acme/one still runs: it is not of a kind that can be stopped. It has the pod odd.",
         "VirtualMachineInstance acme/vm still runs: nothing would start it again. It has the pod launcher.",
         "Pod acme/lingering still runs: it was told to end, and has not.",
-        "Service acme/door still holds an address: only its owner can give that up.",
-        "EIp acme/public still holds an address: only its owner can give that up.",
+        "Service acme/door still has an address: only its owner can give that up.",
+        "EIp acme/public still has an address: only its owner can give that up.",
     ]
 
 

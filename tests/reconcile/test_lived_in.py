@@ -32,7 +32,7 @@ def acme(world, fleet=PAYING, changes=None, **settings):
 
 def texts(result):
     return " ".join(
-        [*result.warnings, *(each.text for each in result.status.findings if each.key.kind != kinds.S3_USER)]
+        [*result.warnings, *(finding.text for finding in result.status.findings if finding.key.kind != kinds.S3_USER)]
     )
 
 
@@ -47,7 +47,7 @@ def test_only_the_workloads_of_those_with_a_decision_to_make_are_read_in_full():
 
     run = world.plan(fleet | {"org-2": CANCELED["acme"]}, {"plans.dev-pool.pods": 999})
     assert {namespace for kind, namespace in read if kind in (kinds.STATEFUL_SET, kinds.POD)} == {"org-1", "org-2"}
-    assert [each.name for each in run if each.doing(Action.RESTORE, Action.STOP)] == ["org-1", "org-2"]
+    assert [result.name for result in run if result.doing(Action.RESTORE, Action.STOP)] == ["org-1", "org-2"]
 
 
 def test_a_stopped_set_is_found_among_any_number_of_revisions(world):
@@ -114,17 +114,17 @@ def test_a_machine_that_lost_its_pod_is_woken_with_its_instance(world):
     world.deploy(SUSPENDED).writes.clear()
     world.deploy(PAYING)
     assert {machine, instance} <= set(world.writes)
-    assert [world.at(each, "metadata", "annotations") for each in (machine, instance)] == [{}, {}]
+    assert [world.at(key, "metadata", "annotations") for key in (machine, instance)] == [{}, {}]
 
 
 @pytest.mark.parametrize("name", names.PLATFORM_CLAIMS)
 def test_the_platforms_claims_are_left_alone_and_a_tenants_is_only_named(world, name):
-    for each in (name, "site"):
-        world.add(kinds.BUCKET_CLAIM, "acme-dev", each, bucketName=each)
+    for claim in (name, "site"):
+        world.add(kinds.BUCKET_CLAIM, "acme-dev", claim, bucketName=claim)
     result = acme(world, SUSPENDED)
     assert (result.doing(Action.BLOCK), "still take uploads: acme-dev/site. " in texts(result)) == ([], True)
     patched = acme(world, SUSPENDED, objectStore={"blockClaims": True}).doing(Action.BLOCK)
-    assert [each.key.name for each in patched] == ["site"]
+    assert [change.key.name for change in patched] == ["site"]
 
 
 def annotated(world, fault="", **annotations):
@@ -152,7 +152,7 @@ def test_a_payer_whose_add_on_has_left_the_catalogue_gets_its_plan(world):
 
 
 def test_the_last_valid_catalogue_serves_a_payment_and_nothing_else(world):
-    assert not any(each.changes for each in annotated(world, "invalid", subscription="canceled"))
+    assert not any(result.changes for result in annotated(world, "invalid", subscription="canceled"))
     paid = annotated(world.deploy(CANCELED), "invalid", subscription="active").results["acme"]
     assert (bool(paid.doing(Action.WRITE)), "last valid catalogue" in texts(paid)) == (True, True)
 
@@ -176,7 +176,7 @@ def test_a_live_grant_counts_until_its_end(grants, cpu, words):
 
 
 def test_a_project_whose_organization_is_gone_is_named(world):
-    for key in [each for each in world.objects if each.namespace in ("acme", "acme-dev") or each.name == "acme"]:
+    for key in [key for key in world.objects if key.namespace in ("acme", "acme-dev") or key.name == "acme"]:
         if key.kind != kinds.S3_USER:
             world.delete(key)
     world.add_namespace("other")
@@ -222,13 +222,13 @@ def test_a_plan_can_set_a_default_for_ephemeral_storage_and_with_no_subscriber_i
     capped["plans.dev-pool.limitRange.defaultEphemeralStorage"] = "1Gi"
     assert fleet_of(PAYING, capped).warnings == []
     container = world.deploy(PAYING, capped).at(limit_range_key("acme"), "spec", "limits")[0]
-    assert [container[each]["ephemeral-storage"] for each in ("default", "defaultRequest")] == ["1Gi", "1Gi"]
+    assert [container[bound]["ephemeral-storage"] for bound in ("default", "defaultRequest")] == ["1Gi", "1Gi"]
 
 
 def test_a_pod_whose_own_resources_are_below_the_container_defaults_does_not_fit():
     world = World("acme").deploy({"acme": {"plan": "pro-pool"}}, {"plans.pro-pool.limitRange.defaultCPU": "250m"})
     world.put(pod(world, "whole"), spec={"resources": {"limits": {"cpu": "300m"}}})
-    [short] = [each for each in acme(world).shortfalls if each.blocking]
+    [short] = [shortfall for shortfall in acme(world).shortfalls if shortfall.blocking]
     assert (short.limit, str(short.used)) == ("defaultCPU", "300m")
 
 

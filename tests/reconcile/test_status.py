@@ -21,7 +21,7 @@ def world():
 
 def status(world, entry="dev-pool"):
     found = world.plan({"acme": entry}).results["acme"].status
-    return [found.enforcement, *(f"{each.severity}: {each.text}" for each in found.findings)]
+    return [found.enforcement, *(f"{finding.severity}: {finding.text}" for finding in found.findings)]
 
 
 def test_limits_that_hold_in_every_namespace_are_enforced_however_they_are_spelt(world):
@@ -60,7 +60,7 @@ def test_no_hrq_is_missing_for_a_subscriber_and_unlimited_for_anyone_else():
         (
             USER,
             {"status": {"phase": "ReconcileFailed"}},
-            "fault: Rook reports ReconcileFailed for its S3 user, so its S3 limit does not hold. "
+            "fault: Rook reports ReconcileFailed for its S3 user, so its S3 limit is not enforced. "
             "Check objectStore.store.",
         ),
     ],
