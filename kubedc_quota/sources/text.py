@@ -74,7 +74,11 @@ def encoding_of(content: bytes) -> str:
 
     guess = chardet.detect(content, include_encodings=_OTHER_ENCODINGS, compat_names=False, empty_input_encoding=None)
     # chardet names no encoding for a short file with a control character in it, such as a final Ctrl-Z.
-    return guess["encoding"] or "cp1252"
+    encoding = guess["encoding"] or "cp1252"
+    if encoding == "cp1252" and b"\0" in content[:2]:
+        # chardet misses UTF-16 without a byte-order mark if the file is tiny, or has little ASCII in it.
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return encoding
 
 
 def _is_utf8(content: bytes) -> bool:

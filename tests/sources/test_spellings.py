@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedc_quota.errors import InvalidInputError
-from kubedc_quota.moving.spreadsheet import read_rows
+from kubedc_quota.moving.spreadsheet import read_sheet
 from kubedc_quota.sources.catalogue import read_catalogue
 from kubedc_quota.sources.organizations import read_organizations
 from kubedc_quota.sources.text import decode
@@ -61,7 +61,7 @@ def test_a_short_spreadsheet(saved):
     for name in NAMES:
         for file in saved("finance.csv", f"org,plan,customer\nacme,dev-pool,{name}"):
             problems = []
-            [row] = read_rows(file, problems)
+            [row] = read_sheet(file, ["acme"], ["EUR"], problems).rows
             assert (row.organization, row.entry) == ("acme", {"plan": "dev-pool", "labels": {"customer": name}})
             assert problems == []
 
@@ -75,6 +75,14 @@ def test_windows_1252_is_never_taken_for_another_encoding(word):
 def test_the_only_accent_may_come_at_the_end_of_a_long_file():
     text = "# nothing but ASCII\n" * 20_000 + "name: José\n"
     assert decode(text.encode("windows-1252"), "f.yaml") == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize(
+    ("text", "file_end"), [("a: x\n", "\x1a"), ("org,note\na," + "氦陈济汇" * 200, "")], ids=["tiny", "Chinese"]
+)
+def test_utf_16_needs_no_mark_however_little_ascii_it_has(encoding, text, file_end):
+    assert decode((text + file_end).encode(encoding), "f.yaml") == text
 
 
 @pytest.mark.parametrize("encoding", ["utf-32-le", "utf-32-be"])
