@@ -63,9 +63,10 @@ def what_is_in_force(site):
     }
 
 
-def test_for_any_fleet_export_and_the_switch_leave_every_object_and_statement_as_they_were(tmp_path):
+@pytest.mark.parametrize("seed", [3, 4])
+def test_for_any_fleet_export_and_the_switch_leave_every_object_and_statement_as_they_were(tmp_path, seed):
     def month(folder, *, switches):
-        rng = random.Random(3)
+        rng = random.Random(seed)
         fleet = {f"o{number}": any_entry(rng) for number in range(14)}
         site = Site(folder, fleet, maxDisruptions="100%")
         for name in fleet:
