@@ -1,7 +1,10 @@
 """Money as spreadsheets spell it: amounts, currencies and periods."""
 
 import re
+import unicodedata
 from typing import NamedTuple
+
+from iso4217 import Currency
 
 from kubedc_quota.errors import quote
 
@@ -28,14 +31,17 @@ _MARKS = {
 }
 CURRENCY_MARKS = frozenset({*_MARKS, *(code for codes in _MARKS.values() for code in codes)})
 """Symbols, and the codes that they can stand for. In upper case."""
+CURRENCY_CODES = frozenset(currency.code for currency in Currency)
 
 _MARK = "|".join([*map(re.escape, sorted(_MARKS, key=len, reverse=True)), "[a-z]{3}"])
 _MONTHLY = re.compile(r"(per |/ ?|a |1 ?)?(m|mo|mth|month|months|monthly|monat|monatlich|p\.?m)\.?", re.IGNORECASE)
 OTHER_PERIOD = re.compile(
     r"\b(\w*annual(ly)?|\w*ennial(ly)?|yearly|quarterly|weekly|daily|hourly|jährlich|p\.a|one[ -]?(time|off)"
-    r"|(per |every |/ ?)(year|yr|annum|quarter|week|day|hour))\b",
+    r"|(per |every |/ ?)(year|yr|annum|quarter|week|day|hour|([2-9]|\d\d) months))\b",
     re.IGNORECASE,
 )
+BARE_PERIOD = re.compile(r"(\d+ ?)?(years?|yrs?|quarters?|qtr|weeks?)|([2-9]|\d\d) ?months", re.IGNORECASE)
+_IN_CURRENCY = re.compile(r"\b[Ii]n ([A-Z]{3}\b|[$€£¥])")
 _AMOUNT = re.compile(
     rf"({_MARK})? ?(-?[\d.,][\d.,'\u2019 ]*?) ?({_MARK})? ?((?:/|per |p\.)[\w .]+|[a-z]+ly)?", re.IGNORECASE
 )
@@ -48,8 +54,24 @@ class PriceCell(NamedTuple):
     period: str = ""
 
 
+def _match_amount(cell: str) -> re.Match[str] | None:
+    if len(cell) > 100:
+        return None
+    return _AMOUNT.fullmatch(" ".join(cell.split()))
+
+
+def is_amount(cell: str) -> bool:
+    return _match_amount(cell) is not None
+
+
+def currencies_named_in(sentence: str) -> list[str]:
+    """The currencies in a text such as `All amounts in USD`."""
+    return [mark for mark in _IN_CURRENCY.findall(sentence) if mark in CURRENCY_CODES or mark in _MARKS]
+
+
 def parse_amount(cell: str) -> PriceCell:
-    if len(cell) > 100 or not (found := _AMOUNT.fullmatch(" ".join(cell.split()))):
+    found = _match_amount(cell)
+    if found is None:
         return PriceCell(cell)  # The model reports it.
     number = re.sub(r"['\u2019 ]", "", found[2])
     if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", number):
@@ -60,9 +82,10 @@ def parse_amount(cell: str) -> PriceCell:
     return PriceCell(number.replace(",", "."), tuple(filter(None, (found[1], found[3]))), found[4] or "")
 
 
-def can_mean(mark: str, currency: str) -> bool:
-    """`$` is whichever dollar the plan is in."""
-    return currency in _MARKS.get(mark.upper(), (mark.upper(),))
+def can_mean(text: str, currency: str) -> bool:
+    """Whether a text such as `€`, `Euro` or `EUR (€)` can stand for the currency. `$` can stand for any dollar."""
+    marks = re.findall(r"[^\s()]+", unicodedata.normalize("NFKC", text).upper())
+    return all(currency in _MARKS.get(mark, (mark.rstrip("."),)) for mark in marks)
 
 
 def is_monthly(period: str) -> bool:

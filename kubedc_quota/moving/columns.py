@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from kubedc_quota.moving.amounts import CURRENCY_MARKS, is_monthly
+from kubedc_quota.moving.amounts import CURRENCY_CODES, CURRENCY_MARKS, is_amount, is_monthly
 from kubedc_quota.moving.entries import FIELDS, STRUCTURED
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.overrides import MAX_BUCKETS, OBJECT_STORAGE, PUBLIC_IPS, RANGE_FIELDS
@@ -41,13 +41,20 @@ class Fact(StrEnum):
     PERIOD = "period"
     PLAN = "plan"
     DISCOUNT = "discount"
+    TAX = "tax"
+    QUANTITY = "quantity"
 
 
 _FACTS = {
-    Fact.CURRENCY: re.compile(r".*(currency|währung).*|ccy|curr?"),
-    Fact.PERIOD: re.compile(r"(billing|payment|invoice)?(frequency|interval|cycle|period|recurrence)|per"),
+    Fact.CURRENCY: re.compile(r".*(currency|währung).*|ccy|curr?\.?"),
+    Fact.PERIOD: re.compile(
+        r"(bill|billing|payment|invoice|invoicing|price|renewal)?(frequency|freq\.?|interval|cycle|cadence|period)"
+        r"|billingterm|recurrence|per"
+    ),
     Fact.PLAN: re.compile(r"(plan|package|product|tier|tariff)(name|id)?"),
     Fact.DISCOUNT: re.compile(r".*(discount|rebate|rabatt).*"),
+    Fact.TAX: re.compile(r"(vat|gst|mwst\.?|(sales)?tax)(rate|amount)?[\d.,()%]*"),
+    Fact.QUANTITY: re.compile(r"quantity|qty\.?"),
 }
 
 
@@ -133,18 +140,26 @@ def _rank(price: Column) -> int:
 
 def _column(heading: str, cells: Sequence[str], marks: Collection[str]) -> Column:
     column = Column(heading, _path_of(heading))
-    if squeezed(heading) == "state" and not any(as_state(cell) in tuple(State) for cell in cells):
-        return _label(heading, ", as it holds no state of a subscription")
+    if squeezed(heading) == "state" and not _has_subscription_states(cells):
+        return _label(heading, ", as it has no state of a subscription")
     if column.path in _DATES:
         return replace(column, is_day_first=_is_day_first(cells))
-    if not column.is_label or heading.lower().startswith(("labels.", "label.")):
+    if not column.is_label:
         return column
-    if cells and all(cell.upper() in marks for cell in cells):
+    if 2 * sum(cell.upper() in marks or cell in CURRENCY_CODES for cell in cells) > len(cells):
         return replace(column, tells=Fact.CURRENCY)
     for fact, pattern in _FACTS.items():
-        if pattern.fullmatch(squeezed(heading)):
+        if pattern.fullmatch(squeezed(column.path[1])):
             return replace(column, tells=fact)
+    if heading.lower().startswith(("labels.", "label.")) or (cells and not any(map(is_amount, cells))):
+        return column
     return _as_price(heading, marks) or column
+
+
+def _has_subscription_states(cells: Sequence[str]) -> bool:
+    """Tells a subscription's `State` from an address's, in which an export may write `None` for an empty value."""
+    states = {as_state(cell) for cell in cells}
+    return states == {State.NONE} or not states.isdisjoint(set(State) - {State.NONE})
 
 
 def _as_price(heading: str, marks: Collection[str]) -> Column | None:

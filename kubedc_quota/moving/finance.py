@@ -97,6 +97,7 @@ class Finance:
             notes.append("the spreadsheet has no row for it.")
             return organization
         row, said = found
+        notes += row.notes
         if said.next and said.next.price is not None:
             said = replace(said, next=self._priced_next(row, said, said.next, organization, notes) or organization.next)
         for key in (key for key in row.entry if key != "price"):
@@ -137,8 +138,11 @@ class Finance:
         if said.price is None:
             return None
         subject = f"its {field} of {said.price:f} on line {row.line}"
+        # Where the sheet has a column of add-ons, an empty cell says that the row has none.
+        lists_addons = bool(said.addons) or any(column.path[:1] == ("addons",) for column in self._columns)
+        row_addons = said.addons if lists_addons else None
         try:
-            price, working = plan_price(said.price, row.contexts[field], said.addons, organization, self._importer)
+            price, working = plan_price(said.price, row.contexts[field], row_addons, organization, self._importer)
             priced = replace(organization, price=price)
             if carried := carried_price(priced, priced, self._catalogue):
                 raise DoubtfulPriceError(f"with its next, {carried}")

@@ -1,6 +1,7 @@
 """Whether a price in finance's spreadsheet is surely what a tenant's plan costs a month. If not, it is left out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -29,26 +30,31 @@ class PlanPrice(NamedTuple):
 
 
 def plan_price(
-    amount: Decimal, context: PriceContext, row_addons: Mapping[str, int], tenant: Organization, importer: Importer
+    amount: Decimal,
+    context: PriceContext,
+    row_addons: Mapping[str, int] | None,
+    tenant: Organization,
+    importer: Importer,
 ) -> PlanPrice:
     """The plans in `context` are spelt as ids, where the catalogue has them."""
     if (plan := importer.source.catalogue.plans.get(tenant.plan or "")) is None:
         raise DoubtfulPriceError("it has no subscription")
     if plan.currency is None:
         raise DoubtfulPriceError(f"{tenant.plan} has no currency. Give it one in the catalogue")
-    if doubt := next(_doubts(context.facts, str(tenant.plan), plan.currency), ""):
+    if doubt := next(_doubts(context, str(tenant.plan), plan.currency), ""):
         raise DoubtfulPriceError(doubt)
-    bought, listed = _bought(tenant.addons), _bought(row_addons)
+    bought, listed = _bought(tenant.addons), _bought(row_addons or {})
     if context.scope is Scope.PLAN or not (bought or listed):
         return PlanPrice(amount)
-    if listed and listed != bought:
+    if row_addons is not None and listed != bought:
         raise DoubtfulPriceError("it may include add-ons, and its row has others than the cluster")
     addons_alone = Organization(tenant.name, tenant.plan, addons=bought, price=Decimal(0))
     cost = entitle(addons_alone, importer.source.catalogue, importer.settings, importer.now).price
     return _without_addons(amount, context.scope, cost, plan)
 
 
-def _doubts(facts: Mapping[Fact, Sequence[str]], plan: str, currency: str) -> Iterator[str]:
+def _doubts(context: PriceContext, plan: str, currency: str) -> Iterator[str]:
+    facts = context.facts
     for said in facts.get(Fact.PLAN, ()):
         if said != plan:
             yield f"its row has the plan {quote(said)}, and the cluster {plan}"
@@ -61,6 +67,12 @@ def _doubts(facts: Mapping[Fact, Sequence[str]], plan: str, currency: str) -> It
     for said in facts.get(Fact.DISCOUNT, ()):
         if said.strip("0.,%- "):
             yield f"it may be before the discount of {quote(said)}"
+    for said in facts.get(Fact.TAX, ()):
+        if context.scope is Scope.TOTAL and re.search("[1-9]", said):
+            yield f"it is a total, and may include the tax of {quote(said)}"
+    for said in facts.get(Fact.QUANTITY, ()):
+        if not re.fullmatch(r"1([.,]0+)?", said):
+            yield f"it may be for the quantity {quote(said)}"
 
 
 def _without_addons(amount: Decimal, scope: Scope, cost: Money | None, plan: Plan) -> PlanPrice:

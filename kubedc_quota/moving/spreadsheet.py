@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from kubedc_quota.errors import InvalidInputError, Problem, quote
-from kubedc_quota.moving.amounts import OTHER_PERIOD, parse_amount
+from kubedc_quota.moving.amounts import BARE_PERIOD, OTHER_PERIOD, currencies_named_in, parse_amount
 from kubedc_quota.moving.columns import DAY_AND_MONTH, ORGANIZATION, Column, Fact, Scope, read_columns, squeezed
 from kubedc_quota.moving.entries import STRUCTURED, parse_structure
+from kubedc_quota.quota.fields import parse_price
 from kubedc_quota.sources.text import display_name, read_text
 
 HEADER_WITHIN = 50
@@ -18,6 +19,9 @@ HEADER_WITHIN = 50
 
 _MAX_SPELLINGS = 100
 _SEPARATORS = ",;\t|"
+_ABOUT_PRICES = re.compile(r"price|amount|fee", re.IGNORECASE)
+# A length of time under such a heading is not the period that the price is for.
+_ABOUT_CONTRACT = re.compile(r"notice|trial|grace|minimum|contract|commit", re.IGNORECASE)
 
 
 class PriceContext(NamedTuple):
@@ -33,6 +37,7 @@ class Row(NamedTuple):
     entry: dict[str, Any]
     contexts: dict[str, PriceContext]
     """For "price" and "next.price"."""
+    notes: list[str]
 
 
 class Sheet(NamedTuple):
@@ -43,7 +48,8 @@ class Sheet(NamedTuple):
 def read_sheet(path: Path, tenants: Collection[str], currencies: Collection[str], problems: list[Problem]) -> Sheet:
     """A cell that cannot be read goes to `problems`."""
     source, text = display_name(path), read_text(path) if path.suffix.lower() not in (".xlsx", ".xls", ".ods") else ""
-    (header_line, header), *records = _records(text, source)
+    titles, ((header_line, header), *records) = _records(text, source)
+    title_facts = _facts_in_titles(titles)
     width = max(len(cells) for _, cells in [(header_line, header), *records])
     header, *table = (cells + [""] * (width - len(cells)) for cells in [header, *(cells for _, cells in records)])
     # A header comes again at the top of each printed page.
@@ -59,8 +65,8 @@ def read_sheet(path: Path, tenants: Collection[str], currencies: Collection[str]
     spellings = [sorted(set(cells)) if column.tells else [] for column, cells in zip(columns, filled, strict=True)]
     key, rows = [column.is_key for column in columns].index(True), []
     for line, cells in body:
-        context = PriceContext(Scope.UNSAID, _facts(columns, cells, spellings))
-        rows.append(row := Row(line, cells[key].lower(), {}, dict.fromkeys(("price", "next.price"), context)))
+        context = PriceContext(Scope.UNSAID, _facts(columns, cells, spellings, title_facts))
+        rows.append(row := Row(line, cells[key].lower(), {}, dict.fromkeys(("price", "next.price"), context), []))
         for column, cell in zip(columns, cells, strict=True):
             try:
                 if cell and not column.is_key:
@@ -74,21 +80,38 @@ def _lower(cells: list[str]) -> list[str]:
     return [cell.lower() for cell in cells]
 
 
-def _facts(columns: list[Column], cells: list[str], spellings: list[list[str]]) -> dict[Fact, list[str]]:
-    """An empty cell may mean any currency or period that its column has. Any label may mention a period."""
-    facts: dict[Fact, list[str]] = {fact: [] for fact in Fact}
+def _facts_in_titles(titles: list[str]) -> dict[Fact, list[str]]:
+    """What a line above the header, such as `All amounts in USD`, says about every price."""
+    about_prices = " ".join(title for title in titles if _ABOUT_PRICES.search(title))
+    return {
+        Fact.CURRENCY: currencies_named_in(" ".join(titles))[:_MAX_SPELLINGS],
+        Fact.PERIOD: [match[0] for match in OTHER_PERIOD.finditer(about_prices)][:_MAX_SPELLINGS],
+    }
+
+
+def _facts(
+    columns: list[Column], cells: list[str], spellings: list[list[str]], title_facts: Mapping[Fact, list[str]]
+) -> dict[Fact, list[str]]:
+    """What a row says about its price. `spellings` has the distinct cells of each column that tells a fact."""
+    facts = {fact: list(title_facts.get(fact, ())) for fact in Fact}
     for column, cell, others in zip(columns, cells, spellings, strict=True):
         if column.tells and cell:
             facts[column.tells].append(cell)
         elif column.tells in (Fact.CURRENCY, Fact.PERIOD):
+            # An empty cell may stand for any currency or period that the other rows have.
             facts[column.tells] += others[:_MAX_SPELLINGS]
-        elif column.is_label and (found := OTHER_PERIOD.search(cell[:1000])):
-            facts[Fact.PERIOD].append(found[0])
+        elif column.is_label:
+            text = cell[:1000]
+            facts[Fact.CURRENCY] += currencies_named_in(text)
+            if period := OTHER_PERIOD.search(text):
+                facts[Fact.PERIOD].append(period[0])
+            elif BARE_PERIOD.fullmatch(text) and not _ABOUT_CONTRACT.search(column.heading):
+                facts[Fact.PERIOD].append(text)
     return facts
 
 
-def _records(text: str, source: str) -> list[tuple[int, list[str]]]:
-    """From the header on, without empty rows. The separator is the one that makes the most columns of it."""
+def _records(text: str, source: str) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The titles, and the rows from the header on. The separator is the one that gives the header the most columns."""
     best: tuple[int, str, int] | None = None
     for separator in _SEPARATORS:
         top = _parsed("\n".join(text.split("\n", HEADER_WITHIN)[:HEADER_WITHIN]), separator, source, strict=False)
@@ -100,7 +123,9 @@ def _records(text: str, source: str) -> list[tuple[int, list[str]]]:
     if best is None:
         message = "has no header with a column named organization. Add one, and save the sheet as CSV."
         raise InvalidInputError([Problem(source, 1, "", message)])
-    return [each for each in _parsed(text, best[1], source, strict=True) if each[0] >= best[2]]
+    records = list(_parsed(text, best[1], source, strict=True))
+    titles = [" ".join(cells) for line, cells in records if line < best[2]]
+    return titles, [(line, cells) for line, cells in records if line >= best[2]]
 
 
 def _parsed(text: str, separator: str, source: str, *, strict: bool) -> Iterator[tuple[int, list[str]]]:
@@ -127,6 +152,10 @@ def _fill(row: Row, column: Column, cell: str) -> None:
         raise ValueError(
             f"{quote(cell)} stands in a column with no heading. Name it, or put quotes around a separator."
         )
+    if path == ("price",) and squeezed(column.heading) != "price" and (fault := _fault_in_amount(cell)):
+        # The column is the price only by our reading of its heading, so a cell such as `n/a` does not refuse the sheet.
+        row.notes.append(f"its {quote(column.heading)} on line {row.line} is left out: {fault}")
+        return
     if path[-1] == "price" and not column.is_label and cell != "null":
         value: Any = _price(row, column, cell)
     else:
@@ -136,6 +165,14 @@ def _fill(row: Row, column: Column, cell: str) -> None:
         if not isinstance(node := node.setdefault(step, {}), dict):
             raise ValueError(f"is also given by the column {step}. Keep one of them.")
     node[path[-1]] = {**value, **node[path[-1]]} if isinstance(value, dict) and path[-1] in node else value
+
+
+def _fault_in_amount(cell: str) -> str:
+    try:
+        parse_price(parse_amount(cell).number)
+    except ValueError as error:
+        return str(error)
+    return ""
 
 
 def _price(row: Row, column: Column, cell: str) -> str:

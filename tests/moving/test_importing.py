@@ -1,9 +1,12 @@
 """`import --csv` never guesses about money, and `import` names what Kube-DC has stopped."""
 
+from unittest import mock
+
 import pytest
 import yaml
 
 from kubedc_quota.quota import kinds, names
+from kubedc_quota.reports.doctor import checks
 from tests.moving.support import Site
 
 DOLLARS = {"plans.scale-pool.currency": "CAD"}
@@ -59,11 +62,46 @@ def imported(site, sheet):
         ("org,Price,Discount\nacme,39,10%", None, "before the discount"),
         ("org,Price incl. VAT\nacme,46.41", None, "No column is the price"),
         ("org,Amount,Fee\nacme,39,5", None, "several columns may be the price"),
+        ("org,Net,VAT 19%,Total\nacme,39,7.41,46.41", None, 'may include the tax of "7.41"'),
+        ("org,VAT,Total\nacme,0.00,39", "39", ""),
+        ("org,VAT,Total\nacme,0%,39", "39", ""),
+        ("org,Price,VAT\nacme,39,19%", "39", ""),
+        ("org,Qty,Amount\nacme,3,117", None, 'for the quantity "3"'),
+        ("org,Qty,Amount\nacme,1,39", "39", ""),
+        ("org,addons,Total\nmore,,37.40", None, "its row has others than the cluster"),
+        ("org,addons,Total\nmore,turbo-x1,37.40", "28.4", ""),
+        ("org,Price,labels.currency\nacme,5900,JPY", None, 'it may be in "JPY"'),
+        ("org,Price,Unit\nacme,15000,HUF\nmore,1,EUR\nmaple,1,-", None, 'it may be in "HUF"'),
+        ("org,Price,Notes\nacme,39,invoiced in USD", None, 'it may be in "USD"'),
+        ("org,Price,Currency\nacme,39,EUR.", "39", ""),
+        ("org,Price,Currency\nacme,39,Euro (€)", "39", ""),
+        ("org,Price,Billed\nacme,468,Year", None, 'its period may be "Year"'),
+        ("org,Price,Term\nacme,468,12 months", None, 'its period may be "12 months"'),
+        ("org,Price,Notes\nacme,117,every 3 months", None, 'its period may be "every 3 months"'),
+        ("org,Price,Invoicing frequency\nacme,468,Y", None, 'its period may be "Y"'),
+        ("org,Price,Notice period\nacme,39,3 months", "39", ""),
+        ("org,Rate\nacme,gold", None, '"Rate": the label rate.'),
+        ("org,Amount\nacme,n/a\nmore,5", None, 'acme: its "Amount" on line 2 is left out: "n/a" is not a number'),
+        ("org,Amount\nacme,39\nTotal,1.239", "39", ""),
     ],
 )
 def test_a_price_is_taken_only_if_it_is_surely_the_plans_for_a_month(site, sheet, price, said):
     entries, told = imported(site, sheet)
     assert (entries[sheet.split("\n")[1].split(",")[0]].get("price"), said in told) == (price, True), told
+
+
+@pytest.mark.parametrize(
+    ("title", "price"),
+    [("All amounts in USD", None), ("Prices per year", None), ("In EUR", "39"), ("Annual report in PDF", "39")],
+)
+def test_a_title_above_the_header_can_name_the_currency_or_the_period(site, title, price):
+    entries, told = imported(site, f"{title}\norg,Price\nacme,39")
+    assert (entries["acme"].get("price"), "is left out" in told) == (price, price is None)
+
+
+def test_none_in_the_state_of_an_address_is_no_subscription(site):
+    entries, _ = imported(site, "org,State\nacme,CA\nmore,None")
+    assert entries["acme"] == {"plan": "pro-pool", "labels": {"state": "CA"}}
 
 
 def test_a_later_price_is_judged_in_the_same_way(site):
@@ -87,7 +125,7 @@ def test_it_says_how_it_read_each_column_and_who_has_no_row(site):
     assert told.splitlines()[1:5] == [
         '  "Organization": the label organization.',
         '  "Namespace": the organization.',
-        '  "State": the label state, as it holds no state of a subscription.',
+        '  "State": the label state, as it has no state of a subscription.',
         '  "Ends at": endsAt, with the day first.',
     ]
     assert [line for line in told.splitlines() if "no row" in line] == [
@@ -107,8 +145,8 @@ def test_dates_in_both_orders_settle_nothing(site):
     assert "finance.csv:2: endsAt" in site.quotactl("import", "--csv", "finance.csv").err
 
 
-def test_it_names_the_workloads_that_kube_dc_has_stopped(tmp_path):
-    site = Site(tmp_path, "").add("gone", "dev", plan_id="dev-pool", subscription="canceled")
+def test_import_and_doctor_name_the_workloads_that_kube_dc_has_stopped(tmp_path):
+    site = Site(tmp_path, "").go_live().add("gone", "dev", plan_id="dev-pool", subscription="canceled")
     site.add("paid", plan_id="dev-pool", subscription="active")
     theirs, add = {f"{names.BILLING}pre-suspend-replicas": "3"}, site.cluster.add
     named = [
@@ -123,3 +161,7 @@ def test_it_names_the_workloads_that_kube_dc_has_stopped(tmp_path):
     ]
     told = site.quotactl("import").err
     assert [key for key in (*named, *others) if str(key) in told] == named
+    # Some of the other checks need a real API server.
+    with mock.patch.object(checks, "CHECKS", [check for check in checks.CHECKS if check.name == "kube-dc-stops"]):
+        details = site.quotactl("doctor").out
+    assert [key for key in (*named, *others) if str(key) in details] == named[1:]
