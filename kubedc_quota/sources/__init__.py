@@ -1,1 +1,1 @@
-"""Files and live annotations in; validated models, or every error with its file and line, out."""
+"""Turns files and live annotations into validated models, or reports every error with its file and line."""

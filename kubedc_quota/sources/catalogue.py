@@ -1,4 +1,7 @@
-"""Reads the catalogue: a bare plans.yaml, the ConfigMap's manifest, Helm values, or the live ConfigMap's text."""
+"""Reads the catalogue of plans and add-ons.
+
+It may come as a bare plans.yaml, as the ConfigMap's manifest, as Helm values, or as the live ConfigMap's text.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,7 +24,7 @@ from kubedc_quota.sources.validation import unknown_keys, validate
 from kubedc_quota.sources.writing import as_block
 
 HELM_VALUES = ("billing", "plans", "config")
-"""Where Kube-DC's chart takes the catalogue."""
+"""The path of the catalogue in the values of Kube-DC's Helm chart."""
 
 _DOCUMENT_MARKER = re.compile(r"^(---|\.\.\.|%YAML .*)([ \t]+#.*|[ \t]*)$\n?", re.MULTILINE)
 
@@ -38,7 +41,7 @@ class Offers:
 class CatalogueSource:
     catalogue: Catalogue
     text: str
-    """What is published: the author's own text, with comments and unknown keys, unless it had to be merged."""
+    """The text to publish. It is the author's own, with its comments, unless it had to be merged."""
     warnings: tuple[Problem, ...]
 
     @property
@@ -55,24 +58,25 @@ class InvalidCatalogueError(InvalidInputError):
 def read_catalogue(path: Path, settings: Settings, overlays: Sequence[Path] = ()) -> CatalogueSource:
     first, *others = files_at(path)
     if others:
-        message = f"holds {len(others) + 1} files. Point the setting plans at the one that is the catalogue."
+        message = f"has {len(others) + 1} files. Point the setting plans at the one that is the catalogue."
         raise InvalidInputError([Problem(display_name(path), 0, "", message)])
-    layers = [(read_text(file), display_name(file)) for each in overlays for file in files_at(each)]
+    layers = [(read_text(file), display_name(file)) for overlay in overlays for file in files_at(overlay)]
     return parse_catalogue(read_text(first), display_name(first), settings, layers)
 
 
 def parse_catalogue(
     text: str, source: str, settings: Settings, overlays: Sequence[tuple[str, str]] = ()
 ) -> CatalogueSource:
-    """Each overlay is a text and its source."""
+    """Validates the catalogue, or raises with every error. Each overlay is a text and the name of its source."""
     problems: list[Problem] = []
     warnings: list[Problem] = []
     text, documents = _contents(text, source, settings, problems, warnings)
     document = _only(documents, "catalogue", source, problems)
     layers: list[Document] = []
     for overlay, name in overlays:
-        layers += (found := _contents(overlay, name, settings, problems, warnings)[1])
-        if not any(each.root for each in found):
+        _, overlay_documents = _contents(overlay, name, settings, problems, warnings)
+        layers += overlay_documents
+        if not any(layer.root for layer in overlay_documents):
             warnings.append(
                 Problem(name, 1, "", "is empty, so it changes nothing. Fill it, or take it out of overlays.")
             )
@@ -88,65 +92,74 @@ def parse_catalogue(
         raise InvalidCatalogueError(list(dict.fromkeys(problems)), offers or _offers_in(document))
     findings = (*warnings_in(catalogue, settings), *catalogue_doubts(document.root))
     warnings += [document.problem(*finding) for finding in findings]
-    # Kube-DC reads only the first document of the published text, so an empty one must not come first.
+    # Kube-DC reads only the first document of the published text, so an empty document must not come first.
     published = (
         as_block(merged.root) if merged else _DOCUMENT_MARKER.sub("", with_emoji_joined(text)).strip("\n") + "\n"
     )
-    _require_room(published, source)
+    _require_size_within_limit(published, source)
     return CatalogueSource(catalogue, published, tuple(sorted(warnings)))
 
 
-def _require_room(text: str, source: str) -> None:
+def _require_size_within_limit(text: str, source: str) -> None:
     if len(text.encode(errors="replace")) > MAX_CATALOGUE_BYTES:
-        message = f"is larger than the {MAX_CATALOGUE_BYTES:,} bytes that a ConfigMap can hold. Shorten it."
+        message = f"is larger than the {MAX_CATALOGUE_BYTES:,} bytes that fit in a ConfigMap. Shorten it."
         raise InvalidInputError([Problem(source, 0, "", message)])
 
 
 def _contents(
     text: str, source: str, settings: Settings, problems: list[Problem], warnings: list[Problem]
 ) -> tuple[str, list[Document]]:
-    """Out of the manifest or the Helm values that may carry it."""
-    _require_room(text, source)
+    """The catalogue's text and documents, taken out of a ConfigMap's manifest or Helm values if need be."""
+    _require_size_within_limit(text, source)
     documents = parse_documents(text, source, problems, quoting=True)
     if manifests := [document for document in documents if dig(document.root, "kind")]:
-        carriers = [each for each in manifests if isinstance(dig(each.root, "data", names.CATALOGUE_KEY), str)]
-        carrier = _only(carriers, f"ConfigMap with the text data.{names.CATALOGUE_KEY}", source, problems)
-        warnings += _other_identity(carrier, settings)
-        text, documents = _unwrap(carrier, ("data", names.CATALOGUE_KEY), problems)
-    elif len(documents) == 1 and (values := dig(documents[0].root, *HELM_VALUES)):
+        config_maps = [
+            manifest for manifest in manifests if isinstance(dig(manifest.root, "data", names.CATALOGUE_KEY), str)
+        ]
+        config_map = _only(config_maps, f"ConfigMap with the text data.{names.CATALOGUE_KEY}", source, problems)
+        warnings += _warn_of_other_name(config_map, settings)
+        text, documents = _unwrap(config_map, ("data", names.CATALOGUE_KEY), problems)
+    elif len(documents) == 1 and dig(documents[0].root, *HELM_VALUES):
+        values = dig(documents[0].root, *HELM_VALUES)
         if isinstance(values, str):
             text, documents = _unwrap(documents[0], HELM_VALUES, problems)
         else:
-            text, documents = text_at(text, HELM_VALUES), [Document(source, values, documents[0].line_of(HELM_VALUES))]
+            text = text_at(text, HELM_VALUES)
+            documents = [Document(source, values, documents[0].line_of(HELM_VALUES))]
     return text, documents
 
 
 def _only(documents: list[Document], noun: str, source: str, problems: list[Problem]) -> Document:
     if not documents:
-        raise InvalidInputError([*problems, Problem(source, 1, "", f"holds no {noun}. Add one, or correct the path.")])
+        raise InvalidInputError([*problems, Problem(source, 1, "", f"has no {noun}. Add one, or correct the path.")])
     if len(documents) > 1:
         raise InvalidInputError([*problems, documents[1].problem([], f"is a second {noun}. Keep one, or join them.")])
     return documents[0]
 
 
-def _unwrap(carrier: Document, path: tuple[str, ...], problems: list[Problem]) -> tuple[str, list[Document]]:
-    text: str = dig(carrier.root, *path)
+def _unwrap(outer: Document, path: tuple[str, ...], problems: list[Problem]) -> tuple[str, list[Document]]:
+    """Parses a catalogue that is a text inside another document. Line numbers stay those of the outer file."""
+    text: str = dig(outer.root, *path)
     # The text of a `|` block starts on the line below its key.
-    first_line = carrier.line_of(path) + 1
-    return text, parse_documents(text, carrier.source, problems, first_line=first_line, quoting=True)
+    first_line = outer.line_of(path) + 1
+    return text, parse_documents(text, outer.source, problems, first_line=first_line, quoting=True)
 
 
-def _other_identity(carrier: Document, settings: Settings) -> Iterator[Problem]:
+def _warn_of_other_name(config_map: Document, settings: Settings) -> Iterator[Problem]:
     for key, used in (("name", names.CATALOGUE), ("namespace", settings.platform_namespace)):
-        if dig(carrier.root, "metadata", key) not in (None, used):
+        if dig(config_map.root, "metadata", key) not in (None, used):
             where = f"{settings.platform_namespace}/{names.CATALOGUE}"
-            yield carrier.problem(["metadata", key], f"is ignored: the catalogue goes to {where} (platformNamespace).")
+            yield config_map.problem(
+                ["metadata", key], f"is ignored: the catalogue goes to {where} (platformNamespace)."
+            )
 
 
 def _judge_unknown_keys(document: Document, problems: list[Problem]) -> Iterator[Problem]:
-    for key in (each for each in unknown_keys(Catalogue, document.root) if not each.forbidden):
+    """Adds each misspelt key to `problems`, and yields a warning for each other unknown key."""
+    for key in (unknown for unknown in unknown_keys(Catalogue, document.root) if not unknown.forbidden):
         word = str(key.path[-1])
-        # Beside a key that is set, only another spelling of it is a slip: `priceId` next to `price` is a new field.
+        # A key that resembles a key which is also set must be nearly the same to count as a misspelling.
+        # For example, `priceId` beside `price` is a field of its own.
         if guess := near_miss(word, key.unused) or near_miss(word, key.known, cutoff=0.9):
             problems.append(document.problem(key.path, f'unknown key. Did you mean "{guess}"?'))
             with suppress(ValueError):

@@ -1,4 +1,7 @@
-"""Where files decide, and the Organizations' annotations say otherwise. Kube-DC and its console still read those."""
+"""Finds Organizations whose annotations contradict the files, in a stack that takes its organizations from files.
+
+The files decide the limits, but Kube-DC and its console still read the annotations.
+"""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -26,32 +29,35 @@ _STATES = {state.value: state for state in State}
 def compare_with_files(
     roster: Roster, objects: Iterable[Manifest], settings: Settings, now: datetime
 ) -> list[Disagreement]:
-    found: dict[str, list[str]] = {_UNLISTED: [], _OUTDATED: [], _BILLED_OTHERWISE: []}
+    by_advice: dict[str, list[str]] = {_UNLISTED: [], _OUTDATED: [], _BILLED_OTHERWISE: []}
     for organization in objects:
-        name, annotations = organization["metadata"]["name"], annotations_of(organization)
+        name = organization["metadata"]["name"]
+        annotations = annotations_of(organization)
         state = _STATES.get(annotations.get(names.SUBSCRIPTION, "").strip())
         plan = annotations.get(names.PLAN_ID, "").strip()
         if state is None or organization["metadata"].get("namespace") != name or not settings.shard.includes(name):
             continue
-        if (entry := roster.organizations.get(name)) is None:
+        entry = roster.organizations.get(name)
+        if entry is None:
             if plan and state is not State.NONE:
-                found[_UNLISTED].append(name)
+                by_advice[_UNLISTED].append(name)
         elif not _agrees(entry, plan, state, settings, now):
-            sides = f"annotated {_terms(plan, state)}; listed {_terms(entry.as_of(now).plan, entry.subscription)}"
-            found[_BILLED_OTHERWISE if is_set_by_provider(annotations) else _OUTDATED].append(f"{name} ({sides})")
+            listed = _plan_and_state(entry.as_of(now).plan, entry.subscription)
+            sides = f"annotated {_plan_and_state(plan, state)}; listed {listed}"
+            by_advice[_BILLED_OTHERWISE if is_set_by_provider(annotations) else _OUTDATED].append(f"{name} ({sides})")
     return [
-        Disagreement(Problem(LIVE, 0, "", f"{listing(who, 200)}: {outcome}"), is_unlimited=outcome == _UNLISTED)
-        for outcome, who in found.items()
-        if who
+        Disagreement(Problem(LIVE, 0, "", f"{listing(organizations, 200)}: {advice}"), is_unlimited=advice == _UNLISTED)
+        for advice, organizations in by_advice.items()
+        if organizations
     ]
 
 
 def _agrees(entry: Organization, plan: str, state: State, settings: Settings, now: datetime) -> bool:
-    """The annotations may be as the entry is written, or as the clock has made it since."""
+    """Whether the annotations match the entry, either as it is written or as its dates have changed it since."""
     listed = (entry.subscription, effective_state(entry, settings, now)[0])
     has_same_state = state in listed or (state.paying and entry.subscription.paying)
     return has_same_state and (state is State.NONE or plan in ("", entry.plan, entry.as_of(now).plan))
 
 
-def _terms(plan: str | None, state: State) -> str:
+def _plan_and_state(plan: str | None, state: State) -> str:
     return f"{printable(plan[:63])}, {state}" if plan and state is not State.NONE else state.value

@@ -1,4 +1,4 @@
-"""YAML as mappings, lists and text, with the line of every key.
+"""Parses YAML into mappings, lists and text, and keeps the line of every key for error messages.
 
 This builds on the parser's events and not on its loader, because the loader guesses (`no` becomes false, `010`
 becomes 8, `1.10` loses its 0), lets a duplicate key win in silence, and expands aliases without limit.
@@ -18,11 +18,11 @@ MAX_DEPTH = 64
 MAX_VALUES = 5_000_000
 MAX_ALIASED_VALUES = 2_000_000
 CHARACTERS_PER_VALUE = 64
-"""Behind an alias, a long text counts as many values, because a model copies it for each use."""
+"""In an alias's size, this many characters count as one value, because a model copies a text for each use."""
 
 _Parser = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep. Flatten it."
-_TOO_MANY = f"holds more than {MAX_VALUES:,} values. Split it into a folder of files."
+_TOO_MANY = f"has more than {MAX_VALUES:,} values. Split it into a folder of files."
 _TABLE = re.compile(r'sep=.$|("[^"]*"|\w[\w .-]*)([,;\t] *("[^"]*"|[\w.-][\w .-]*|))+$')
 _ESCAPED_PAIR = re.compile(r"\\\\|(\\u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2})")
 _NULLS = frozenset({"", "~", "null", "Null", "NULL"})
@@ -31,29 +31,36 @@ _TAGS = {None, "!", *(f"tag:yaml.org,2002:{name}" for name in _CORE_TYPES)}
 
 
 class Unquoted(str):
-    """A scalar that other readers may take for a number or a boolean. Kept apart only where it is written out again."""
+    """A scalar that was written without quotes, and must be written out that way again.
+
+    Other readers of YAML may take it for a number or a boolean, which quotes would change.
+    """
 
     __slots__ = ()
 
 
-class Line(int):
-    """A line that knows its file, in a document that was merged from several."""
+class LineInFile(int):
+    """A line number that also names its file, for a document that was merged from several files."""
 
     source: str
 
 
 class BlankLine(int):
-    """The line of a key with nothing after it. Its value is None, like that of a written `null`."""
+    """The line number of a key with nothing after it. The key's value is None, as for a written `null`."""
 
     __slots__ = ()
 
 
-class Mapping(dict[str, Any]):
+class YamlMapping(dict[str, Any]):
+    """A mapping, with the line number of each key."""
+
     __slots__ = ("lines",)
     lines: dict[str, int]
 
 
-class Items(list[Any]):
+class YamlList(list[Any]):
+    """A list, with the line number of each item."""
+
     __slots__ = ("lines",)
     lines: list[int]
 
@@ -71,21 +78,28 @@ class Document:
 
     def line_of(self, path: Sequence[Any]) -> int:
         """The line of the deepest part of the path that exists."""
-        node, line = self.root, self.line
+        node = self.root
+        line = self.line
         for step in path:
-            if not (isinstance(node, Mapping) and step in node) and not (
-                isinstance(node, Items) and isinstance(step, int)
-            ):
+            is_key = isinstance(node, YamlMapping) and step in node
+            is_index = isinstance(node, YamlList) and isinstance(step, int)
+            if not (is_key or is_index):
                 break
-            node, line = node[step], node.lines[step]
+            line = node.lines[step]
+            node = node[step]
         return line
 
 
 def parse_documents(
     text: str, source: str, problems: list[Problem], *, first_line: int = 1, quoting: bool = False
 ) -> list[Document]:
-    """Every document that is not empty. Duplicate keys go to `problems`; what ends the reading is raised."""
-    builder, text = _Builder(source, first_line, problems, quoting), with_emoji_joined(text)
+    """Parses every document that is not empty.
+
+    An error after which parsing can go on, such as a duplicate key, goes to `problems`. Any other error is raised. With
+    `quoting`, a scalar that has no quotes becomes `Unquoted`.
+    """
+    builder = _Builder(source, first_line, problems, quoting)
+    text = with_emoji_joined(text)
     if _TABLE.match(text[:1000].lstrip().partition("\n")[0].rstrip()):
         builder.fail(first_line, "looks like CSV. Only YAML and JSON are read: convert it to one of those.")
     try:
@@ -98,14 +112,14 @@ def parse_documents(
             builder.fail(line + first_line, _TOO_DEEP)
         builder.fail(line + first_line, f"is not valid YAML: {error.problem}. {_syntax_fix(text, line, error)}")
     except (yaml.YAMLError, UnicodeError):
-        found = re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]", text)
-        line = text.count("\n", 0, found.start()) if found else 0
-        builder.fail(line + first_line, "holds a control character. Remove it, and save the file as UTF-8 text.")
+        control = re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x84\x86-\x9f\ud800-\udfff\ufffe\uffff]", text)
+        line = text.count("\n", 0, control.start()) if control else 0
+        builder.fail(line + first_line, "has a control character. Remove it, and save the file as UTF-8 text.")
 
 
 def blank_keys(value: object) -> Iterator[tuple[str, ...]]:
     """The path of each key with nothing after it, in a mapping and in the mappings below it."""
-    if not isinstance(value, Mapping):
+    if not isinstance(value, YamlMapping):
         return
     for key, child in value.items():
         if isinstance(value.lines[key], BlankLine):
@@ -114,16 +128,16 @@ def blank_keys(value: object) -> Iterator[tuple[str, ...]]:
 
 
 def with_emoji_joined(text: str) -> str:
-    """JSON escapes an emoji as two halves, which YAML parsers refuse."""
+    """Replaces each escaped surrogate pair with its character. JSON writes an emoji so, and YAML refuses that."""
     if "\\ud" not in text and "\\uD" not in text:
         return text
-    return _ESCAPED_PAIR.sub(lambda found: json.loads(f'"{found[1]}"') if found[1] else found[0], text)
+    return _ESCAPED_PAIR.sub(lambda match: json.loads(f'"{match[1]}"') if match[1] else match[0], text)
 
 
 def text_at(text: str, path: Sequence[str]) -> str:
-    """Part of a document that has been parsed, as a document of its own. Values keep their spelling and quotes."""
+    """The YAML text of the value at `path`, in a text known to be valid. Values keep their spelling and quotes."""
     documents = yaml.compose_all(with_emoji_joined(text), _Parser)
-    node = next(each for each in documents if isinstance(each, yaml.MappingNode))
+    node = next(document for document in documents if isinstance(document, yaml.MappingNode))
     for step in path:
         yaml.constructor.SafeConstructor().flatten_mapping(node)
         node = {key.value: value for key, value in node.value}[step]
@@ -131,17 +145,17 @@ def text_at(text: str, path: Sequence[str]) -> str:
 
 
 def _has_too_many_values(text: str) -> bool:
-    """The parser alone counts many times faster than values can be built."""
+    """Refuses a huge file early. The parser can count its events many times faster than we can build values."""
     if len(text) < MAX_VALUES or not hasattr(_Parser, "raw_parse") or 2 * sum(map(text.count, ",:\n")) < MAX_VALUES:
         return False
     events: int = getattr(_Parser(text), "raw_parse")()  # noqa: B009
-    # It also counts where each mapping, list and document ends.
+    # The end of each mapping, list and document is an event too, but no value.
     ends = sum(map(text.count, ("{", "[", ":\n"))) + 3 * text.count("\n---") + len(re.findall(r"- \w+:", text)) + 5
     return max(events // 2, events - ends) > MAX_VALUES
 
 
 def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
-    # The parser stumbles a line or two after the cause.
+    # The parser reports an error up to two lines after its cause.
     content = "\n".join(text.split("\n", line + 1)[max(line - 2, 0) : line + 1])
     if "Unicode character escape" in (error.problem or ""):
         return "Remove the \\u escape, which is only half of a character."
@@ -158,31 +172,44 @@ def _syntax_fix(text: str, line: int, error: yaml.MarkedYAMLError) -> str:
     return "Check the indentation, quotes and brackets on this line and the one before."
 
 
-def _is_cut_off(key: str, mapping: Mapping) -> bool:
-    """In braces, `cpu: 1,5` is one CPU and an empty key."""
+def _is_cut_off(key: str, mapping: YamlMapping) -> bool:
+    """Whether the key is really the end of a number. In braces, YAML reads `cpu: 1,5` as `cpu: 1` and a key `5`."""
     last = next(reversed(mapping.values()), None)
     return key[:1].isdigit() and isinstance(last, str) and last.isdigit()
 
 
 class _Builder:
+    """Builds documents from the parser's events, within the limits on depth and size."""
+
     def __init__(self, source: str, first_line: int, problems: list[Problem], quoting: bool) -> None:
         self._quoting = quoting
-        self._source, self._first_line, self._problems = source, first_line, problems
+        self._source = source
+        self._first_line = first_line
+        self._problems = problems
         self._anchors: dict[str, tuple[Any, int]] = {}
+        """The value of each anchor, and its size as a number of values."""
         self._values = self._aliased = self._long_text = 0
         self._path: list[str | int] = []
 
     def documents(self, text: str) -> Iterator[Document]:
         self._next = _Parser(text).get_event
-        while not isinstance(event := self._next(), yaml.StreamEndEvent):
+        for event in self._events_until(yaml.StreamEndEvent):
             if isinstance(event, yaml.DocumentStartEvent):
                 self._anchors.clear()
                 first = self._next()
-                if (root := self._node(first)) is not None:
+                root = self._node(first)
+                if root is not None:
                     yield Document(self._source, root, self._line(first))
 
     def fail(self, line: int, message: str) -> NoReturn:
         raise InvalidInputError([*self._problems, Problem(self._source, line, "", message)]) from None
+
+    def _events_until(self, end: type[yaml.Event]) -> Iterator[Any]:
+        """The next events, up to the first of the type `end`, which is consumed too."""
+        event = self._next()
+        while type(event) is not end:
+            yield event
+            event = self._next()
 
     def _line(self, event: Any) -> int:
         return int(event.start_mark.line) + self._first_line
@@ -190,7 +217,7 @@ class _Builder:
     def _node(self, event: Any, *, is_key: bool = False) -> Any:
         if type(event) is yaml.AliasEvent:
             return self._alias(event)
-        before = self._values + self._aliased + self._long_text
+        size_before = self._values + self._aliased + self._long_text
         self._values += 1
         if self._values > MAX_VALUES:
             self.fail(self._line(event), _TOO_MANY)
@@ -207,7 +234,7 @@ class _Builder:
         else:
             value = self._mapping() if type(event) is yaml.MappingStartEvent else self._items()
         if event.anchor:
-            self._anchors[event.anchor] = (value, self._values + self._aliased + self._long_text - before)
+            self._anchors[event.anchor] = (value, self._values + self._aliased + self._long_text - size_before)
         return value
 
     def _alias(self, event: Any) -> Any:
@@ -228,28 +255,29 @@ class _Builder:
         self._path.pop()
         return value
 
-    def _items(self) -> Items:
-        items = Items()
+    def _items(self) -> YamlList:
+        items = YamlList()
         items.lines = []
-        while type(event := self._next()) is not yaml.SequenceEndEvent:
+        for event in self._events_until(yaml.SequenceEndEvent):
             items.lines.append(self._line(event))
             items.append(self._child(len(items), event))
         return items
 
-    def _mapping(self) -> Mapping:
-        mapping = Mapping()
+    def _mapping(self) -> YamlMapping:
+        mapping = YamlMapping()
         mapping.lines = {}
         merges = []
-        while type(event := self._next()) is not yaml.MappingEndEvent:
+        for event in self._events_until(yaml.MappingEndEvent):
             line = self._line(event)
             key = None if isinstance(event, yaml.CollectionStartEvent) else self._node(event, is_key=True)
             if not isinstance(key, str):
                 self.fail(line, "a key must be plain text. Check for a stray bracket or an unfilled template.")
-            value = self._child(key, event := self._next())
-            if value is None and not getattr(event, "value", ""):
+            value_event = self._next()
+            value = self._child(key, value_event)
+            if value is None and not getattr(value_event, "value", ""):
                 line = BlankLine(line)
             if key == "<<":
-                merges += [(line, each) for each in (value if isinstance(value, Items) else [value])]
+                merges += [(line, merged) for merged in (value if isinstance(value, YamlList) else [value])]
             elif value is None and _is_cut_off(key, mapping):
                 message = f"a comma cut off {quote(key)}. Write numbers with no separators, and decimals with a dot."
                 place = [*self._path, next(reversed(mapping))]
@@ -260,7 +288,7 @@ class _Builder:
             else:
                 mapping[key], mapping.lines[key] = value, line
         for line, merged in merges:
-            if not isinstance(merged, Mapping):
+            if not isinstance(merged, YamlMapping):
                 self.fail(line, "<< merges mappings only. Point it at the anchor of a mapping.")
             for key in [key for key in merged if key not in mapping]:
                 mapping[key], mapping.lines[key] = merged[key], merged.lines[key]

@@ -1,4 +1,4 @@
-"""Runs git."""
+"""Runs git, and turns its failures into messages for the user."""
 
 import os
 import subprocess

@@ -1,4 +1,8 @@
-"""The annotation `changed-by`, in which the server and quotactl tell the history who changed a subscription."""
+"""Writes and reads the annotation `changed-by`, which tells the history who changed a subscription.
+
+The server and quotactl write the note together with their change. It has a digest of the changed annotations, so that a
+later change by someone else is not put down to the note's author.
+"""
 
 import hashlib
 import json
@@ -34,7 +38,7 @@ class Note(NamedTuple):
 def noted(
     annotations: Mapping[str, str], changes: Mapping[str, str | None], note: Note, now: datetime
 ) -> dict[str, str | None]:
-    """`changes` and the note, if they change the subscription."""
+    """The changes, with the note added if they alter the subscription."""
     digest = _digest({**annotations, **changes}, note.source)
     if digest == _digest(annotations, note.source):
         return dict(changes)
@@ -43,6 +47,7 @@ def noted(
 
 
 def note_in(annotations: Mapping[str, str]) -> Note | None:
+    """The note in the annotations, or None if it is missing or cannot be read."""
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         stored = json.loads(annotations[names.CHANGED_BY])
         who, why, at = (str(stored[key]).encode(errors="replace").decode() for key in ("who", "why", "at"))
@@ -52,6 +57,6 @@ def note_in(annotations: Mapping[str, str]) -> Note | None:
 
 
 def _digest(annotations: Mapping[str, str | None], source: str) -> str:
-    """Of the annotations that this source can change."""
+    """A digest of the annotations that this source can change."""
     keys = _OPERATORS_TERMS if source == "operator" else _TERMS
     return hashlib.sha256(json.dumps([annotations.get(key) for key in keys]).encode()).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""Reads organizations from a file or a folder: our own format, or Organization manifests."""
+"""Reads organizations from a file or a folder. A file is in our own format, or has Organization manifests."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,7 +29,7 @@ from kubedc_quota.sources.roster import Roster, unknown_next, unknown_offers
 from kubedc_quota.sources.text import display_name, files_at, read_text
 from kubedc_quota.sources.validation import validate
 
-_NOBODY = "lists no organizations. Add one under `organizations:`; if the file was cut short, restore it."
+_NO_ORGANIZATIONS = "lists no organizations. Add one under `organizations:`; if the file was cut short, restore it."
 
 
 def read_organizations(
@@ -42,34 +42,38 @@ def read_organizations(
 
 
 def read_listing(document: Document, offers: Offers, settings: Settings) -> Roster:
+    """Reads one document in our own format, which lists entries under `organizations:`."""
     reader = _Reader(offers, settings)
     reader.read_listing(document)
     return reader.finish()
 
 
 class _Reader:
+    """Collects the organizations of several files, and every error, so that all errors are reported at once."""
+
     def __init__(self, offers: Offers | None, settings: Settings) -> None:
-        self._offers, self._settings = offers, settings
+        self._offers = offers
+        self._settings = settings
         self.roster = Roster()
         self.problems: list[Problem] = []
 
     def read_file(self, path: Path, read: Callable[[Path], str]) -> None:
         source = display_name(path)
-        before = len(self.roster.places), len(self.problems)
+        counts_before = len(self.roster.places), len(self.problems)
         try:
-            found: list[Problem] = []
-            documents = parse_documents(read(path), source, found)
+            syntax_problems: list[Problem] = []
+            documents = parse_documents(read(path), source, syntax_problems)
         except InvalidInputError as error:
             self.problems += error.problems
             return
-        self.problems += found
+        self.problems += syntax_problems
         for document in documents:
             if dig(document.root, "kind"):
                 self._read_manifest(document, document.root, ())
             else:
                 self.read_listing(document)
-        if before == (len(self.roster.places), len(self.problems)):
-            self.problems.append(Problem(source, 1, "", _NOBODY))
+        if counts_before == (len(self.roster.places), len(self.problems)):
+            self.problems.append(Problem(source, 1, "", _NO_ORGANIZATIONS))
 
     def finish(self) -> Roster:
         self._check_project_namespaces()
@@ -78,7 +82,7 @@ class _Reader:
         return self.roster
 
     def _check_project_namespaces(self) -> None:
-        """`acme` with a project `corp` would put its quota into the namespace of `acme-corp`."""
+        """Refuses a namespace with two owners, as for the project `corp` of `acme` and the organization `acme-corp`."""
         owners = {name: f"the organization {name}" for name in self.roster.places}
         for name, organization in self.roster.organizations.items():
             for project in organization.projects:
@@ -100,6 +104,7 @@ class _Reader:
         self.roster.warnings.append(document.problem(path, message))
 
     def _enrol(self, name: Any, namespace: object, document: Document, path: FieldPath) -> bool:
+        """Records where the organization is listed. Returns False if its name is invalid or already taken."""
         if fault := identity_fault(name, namespace, self._settings):
             self._report(document, path, fault)
         elif name in self.roster.places:
@@ -115,7 +120,7 @@ class _Reader:
             self._report(document, (), "must start with `organizations:`, or be an Organization manifest.")
             return
         for key in document.root:
-            # As in Compose files, `x-` keys are a home for anchors.
+            # As in Compose files, keys that start with `x-` are ignored, so that anchors can be defined there.
             if key != "organizations" and not key.startswith("x-"):
                 self._report(document, (key,), unknown("key", key, ["organizations"]) + " Shared values go under x-...")
         entries = document.root.get("organizations") or {}
@@ -132,16 +137,16 @@ class _Reader:
         enrolled = self._enrol(name, None, document, path)
         faults: list[Problem] = []
         model = validate(Subscription, entry, document, faults, path)
-        blanks = [document.problem((*path, *steps), _blank(steps)) for steps in _blank_terms(entry)]
+        blanks = [document.problem((*path, *steps), _blank_message(steps)) for steps in _blank_terms(entry)]
         self.problems += [*blanks, *(fault for fault in faults if all(fault.field != blank.field for blank in blanks))]
         if not isinstance(entry, dict):
             return
-        addons = _keyed(entry.get("addons"))
+        addons = _mapping_or_empty(entry.get("addons"))
         for steps, message in unknown_offers(entry.get("plan"), addons, entry.get("subscription"), self._offers):
             self._report(document, (*path, *steps), message)
         projects = {
-            project: self._read_limits(_keyed(hard), document, (*path, "projects", project))
-            for project, hard in _keyed(entry.get("projects")).items()
+            project: self._read_limits(_mapping_or_empty(hard), document, (*path, "projects", project))
+            for project, hard in _mapping_or_empty(entry.get("projects")).items()
         }
         for steps, message in subscription_doubts(entry):
             self._warn(document, (*path, *steps), message)
@@ -171,7 +176,8 @@ class _Reader:
                 limits[key] = parse_limit(key, value)
                 if blocks_hnc(key, limits[key]):
                     raise ValueError("would keep HNC's own objects out, so that no plan limits the project. Remove it.")
-                if is_retired(key) and (fault := key_fault(key)):
+                fault = key_fault(key) if is_retired(key) else None
+                if fault:
                     self._warn(document, (*path, key), fault)
             except ValueError as error:
                 self._report(document, (*path, key), str(error))
@@ -211,17 +217,20 @@ class _Reader:
 
 
 def _blank_terms(entry: object) -> Iterator[tuple[str, ...]]:
-    """YAML reads a key whose lines are commented out as null, which in `next` would end a deal or drop add-ons."""
+    """The path of each key in `next` and `overrides` that has nothing after it.
+
+    YAML reads a key whose lines are commented out as null, which in `next` would end a deal or drop add-ons.
+    """
     for field in ("next", "overrides"):
         yield from ((field, *steps) for steps in blank_keys(dig(entry, field)))
 
 
-def _blank(steps: tuple[str, ...]) -> str:
+def _blank_message(steps: tuple[str, ...]) -> str:
     if steps[0] == "next" and steps[1:] in (("addons",), ("price",), ("overrides",)):
         return "has nothing after it. Give it a value, delete the line, or write `null` to remove it on that date."
     return "has nothing after it. Give it a value, or delete the line."
 
 
-def _keyed(value: object) -> dict[str, Any]:
-    """A mapping as it is; anything else has been reported by the model."""
+def _mapping_or_empty(value: object) -> dict[str, Any]:
+    """The value if it is a mapping. Validating the entry has already reported any other value."""
     return value if isinstance(value, dict) else {}

@@ -1,4 +1,4 @@
-"""Finds a Pulumi project and its stack files by Pulumi's own rules, so that both read the same files."""
+"""Finds a project and its stack files by Pulumi's own rules, so that quotactl reads the files that Pulumi does."""
 
 import os
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from kubedc_quota.sources.text import display_name, read_text
 
 NAMESPACE = "kubedc-quota"
 PROJECT_FILES = ("Pulumi.json", "Pulumi.yaml", "Pulumi.yml")
-"""In the order in which Pulumi tries them."""
+"""The names of a project file, in the order in which Pulumi tries them."""
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Project:
 
     @property
     def stack_folder(self) -> Path:
-        # `config: FOLDER` is the older spelling. Pulumi joins even an absolute path to the project's folder.
+        # Pulumi also takes `config: FOLDER` for this. It joins even an absolute path to the project's folder.
         folder = self._text("stackConfigDir") or self._text("config")
         return Path(os.path.normpath(self.file.parent / folder.lstrip("/")))
 
     def stack_file(self, stack: str) -> Path:
-        """It has the extension of the project file: Pulumi tries no other."""
+        """The stack's file. It has the same extension as the project file, because Pulumi tries no other."""
         return self.stack_folder / f"Pulumi.{stack.rpartition('/')[2]}{self.file.suffix}"
 
     def stack_names(self) -> list[str]:
@@ -49,7 +49,7 @@ class Project:
 
 
 def find_project(start: Path) -> Project | None:
-    """The project in `start`, or in the nearest folder above it that has one."""
+    """The project in `start`, or in the nearest folder above `start` that has a project file."""
     candidates = (folder / name for folder in (start, *start.parents) for name in PROJECT_FILES)
     file = next(filter(os.path.isfile, candidates), None)
     return Project(file, read_document(file)) if file else None

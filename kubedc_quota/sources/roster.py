@@ -1,4 +1,7 @@
-"""Who is on which plan, whichever source said so, and the checks that every source shares."""
+"""The roster says which organization is on which plan, whether that comes from files or from annotations.
+
+The checks that both sources share are here too.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -15,19 +18,21 @@ from kubedc_quota.sources.notes import Note
 
 @dataclass(frozen=True)
 class Unreadable:
-    """A live organization whose annotations cannot be honoured."""
+    """An Organization in the cluster whose annotations are invalid, or give limits that cannot work."""
 
     reason: str
     organization: Organization
-    """As much of its subscription as can be relied on: no add-on or grant, and a plan only if it is known."""
+    """The part of the subscription that can be relied on: no add-on or grant, and a plan only if it is known."""
     has_sound_plan: bool = False
-    """Whether only what comes on top of its plan is at fault."""
+    """Whether the plan and the state are valid, so that only an extra such as an add-on is at fault."""
 
 
 class Disagreement(NamedTuple):
+    """A warning that the Organizations' annotations contradict the files."""
+
     problem: Problem
     is_unlimited: bool
-    """Whether it is about subscribers that no plan limits."""
+    """Whether the warning is about subscribers that no file lists, and that therefore have no quota."""
 
 
 @dataclass
@@ -35,19 +40,19 @@ class Roster:
     organizations: dict[str, Organization] = field(default_factory=dict)
     unreadable: dict[str, Unreadable] = field(default_factory=dict)
     unannotated: set[str] = field(default_factory=set)
-    """Organization objects that carry no subscription. They get no quota, and lose none."""
+    """Organizations that have no subscription annotation. They get no quota, and keep any that they have."""
     places: dict[str, tuple[str, int]] = field(default_factory=dict)
     """The source and line of each organization."""
     warnings: list[Problem] = field(default_factory=list)
     disagreements: list[Disagreement] = field(default_factory=list)
-    """With files: what the Organizations' annotations say otherwise."""
+    """With files: the warnings about annotations that contradict the files."""
     lent: set[str] = field(default_factory=set)
-    """With files: those that an annotation lends something."""
+    """With files: the organizations that have a running grant from an annotation."""
     notes: dict[str, Note] = field(default_factory=dict)
-    """With annotations: who made the last change, where the server has said so."""
+    """With annotations: who made the last change, if the server or quotactl has left a note."""
 
     def __contains__(self, name: object) -> bool:
-        """Whether it has a subscription, readable or not."""
+        """Whether the organization has a subscription, readable or not."""
         return name in self.organizations or name in self.unreadable
 
     def problem(self, name: str, message: str) -> Problem:
@@ -61,13 +66,14 @@ def reserved_name(name: str, settings: Settings) -> str | None:
 
 
 def unknown_next(move: Next | None, offers: Offers | None) -> Iterator[FieldProblem]:
+    """Reports the plan and the add-ons of a `next` that the catalogue lacks. A `next` need not name a plan."""
     if move:
-        found = unknown_offers(move.plan, move.addons or (), State.ACTIVE, offers)
-        yield from (each for each in found if move.plan or each.path != ("plan",))
+        problems = unknown_offers(move.plan, move.addons or (), State.ACTIVE, offers)
+        yield from (problem for problem in problems if move.plan or problem.path != ("plan",))
 
 
 def unknown_offers(plan: object, addons: Iterable[str], state: object, offers: Offers | None) -> Iterator[FieldProblem]:
-    """Findings at ("plan",) or ("addons", id). With no subscription, neither matters."""
+    """Reports a missing or unknown plan and each unknown add-on. With no subscription, neither matters."""
     if state == State.NONE:
         return
     if not plan:

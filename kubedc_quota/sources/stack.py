@@ -1,4 +1,7 @@
-"""Reads a stack's settings, from the engine's config or from the project's own files, with the same result."""
+"""Reads a stack's settings, from the engine's config or from the project's own files.
+
+The Pulumi program does the first and quotactl the second, and both must get the same result.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -43,15 +46,15 @@ class Stack:
     project: str = NAMESPACE
     """The name in Pulumi.yaml."""
     files: tuple[Path, ...] = ()
-    """The project file and then the stack file, as far as they exist."""
+    """The project file and then the stack file, each if it exists."""
     overrides: tuple[str, ...] = ()
     """Each KEY=VALUE that the command line has set."""
     warnings: tuple[Problem, ...] = ()
-    """About the project's own files."""
+    """Warnings about the project file and the stack file."""
 
     @property
     def short_name(self) -> str:
-        """Without the organization and project that may qualify it."""
+        """The stack's name, without the Pulumi organization and project that may precede it."""
         return self.name.rpartition("/")[2]
 
     @property
@@ -61,8 +64,9 @@ class Stack:
 
 
 def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) -> Stack:
-    """Like Pulumi, look for the project in `start` and then in the folders above it."""
-    if not (project := find_project(start)):
+    """Reads the stack from its files. Like Pulumi, looks for the project in `start` and then in its parents."""
+    project = find_project(start)
+    if not project:
         raise CannotRunError(
             f"There is no {PROJECT_FILE} here or above. Run this in a project (`quotactl init DIR` makes one), "
             "or give both --plans and --organizations."
@@ -82,19 +86,19 @@ def stack_from_project(name: str, start: Path, overrides: Sequence[str] = ()) ->
 
 
 def stack_from_engine(name: str, root: Path, config: Mapping[str, str]) -> Stack:
-    """`config` is what Pulumi hands a program: text, with JSON for lists and objects.
+    """Reads the stack from the `config` that Pulumi hands a program: text, with JSON for lists and objects.
 
-    `root` is the project's folder, or one inside it.
+    `root` is the project's folder, or a folder inside it.
     """
-    found = find_project(root)
-    project = found or Project(root / PROJECT_FILE, Document(PROJECT_FILE, None))
+    existing_project = find_project(root)
+    project = existing_project or Project(root / PROJECT_FILE, Document(PROJECT_FILE, None))
     file = project.stack_file(name)
     document = read_document(file) if file.is_file() else Document("stack config", None)
     text = read_text(file) if file.is_file() else ""
     if problems := [*secrets_in(project.name, document), *unquoted_names(project.name, document, text)]:
         raise InvalidInputError(problems)
     values = from_engine(project.name, project.document, document, config)
-    files = tuple(filter(Path.is_file, (project.file, file))) if found else ()
+    files = tuple(filter(Path.is_file, (project.file, file))) if existing_project else ()
     settings = _settings(name, project.name, values, document, ())
     warnings = (
         *old_defaults(project.name, project.document),
@@ -109,7 +113,8 @@ def stack_without_project(root: Path, overrides: Sequence[str]) -> Stack:
 
 
 def existing_stack_file(project: Project, name: str) -> Path:
-    if (file := project.stack_file(name)).is_file():
+    file = project.stack_file(name)
+    if file.is_file():
         return file
     ignored = [folder / f"{file.stem}{suffix}" for folder in (file.parent, project.file.parent) for suffix in SUFFIXES]
     if misplaced := next(filter(Path.is_file, ignored), None):
@@ -122,6 +127,7 @@ def existing_stack_file(project: Project, name: str) -> Path:
 
 
 def _override(project: str, assignment: str) -> dict[str, Any]:
+    """Parses the argument of `--set` into settings. A dotted key becomes nested mappings."""
     key, equals, text = assignment.partition("=")
     if not equals or not key:
         raise InvalidInputError([Problem("--set", 0, "", f"{quote(assignment)} is not KEY=VALUE. Add the value.")])
@@ -138,22 +144,25 @@ def _override(project: str, assignment: str) -> dict[str, Any]:
 
 def _settings(name: str, project: str, values: Values, document: Document, overrides: Sequence[str]) -> Settings:
     overridden: set[str] = set()
-    for override in (_override(project, each) for each in overrides):
+    for override in (_override(project, assignment) for assignment in overrides):
         values = merged(values, override)
         overridden |= override.keys()
-    # Pulumi requires every declared key that has no default, so a project that declares one spells "unset" as "".
+    # Pulumi requires every declared key that has no default, so a stack leaves such a key unset with "".
     values = {key: value for key, value in values.items() if value not in ("", None) or key not in KEYS}
     values.setdefault("organizations", f"organizations/{name.rpartition('/')[2]}.yaml")
 
     problems: list[Problem] = []
     if settings := validate(Settings, values, Document(document.source, None), problems):
         return settings
-    raise InvalidInputError(_placed(problem, project, document, overridden) for problem in problems)
+    raise InvalidInputError(_with_place(problem, project, document, overridden) for problem in problems)
 
 
-def _placed(problem: Problem, project: str, document: Document, overridden: set[str]) -> Problem:
+def _with_place(problem: Problem, project: str, document: Document, overridden: set[str]) -> Problem:
+    """The problem, pointed at `--set` or at the line of the stack file that has the setting."""
     key, *steps = problem.field.split(".")
     if key in overridden:
         return replace(problem, source="--set")
-    spellings = [each for each in dig(document.root, "config") or () if setting_of(project, each) == key] or [key]
-    return replace(problem, line=max(document.line_of(["config", spelt, *steps]) for spelt in spellings))
+    spellings = [
+        config_key for config_key in dig(document.root, "config") or () if setting_of(project, config_key) == key
+    ] or [key]
+    return replace(problem, line=max(document.line_of(["config", spelling, *steps]) for spelling in spellings))

@@ -1,4 +1,4 @@
-"""Runs a model over a document, and words pydantic's findings for the person who wrote the file."""
+"""Validates a document with a pydantic model, and words the errors for the person who wrote the file."""
 
 from collections.abc import Iterator
 from types import UnionType
@@ -27,9 +27,10 @@ _WORDING = {
 class UnknownKey(NamedTuple):
     path: FieldPath
     unused: list[str]
-    """The known keys that its mapping does not set."""
+    """The known keys that are not set beside the unknown key."""
     known: list[str]
     forbidden: bool
+    """Whether the model refuses unknown keys."""
 
     @property
     def message(self) -> str:
@@ -37,7 +38,7 @@ class UnknownKey(NamedTuple):
 
 
 def validate(model: type[M], value: Any, document: Document, problems: list[Problem], path: FieldPath = ()) -> M | None:
-    """The model of `value`, which stands at `path` in the document, or None after adding to `problems`."""
+    """The model of `value`, which stands at `path` in the document. If it is invalid, adds to `problems` instead."""
     try:
         return model.model_validate(value)
     except ValidationError as error:
@@ -51,6 +52,7 @@ def validate(model: type[M], value: Any, document: Document, problems: list[Prob
 
 
 def unknown_keys(annotation: Any, value: Any, path: FieldPath = ()) -> Iterator[UnknownKey]:
+    """Each key, at any depth of `value`, that the model or type in `annotation` does not know."""
     if isinstance(value, list) and get_origin(annotation) is list:
         for index, item in enumerate(value):
             yield from unknown_keys(get_args(annotation)[0], item, (*path, index))

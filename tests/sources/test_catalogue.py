@@ -124,11 +124,11 @@ def test_the_authors_text_is_published_as_one_document():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "holds no catalogue"),
+        ("", "has no catalogue"),
         ("just words", "must be a mapping"),
-        ("kind: Secret", "holds no ConfigMap"),
+        ("kind: Secret", "has no ConfigMap"),
         ("plans: {}\n---\nplans: {}", "plans.yaml:3: is a second catalogue"),
-        pytest.param("#" * 1_000_001, "that a ConfigMap can hold", id="large"),
+        pytest.param("#" * 1_000_001, "that fit in a ConfigMap", id="large"),
     ],
 )
 def test_a_file_that_is_no_catalogue_says_so(text, message):

@@ -60,7 +60,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
         ("a:\xa0b\nc: d", "non-breaking spaces"),
         ("// note\na: b\nc: d", "// comment"),
         ("```yaml\na: b\n```", "Markdown fence"),
-        ("a: 1\nb: \x07", "f.yaml:2: holds a control character"),
+        ("a: 1\nb: \x07", "f.yaml:2: has a control character"),
         ("a: !!python/object:os.system x", "tag .* is not supported"),
         ("a: &loop [*loop]", "has no finished anchor"),
         ("a: {{ .Values.plan }}", "unfilled template"),

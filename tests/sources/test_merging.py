@@ -111,8 +111,8 @@ LONG = "x" * 400_000
 @pytest.mark.parametrize(
     ("parent", "heir", "message"),
     [
-        (f"{{description: {LONG}}}", "{extends: base}", "ConfigMap can hold, once it is merged"),
-        (f"{{features: [[{LONG}]]}}", "{extends: base}", "ConfigMap can hold, once it is merged"),
+        (f"{{description: {LONG}}}", "{extends: base}", "fit in a ConfigMap, once it is merged"),
+        (f"{{features: [[{LONG}]]}}", "{extends: base}", "fit in a ConfigMap, once it is merged"),
         (f"{{{', '.join(f'k{n}: 1' for n in range(20_000))}}}", "{extends: base}", "once it is merged"),
         (f"{{description: &text {LONG}}}", "{description: *text}", "its aliases expand"),
     ],

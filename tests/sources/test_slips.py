@@ -248,7 +248,7 @@ def test_too_many_values_are_refused_before_any_is_built(monkeypatch, entry):
     monkeypatch.setattr(document, "MAX_VALUES", 1001)
     assert len(parse_documents("".join(map(entry.format, range(250))), "f", [])[0].root) == 250
     monkeypatch.delattr(document._Builder, "documents")
-    with pytest.raises(InvalidInputError, match="holds more than"):
+    with pytest.raises(InvalidInputError, match="has more than"):
         parse_documents("".join(map(entry.format, range(260))), "f", [])
 
 
