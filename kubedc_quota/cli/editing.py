@@ -1,4 +1,4 @@
-"""set and export, and what `set` shares with `move`."""
+"""The commands `set` and `export`, and the steps that `set` shares with `move`."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,15 +33,17 @@ def set_(
 
     edits = open_edits(inputs, needs_cluster=False)
     planned = EntryChange(edits, organization, fields)
-    effect, cautions = _effect(edits, organization, planned.after) if planned.changes else ([], [])
-    lines = [*edits.diff(), *effect] if planned.changes else [f"{organization} has that already."]
-    propose(lines, [*planned.warnings, *cautions], output, ask=bool(planned.changes) and not yes)
+    if planned.changes:
+        effect, cautions = _effect(edits, organization, planned.after)
+        propose([*edits.diff(), *effect], [*planned.warnings, *cautions], output, ask=not yes)
+    else:
+        propose([f"{organization} has those values already."], planned.warnings, output, ask=False)
     if failure := edits.carry_out(f"quotactl set {', '.join(planned.changes)}").get(organization):
         raise CannotRunError(f"{organization} was not changed: {failure}")
     if output is Format.JSON:
         print_json({"organization": organization, "changes": planned.changes})
     elif planned.changes:
-        tell(what_follows(edits))
+        tell(next_step(edits))
 
 
 def export(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> None:
@@ -55,7 +57,8 @@ def export(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> No
     if stack.settings.live_organizations:
         raise CannotRunError("This stack reads annotations already. Name the files to export with --organizations.")
     cluster = connect(stack.settings)
-    sources, objects = Sources.read(stack, load_catalogue(stack, cluster)), list(cluster.list(ORGANIZATIONS))
+    sources = Sources.read(stack, load_catalogue(stack, cluster))
+    objects = list(cluster.list(ORGANIZATIONS))
     fleet = sources.fleet(objects, inputs.now())
     planned = Export(fleet, cluster, objects)
 
@@ -71,9 +74,9 @@ def export(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> No
     lines.append(f"{counted(len(planned.changes), 'Organization')} to annotate.")
     propose(lines, cautions, output, ask=bool(planned.changes) and not yes)
 
-    foreseen = len(planned.gaps)
+    known_gaps = len(planned.gaps)
     planned.carry_out()
-    warn(f"{name} was not annotated: {gap}" for name, gap in planned.gaps[foreseen:])
+    warn(f"{name} was not annotated: {gap}" for name, gap in planned.gaps[known_gaps:])
     if output is Format.JSON:
         gaps = [{"organization": name, "reason": gap} for name, gap in planned.gaps]
         print_json({"annotated": list(planned.changes), "gaps": gaps})
@@ -84,13 +87,15 @@ def export(inputs: Inputs, yes: Yes = False, output: Output = Format.TEXT) -> No
 
 
 def open_edits(inputs: Inputs, *, needs_cluster: bool) -> "Edits":
-    """Unless it `needs_cluster`, files can be edited while the cluster is out of reach."""
+    """Loads the fleet for editing. Unless `needs_cluster` is set, files can be edited without a kubeconfig."""
     from kubedc_quota.moving.edits import Edits, texts_of
     from kubedc_quota.reports.in_force import read_fleet_in_force
     from kubedc_quota.reports.subjects import unsharded
     from kubedc_quota.run.fleet import connect, load_fleet
 
-    stack, now, cluster = unsharded(inputs.stack()), inputs.now(), None
+    stack = unsharded(inputs.stack())
+    now = inputs.now()
+    cluster = None
     texts = texts_of(stack)
     try:
         cluster = None if stack.settings.render_to else connect(stack.settings)
@@ -103,7 +108,7 @@ def open_edits(inputs: Inputs, *, needs_cluster: bool) -> "Edits":
 
 
 def propose(lines: list[str], warnings: list[str], output: Format, *, ask: bool) -> None:
-    """Shows a change. If it is to `ask`, it ends the command unless the answer is yes."""
+    """Shows a change and its warnings. With `ask`, ends the command unless the user confirms."""
     shown = "\n".join(map(printable, lines))
     if output is Format.TEXT:
         print(shown, flush=True)
@@ -112,15 +117,15 @@ def propose(lines: list[str], warnings: list[str], output: Format, *, ask: bool)
         confirm(shown if output is Format.JSON else "")
 
 
-def what_follows(edits: "Edits") -> str:
+def next_step(edits: "Edits") -> str:
     if edits.is_live:
-        return "Annotated. The next run, or `watch`, follows."
+        return "Annotated. The next run, or `watch`, applies the change."
     return "Edited. Review it with `quotactl impact`, and commit it."
 
 
 def _effect(edits: "Edits", name: str, after: "Fleet") -> tuple[list[str], list[str]]:
-    """What changes now and at its `next`, and the warnings about that."""
-    from kubedc_quota.moving.foretelling import around, foretell_brake, foretell_brake_at
+    """The lines that say what changes now and at the organization's `next`, and the warnings about both."""
+    from kubedc_quota.moving.foretelling import fleets_around, foretell_brake, foretell_brake_at
     from kubedc_quota.quota.fields import format_start
     from kubedc_quota.reports.impact.compare import with_cluster
     from kubedc_quota.reports.impact.wording import alerts
@@ -128,20 +133,20 @@ def _effect(edits: "Edits", name: str, after: "Fleet") -> tuple[list[str], list[
     impact = _impact(name, edits.fleet, after)
     if edits.cluster and impact.needs_cluster:
         impact = with_cluster(impact, edits.cluster)
-    lines = list(_lines(impact, name)) or [f"{name} keeps its limits and its price."]
+    lines = list(_impact_lines(impact, name)) or [f"{name} keeps its limits and its price."]
     warnings = [f"{text}: {name}." for text, _ in alerts(impact)]
     warnings += [f"{name} would be over quota: {shortfall}." for shortfall in impact.over_quota.get(name, [])[:10]]
     if impact.refused:
         warnings.append(f"A run refuses this until {name} fits, or the setting allowBelowUsage names it.")
     warnings.append(foretell_brake(edits, after, is_below_usage=bool(impact.over_quota)))
     if move := after.entitlements[name].organization.next:
-        lines += _lines(_impact(name, *around(edits, move.at)), f"From {format_start(move.at)}, {name}")
+        lines += _impact_lines(_impact(name, *fleets_around(edits, move.at)), f"From {format_start(move.at)}, {name}")
         warnings.append(foretell_brake_at(edits, move.at))
     return lines, warnings
 
 
 def _impact(name: str, before: "Fleet", after: "Fleet") -> "Impact":
-    """Of this organization alone."""
+    """The difference between the two fleets, for this organization alone."""
     from kubedc_quota.reports.impact.baseline import Baseline
     from kubedc_quota.reports.impact.compare import compare
 
@@ -152,7 +157,7 @@ def _impact(name: str, before: "Fleet", after: "Fleet") -> "Impact":
     return compare("", Baseline("", "", before.settings, alone(before)), alone(after))
 
 
-def _lines(impact: "Impact", subject: str) -> Iterator[str]:
+def _impact_lines(impact: "Impact", subject: str) -> Iterator[str]:
     from kubedc_quota.reports.impact.wording import EFFECTS, sides
 
     for effect, changes, _ in impact.groups:

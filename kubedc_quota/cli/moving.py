@@ -1,17 +1,17 @@
-"""import and move."""
+"""The commands `import` and `move`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from kubedc_quota.cli.editing import open_edits, propose, what_follows
+from kubedc_quota.cli.editing import next_step, open_edits, propose
 from kubedc_quota.cli.options import Format, Inputs, Output, Selector, Yes, parsed, selected_labels
 from kubedc_quota.cli.output import FINDINGS, print_json, tell, warn
 from kubedc_quota.errors import CannotRunError, InvalidInputError, Problem, counted, printable
 
 if TYPE_CHECKING:
-    from kubedc_quota.moving.moves import Move, Request
+    from kubedc_quota.moving.moves import Move, MoveRequest
 
 
 def import_(
@@ -30,12 +30,13 @@ def import_(
     cluster = connect(stack.settings)
     importer = Importer(load_catalogue(stack, cluster), stack.settings, inputs.now())
     importer.read(cluster)
-    finance, organizations = Finance(csv, importer) if csv else None, []
+    finance = Finance(csv, importer) if csv else None
+    organizations = []
     for tenant in importer.tenants.values():
         if finance:
             finance.suggest_plan(tenant)
-        found = importer.describe(tenant)
-        organizations.append(finance.complete(found, tenant.notes) if finance else found)
+        described = importer.describe(tenant)
+        organizations.append(finance.complete(described, tenant.notes) if finance else described)
     notes = [f"{name}: {note}" for name, tenant in importer.tenants.items() for note in tenant.notes]
     if finance:
         tell("\n".join(map(printable, finance.reading())))
@@ -43,8 +44,8 @@ def import_(
     if not organizations:
         raise CannotRunError("The cluster has no Organization. Check that this is the right one.")
     print(file_of(organizations), end="")
-    special = sum(bool(each.overrides) for each in organizations)
-    tell(f"{counted(len(organizations), 'organization')}, {special:,} with overrides.")
+    with_overrides = sum(bool(organization.overrides) for organization in organizations)
+    tell(f"{counted(len(organizations), 'organization')}, {with_overrides:,} with overrides.")
 
 
 def move(
@@ -61,8 +62,10 @@ def move(
     from kubedc_quota.moving.foretelling import foretell_brake, foretell_brake_at
     from kubedc_quota.moving.moves import Move
 
-    request, edits = _request(old, new, at, limit, selector), open_edits(inputs, needs_cluster=True)
-    planned, warnings = Move(edits, request), []
+    request = _request(old, new, at, limit, selector)
+    edits = open_edits(inputs, needs_cluster=True)
+    planned = Move(edits, request)
+    warnings = []
     if edits.cluster is None:
         warnings.append("This stack has no cluster, so it is not known who fits.")
     if edits.fleet.catalogue.plans[new].disabled:
@@ -71,7 +74,7 @@ def move(
         after = edits.edited_fleet(edits.fleet.now)
         warnings.append(foretell_brake_at(edits, request.at) if request.at else foretell_brake(edits, after))
     propose(
-        [*edits.diff(), *_lines(planned, list(edits.changes))], warnings, output, ask=bool(edits.changes) and not yes
+        [*edits.diff(), *_summary(planned, list(edits.changes))], warnings, output, ask=bool(edits.changes) and not yes
     )
     failures = edits.carry_out(f"quotactl move from {old} to {new}")
     warn(f"{name} was not moved: {failure}" for name, failure in failures.items())
@@ -81,16 +84,19 @@ def move(
             {"moved": moved, "staying": planned.staying, "waiting": planned.waiting, "arriving": planned.arriving}
         )
     elif moved:
-        tell(what_follows(edits))
+        tell(next_step(edits))
     if failures:
         raise typer.Exit(FINDINGS)
 
 
-def _request(old: str, new: str, at: str | None, limit: int | None, selectors: list[str] | None) -> "Request":
-    from kubedc_quota.moving.moves import Request
+def _request(old: str, new: str, at: str | None, limit: int | None, selectors: list[str] | None) -> "MoveRequest":
+    """Parses the options, and raises with the errors of all of them at once."""
+    from kubedc_quota.moving.moves import MoveRequest
     from kubedc_quota.quota.fields import parse_time
 
-    labels, moment, problems = dict[str, str](), None, list[Problem]()
+    labels: dict[str, str] = {}
+    moment = None
+    problems: list[Problem] = []
     try:
         labels = selected_labels(selectors)
     except InvalidInputError as error:
@@ -101,24 +107,24 @@ def _request(old: str, new: str, at: str | None, limit: int | None, selectors: l
         problems += error.problems
     if problems:
         raise InvalidInputError(problems)
-    return Request(old, new, moment, limit, labels)
+    return MoveRequest(old, new, moment, limit, labels)
 
 
-def _lines(planned: "Move", moving: list[str]) -> list[str]:
+def _summary(planned: "Move", moving: list[str]) -> list[str]:
     from kubedc_quota.errors import listing
     from kubedc_quota.quota.fields import format_start
 
-    request, count = planned.request, len(moving)
-    when = f"on {format_start(request.at)}" if request.at else "now"
-    verb = "moves" if count == 1 else "move"
-    named = f": {listing(moving, 20)}" if count else ""
-    return [
-        *(f"{name} stays: {reason}." for name, reason in planned.staying.items()),
-        *(
-            f"{name} is due to move onto {request.old} on {day}. "
-            f"To change that: quotactl set {name} next.plan={request.new}"
-            for name, day in planned.arriving.items()
-        ),
-        *([f"{len(planned.waiting):,} more fit, and wait for a later wave."] if planned.waiting else []),
-        f"{counted(count, 'organization')} {verb} from {request.old} to {request.new} {when}{named}.",
+    request = planned.request
+    lines = [f"{name} stays: {reason}." for name, reason in planned.staying.items()]
+    lines += [
+        f"{name} is due to move onto {request.old} on {day}. "
+        f"To change that: quotactl set {name} next.plan={request.new}"
+        for name, day in planned.arriving.items()
     ]
+    if planned.waiting:
+        lines.append(f"{len(planned.waiting):,} more fit, and wait for a later wave.")
+    when = f"on {format_start(request.at)}" if request.at else "now"
+    verb = "moves" if len(moving) == 1 else "move"
+    named = f": {listing(moving, 20)}" if moving else ""
+    lines.append(f"{counted(len(moving), 'organization')} {verb} from {request.old} to {request.new} {when}{named}.")
+    return lines

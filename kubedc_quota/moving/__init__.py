@@ -1,1 +1,1 @@
-"""`quotactl import`, `move`, `set` and `export`: bringing tenants in, and changing their entries."""
+"""The commands `quotactl import`, `move`, `set` and `export`, which bring tenants in and change their entries."""

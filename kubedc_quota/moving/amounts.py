@@ -1,4 +1,4 @@
-"""Money as spreadsheets spell it: amounts, currencies and periods."""
+"""Reads money as spreadsheets spell it: an amount, with the currency and the period that may stand beside it."""
 
 import re
 import unicodedata
@@ -30,7 +30,7 @@ _MARKS = {
     "FR.": ("CHF",),
 }
 CURRENCY_MARKS = frozenset({*_MARKS, *(code for codes in _MARKS.values() for code in codes)})
-"""Symbols, and the codes that they can stand for. In upper case."""
+"""The currency symbols that we know, and the codes that they can stand for, all in upper case."""
 CURRENCY_CODES = frozenset(currency.code for currency in Currency)
 
 _MARK = "|".join([*map(re.escape, sorted(_MARKS, key=len, reverse=True)), "[a-z]{3}"])
@@ -49,7 +49,7 @@ _AMOUNT = re.compile(
 
 class PriceCell(NamedTuple):
     number: str
-    """As a file spells it."""
+    """The amount as an organizations file spells it, with a decimal point and no separators."""
     currencies: tuple[str, ...] = ()
     period: str = ""
 
@@ -70,16 +70,21 @@ def currencies_named_in(sentence: str) -> list[str]:
 
 
 def parse_amount(cell: str) -> PriceCell:
-    found = _match_amount(cell)
-    if found is None:
-        return PriceCell(cell)  # The model reports it.
-    number = re.sub(r"['\u2019 ]", "", found[2])
+    """Splits a cell such as `1.239,50 €/month`. Raises ValueError for a number like `1.239`, which has two readings."""
+    match = _match_amount(cell)
+    if match is None:
+        return PriceCell(cell)  # Validating the entry reports that this is no number.
+    mark_before, digits, mark_after, period = match.groups()
+    number = re.sub(r"['\u2019 ]", "", digits)
     if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", number):
-        plain, decimal = re.sub("[.,]", "", number), number.replace(",", ".")
-        raise ValueError(f"{quote(cell)} may be {plain} or {decimal}. Write it with two decimal places.")
+        as_thousands = re.sub("[.,]", "", number)
+        as_decimal = number.replace(",", ".")
+        raise ValueError(f"{quote(cell)} may be {as_thousands} or {as_decimal}. Write it with two decimal places.")
     if grouped := re.fullmatch(r"(\d{1,3}(?:([.,])\d{3})+)(?!\2)([.,]\d+)", number):
-        number = grouped[1].replace(grouped[2], "") + grouped[3]
-    return PriceCell(number.replace(",", "."), tuple(filter(None, (found[1], found[3]))), found[4] or "")
+        whole, thousands_separator, fraction = grouped.groups()
+        number = whole.replace(thousands_separator, "") + fraction
+    currencies = tuple(mark for mark in (mark_before, mark_after) if mark)
+    return PriceCell(number.replace(",", "."), currencies, period or "")
 
 
 def can_mean(text: str, currency: str) -> bool:

@@ -10,11 +10,11 @@ from kubedc_quota.sources.annotations import BY_FIELD
 from kubedc_quota.sources.notes import Note, noted
 
 Annotations = Mapping[str, Mapping[str, str]]
-"""By organization."""
+"""The annotations of each Organization, by its name."""
 
 
 def annotation_diff(seen: Annotations, planned: Mapping[str, Changes]) -> Iterator[str]:
-    """As `kubectl annotate` takes them."""
+    """One line for each organization, with its changes spelt as the arguments of `kubectl annotate`."""
     for name, changes in planned.items():
         differing = {key: value for key, value in changes.items() if seen[name].get(key) != value}
         arguments = (f"{key}-" if value is None else f"{key}={value}" for key, value in differing.items())
@@ -24,7 +24,10 @@ def annotation_diff(seen: Annotations, planned: Mapping[str, Changes]) -> Iterat
 def annotate_all(
     cluster: Cluster, seen: Annotations, planned: Mapping[str, Changes], note: Note | None, now: datetime
 ) -> dict[str, str]:
-    """Returns why, for each organization that could not be annotated."""
+    """Writes the planned changes, and returns the reason for each organization that could not be annotated.
+
+    `seen` has the annotations from which the changes were planned. The `note` tells the history who made them.
+    """
 
     def write(name: str) -> str:
         def decide(current: Mapping[str, str]) -> Changes:
@@ -37,4 +40,5 @@ def annotate_all(
         except ClusterError as error:
             return str(error)
 
-    return {name: failure for name, failure in zip(planned, concurrently(write, planned), strict=True) if failure}
+    failures = concurrently(write, planned)
+    return {name: failure for name, failure in zip(planned, failures, strict=True) if failure}

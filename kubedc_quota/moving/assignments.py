@@ -1,4 +1,7 @@
-"""The arguments of `quotactl set`: FIELD=VALUE, where a field may lie deep in an entry."""
+"""Parses the FIELD=VALUE arguments of `quotactl set`, and applies them to an entry.
+
+A field may lie deep in the entry, as in `next.addons.turbo-x1=2` or `grants.0.until=2027-01-31`.
+"""
 
 from collections.abc import Iterable
 from copy import deepcopy
@@ -11,20 +14,24 @@ from kubedc_quota.quota.quota_keys import PLAN_FIELDS
 from kubedc_quota.quota.spelling import unknown
 
 NEW_GRANT = "new"
+"""Stands in a path for the number of a grant that is being added, as by `grants.cpu=4`."""
 REMOVED = object()
-"""Unlike None, which is the `null` of a `next`."""
+"""The value of `FIELD=`. None cannot stand for that, because None is the `null` that a `next` may have."""
 
-_IN_NEXT = ("at", "plan", "addons", "price", "overrides")
+_FIELDS_OF_NEXT = ("at", "plan", "addons", "price", "overrides")
 
 
 class Assignment(NamedTuple):
     field: str
+    """As the user typed it."""
     path: tuple[str, ...]
+    """The keys that lead to the value within the entry."""
     value: Any
 
 
 def parse_assignments(arguments: Iterable[str], name: str, problems: list[Problem]) -> list[Assignment]:
-    found: list[Assignment] = []
+    """The valid assignments. Each invalid argument goes to `problems`, under the organization's `name`."""
+    assignments: list[Assignment] = []
     for argument in arguments:
         field, equals, text = (part.strip() for part in argument.partition("="))
         try:
@@ -33,20 +40,21 @@ def parse_assignments(arguments: Iterable[str], name: str, problems: list[Proble
             if argument.encode(errors="replace").decode() != argument:
                 raise ValueError("is not valid text. Set the terminal's encoding to UTF-8.")
             path = _path_of(field.replace("[", ".").replace("]", "") if field.startswith("grants[") else field)
-            if any(path[: len(other.path)] == other.path[: len(path)] for other in found):
+            if any(path[: len(other.path)] == other.path[: len(path)] for other in assignments):
                 raise ValueError("is given twice. Keep one of them.")
-            found.append(Assignment(field, path, _value_of(text, path)))
+            assignments.append(Assignment(field, path, _value_of(text, path)))
         except ValueError as error:
             problems.append(Problem(name, 0, printable(field or argument), str(error)))
-    return found
+    return assignments
 
 
 def assigned(
     entry: dict[str, Any], assignments: Iterable[Assignment], name: str, problems: list[Problem]
 ) -> dict[str, Any]:
-    """A copy of the entry. A mapping goes with its last key."""
-    result, grants = deepcopy(entry), entry.get("grants") or []
-    # Grants go by their numbers, so that removing one does not move the next.
+    """A copy of the entry with the assignments made. Removing the last key of a mapping removes the mapping too."""
+    result = deepcopy(entry)
+    grants = entry.get("grants") or []
+    # The grants are edited as a mapping by number, so that removing a grant does not renumber those after it.
     numbered = {"grants": _by_number(deepcopy(grants))}
     for field, path, value in assignments:
         try:
@@ -56,14 +64,18 @@ def assigned(
             _assign(numbered if is_in_grants else result, path, value)
         except ValueError as error:
             problems.append(Problem(name, 0, printable(field), str(error)))
-    if (edited := numbered.get("grants", {})) == _by_number(grants):
+    edited = numbered.get("grants", {})
+    if edited == _by_number(grants):
         return result
-    new = edited.pop(NEW_GRANT, None)
-    is_added = new and new not in edited.values()  # A command that is run twice lends once.
-    return with_changes(result, {"grants": [*edited.values(), *([new] if is_added else [])] or None})
+    new_grant = edited.pop(NEW_GRANT, None)
+    new_grants = list(edited.values())
+    if new_grant and new_grant not in new_grants:  # A command that is run twice must add its grant only once.
+        new_grants.append(new_grant)
+    return with_changes(result, {"grants": new_grants or None})
 
 
 def _by_number(value: Any) -> Any:
+    """Turns a list into a mapping from each position to its item. Any other value is returned as it is."""
     return {str(position): item for position, item in enumerate(value)} if isinstance(value, list) else value
 
 
@@ -75,7 +87,9 @@ def has_field(entry: Any, path: tuple[str, ...]) -> bool:
 
 
 def _assign(mapping: dict[str, Any], path: tuple[str, ...], value: Any) -> None:
-    key, *below = (".".join(path),) if ".".join(path) in mapping else path  # A file may have `limitRange.maxCPU`.
+    # A file may spell a nested field as one key with a dot, such as `limitRange.maxCPU`.
+    dotted = ".".join(path)
+    key, *below = (dotted,) if dotted in mapping else path
     if value is REMOVED and not has_field(mapping, path):
         return
     if below:
@@ -91,22 +105,31 @@ def _assign(mapping: dict[str, Any], path: tuple[str, ...], value: Any) -> None:
 
 
 def _path_of(text: str, known: tuple[str, ...] = FIELDS) -> tuple[str, ...]:
-    """Labels and quota keys have dots of their own."""
+    """Splits a field into keys. Not every dot separates two keys: labels and quota keys have dots of their own."""
     field, dot, rest = text.partition(".")
     if text in (*PLAN_FIELDS, OBJECT_STORAGE, PUBLIC_IPS, MAX_BUCKETS) or text.startswith(LIMIT_RANGE):
-        raise ValueError(f"is a limit, and no field. Did you mean {quote(f'overrides.{text}')}?")
+        raise ValueError(f"is a limit, not a field. Did you mean {quote(f'overrides.{text}')}?")
     if field not in known:
         raise ValueError(unknown("field", field, known))
     if not dot:
         return (field,)
     if field not in STRUCTURED or not rest:
-        raise ValueError(f"is no field. Did you mean {quote(field)}?")
+        raise ValueError(f"is not a field. Did you mean {quote(field)}?")
     if field == "next":
-        return (field, *_path_of(rest, _IN_NEXT))
+        return (field, *_path_of(rest, _FIELDS_OF_NEXT))
     if field == "grants" and not rest.partition(".")[0].isdecimal():
         return (field, NEW_GRANT, rest)
     is_nested = field in ("projects", "grants") or (field == "overrides" and rest.startswith(LIMIT_RANGE))
     return (field, *rest.split(".", 1)) if is_nested else (field, rest)
+
+
+def _takes_structure(path: tuple[str, ...]) -> bool:
+    """Whether the field's value is a mapping or a list, and not a single value."""
+    if path[0] == "next" and len(path) > 1:
+        path = path[1:]
+    if len(path) == 1:
+        return path[0] in STRUCTURED
+    return len(path) == 2 and (path[0] in ("projects", "grants") or path == ("overrides", "limitRange"))
 
 
 def _value_of(text: str, path: tuple[str, ...]) -> Any:
@@ -114,10 +137,7 @@ def _value_of(text: str, path: tuple[str, ...]) -> Any:
         return REMOVED
     if text == "null" and path[0] == "next" and len(path) == 2:
         return None
-    own = path[1:] if path[0] == "next" and path[1:] else path
-    is_structure = own[0] in STRUCTURED and len(own) == 1
-    is_structure |= len(own) == 2 and (own[0] in ("projects", "grants") or own == ("overrides", "limitRange"))
-    if not is_structure:
+    if not _takes_structure(path):
         if text == "null" and path[0] == "labels":
             raise ValueError("to remove it, leave the value out.")
         return text

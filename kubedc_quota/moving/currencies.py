@@ -1,4 +1,7 @@
-"""An agreed price is a bare number in its plan's currency. So a change of plan must not carry it into another."""
+"""Finds an agreed price that a change of plan would carry into another currency.
+
+An agreed price is a bare number in its plan's currency, so 45 EUR would silently become 45 JPY.
+"""
 
 from collections.abc import Container
 
@@ -10,8 +13,12 @@ from kubedc_quota.quota.organization import Organization
 def carried_price(
     before: Organization, after: Organization, catalogue: Catalogue, restated: Container[str] = ()
 ) -> str:
-    """Names a price that would change its currency. `restated` has "price" or "next.price" where one is given anew."""
-    agreed, charged = _currencies(before, catalogue), _currencies(after, catalogue)
+    """Describes a price whose currency the change would alter, or returns an empty text.
+
+    `restated` has "price" or "next.price" if the change gives that price anew, and so in the new currency.
+    """
+    agreed = _currencies(before, catalogue)
+    charged = _currencies(after, catalogue)
     agreed |= {field: currency for field, currency in charged.items() if field in restated}
     checks = [("price", after.price, charged.get("price"))]
     if after.next:
@@ -26,10 +33,11 @@ def carried_price(
 
 
 def _currencies(organization: Organization, catalogue: Catalogue) -> dict[str, str | None]:
-    found = {} if organization.price is None else {"price": _currency(organization, catalogue)}
+    """The currency of each agreed price that the organization has, by the price's field."""
+    currencies = {} if organization.price is None else {"price": _currency(organization, catalogue)}
     if organization.next and organization.next.price is not None:
-        found["next.price"] = _currency(organization.as_of(organization.next.at), catalogue)
-    return found
+        currencies["next.price"] = _currency(organization.as_of(organization.next.at), catalogue)
+    return currencies
 
 
 def _currency(organization: Organization, catalogue: Catalogue) -> str | None:

@@ -16,41 +16,43 @@ from kubedc_quota.sources.document import parse_documents
 from kubedc_quota.sources.text import decode, display_name, encoding_of
 from kubedc_quota.sources.writing import unquoted
 
+# A field that `<<` merges into an entry cannot be deleted there. It is overridden with a value that means "not set".
 _BLANK_FIELDS = dict.fromkeys([*BY_FIELD, "projects"]) | {"subscription": State.ACTIVE.value, "hold": ""}
 _BLANK_ANNOTATIONS = dict.fromkeys([*BY_FIELD.values(), names.PLAN_NAME])
 
 
-class Written(NamedTuple):
-    """What a file has of one organization."""
+class StoredEntry(NamedTuple):
+    """One organization, as its file has it."""
 
     values: dict[str, Any]
-    """Its entry, or the metadata of its manifest."""
+    """The organization's entry, or the metadata of its manifest."""
     is_manifest: bool
 
 
 class FileEdit:
+    """The pending changes to one file. Nothing is written before `save_all`."""
+
     def __init__(self, path: Path, loaded: str | None) -> None:
-        """`loaded` is the text from which the changes were planned."""
-        self._path, self._source = path, display_name(path)
+        """`loaded` is the text from which the changes were planned. Raises if the file has changed since."""
+        self._path = path
+        self._source = display_name(path)
         self._content = self._read()
         if decode(self._content, self._source) != loaded:
             raise self._changed_meanwhile()
-        # With no byte order of its own choosing, so that a mark stays as it is.
-        encoding = encoding_of(self._content).removesuffix("-sig")
-        self._encoding = (
-            f"{encoding}-{'le' if self._content[0] == 0xFF else 'be'}" if encoding in ("utf-16", "utf-32") else encoding
-        )
+        self._encoding = _exact_encoding(self._content)
         text = self._content.decode(self._encoding)
+        # A byte-order mark and a final Ctrl-Z are kept from the parser, and put back when the file is saved.
         self._before, original, self._after = text.partition(text.lstrip("\ufeff").rstrip("\x1a"))
         self._splicer = Splicer(original, self._encoding, is_json=path.suffix.lower() == ".json")
         self._places = dict(place for root in self._splicer.roots for place in _places_in(root))
-        self.written = dict(_written_in(loaded))
+        self.written = dict(_entries_in(loaded))
 
     def change(self, name: str, changes: Mapping[str, Any]) -> None:
-        """Sets these fields of its entry, and removes those that are None. Once for each organization."""
+        """Sets these fields of the entry, and removes those that are None. Call this once for an organization."""
         if name not in self._places:
             raise SharedEntryError("its entry is merged in from elsewhere, so edit that by hand")
-        place, (old, is_manifest) = self._places[name], self.written[name]
+        place = self._places[name]
+        old, is_manifest = self.written[name]
         if not is_manifest:
             new = with_changes(old, unquoted(dict(changes)))
             self._splicer.change(place, old, new, _BLANK_FIELDS)
@@ -63,13 +65,16 @@ class FileEdit:
                 )
             else:
                 self._splicer.change(place, old, new, {})
-        self.written[name] = Written(new, is_manifest)
+        self.written[name] = StoredEntry(new, is_manifest)
 
     def checked_text(self) -> str:
-        """As a reader will get it. YAML has many forms, so it is read back, and must differ in just what was meant."""
+        """The edited text, as `read_text` will return it.
+
+        YAML has many forms, so the text is parsed again. Raises unless exactly the intended fields have changed.
+        """
         text = decode(self._new_content(), self._source)
         with suppress(InvalidInputError):
-            if _meaning(dict(_written_in(text))) == _meaning(self.written):
+            if _meaning(dict(_entries_in(text))) == _meaning(self.written):
                 return text
         raise CannotRunError(f"{self._source} cannot be edited safely, so nothing was changed. Edit it by hand.")
 
@@ -79,7 +84,10 @@ class FileEdit:
 
     @staticmethod
     def save_all(edits: Sequence["FileEdit"]) -> None:
-        """No file is replaced until all are ready, and none has changed. Each is written whole or not at all."""
+        """Saves the files, or raises without saving any if one of them has changed since it was read.
+
+        Each file is replaced by renaming a complete draft, so a reader never sees half a file.
+        """
         with ExitStack() as drafts:
             try:
                 ready = [edit._draft(drafts) for edit in edits]
@@ -95,7 +103,10 @@ class FileEdit:
             drafts.pop_all()
 
     def _draft(self, drafts: ExitStack) -> tuple[Path, Path]:
-        """The draft is also a lock, as git's are, so that two commands cannot both replace the same version."""
+        """Writes the new content beside the file, and returns the paths of the draft and the file.
+
+        As in git, the draft is also a lock, so that two commands cannot both replace the same version.
+        """
         target = self._path.resolve()
         draft = target.with_name(f".{target.name}.lock")
         try:
@@ -122,28 +133,38 @@ class FileEdit:
         return CannotRunError(f"{self._source} has changed meanwhile, so nothing was changed. Run this again.")
 
 
+def _exact_encoding(content: bytes) -> str:
+    """A codec that neither adds nor removes a byte-order mark, so that the file keeps the mark that it has."""
+    encoding = encoding_of(content).removesuffix("-sig")
+    if encoding in ("utf-16", "utf-32"):
+        return f"{encoding}-le" if content[0] == 0xFF else f"{encoding}-be"
+    return encoding
+
+
 def _places_in(root: Span) -> Iterator[tuple[str, Pair]]:
-    """Where each organization's entry or metadata stands."""
+    """Each organization's name, and the place of its entry or of its manifest's metadata."""
     top = root.pairs
     if "organizations" in top:
         yield from top["organizations"].value.pairs.items()
-    for manifest in top["items"].value.children if "items" in top else [root]:
-        if (metadata := manifest.pairs.get("metadata")) and (name := metadata.value.pairs.get("name")):
-            yield getattr(name.value.event, "value", ""), metadata
+    manifests = top["items"].value.children if "items" in top else [root]
+    for manifest in manifests:
+        metadata = manifest.pairs.get("metadata")
+        if metadata and "name" in metadata.value.pairs:
+            yield getattr(metadata.value.pairs["name"].value.event, "value", ""), metadata
 
 
-def _written_in(text: str) -> Iterator[tuple[str, Written]]:
+def _entries_in(text: str) -> Iterator[tuple[str, StoredEntry]]:
     for document in parse_documents(text, "", []):
         if dig(document.root, "kind"):
             for manifest in dig(document.root, "items") or [document.root]:
-                yield dig(manifest, "metadata", "name"), Written(mapping_at(manifest, "metadata"), is_manifest=True)
+                yield dig(manifest, "metadata", "name"), StoredEntry(mapping_at(manifest, "metadata"), is_manifest=True)
         else:
             for name, entry in mapping_at(document.root, "organizations").items():
-                yield name, Written(entry, is_manifest=False)
+                yield name, StoredEntry(entry, is_manifest=False)
 
 
-def _meaning(written: Mapping[str, Written]) -> dict[str, object]:
-    """A field that is blank means the same as one that is left out."""
+def _meaning(written: Mapping[str, StoredEntry]) -> dict[str, object]:
+    """The entries in a form that can be compared: a blank field means the same as a field that is left out."""
 
     def stated(values: object, blanks: Mapping[str, str | None]) -> object:
         if not isinstance(values, dict):

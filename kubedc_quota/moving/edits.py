@@ -1,4 +1,7 @@
-"""Changes to organizations' entries, in their files or in their annotations. `set` and `move` both make theirs here."""
+"""Collects changes to organizations' entries, and makes them in the files or in the annotations.
+
+`set` and `move` share this, so both show a change, validate it and guard against other writers in the same way.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -24,9 +27,9 @@ from kubedc_quota.sources.text import display_name, files_at, read_text
 
 
 def texts_of(stack: Stack) -> dict[str, str]:
-    """The organizations files. Read them before the fleet is loaded, so that any later edit is noticed."""
+    """The text of each organizations file. Call this before loading the fleet, so that any later edit is noticed."""
     if not stack.settings.live_organizations:
-        with suppress(QuotaError):  # Loading the fleet reports it.
+        with suppress(QuotaError):  # Loading the fleet reports the same error.
             files = files_at(stack.root / stack.settings.organizations)
             return {display_name(file): read_text(file) for file in files if file.is_file()}
     return {}
@@ -34,10 +37,13 @@ def texts_of(stack: Stack) -> dict[str, str]:
 
 class Edits:
     def __init__(self, stack: Stack, fleet: Fleet, cluster: Cluster | None, texts: Mapping[str, str]) -> None:
-        """The fleet's entitlements are those in force, where there is a cluster to say which dates are spent."""
-        self.fleet, self.cluster, self._stack, self._texts = fleet, cluster, stack, texts
+        """With a cluster, `fleet` must have the entitlements in force, which ignore dates that are already spent."""
+        self.fleet = fleet
+        self.cluster = cluster
+        self._stack = stack
+        self._texts = texts
         self.changes: dict[str, Mapping[str, Any]] = {}
-        """By organization, the new value of each field. None removes one."""
+        """By organization, the new value of each field. None removes the field."""
         self._files: dict[str, FileEdit] = {}
 
     @property
@@ -45,11 +51,11 @@ class Edits:
         return self.fleet.settings.live_organizations
 
     def is_annotated(self, name: str) -> bool:
-        """Whether its terms are annotations, of an Organization in the cluster or of a manifest in a file."""
+        """Whether the organization's terms are annotations, in the cluster or on a manifest in a file."""
         return self.is_live or self._file_of(name).written[name].is_manifest
 
     def entry(self, name: str) -> dict[str, Any]:
-        """As it is written, or would be in a file."""
+        """The organization's entry as its file has it. Annotations are translated to the fields of an entry."""
         if not self.is_annotated(name):
             return dict(as_text(self._file_of(name).written[name].values))
         if self.is_live and self.cluster:
@@ -58,10 +64,13 @@ class Edits:
         else:
             metadata = self._file_of(name).written[name].values
         labels, _ = read_labels({"metadata": metadata})
-        return dict(as_text(({"labels": labels} if labels else {}) | entry_in(mapping_at(metadata, "annotations"))))
+        entry = entry_in(mapping_at(metadata, "annotations"))
+        if labels:
+            entry = {"labels": labels} | entry
+        return dict(as_text(entry))
 
     def past_next(self, name: str) -> dict[str, Any]:
-        """The changes that make a `next` whose time has come part of the entry, as far as it is in force."""
+        """The changes that replace a `next` whose time has come with the values that are now in force."""
         stated = self.fleet.roster.organizations.get(name)
         if not (stated and stated.next and stated.next.at <= self.fleet.now):
             return {}
@@ -69,7 +78,7 @@ class Edits:
         return {field: in_force.get(field) for field in stated.next.changes} | {"next": None}
 
     def change(self, name: str, changes: Mapping[str, Any]) -> None:
-        """Raises SharedEntryError where that would change other entries too."""
+        """Raises SharedEntryError if a YAML anchor would carry the change to other entries."""
         if not self.is_live:
             self._file_of(name).change(name, changes)
         self.changes[name] = changes
@@ -80,17 +89,20 @@ class Edits:
         yield from annotation_diff(self.fleet.annotations, self._annotations)
 
     def edited_fleet(self, moment: datetime) -> Fleet:
-        """As a run at that time would load it. Raises where the edited files would be invalid."""
+        """The fleet with the changes, as a run at `moment` would load it. Raises if an edited file is invalid."""
         return self._edited_sources.fleet(self._edited_objects(), moment)
 
     def carry_out(self, why: str) -> dict[str, str]:
-        """Returns why, for each organization whose annotations could not be changed. `why` is for the history."""
+        """Writes the changes, and returns the reason for each organization that could not be annotated.
+
+        `why` is the reason that the history will give for a change of annotations.
+        """
         if not self.changes:
             return {}
         if self.is_live and self.cluster:
             note = Note("operator", identity(self.cluster).username, why) if self.fleet.settings.history else None
             return annotate_all(self.cluster, self.fleet.annotations, self._annotations, note, self.fleet.now)
-        self.edited_fleet(self.fleet.now)
+        self.edited_fleet(self.fleet.now)  # This raises rather than let an invalid file be saved.
         FileEdit.save_all([self._files[source] for source in self._changed_files])
         return {}
 
@@ -104,7 +116,8 @@ class Edits:
 
     @cached_property
     def _edited_sources(self) -> Sources:
-        stack, source = self._stack, self.fleet.source
+        stack = self._stack
+        source = self.fleet.source
         if self.is_live:
             return Sources(stack, source, None)
         edited = {name: self._files[name].checked_text() for name in self._changed_files}

@@ -1,4 +1,4 @@
-"""An organization as an entry of the organizations file."""
+"""Converts between an `Organization` and its entry in an organizations file."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -17,11 +17,12 @@ from kubedc_quota.sources.writing import as_block, unquoted
 
 FIELDS = tuple(str(field.alias) for field in Subscription.model_fields.values())
 STRUCTURED = ("addons", "overrides", "next", "grants", "projects", "labels")
+"""The fields whose value is a mapping or a list."""
 
 
 def entry_of(organization: Organization) -> dict[str, Any]:
-    """Without what is not set."""
-    grants = [each.terms() | ({"reason": each.reason} if each.reason else {}) for each in organization.grants]
+    """The organization's entry, without the fields that are not set."""
+    grants = [grant.terms() | ({"reason": grant.reason} if grant.reason else {}) for grant in organization.grants]
     entry = {
         "plan": organization.plan,
         "subscription": None if organization.subscription is State.ACTIVE else organization.subscription.value,
@@ -43,13 +44,16 @@ def entry_of(organization: Organization) -> dict[str, Any]:
 
 
 def file_of(organizations: Iterable[Organization]) -> str:
-    return as_block({"organizations": {each.name: entry_of(each) for each in organizations}})
+    return as_block({"organizations": {organization.name: entry_of(organization) for organization in organizations}})
 
 
 def read_entry(
     name: str, entry: Mapping[str, Any], source: str, offers: Offers, settings: Settings
 ) -> tuple[Organization, list[Problem]]:
-    """An entry that is in no file, and the warnings about it. Problems name their field within the entry."""
+    """Validates an entry that is in no file, and returns the organization and the warnings about it.
+
+    Each problem names its field within the entry, such as `next.at`.
+    """
 
     def within(problems: Iterable[Problem]) -> list[Problem]:
         return [replace(problem, field=problem.field.removeprefix(f"organizations.{name}.")) for problem in problems]
@@ -62,7 +66,7 @@ def read_entry(
 
 
 def parse_structure(text: str) -> Any:
-    """A mapping or a list in YAML, as in a file."""
+    """Parses a mapping or a list that is written in YAML. Raises ValueError if it is invalid."""
     problems: list[Problem] = []
     try:
         documents = parse_documents(text, "", problems)
@@ -80,13 +84,13 @@ def parse_structure(text: str) -> Any:
 
 
 def with_changes(values: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A change to None removes the key."""
+    """A copy of `values` with the changes made. A change to None removes the key."""
     removed = {key for key, value in changes.items() if value is None}
     return {key: value for key, value in {**values, **changes}.items() if key not in removed}
 
 
 def as_text(value: Any) -> Any:
-    """A copy in plain mappings and lists, with every scalar as the text that a reader of files would get."""
+    """A copy made of plain mappings and lists, in which each scalar is text, as it is when read from a file."""
     if isinstance(value, dict):
         return {key: as_text(child) for key, child in value.items()}
     if isinstance(value, list):

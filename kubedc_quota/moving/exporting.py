@@ -1,4 +1,7 @@
-"""`quotactl export`: the files' entries as annotations, so that `organizations: cluster` changes nothing."""
+"""`quotactl export` writes the files' entries to the Organizations' annotations.
+
+Afterwards a stack can switch to `organizations: cluster` without changing any limit, label or statement.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -29,8 +32,9 @@ _FIELD_OF = {key: field for field, key in BY_FIELD.items()}
 
 class Export:
     def __init__(self, fleet: Fleet, cluster: Cluster, objects: list[Manifest]) -> None:
-        """It only reads. `fleet` is that of the files, and `objects` are the cluster's Organizations."""
-        self._fleet, self._cluster = fleet, cluster
+        """Plans the export, and writes nothing. `fleet` is read from the files, and `objects` are the Organizations."""
+        self._fleet = fleet
+        self._cluster = cluster
         self._objects = {
             organization["metadata"]["name"]: organization
             for organization in objects
@@ -40,7 +44,7 @@ class Export:
         self._seen = {name: annotations_of(organization) for name, organization in self._objects.items()}
         self.changes: dict[str, Changes] = {}
         self.gaps: list[tuple[str, str]] = []
-        """Each organization that the switch would still change, and why."""
+        """Each organization that the switch to annotations would still change, with the reason."""
         for name, entry in sorted(fleet.roster.organizations.items()):
             if name in self._objects:
                 self._include(entry)
@@ -49,7 +53,7 @@ class Export:
         for name in sorted(self._seen.keys() - fleet.roster.organizations.keys()):
             stated, _ = self._read(name, {})
             if stated.subscription is not State.NONE or stated.hold:
-                self.gaps.append((name, "no file lists it, and its annotations would count. List it, or remove those."))
+                self.gaps.append((name, "no file lists it, and its annotations would count. List it, or remove them."))
         self.gaps += self._project_gaps()
 
     @property
@@ -58,7 +62,7 @@ class Export:
 
     @property
     def with_private_terms(self) -> list[str]:
-        """Those that would get a price, a label or a reason, which only the files had."""
+        """The organizations whose annotations would reveal a price, a label or a reason that only the files had."""
         private = (names.PRICE, names.LABELS, names.HOLD, names.NEXT, names.GRANTS)
         return [
             name
@@ -70,26 +74,33 @@ class Export:
         return annotation_diff(self._seen, self.changes)
 
     def carry_out(self) -> None:
-        """It notes no author, as it changes no terms. Those that fail move from `changes` to `gaps`."""
+        """Writes the annotations. An organization that cannot be annotated moves from `changes` to `gaps`.
+
+        No author is noted for the history, because an export changes no organization's terms.
+        """
         for name, failure in annotate_all(self._cluster, self._seen, self.changes, None, self._fleet.now).items():
             self.gaps.append((name, failure))
             del self.changes[name]
 
     def _include(self, entry: Organization) -> None:
-        name, wanted = entry.name, _terms(entry)
-        seen, terms = self._seen[name], dict(wanted)
+        """Plans one organization's annotations, and reads them back to check that they mean the same as its entry."""
+        name = entry.name
+        seen = self._seen[name]
+        wanted = _terms(entry)
+        terms = dict(wanted)
         if is_set_by_provider(seen):
-            is_theirs_later = entry.next and entry.next.changes.keys() & PROVIDERS_FIELDS
-            theirs = PROVIDERS_FIELDS | {"next"} if is_theirs_later else PROVIDERS_FIELDS
-            terms = {field: value for field, value in terms.items() if field not in theirs}
+            left_to_provider = PROVIDERS_FIELDS
+            if entry.next and entry.next.changes.keys() & PROVIDERS_FIELDS:
+                left_to_provider |= {"next"}
+            terms = {field: value for field, value in terms.items() if field not in left_to_provider}
         if not (entry.labels or names.LABELS in seen or labels_of(self._objects[name])):
             del terms["labels"]
         if terms.get("plan") == seen.get(names.PLAN_ID):
-            terms.pop("plan", None)  # Its plan-name stays too.
+            terms.pop("plan", None)  # Writing the plan would remove the annotation plan-name.
         changes = {key: value for key, value in annotations_for(terms).items() if seen.get(key) != value}
-        found, faults = self._read(name, changes)
-        differing = [field for field, value in _terms(found).items() if value != wanted[field]]
-        if wanted["overrides"] and found.overrides != entry.overrides:
+        read_back, faults = self._read(name, changes)
+        differing = [field for field, value in _terms(read_back).items() if value != wanted[field]]
+        if wanted["overrides"] and read_back.overrides != entry.overrides:
             differing.append("overrides")
         if faults:
             self.gaps += [(name, f"its {_FIELD_OF[key]} cannot be an annotation: {text}") for key, text in faults]
@@ -98,29 +109,30 @@ class Export:
             self.gaps.append((name, f"{message}. Correct the file, or the subscription there."))
         elif differing:
             self.gaps.append(
-                (name, f"its {listing(set(differing))} would be read otherwise as an annotation. Spell it otherwise.")
+                (name, f"its {listing(set(differing))} would mean something else as an annotation. Respell it.")
             )
-        # Half of an entry could lift a limit, so one that cannot be written whole stays as it is.
+        # Half of an entry could lift a limit, so an entry that cannot be written whole is not written at all.
         if changes and not faults:
             self.changes[name] = changes
 
     def _read(self, name: str, changes: Changes) -> tuple[Organization, list[tuple[str, str]]]:
-        """As a run from live annotations would."""
+        """Reads the organization as a run from live annotations would after the changes. Also returns the faults."""
         annotations = with_changes(self._seen[name], changes)
-        found, faults = read_annotations(name, annotations, self._fleet.source.offers)
+        organization, faults = read_annotations(name, annotations, self._fleet.source.offers)
         labels, label_faults = read_labels({"metadata": self._objects[name]["metadata"] | {"annotations": annotations}})
-        return replace(found, labels=labels), [*faults, *label_faults]
+        return replace(organization, labels=labels), [*faults, *label_faults]
 
     def _needs_an_organization(self, name: str) -> bool:
-        """A customer that has left needs none, and nor does one with no quota."""
+        """A customer whose namespace is gone needs no Organization, and nor does an entry that has no quota."""
         entitlement = self._fleet.entitlements[name]
         if entitlement.state is State.CANCELED:
             return self._cluster.get(ObjectKey(kinds.NAMESPACE, "", name)) is not None
         return bool(entitlement.hard)
 
     def _project_gaps(self) -> Iterator[tuple[str, str]]:
-        """Project quotas stay as they are at the switch, so they must be as the files have them by then."""
-        settings, entries = self._fleet.settings, self._fleet.roster.organizations
+        """No run writes a project quota after the switch, so each must already be as the files have it."""
+        settings = self._fleet.settings
+        entries = self._fleet.roster.organizations
         listed = {
             project_quota_key(names.project_namespace(name, project)): (name, dict(hard))
             for name, entry in entries.items()
@@ -140,14 +152,14 @@ class Export:
 
 
 def _terms(organization: Organization) -> dict[str, Any]:
-    """Each field that has an annotation, or None. Without a subscription, only the hold and the labels count."""
+    """The value of each field that has an annotation, or None. With no subscription, only hold and labels count."""
     if organization.subscription is State.NONE:
         organization = Organization(
             organization.name, None, State.NONE, hold=organization.hold, labels=organization.labels
         )
     idle: Mapping[str, Any] = organization.idle_dates
     entry = entry_of(replace(organization, **idle))
-    # An HRQ knows by the spelling of these whether they were set after a `next` had passed.
+    # A run tells from the exact spelling of these two whether they were edited after a `next` had passed.
     entry["price"] = None if organization.price is None else str(organization.price)
     entry["addons"] = dict(organization.addons) or None
     return {field: entry.get(field) for field in BY_FIELD}

@@ -1,4 +1,4 @@
-"""Who moves from one plan to another, who stays and why, and who is yet to arrive on the old plan."""
+"""`quotactl move` decides who moves from one plan to another, and gives the reason for each who stays."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ from kubedc_quota.sources.annotations import is_set_by_provider
 
 
 @dataclass(frozen=True)
-class Request:
+class MoveRequest:
     old: str
     new: str
     at: datetime | None = None
@@ -31,16 +31,19 @@ class Request:
 
 
 class Move:
-    def __init__(self, edits: Edits, request: Request) -> None:
-        """It adds the moves to `edits`. Without a cluster, everyone counts as fitting."""
-        self._edits, self._fleet, self.request = edits, edits.fleet, request
-        self._require_sense()
+    def __init__(self, edits: Edits, request: MoveRequest) -> None:
+        """Adds the moves to `edits`. Without a cluster, usage is unknown and every organization counts as fitting."""
+        self._edits = edits
+        self._fleet = edits.fleet
+        self.request = request
+        self._check_request()
         self.staying: dict[str, str] = {}
-        """With the reason."""
+        """The organizations that cannot move, each with the reason."""
         self.waiting: list[str] = []
-        """Those that fit, but are beyond the limit."""
+        """The organizations that could move, but are beyond `--limit`."""
         targets = dict(self._targets())
-        self.staying |= self._misfits(edits.cluster, targets) if edits.cluster and targets else {}
+        if edits.cluster and targets:
+            self.staying |= self._misfits(edits.cluster, targets)
         for name in (name for name in targets if name not in self.staying):
             if request.limit is not None and len(edits.changes) >= request.limit:
                 self.waiting.append(name)
@@ -50,28 +53,36 @@ class Move:
 
     @property
     def arriving(self) -> dict[str, str]:
-        """Those whose `next` will put them on the old plan, with its date. That plan cannot be deleted yet."""
-        return {
-            name: format_start(move.at)
-            for name, entitlement in self._fleet.entitlements.items()
-            if (move := entitlement.organization.next) and move.plan == self.request.old
-            if name not in self.staying and self._is_selected(entitlement.organization)
-        }
+        """The organizations whose `next` will put them on the old plan, each with the date.
+
+        The old plan cannot be deleted while there are any.
+        """
+        dates = {}
+        for name, entitlement in self._fleet.entitlements.items():
+            organization = entitlement.organization
+            move = organization.next
+            if move and move.plan == self.request.old and name not in self.staying and self._is_selected(organization):
+                dates[name] = format_start(move.at)
+        return dates
 
     def _is_selected(self, organization: Organization) -> bool:
         return self.request.selector.items() <= organization.labels.items()
 
-    def _require_sense(self) -> None:
-        request, plans = self.request, self._fleet.catalogue.plans
-        for plan in (each for each in (request.old, request.new) if each not in plans):
-            raise CannotRunError(unknown("plan", plan, plans))
+    def _check_request(self) -> None:
+        request = self.request
+        plans = self._fleet.catalogue.plans
+        for plan in (request.old, request.new):
+            if plan not in plans:
+                raise CannotRunError(unknown("plan", plan, plans))
         if request.old == request.new:
             raise CannotRunError("--from and --to are the same plan. Name another.")
         if request.at and request.at <= self._fleet.now:
             raise CannotRunError(f"--at {format_start(request.at)} has passed. Give a later date, or none to move now.")
 
     def _targets(self) -> Iterator[tuple[str, Entitlement]]:
-        fleet, request = self._fleet, self.request
+        """Each organization that may move, with its entitlement on the new plan. The others go to `staying`."""
+        fleet = self._fleet
+        request = self.request
         for name, fault in fleet.unreadable.items():
             if fault.organization.plan == request.old:
                 self.staying[name] = f"its annotations cannot be read: {fault.reason.rstrip('.')}"
@@ -89,21 +100,27 @@ class Move:
                 self.staying[name] = str(error).rstrip(".")
 
     def _objection(self, current: Entitlement, target: Entitlement) -> str:
-        request, fleet, organization = self.request, self._fleet, current.organization
+        """Why the organization cannot move, whatever its usage is. An empty text if it can."""
+        request = self.request
+        fleet = self._fleet
+        organization = current.organization
         if is_set_by_provider(fleet.annotations.get(organization.name, {})):
             return "a payment provider sets its plan, so move it there"
-        if (move := organization.next) and (move.plan or request.at):
+        move = organization.next
+        if move and (move.plan or request.at):
             return f"it has a change scheduled for {format_start(move.at)} already"
         if carried := carried_price(organization, replace(organization, plan=request.new), fleet.catalogue):
             return carried
         if current.price and target.price is None and target.plan and target.plan.price is not None:
             return f"its add-ons are not priced in {target.plan.currency}, so its price would be unknown"
-        if move:  # Raises where what it has scheduled does not go with the new plan.
+        if move:  # This raises if the scheduled change does not work on the new plan.
             on_plan(organization.as_of(move.at), request.new, fleet.catalogue, fleet.settings, move.at)
         return ""
 
     def _misfits(self, cluster: Cluster, targets: Mapping[str, Entitlement]) -> dict[str, str]:
-        fleet, found = self._fleet, {}
+        """The organizations that use more than the new plan allows, each with the reason."""
+        fleet = self._fleet
+        reasons = {}
         run = planner.plan(fleet, cluster, Mode.STATUS, targets.keys())
         lives = {name: run.results[name].live for name in targets if state_in_force(name, run.results[name].live)}
         namespaces = {name: live.namespaces for name, live in lives.items()}
@@ -112,8 +129,8 @@ class Move:
             measured = replace(live, footprint=footprints[name])
             downgrade = judge_fit(targets[name], measured, fleet.catalogue, fleet.settings, fleet.now)
             if not downgrade.fits:
-                found[name] = f"it does not fit: {listing(map(str, downgrade.blocking), 3)}"
-        return found
+                reasons[name] = f"it does not fit: {listing(map(str, downgrade.blocking), 3)}"
+        return reasons
 
     def _include(self, name: str) -> None:
         request = self.request

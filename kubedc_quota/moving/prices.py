@@ -1,4 +1,7 @@
-"""Whether a price in finance's spreadsheet is surely what a tenant's plan costs a month. If not, it is left out."""
+"""Decides whether a price in finance's spreadsheet is certainly what a tenant's plan costs a month.
+
+An imported price is billed every month, so a price that is in any doubt is left out and named.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -7,7 +10,7 @@ from typing import NamedTuple
 
 from kubedc_quota.errors import quote
 from kubedc_quota.moving.amounts import can_mean, is_monthly
-from kubedc_quota.moving.columns import Fact, Scope
+from kubedc_quota.moving.columns import PriceFact, PriceScope
 from kubedc_quota.moving.importing import Importer
 from kubedc_quota.moving.spreadsheet import PriceContext
 from kubedc_quota.quota.catalogue import Plan
@@ -16,17 +19,17 @@ from kubedc_quota.quota.organization import Organization
 
 
 class DoubtfulPriceError(ValueError):
-    pass
+    """The price must be left out. The message says why."""
 
 
-class UnsaidScopeError(DoubtfulPriceError):
-    """The heading of its column could settle it."""
+class UnstatedScopeError(DoubtfulPriceError):
+    """The price may include add-ons. A clearer heading of its column would settle that."""
 
 
 class PlanPrice(NamedTuple):
     amount: Decimal
     working: str = ""
-    """How it was worked out from a total."""
+    """How the amount was worked out, if the spreadsheet has a total."""
 
 
 def plan_price(
@@ -36,15 +39,20 @@ def plan_price(
     tenant: Organization,
     importer: Importer,
 ) -> PlanPrice:
-    """The plans in `context` are spelt as ids, where the catalogue has them."""
-    if (plan := importer.source.catalogue.plans.get(tenant.plan or "")) is None:
+    """The monthly price of the tenant's plan alone. Raises DoubtfulPriceError if that is not certain.
+
+    The plans in `context` must be spelt as the catalogue's ids. `row_addons` is None if the sheet has no add-ons.
+    """
+    plan = importer.source.catalogue.plans.get(tenant.plan or "")
+    if plan is None:
         raise DoubtfulPriceError("it has no subscription")
     if plan.currency is None:
         raise DoubtfulPriceError(f"{tenant.plan} has no currency. Give it one in the catalogue")
     if doubt := next(_doubts(context, str(tenant.plan), plan.currency), ""):
         raise DoubtfulPriceError(doubt)
-    bought, listed = _bought(tenant.addons), _bought(row_addons or {})
-    if context.scope is Scope.PLAN or not (bought or listed):
+    bought = _bought(tenant.addons)
+    listed = _bought(row_addons or {})
+    if context.scope is PriceScope.PLAN or not (bought or listed):
         return PlanPrice(amount)
     if row_addons is not None and listed != bought:
         raise DoubtfulPriceError("it may include add-ons, and its row has others than the cluster")
@@ -54,36 +62,39 @@ def plan_price(
 
 
 def _doubts(context: PriceContext, plan: str, currency: str) -> Iterator[str]:
-    facts = context.facts
-    for said in facts.get(Fact.PLAN, ()):
-        if said != plan:
-            yield f"its row has the plan {quote(said)}, and the cluster {plan}"
-    for said in facts.get(Fact.CURRENCY, ()):
-        if not can_mean(said, currency):
-            yield f"it may be in {quote(said)}, and its plan is in {currency}"
-    for said in facts.get(Fact.PERIOD, ()):
-        if not is_monthly(said):
-            yield f"its period may be {quote(said)}, and a plan's price is for a month"
-    for said in facts.get(Fact.DISCOUNT, ()):
-        if said.strip("0.,%- "):
-            yield f"it may be before the discount of {quote(said)}"
-    for said in facts.get(Fact.TAX, ()):
-        if context.scope is Scope.TOTAL and re.search("[1-9]", said):
-            yield f"it is a total, and may include the tax of {quote(said)}"
-    for said in facts.get(Fact.QUANTITY, ()):
-        if not re.fullmatch(r"1([.,]0+)?", said):
-            yield f"it may be for the quantity {quote(said)}"
+    """The reasons why the price may not be for one month of this plan, in the plan's currency."""
+    for fact in PriceFact:
+        for cell in context.facts.get(fact, ()):
+            if doubt := _doubt(fact, cell, context.scope, plan, currency):
+                yield doubt
 
 
-def _without_addons(amount: Decimal, scope: Scope, cost: Money | None, plan: Plan) -> PlanPrice:
+def _doubt(fact: PriceFact, cell: str, scope: PriceScope, plan: str, currency: str) -> str:
+    if fact is PriceFact.PLAN and cell != plan:
+        return f"its row has the plan {quote(cell)}, and the cluster {plan}"
+    if fact is PriceFact.CURRENCY and not can_mean(cell, currency):
+        return f"it may be in {quote(cell)}, and its plan is in {currency}"
+    if fact is PriceFact.PERIOD and not is_monthly(cell):
+        return f"its period may be {quote(cell)}, and a plan's price is for a month"
+    if fact is PriceFact.DISCOUNT and cell.strip("0.,%- "):
+        return f"it may be before the discount of {quote(cell)}"
+    if fact is PriceFact.TAX and scope is PriceScope.TOTAL and re.search("[1-9]", cell):
+        return f"it is a total, and may include the tax of {quote(cell)}"
+    if fact is PriceFact.QUANTITY and not re.fullmatch(r"1([.,]0+)?", cell):
+        return f"it may be for the quantity {quote(cell)}"
+    return ""
+
+
+def _without_addons(amount: Decimal, scope: PriceScope, cost: Money | None, plan: Plan) -> PlanPrice:
+    """Takes the add-ons' `cost` off the amount, if the heading or the plan's own price shows that it is included."""
     if cost is not None and not cost.amount:
         return PlanPrice(amount)
-    if cost is None or (scope is Scope.TOTAL and amount < cost.amount):
+    if cost is None or (scope is PriceScope.TOTAL and amount < cost.amount):
         raise DoubtfulPriceError("what its add-ons cost cannot be taken off it")
     rest = Money(amount - cost.amount, cost.currency)
-    if scope is Scope.TOTAL or rest.amount == plan.price:
+    if scope is PriceScope.TOTAL or rest.amount == plan.price:
         return PlanPrice(rest.amount, f"includes {cost} for add-ons, which leaves {rest} for its plan")
-    raise UnsaidScopeError(f"it may include {cost} for add-ons")
+    raise UnstatedScopeError(f"it may include {cost} for add-ons")
 
 
 def _bought(addons: Mapping[str, int]) -> dict[str, int]:

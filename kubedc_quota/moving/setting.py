@@ -1,4 +1,4 @@
-"""`quotactl set`: one organization's entry with some fields changed, checked as a run would check it."""
+"""`quotactl set` changes some fields of one organization's entry, and checks the result as a run would."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,51 +14,56 @@ from kubedc_quota.quota.spelling import unknown
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.sources.annotations import PROVIDERS_FIELDS, is_set_by_provider
 
-_SCHEDULED = {"plan", "addons", "price", "overrides", "next"}
-_ENDING = [state.value for state in State if state.can_end]
+_SCHEDULED_FIELDS = {"plan", "addons", "price", "overrides", "next"}
+"""`next`, and the fields that it can replace."""
+_STATES_THAT_END = [state.value for state in State if state.can_end]
 
 
 class EntryChange:
     def __init__(self, edits: Edits, name: str, arguments: Iterable[str]) -> None:
-        """Adds the change to `edits`, or raises with every error."""
-        self._edits, self._name, fleet = edits, name, edits.fleet
+        """Adds the change to `edits`, or raises with every error at once."""
+        self._edits = edits
+        self._name = name
+        fleet = edits.fleet
         if name not in fleet.roster.places:
             raise CannotRunError(unknown("organization", name, fleet.roster.places))
         self._problems: list[Problem] = []
         self.warnings: list[str] = []
-        assignments, old = parse_assignments(arguments, name, self._problems), edits.entry(name)
-        self._is_unstated = edits.is_annotated(name) and "subscription" not in old
-        """In a file, no subscription means active. In annotations it means that there is none yet."""
+        assignments = parse_assignments(arguments, name, self._problems)
+        old = edits.entry(name)
+        self._lacks_state = edits.is_annotated(name) and "subscription" not in old
+        """An entry without `subscription` is active, but an Organization without that annotation has none yet."""
         new = self._new_entry(old, assignments)
         self.changes = {field: new.get(field) for field in FIELDS if new.get(field) != old.get(field)}
         self.after = self._checked(new, assignments)
 
     def _new_entry(self, old: dict[str, Any], assignments: list[Assignment]) -> dict[str, Any]:
         named = {assignment.path[0] for assignment in assignments}
-        # A `next` that is past would go on replacing the very fields that are set.
-        base = with_changes(old, as_text(self._edits.past_next(self._name))) if named & _SCHEDULED else old
+        # A `next` whose time has come would override the fields that are being set, so it is applied first.
+        base = with_changes(old, as_text(self._edits.past_next(self._name))) if named & _SCHEDULED_FIELDS else old
         self.warnings += [
             f"{self._name} has no {field} to remove."
             for field, path, value in assignments
             if value is REMOVED and not has_field(old, path)
         ]
         new = assigned(base, assignments, self._name, self._problems)
-        if "plan" in named and self._is_unstated:
+        if "plan" in named and self._lacks_state:
             new.setdefault("subscription", State.ACTIVE.value)
         state = new.get("subscription", State.ACTIVE)
         if state != old.get("subscription", State.ACTIVE):
-            # The dates of the state that it leaves would cut the next grace period or term short.
-            stale = {"suspendedAt"} if state in _ENDING else {"suspendedAt", "endsAt"}
+            # A date that is left over from the old state would cut the next grace period or term short.
+            stale = {"suspendedAt"} if state in _STATES_THAT_END else {"suspendedAt", "endsAt"}
             new = with_changes(new, dict.fromkeys(stale - named))
         return new
 
     def _checked(self, new: dict[str, Any], assignments: list[Assignment]) -> Fleet:
-        """The fleet with the change."""
-        edits, name = self._edits, self._name
+        """Validates the new entry, adds the change to the edits, and returns the fleet with the change."""
+        edits = self._edits
+        name = self._name
         self._check_annotated()
-        # An annotation that is not changed is judged below, by the rules for annotations.
+        # Annotations that stay as they are follow their own rules. `_fault_in` checks them on the edited fleet.
         judged = new if not edits.is_annotated(name) else _only(new, ("plan", "subscription", *self.changes))
-        if self._is_unstated:
+        if self._lacks_state:
             judged = {"subscription": State.NONE.value} | judged
         try:
             _, doubts = read_entry(name, judged, name, edits.fleet.source.offers, edits.fleet.settings)
@@ -81,7 +86,9 @@ class EntryChange:
         return after
 
     def _check_annotated(self) -> None:
-        edits, name = self._edits, self._name
+        """Reports the fields that annotations cannot express, and those that a payment provider sets."""
+        edits = self._edits
+        name = self._name
         if "projects" in self.changes and edits.is_annotated(name):
             message = "no annotation sets a project's quota. Its admins do, in the console."
             self._problems.append(Problem(name, 0, "projects", message))
@@ -89,11 +96,13 @@ class EntryChange:
             return
         if "plan" in self.changes or "plan" in (self.changes.get("next") or {}):
             self._problems.append(Problem(name, 0, "plan", "a payment provider sets it, so change it there."))
-        elif theirs := self.changes.keys() & PROVIDERS_FIELDS:
-            self.warnings.append(f"{name} is billed by a payment provider, which may set {listing(theirs)} again.")
+        elif fields := self.changes.keys() & PROVIDERS_FIELDS:
+            self.warnings.append(f"{name} is billed by a payment provider, which may set {listing(fields)} again.")
 
     def _fault_in(self, after: Fleet, assignments: list[Assignment]) -> str:
-        name, before = self._name, self._edits.fleet
+        """What is wrong with the organization in the edited fleet, or an empty text."""
+        name = self._name
+        before = self._edits.fleet
         if name in after.unreadable:
             return after.unreadable[name].reason
         if name not in after.entitlements:
@@ -101,7 +110,8 @@ class EntryChange:
         if name not in before.entitlements:
             return ""
         restated = {".".join(assignment.path) for assignment in assignments}
-        restated |= {"next.price"} if "next" in restated else set()
+        if "next" in restated:
+            restated.add("next.price")
         old, new = before.entitlements[name].organization, after.entitlements[name].organization
         carried = carried_price(old, new, after.catalogue, restated)
         return carried and f"{carried}. Give that price in the new currency too, or remove it."

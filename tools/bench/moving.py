@@ -1,4 +1,4 @@
-"""`import`, `move`, `set` and `export`, at 100 and 1,000 organizations."""
+"""Measures how `import`, `move`, `set` and `export` scale from 100 to 1,000 organizations."""
 
 from statistics import median
 
@@ -46,7 +46,7 @@ def _measure_at(size: int) -> list[float]:
 def measure(bench: Bench) -> list[float]:
     def seconds(command: tuple[str, ...]) -> float:
         bench.write_fleet()
-        if command[0] == "export":  # So that it has every Organization to annotate, each time.
+        if command[0] == "export":  # Stale labels make every run annotate every Organization.
             concurrently(lambda name: annotate(bench, name, {names.LABELS: '{"stale":"true"}'}), bench.fleet)
         return bench.run(*bench.quotactl, *command, f"--stack={STACK}").seconds
 
