@@ -6,12 +6,10 @@ from kubedc_quota.cluster.client import concurrently
 from kubedc_quota.quota import names
 from tools import say
 from tools.bench.project import STACK, Bench
-from tools.bench.results import Result
+from tools.bench.results import Result, growth
 from tools.bench.watcher import annotate
-from tools.bench.work import deploy_live
-from tools.sandbox.control_plane import Sandbox
+from tools.bench.fleets import Fleets
 
-SMALL, LARGE = 100, 1000
 COMMANDS = (
     ("import",),
     ("move", "--from=pro-pool", "--to=dev-pool", "--yes"),
@@ -21,31 +19,17 @@ COMMANDS = (
 )
 
 
-def run() -> list[Result]:
-    small, large = _measure_at(SMALL), _measure_at(LARGE)
+def run(fleets: Fleets) -> list[Result]:
+    tenth = fleets.size // 10
+    small, large = _measure(fleets.deployed(tenth)), _measure(fleets.deployed(fleets.size))
     return [
-        Result(
-            f"`{command[0]}`, against {SMALL} organizations",
-            many / few,
-            "x",
-            at_most=11,
-            detail=f"{many:.3g} s against {few:.3g} s",
-        )
-        for command, few, many in zip(COMMANDS, small, large, strict=True)
+        growth(f"`{command[0]}`", many, few, tenth) for command, few, many in zip(COMMANDS, small, large, strict=True)
     ]
 
 
-def _measure_at(size: int) -> list[float]:
-    with Sandbox() as sandbox:
-        say(f"Creating {size} tenants.")
-        bench = Bench(sandbox, size)
-        deploy_live(bench)
-        return measure(bench)
-
-
-def measure(bench: Bench) -> list[float]:
+def _measure(bench: Bench) -> list[float]:
     def seconds(command: tuple[str, ...]) -> float:
-        bench.write_fleet()
+        bench.use_files()
         if command[0] == "export":  # Stale labels make every run annotate every Organization.
             concurrently(lambda name: annotate(bench, name, {names.LABELS: '{"stale":"true"}'}), bench.fleet)
         return bench.run(*bench.quotactl, *command, f"--stack={STACK}").seconds
