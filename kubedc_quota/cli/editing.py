@@ -22,7 +22,7 @@ def set_(
     fields: Annotated[
         list[str],
         typer.Argument(
-            metavar="FIELD=VALUE...", help="Such as plan=pro-pool or labels.wave=canary. FIELD= removes one."
+            metavar="FIELD=VALUE...", help="Such as plan=pro-pool or labels.wave=canary. FIELD= removes a field."
         ),
     ],
     yes: Yes = False,

@@ -89,14 +89,14 @@ def adjust(
     organization: Annotated[str, typer.Argument(metavar="ORG", help="Whose bill to correct.")],
     month: Annotated[str, typer.Option(metavar="YYYY-MM", help="The month to correct.")],
     amount: Annotated[str, typer.Option("--amount", metavar="AMOUNT", help="A credit like -12.50, or a charge.")],
-    reason: Annotated[str, typer.Option(metavar="TEXT", help="Why. The statement shows it.")],
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="The reason, which the statement shows.")],
     customer: Annotated[
         int | None, typer.Option(metavar="N", help="Which bill, where the name has several in that month.")
     ] = None,
     yes: Yes = False,
     output: Output = Format.TEXT,
 ) -> None:
-    """Correct a month's statement with a credit or a charge. Undo a mistaken one with another."""
+    """Correct a month's statement with a credit or a charge. To undo a mistake, add the opposite amount."""
     from kubedc_quota.history.adjustments import add_adjustment, adjustment_entry, operator
     from kubedc_quota.history.store import Store
     from kubedc_quota.quota.fields import parse_name

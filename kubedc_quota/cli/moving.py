@@ -52,13 +52,13 @@ def move(
     inputs: Inputs,
     old: Annotated[str, typer.Option("--from", metavar="PLAN", help="The plan whose subscribers move.")],
     new: Annotated[str, typer.Option("--to", metavar="PLAN", help="The plan that they get.")],
-    at: Annotated[str | None, typer.Option(metavar="DATE", help="Move them then, and not now.")] = None,
-    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Move at most this many.")] = None,
+    at: Annotated[str | None, typer.Option(metavar="DATE", help="Schedule the move for this date.")] = None,
+    limit: Annotated[int | None, typer.Option(min=1, metavar="N", help="Move at most N organizations.")] = None,
     selector: Selector = None,
     yes: Yes = False,
     output: Output = Format.TEXT,
 ) -> None:
-    """Move those who fit from one plan to another, and name the others."""
+    """Move a plan's subscribers to another plan, and name the organizations that cannot move."""
     from kubedc_quota.moving.foretelling import foretell_brake, foretell_brake_at
     from kubedc_quota.moving.moves import Move
 

@@ -121,7 +121,7 @@ class Controller:
     def _objection(self) -> str:
         """Why nothing may be written just now. Empty if writing is allowed."""
         if not self._lease.leading:
-            return "another process may hold the Lease"
+            return "another process may have the Lease"
         return "the view of the cluster is stale" if self._mirror.error else ""
 
     def _view(self) -> View | None:

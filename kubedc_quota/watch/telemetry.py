@@ -57,7 +57,7 @@ class Metrics(Collector):
         def gauge(name: str, meaning: str, *labels: str) -> Gauge:
             return Gauge(f"kubedc_quota_{name}", meaning, labels, registry=registry)
 
-        self.leader = gauge("leader", "1 while this process holds the stack's Lease.")
+        self.leader = gauge("leader", "1 while this process has the stack's Lease.")
         self.drift = gauge("drift", "Objects and workloads that differ from what is wanted, and are not yet repaired.")
         self.obstructed = gauge("held_organizations", "Organizations that keep what they have because of a fault.")
         self.braked = gauge("braked_organizations", "Organizations whose disruption maxDisruptions blocks.")
