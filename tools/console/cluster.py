@@ -67,7 +67,7 @@ class ExampleCluster(FakeTransport):
             for change in changes:
                 write_object(self._client, change)
             written = {change.key: found for change in changes if (found := self._client.get(change.key))}
-            self._historian.record(self._client, [observed(fleet, Part(result, written, skipped=[]))])
+            self._historian.record(self._client, [observed(fleet, Part(result, written, skipped=[]))], fleet.now)
             if result.entitlement and result.entitlement.hard:
                 self._imitate_the_rest(name, result.entitlement)
 

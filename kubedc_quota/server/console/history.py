@@ -2,13 +2,25 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from datetime import datetime
 from typing import NamedTuple
 
 from fastapi import APIRouter, Response
 
 from kubedc_quota.cluster.queries import unless_hidden
-from kubedc_quota.history.entries import ADDONS, PLAN, PRICE, STATE, Entry, Source, describe_addons, with_changes
+from kubedc_quota.history.entries import (
+    ADDONS,
+    BILLED_BY,
+    PLAN,
+    PRICE,
+    STATE,
+    Entry,
+    Source,
+    changes_between,
+    describe_addons,
+    with_changes,
+)
 from kubedc_quota.history.store import DamagedError, Store
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.catalogue import Catalogue
@@ -41,17 +53,16 @@ class HistoryRow(NamedTuple):
 
 @router.get("/history")
 def show(visit: Member) -> Response:
-    pricing = visit.pricing()
-    # An entry has the catalogue's price, which a payment provider's customer may never have paid.
-    is_priced = not pricing.was_ever_the_providers
+    pricing, entries, rows = visit.pricing(), None, []
     try:
-        entries = unless_hidden(lambda: _own_entries(visit)) if visit.services.accounts.settings.history else None
-        changes = [_past(entry, pricing.catalogue, is_priced=is_priced) for entry in reversed(entries or [])]
+        if visit.services.accounts.settings.history:
+            entries = unless_hidden(lambda: _own_entries(visit))
+        rows = [_row_of(entry, pricing) for entry in reversed(entries or []) if entry.changes]
     except (DamagedError, ValueError) as error:
         log.error("The history of %s cannot be shown: %s", visit.name, error)
-        entries, changes = None, []
-    shown = [change for change in changes if change.terms or change.limits]
-    return visit.page("history.html", changes=shown, is_readable=entries is not None, is_priced=is_priced)
+        entries = None
+    rows = [row for row in rows if row.terms or row.limits]
+    return visit.page("history.html", rows=rows, entries=entries, has_invoices=pricing.was_ever_the_providers)
 
 
 def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[HistoryRow]:
@@ -72,26 +83,48 @@ def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[
 
 
 def _own_entries(visit: Visit) -> list[Entry]:
-    """A history outlives its organization, so an earlier customer of this name may have left one."""
+    """Oldest first. A history outlives its organization, so it may begin with a former customer of the same name."""
     accounts = visit.services.accounts
     created = dig(accounts.cluster.get(ObjectKey(kinds.NAMESPACE, "", visit.name)), "metadata", "creationTimestamp")
     entries = Store(accounts.cluster, accounts.settings).latest(visit.name) if created else []
-    return [entry for entry in entries if entry.changes and entry.at >= datetime.fromisoformat(created)]
+    own: list[Entry] = []
+    # A former customer's lapse can be recorded after the namespace was made anew, so that customer's entries end only
+    # where a subscription starts.
+    is_former = False
+    for entry in (entry for entry in entries if not entry.adjustment):
+        if entry.at < datetime.fromisoformat(created):
+            own, is_former = [], True
+        elif entry.is_new_customer or (is_former and entry.state.paying):
+            # This entry's old values are the former customer's.
+            values = with_changes(entry.subscription, entry.changes)
+            own, is_former = [replace(entry, changes=changes_between({}, values), gap="")], False
+        elif not is_former:
+            own.append(entry)
+    # A scheduled change has its own date, however late it was recorded.
+    return sorted(own, key=lambda entry: entry.at)
 
 
-def _past(entry: Entry, catalogue: Catalogue, *, is_priced: bool) -> HistoryRow:
+def _row_of(entry: Entry, pricing: Pricing) -> HistoryRow:
     after = with_changes(entry.subscription, entry.changes)
     before = with_changes(after, {key: (new, old) for key, (old, new) in entry.changes.items()})
-    for terms in (before, after):
-        if not (is_priced and State(terms.get(STATE, State.NONE)).is_billed):
+    if entry.is_first or before[STATE] == State.NONE:
+        before = {}
+    # An entry has the catalogue's price, which a payment provider's customer may never have paid.
+    providers = entry.private_changes.get(BILLED_BY, (entry.billing.provider, entry.billing.provider))
+    for terms, provider in zip((before, after), providers, strict=True):
+        if provider or pricing.was_ever_the_providers or not State(terms.get(STATE, State.NONE)).is_billed:
             terms.pop(PRICE, None)
-    cause = _CAUSES.get(entry.author.source, "By your provider")
+    return HistoryRow(day(entry.at, starts=True), *_sentences(before, after, pricing.catalogue), _cause(entry))
+
+
+def _cause(entry: Entry) -> str:
     if entry.is_repair:
-        cause = "Put back to what your subscription gives"
-    elif entry.author.source is Source.CONSOLE:
-        cause = f"By {entry.author.who}"
-    is_first = entry.is_first or before[STATE] == State.NONE
-    return HistoryRow(day(entry.at, starts=True), *_sentences({} if is_first else before, after, catalogue), cause)
+        return "Put back to what your subscription gives"
+    if entry.applied_at and entry.applied_at.date() != entry.at.date():
+        return f"As scheduled. Your limits followed on {day(entry.applied_at, starts=True)}"
+    if entry.author.source is Source.CONSOLE:
+        return f"By {entry.author.who}"
+    return _CAUSES.get(entry.author.source, "Your subscription at that time" if entry.is_first else "By your provider")
 
 
 def _sentences(
