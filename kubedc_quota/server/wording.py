@@ -60,7 +60,7 @@ STATES = {
     State.NONE: "No subscription",
 }
 _SIZE = re.compile(r"[^/]*(memory|storage|mem|hugepages-\w+)|.*/requests\.storage", re.IGNORECASE)
-_GENERATED = re.compile(r"-([bcdfghjklmnpqrstvwxz24-9]{8,10}|\d{8})$")
+_GENERATED = re.compile(r"-([bcdfghjklmnpqrstvwxz24-9]{8,10}|[bcdf4-9]{6,7}|\d{8})$")
 """What a Deployment adds to its name for a ReplicaSet, and a CronJob for a Job."""
 
 
@@ -97,6 +97,8 @@ def amount(key: str, quantity: Quantity | None, otherwise: str = UNKNOWN, *, pla
         return otherwise
     value, unit = (quantity.value / GI, "Gi") if is_size(key) else (quantity.value, "")
     digits = places if unit and value >= 1 else max(places, 3)
+    while value and not round(value, digits):
+        digits += 1  # A small amount must not read as none.
     return f"{float(value):.{digits}f}".rstrip("0").removesuffix(".") + unit
 
 

@@ -149,6 +149,18 @@ def test_a_credit_with_no_later_bill_and_a_sum_too_small_to_charge_are_called_th
     assert re.search("To pay today 0.81 EUR .* is 0.52 EUR. You still owe 0.29 EUR", admin.read("/addons/turbo-x2"))
 
 
+def test_a_subscription_that_ends_after_its_next_renewal_has_a_next_bill(world, admin):
+    ends = int((NOW + timedelta(days=80)).timestamp())
+    adopt(world, ("price_pro_pool",), ("price_turbo_x1", 1), cancel_at=ends)
+    page = admin.read("/addons/turbo-x1?quantity=0")
+    assert "It comes off your next bills." in page and "Next bill 5 April 2026" in page
+
+
+def test_stripes_price_is_not_passed_off_as_that_of_a_tenant_whom_the_operator_bills(world, admin):
+    world.annotate({"plan-id": "pro-pool", "subscription": "active", "price": "33"})
+    assert "Price 33.00 EUR" in admin.read() and "49.00 EUR a month if you subscribe here" in admin.read("/plans")
+
+
 def test_a_review_and_a_cancellation_say_that_they_call_off_a_change_that_waits(world, stripe, admin):
     adopt(world, ("price_pro_pool",))
     form, stripe.asks_for_3ds = hidden_fields(admin.get("/addons/turbo-x1")), True

@@ -51,6 +51,9 @@ def test_a_first_bank_debit_is_a_pending_payment(world, stripe, admin):
     stripe.pay(world.check_out("dev-pool"), by_debit=True)
     world.deliver()
     assert "Your payment is pending" in admin.read() and "no plan yet" not in admin.read()
+    for path in ("/pay", "/cancel"):
+        assert "Your subscription Dev Pool (payment pending)" in admin.read(path)
+    assert "A bank debit that is under way is not stopped." in admin.read("/cancel")
 
 
 def test_a_pending_debit_is_not_called_no_plan_while_stripe_is_down(world, stripe):
@@ -68,6 +71,12 @@ def test_cancelling_after_a_failed_payment_keeps_the_invoice_and_its_deadline_in
     assert deadline in admin.read("/cancel") and "you keep your plan if that invoice is paid" in admin.read("/cancel")
     admin.submit("/cancel")
     assert deadline in admin.read() and "Your subscription ends on 6 May 2026" in admin.read()
+    assert "It is canceled already" in admin.read("/cancel") and "Cancel subscription" not in admin.read("/cancel")
+
+
+def test_cancelling_while_suspended_says_that_the_invoice_stays(world, stripe, admin):
+    stripe.renew(world.subscribe(), "unpaid", "open")
+    assert "ends at once. Cancelling does not settle the open invoice. You still have to" in admin.read("/cancel")
 
 
 def buttons(admin):
@@ -97,7 +106,7 @@ def test_a_full_quota_offers_only_what_would_help(world, admin, plan, full, anno
 def test_a_trial_is_offered_no_add_on_and_a_debtor_no_purchase(world, stripe, admin):
     world.annotate({"plan-id": "dev-pool", "subscription": "trialing"})
     world.use({"requests.cpu": "4300m"}, {"requests.cpu": "4300m"})
-    assert buttons(admin) == ["Change to Pro Pool"]
+    assert buttons(admin) == ["Subscribe to Pro Pool"]
     stripe.renew(world.subscribe("dev-pool"), "past_due", "open")
     world.deliver()
     world.use({"requests.cpu": "4300m"}, {"requests.cpu": "4300m"})
@@ -167,6 +176,17 @@ def test_paying_while_canceled_says_what_will_not_start(world, stripe, admin):
     for page in (admin.read(), admin.read("/pay")):
         assert "will start CPU cores: the limit would be 4.3, and your workloads need 5." in page
         assert "everything" not in page.lower()
+
+
+def test_paying_while_canceled_also_names_a_project_quota_that_is_too_small(world, stripe, admin):
+    stripe.renew(world.subscribe(), "unpaid", "open")
+    world.deliver()
+    world.now = NOW + timedelta(days=8)
+    put_project_quota(world, {"requests.cpu": "2"}, {"requests.cpu": "0"})
+    spec = {"replicas": 0, "template": {"spec": pod_spec("1", "1Gi")}}
+    for namespace in ("acme", "acme-dev"):
+        world.cluster.put(kinds.DEPLOYMENT, namespace, "web", None, {names.SAVED_REPLICAS: "3"}, spec=spec)
+    assert "CPU cores of the project dev: the limit would be 2, and your workloads need 3." in admin.read()
 
 
 def test_coming_back_on_a_smaller_plan_says_what_will_not_start_and_what_is_dropped(world, stripe, admin):
@@ -279,6 +299,7 @@ def test_a_damaged_note_of_what_was_typed_is_ignored(world, project, note):
     [
         ("limits.cpu", "2500m", "CPU cores in a burst 2.5"),
         ("limitRange.defaultRequestMem", "128Mi", "Default memory of a container 0.125Gi"),
+        ("limitRange.minMemory", "100Ki", "Least memory of a container 0.0001Gi"),
         ("objectStorage", "2Ti", "S3 storage 2048Gi"),
         ("projects.dev.requests.memory", "0", "Memory of the project dev 0Gi"),
         ("count/ingresses.networking.k8s.io", "1k", "Ingresses 1000"),
@@ -322,6 +343,16 @@ def test_a_write_whose_reply_is_lost_is_not_called_unsaved(world, project, monke
     answer = project.submit("/projects/dev", pods="7")
     assert said in (text_of(answer) if stays_down else project.read())
     assert hard_of_dev(world) == {"pods": "7"}
+
+
+def test_a_quota_that_the_api_server_refuses_is_not_explained_in_its_words(world, project, monkeypatch):
+    send, refused = world.cluster.send, (422, b'{"message": "project-quota is invalid: spec.hard[requests.cpu]"}')
+    monkeypatch.setattr(
+        world.cluster, "send", lambda method, *rest: send(method, *rest) if method == "GET" else refused
+    )
+    answer = project.submit("/projects/dev", pods="7")
+    assert "These limits are not allowed here." in answer.text and "project-quota" not in answer.text
+    assert fields_of(answer) == {"pods": "7"}
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ class Scenario:
         promised = None
         if fields is None:
             review = admin.get(path)
-            assert "terms" in hidden_fields(review), text_of(review)
+            assert "terms" in hidden_fields(review) and not JARGON.search(text_of(review)), text_of(review)
             fields, promised = hidden_fields(review), re.search(f"From then on {MONEY}", text_of(review))[1]
         answer = admin.client.post(path.partition("?")[0], data=fields)
         assert answer.status_code == 303, text_of(answer)
@@ -164,7 +164,7 @@ def remedies_on(overview):
 @pytest.mark.parametrize("seed", range(50))
 def test_each_monthly_price_is_billed_and_each_remedy_is_accepted_and_clears_its_alert(world, seed):
     scenario, admin = Scenario(world, seed), Visitor(world).sign_in()
-    for path in ("/history", "/cancel") if scenario.running else ("/history",):
+    for path in ("/history", "/projects/dev", *(("/cancel", "/resume", "/pay") if scenario.running else ())):
         page = admin.read(path)
         assert monthly_prices(page) <= scenario.billed() and not JARGON.search(page), page
     for product, card in re.findall(

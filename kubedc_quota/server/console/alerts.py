@@ -1,12 +1,16 @@
 """What is wrong with the subscription. Each alert says what happened, by when to act, and what this tenant can do."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.errors import counted
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fit import Footprint, restart_shortfalls
+from kubedc_quota.quota.limits import PROJECTS
+from kubedc_quota.quota.manifests import project_quota_key
+from kubedc_quota.quota.objects import quantities_at
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.findings import Code, Severity
 from kubedc_quota.reconcile.live import Live
@@ -15,7 +19,7 @@ from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.payments.fit import entitlement_on, fit_of
 from kubedc_quota.server.payments.pricing import Pricing
 from kubedc_quota.server.payments.remedies import Remedies
-from kubedc_quota.server.wording import day, plan_name, shortfalls, workload
+from kubedc_quota.server.wording import day, plan_name, project_of, shortfalls, workload
 
 
 class Button(NamedTuple):
@@ -88,12 +92,25 @@ def after_paying(accounts: Accounts, account: Account) -> Iterator[Alert]:
 
 
 def will_not_start(accounts: Accounts, account: Account, target: Entitlement, live: Live) -> Iterator[Alert]:
-    footprint, out_of_range = live.footprint or Footprint(), fit_of(accounts, account, target, live).found
+    footprint = live.footprint or Footprint()
     stopped = {key: workload(key, account.name) for key in footprint.saved_replicas}
-    if found := [*restart_shortfalls(target, footprint), *(each for each in out_of_range if each.holder in stopped)]:
-        named, details = "; ".join(list(stopped.values())[:10]), shortfalls(found, footprint, account.name)
+    found = restart_shortfalls(target, footprint)
+    found += [shortfall for shortfall in fit_of(accounts, account, target, live).found if shortfall.holder in stopped]
+    for namespace in sorted({key.namespace for key in stopped}):
+        hard = quantities_at(live.objects.get(project_quota_key(namespace)), "spec", "hard")
+        pods = [pod for pod in footprint.pods or () if pod.key.namespace == namespace]
+        replicas = {key: count for key, count in footprint.saved_replicas.items() if key.namespace == namespace}
+        in_project = restart_shortfalls(
+            replace(target, hard=hard), replace(footprint, pods=pods, saved_replicas=replicas)
+        )
+        prefix = f"{PROJECTS}{project_of(namespace, account.name)}."
+        found += [replace(shortfall, key=prefix + shortfall.key) for shortfall in in_project]
+    if found:
+        named = "; ".join(list(stopped.values())[:10])
         text = f"These start only as far as there is room: {named}{'; and more' if len(stopped) > 10 else ''}."
-        yield Alert("high", "Not all of your workloads will start", text, (), details)
+        yield Alert(
+            "high", "Not all of your workloads will start", text, (), shortfalls(found, footprint, account.name)
+        )
 
 
 def _suspension(grace_days: int) -> str:

@@ -1,5 +1,6 @@
 """A project's own quota."""
 
+import logging
 import re
 from collections.abc import Iterator, Mapping
 from fractions import Fraction
@@ -23,6 +24,7 @@ from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
 from kubedc_quota.server.project_quotas import PROJECT_PATTERN, ProjectQuotas, version_of
 from kubedc_quota.server.wording import amount, apart, is_size, label
 
+log = logging.getLogger(__name__)
 router = APIRouter()
 
 Project = Annotated[str, Path(pattern=PROJECT_PATTERN)]
@@ -71,6 +73,10 @@ def set_quota(visit: Change, project: Project, form: Form) -> Response:
         if (error := explain(visit.request, failure)).code is ErrorCode.NOT_FOUND:
             raise
         title, text = failure_words(error, is_change=False)
+        if error.code is ErrorCode.INVALID_REQUEST:
+            # Our own checks have passed, so these are the API server's words, which name quota keys and objects.
+            log.warning("The quota of %s in %s was refused: %s", project, visit.name, error)
+            text = "These limits are not allowed here. Ask your provider which are."
         alert = Alert("full", title if MADE in (error.details or {}) else "That was not saved", text)
         return _form(visit, project, quotas, typed, shown, Trouble(alert, error.code.status))
     return visit.done(f"The quota of {project} is set.")

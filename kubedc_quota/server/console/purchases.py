@@ -47,6 +47,7 @@ def compare(visit: Member) -> Response:
         "plans.html",
         plans=[(id_, plan, pricing.of_plan(alone[id_]), limits_of(alone[id_])) for id_, plan in plans.items()],
         keys=_compared(visit, *alone.values()),
+        has_subscription=bool(pricing.running),
         is_ending=bool(paid and paid.state is State.CANCELING),
         own=own,
         has_deal=account.has_deal,

@@ -21,6 +21,7 @@ from kubedc_quota.reports.usage.gauges import Usage
 from kubedc_quota.server import wording
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.console.alerts import Alert, Button
+from kubedc_quota.server.payments.choice import has_paid_subscription
 from kubedc_quota.server.payments.fit import fit_of
 from kubedc_quota.server.payments.remedies import Needs, Remedies
 from kubedc_quota.server.wording import apart, is_size, noun, project_of
@@ -61,7 +62,8 @@ def _more(remedies: Remedies, needs: Needs, at: datetime | None = None) -> tuple
             buttons.append(Button(f"Add {more}", f"/addons/{wish.addon}?quantity={wish.quantity}"))
         else:
             plan = wording.product_name(catalogue.plans, wish.plan)
-            buttons.append(Button(f"Change to {plan}", f"/plans/{wish.plan}"))
+            verb = "Change" if has_paid_subscription(remedies.pricing.account) else "Subscribe"
+            buttons.append(Button(f"{verb} to {plan}", f"/plans/{wish.plan}"))
     other_way = "buy more" if buttons else "ask your provider for more"
     return f"Use less{' before then' if at else ''}, or {other_way}.", buttons
 

@@ -59,7 +59,11 @@ def _review(visit: Visit, changes: Sequence[str] = ()) -> Response:
     account, paid = pricing.account, next((each for each in billable if each.is_paid), billable[0])
     unpaid = invoice_alerts(pricing, grace_days) if paid.is_paid else ()
     alerts = [*asking_again("Nothing was changed", changes), *(alert._replace(buttons=()) for alert in unpaid)]
-    is_possible = {"resume": paid.state is State.CANCELING, "pay": any(each.awaits_payment for each in billable)}
+    is_possible = {
+        "cancel": not all(subscription.ends_with_this_period for subscription in billable),
+        "resume": paid.state is State.CANCELING,
+        "pay": any(subscription.awaits_payment for subscription in billable),
+    }
     return visit.page(
         "subscription.html",
         409 if changes else 200,
@@ -68,7 +72,7 @@ def _review(visit: Visit, changes: Sequence[str] = ()) -> Response:
         alerts=[*alerts, *(after_paying(accounts, account) if action == "pay" else ())],
         shown=subscription_facts(account.organization, accounts.catalogue, pricing.subscription),
         paid=paid,
-        is_possible=is_possible.get(action, True),
+        is_possible=is_possible[action],
         is_on_hold=bool(account.organization.hold),
         grace_days=grace_days,
     )

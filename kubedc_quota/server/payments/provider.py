@@ -59,6 +59,12 @@ class ProviderSubscription:
         return self.state is not None and self.state.paying
 
     @property
+    def ends_with_this_period(self) -> bool:
+        """An operator can also set a later end at the provider, before which the subscription is billed again."""
+        ends_later = self.cancel_at and self.period_end and self.cancel_at > self.period_end
+        return self.state is State.CANCELING and not ends_later
+
+    @property
     def awaits_payment(self) -> bool:
         """Whether there is something that the customer can pay now."""
         return not (self.ended or self.unpayable) and (self.owes or bool(self.pay_url) or not self.is_paid)

@@ -43,7 +43,7 @@ class StripeChange:
         keeps_interval = ends == self._subscription.period_end
         months = months_of(self._fields["items"]["data"][0]["price"]) if keeps_interval else 1
         return quote_of(today, renewal, months)._replace(
-            next_bill=None if self._is_ending and not self._resumes else ends
+            next_bill=None if self._subscription.ends_with_this_period and not self._resumes else ends
         )
 
     def make(self, at: datetime | None) -> Fields | None:

@@ -3,6 +3,7 @@
 import secrets
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import jwt
@@ -73,20 +74,24 @@ class Terms:
 
 def subscription_facts(organization: Organization, catalogue: Catalogue, paid: ProviderSubscription | None) -> Facts:
     """What paying, cancelling and taking a cancellation back are about."""
+    subscription = _in_words(organization, catalogue)
+    if paid and paid.plan and paid.state is None:
+        # The annotations know nothing of a subscription until its first payment has cleared.
+        subscription = _in_words(
+            replace(organization, plan=paid.plan, addons=paid.addons), catalogue, "payment pending"
+        )
     return {
-        "Your subscription": _in_words(organization, catalogue),
+        "Your subscription": subscription,
         "The monthly price": str(paid.price) if paid and paid.price and not paid.ended else "unknown",
         "The end of this period": date_of(paid.period_end) if paid and paid.period_end else "unknown",
         "The open invoice": str(paid.due) if paid and paid.due else "none",
     }
 
 
-def _in_words(organization: Organization, catalogue: Catalogue) -> str:
-    plan, addons = (
-        product_name(catalogue.plans, organization.plan or "No plan"),
-        addon_names(organization.addons, catalogue),
-    )
-    return f"{plan}{f' with {addons}' if addons else ''} ({STATES[organization.subscription].lower()})"
+def _in_words(organization: Organization, catalogue: Catalogue, state: str = "") -> str:
+    plan = product_name(catalogue.plans, organization.plan or "No plan")
+    addons = addon_names(organization.addons, catalogue)
+    return f"{plan}{f' with {addons}' if addons else ''} ({state or STATES[organization.subscription].lower()})"
 
 
 def differences(shown: Facts, found: Facts) -> Iterator[str]:
