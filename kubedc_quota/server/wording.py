@@ -1,8 +1,9 @@
-"""Limits, amounts, workloads, states and dates in a tenant's words. Pages and terms take them from here."""
+"""Limits, amounts, workloads, states and dates in a tenant's words. Every page takes its words from here."""
 
 import re
 from collections.abc import Iterable, Mapping
 from datetime import datetime, time, timedelta
+from fractions import Fraction
 
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.catalogue import Catalogue, Product
@@ -65,7 +66,7 @@ _GENERATED = re.compile(r"-([bcdfghjklmnpqrstvwxz24-9]{8,10}|[bcdf4-9]{6,7}|\d{8
 
 
 def label(key: str) -> str:
-    """The one name of a limit. `key` is as in `Limits`, and may be one that only this operator uses."""
+    """The one name of a limit. `key` is as in `Limits`, and may be a key that we have never seen."""
     if key.startswith(PROJECTS):
         project, _, key = key.removeprefix(PROJECTS).partition(".")
         return f"{label(key)} of the project {project}"
@@ -76,13 +77,14 @@ def label(key: str) -> str:
     name = key.removeprefix(LIMIT_RANGE).removeprefix("requests.")
     if name.startswith("count/"):
         name = name.removeprefix("count/").partition(".")[0]
-    if name not in _LABELS and (found := re.fullmatch(r"(.+)/(.+)", name)):
-        return f"{'GPUs' if found[2] == 'gpu' else f'Devices of the type {found[2]}'} from {found[1]}"
+    vendor, _, device = name.rpartition("/")
+    if vendor and name not in _LABELS:
+        return f"GPUs from {vendor}" if device == "gpu" else f"Devices of the type {device} from {vendor}"
     return _LABELS.get(name) or (name[:1].upper() + name[1:]).replace("Hugepages-", "Memory in pages of ")
 
 
 def noun(key: str) -> str:
-    """Its name in the middle of a sentence."""
+    """A limit's name for the middle of a sentence."""
     name = label(key)
     return name[0].lower() + name[1:] if name[1:2].islower() else name
 
@@ -92,7 +94,7 @@ def is_size(key: str) -> bool:
 
 
 def amount(key: str, quantity: Quantity | None, otherwise: str = UNKNOWN, *, places: int = 1) -> str:
-    """In the one unit of that limit: Gi for a size, and a plain number for cores and counts."""
+    """Formats a quantity in its limit's one unit: Gi for a size, and a plain number for cores and counts."""
     if quantity is None:
         return otherwise
     value, unit = (quantity.value / GI, "Gi") if is_size(key) else (quantity.value, "")
@@ -103,9 +105,18 @@ def amount(key: str, quantity: Quantity | None, otherwise: str = UNKNOWN, *, pla
 
 
 def apart(key: str, one: Quantity, other: Quantity) -> tuple[str, str]:
-    """With as many digits as it takes to tell them apart."""
+    """Formats two quantities with as many digits as it takes to tell them apart."""
     pairs = [(amount(key, one, places=places), amount(key, other, places=places)) for places in (1, 2, 3, 6, 10)]
     return next((pair for pair in pairs if pair[0] != pair[1]), pairs[0])
+
+
+def remaining(whole: Quantity, part: Quantity) -> Quantity:
+    return Quantity(max(whole.value - part.value, Fraction(0)))
+
+
+def is_next_due(entitlement: Entitlement, at: datetime) -> bool:
+    """Whether the change at this time is the organization's `next`, which starts something and ends nothing."""
+    return entitlement.organization.next is not None and entitlement.organization.next.at == at
 
 
 def date_of(moment: datetime) -> str:
@@ -113,7 +124,7 @@ def date_of(moment: datetime) -> str:
 
 
 def day(moment: datetime, *, starts: bool = False) -> str:
-    """Unless something `starts` then, midnight belongs to the day that it ends, as in the files."""
+    """Unless something `starts` then, midnight is 24:00 of the day before, as with `endsAt` in the files."""
     if moment.time() == time() and not starts:
         return f"{date_of(moment - timedelta(days=1))}, 24:00 UTC"
     return f"{date_of(moment)}, {moment:%H:%M} UTC"
@@ -133,19 +144,19 @@ def addon_names(addons: Mapping[str, int], catalogue: Catalogue) -> str:
 
 
 def project_of(namespace: str, organization: str) -> str:
-    """Empty for the organization's own namespace."""
+    """The project's name, which is empty for the organization's own namespace."""
     return "" if namespace == organization else namespace.removeprefix(f"{organization}-")
 
 
 def workload(key: ObjectKey, organization: str) -> str:
-    """As in "worker, in etl". It has only names that the tenant chose."""
+    """Names a workload as in "worker, in etl", with only the names that the tenant chose."""
     name = _GENERATED.sub("", key.name) if key.kind in (kinds.REPLICA_SET, kinds.JOB) else key.name
     project = project_of(key.namespace, organization)
     return f"{name}, in {project}" if project else f"{name}, outside any project"
 
 
 def shortfalls(found: Iterable[Shortfall], footprint: Footprint | None, organization: str) -> list[str]:
-    """A pod goes by the name of its workload, so each workload is named once."""
+    """A sentence for each shortfall. A pod goes by its workload's name, so that replicas do not repeat a sentence."""
     owners = {
         pod.key: pod.key._replace(kind=kinds.REPLICA_SET, name=pod.controller["name"])
         for pod in (footprint and footprint.pods) or ()

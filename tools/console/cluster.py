@@ -33,7 +33,7 @@ class ExampleCluster(FakeTransport):
     def __init__(self, stack: Stack) -> None:
         super().__init__()
         self._sources, self._settling = Sources.read(stack, load_catalogue(stack, None)), threading.Lock()
-        self._client = Cluster(cast(Transport, _WatchsConnection(self)))
+        self._client = Cluster(cast(Transport, _WriterConnection(self)))
         self._historian = Historian.open(self._client, stack.settings, stack)
         for namespace in (stack.settings.platform_namespace, stack.settings.object_store.namespace):
             self.put_namespace(namespace)
@@ -59,6 +59,7 @@ class ExampleCluster(FakeTransport):
         return reply
 
     def settle(self, name: str) -> None:
+        """Does for one organization what `watch`, HNC and the controllers would."""
         with self._settling:
             organization = self.get(kinds.ORGANIZATION, name, name)
             fleet = self._sources.fleet([organization] if organization else [], datetime.now(UTC), [name])
@@ -81,7 +82,7 @@ class ExampleCluster(FakeTransport):
             spec = {"replicas": 0 if is_stopped else 2, "template": {"spec": pod_spec("250m", "512Mi")}}
             for workload in ("api", "web"):
                 self.put(kinds.DEPLOYMENT, namespace, workload, None, saved, spec=spec)
-        hard = {key: str(each) for key, each in entitlement.hard.items()}
+        hard = {key: str(limit) for key, limit in entitlement.hard.items()}
         self._measure(ObjectKey(kinds.HRQ, name, names.PLAN_QUOTA), uses.values())
         for namespace, use in uses.items():
             self.put(kinds.RESOURCE_QUOTA, namespace, names.HNC_QUOTA, spec={"hard": hard})
@@ -91,11 +92,11 @@ class ExampleCluster(FakeTransport):
     def _measure(self, key: ObjectKey, uses: Iterable[Use]) -> None:
         if quota := self.get(key.kind, key.namespace, key.name):
             hard = dig(quota, "spec", "hard")
-            quota["status"] = {"hard": hard, "used": {each: _total(each, uses) for each in hard}}
+            quota["status"] = {"hard": hard, "used": {limit: _total(limit, uses) for limit in hard}}
 
 
-class _WatchsConnection:
-    """Its writes settle nothing, since they are the settling."""
+class _WriterConnection:
+    """The connection that `settle` itself writes through. Its writes must not start another `settle`."""
 
     last_date = None
 

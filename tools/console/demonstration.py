@@ -65,7 +65,7 @@ def demonstration(port: int = 0, **variables: str) -> Iterator[Demonstration]:
 
 
 def _subscribe(stripe: FakeStripe, name: str, tenant: Tenant) -> dict[str, str]:
-    """Returns its annotations, which Stripe's events then complete."""
+    """Returns the Organization's annotations, which Stripe's events then complete."""
     if not tenant.plan:
         return {}
     now, annotations = datetime.now(UTC), {names.PLAN_ID: tenant.plan, names.SUBSCRIPTION: "active"}

@@ -158,19 +158,19 @@ class FakeStripe(Listener, StripeAccount):
                 return self.invoices[id_]
             case "POST", "subscription_schedules", str(id_), "release":
                 self.change(
-                    next(key for key, each in self.subscriptions.items() if each["schedule"] == id_), schedule=None
+                    next(key for key, found in self.subscriptions.items() if found["schedule"] == id_), schedule=None
                 )
                 return {"id": id_, "object": "subscription_schedule", "status": "released"}
         raise NotImplementedError(f"The stand-in has no {method} {path}.")
 
 
 def _page(objects: dict[str, Fields], form: Fields) -> Fields:
-    def is_listed(each: Fields) -> bool:
+    def is_listed(stored: Fields) -> bool:
         status = form.get("status")
         return (
-            all(each[key] == form[key] for key in ("customer", "subscription") if key in form)
-            and (status in ("all", each["status"]) if status else each.get("status") != "canceled")
-            and each.get("created", 0) >= int(form.get("created", {}).get("gte", 0))
+            all(stored[key] == form[key] for key in ("customer", "subscription") if key in form)
+            and (status in ("all", stored["status"]) if status else stored.get("status") != "canceled")
+            and stored.get("created", 0) >= int(form.get("created", {}).get("gte", 0))
         )
 
     return _page_of(list(filter(is_listed, reversed(objects.values()))), form)
@@ -179,14 +179,14 @@ def _page(objects: dict[str, Fields], form: Fields) -> Fields:
 def _page_of(found: list[Fields], form: Fields) -> Fields:
     limit = int(form.get("limit", 10))
     if after := form.get("starting_after"):
-        found = found[[each["id"] for each in found].index(after) + 1 :]
+        found = found[[stored["id"] for stored in found].index(after) + 1 :]
     return {"object": "list", "data": found[:limit], "has_more": len(found) > limit, "url": ""}
 
 
 def _without(field: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _without(field, each) for key, each in value.items() if key != field}
-    return [_without(field, each) for each in value] if isinstance(value, list) else value
+        return {key: _without(field, inner) for key, inner in value.items() if key != field}
+    return [_without(field, inner) for inner in value] if isinstance(value, list) else value
 
 
 def _nested(form: str) -> Fields:

@@ -88,7 +88,7 @@ class StripeAccount:
         session = self.sessions[session_id]
         if session["status"] != "open" or int(session["expires_at"]) < time.time():
             raise RefusalError(400, "This checkout can no longer be paid.")
-        items = [self.item(**each) for each in session["line_items"].values()]
+        items = [self.item(**line) for line in session["line_items"].values()]
         invoice = "open" if by_debit or status == "incomplete" else "paid"
         metadata = session["subscription_data"]["metadata"]
         subscription = self.subscribe(session["customer"], items, invoice=invoice, status=status, metadata=metadata)
@@ -130,9 +130,9 @@ class StripeAccount:
 
     def delete_customer(self, customer: str) -> None:
         self.customers[customer] = {"id": customer, "object": "customer", "deleted": True}
-        for each in self.subscriptions.values():
-            if each["customer"] == customer:
-                self.change(each["id"], status="canceled")
+        for subscription in self.subscriptions.values():
+            if subscription["customer"] == customer:
+                self.change(subscription["id"], status="canceled")
 
     def lose_dispute(self, customer: str) -> Fields:
         charge = self.new("ch", "charge", customer=customer)
@@ -160,7 +160,7 @@ class StripeAccount:
         """The invoice that comes next, if the subscription were made or changed so."""
         details = form["subscription_details"]
         if "subscription" not in form:
-            items = [self.item(**each) for each in details["items"].values()]
+            items = [self.item(**line) for line in details["items"].values()]
             draft = {
                 "customer": form.get("customer"),
                 "currency": items[0]["price"]["currency"],
@@ -185,7 +185,7 @@ class StripeAccount:
 
     def billed(self, subscription_id: str) -> list[tuple[str, int]]:
         return [
-            (each["price"]["id"], each["quantity"]) for each in self.subscriptions[subscription_id]["items"]["data"]
+            (item["price"]["id"], item["quantity"]) for item in self.subscriptions[subscription_id]["items"]["data"]
         ]
 
     def bill(self, subscription: Fields, reason: str, status: str, lines: list[Fields] | None = None) -> None:
@@ -218,7 +218,7 @@ class StripeAccount:
         self.events.append(self.new("evt", "event", type=kind, data={"object": copy.deepcopy(shown)}))
 
     def _changed_items(self, subscription: Fields, changes: Fields) -> list[Fields]:
-        items = {each["id"]: dict(each) for each in subscription["items"]["data"]}
+        items = {item["id"]: dict(item) for item in subscription["items"]["data"]}
         period = {key: value for key, value in subscription["items"]["data"][0].items() if "period" in key}
         for change in changes.values():
             if change.get("deleted", "").lower() == "true":
@@ -228,7 +228,7 @@ class StripeAccount:
             item = find(items, change["id"]) if "id" in change else self.item(change["price"]) | period
             price = self.item(change["price"])["price"] if "price" in change else item["price"]
             items[item["id"]] = {**item, "price": price, "quantity": int(change.get("quantity", 1))}
-        if len({each["price"]["id"] for each in items.values()}) < len(items):
+        if len({item["price"]["id"] for item in items.values()}) < len(items):
             raise RefusalError(400, "Cannot add multiple subscription items with the same price.")
         return list(items.values())
 
@@ -285,5 +285,5 @@ class StripeAccount:
 
 
 def _period_lines(subscription: Fields, items: list[Fields], ahead: int = 0) -> list[Fields]:
-    start, end = (items[0][f"current_period_{each}"] + ahead for each in ("start", "end"))
+    start, end = (items[0][f"current_period_{side}"] + ahead for side in ("start", "end"))
     return full_lines(items, subscription["currency"], start, end)

@@ -16,11 +16,11 @@ LEAST_CHARGE = 50
 
 
 def full_lines(items: Sequence[Fields], currency: str, start: int, end: int) -> list[Fields]:
-    return [_line(each, _cost(each, currency), start, end, proration=False) for each in items]
+    return [_line(item, _cost(item, currency), start, end, proration=False) for item in items]
 
 
 def pending_line(item: Fields) -> Fields:
-    """Of an invoice item that waits for the customer's next invoice."""
+    """The line of an invoice item that waits for the customer's next invoice."""
     parent = {"type": "invoice_item_details", "invoice_item_details": {"invoice_item": item["id"], "proration": False}}
     period = {"start": item["created"], "end": item["created"]}
     line = {"object": "line_item", "amount": item["amount"], "period": period, "parent": parent}
@@ -34,7 +34,7 @@ def proration_lines(subscription: Fields, new: Sequence[Fields], at: int) -> Ite
     old = subscription["items"]["data"]
     start, end = old[0]["current_period_start"], old[0]["current_period_end"]
     for sign, items, others in ((-1, old, new), (1, new, old)):
-        for item in (each for each in items if terms(each) not in map(terms, others)):
+        for item in (item for item in items if terms(item) not in map(terms, others)):
             cost = _cost(item, subscription["currency"])
             cost -= sum(_discounts(cost, [*item["discounts"], *subscription["discounts"]]))
             yield _line(item, sign * _rounded(Decimal(cost * (end - at)) / (end - start)), at, end, proration=True)
@@ -71,7 +71,7 @@ def _cost(item: Fields, currency: str) -> int:
 
 
 def _discounts(amount: int, coupons: Sequence[Fields]) -> list[int]:
-    """Each takes its percentage of what those before it have left."""
+    """Each coupon takes its percentage of what the coupons before it have left."""
     found: list[int] = []
     for coupon in coupons:
         found.append(_rounded(Decimal((amount - sum(found)) * coupon["percent_off"]) / 100))

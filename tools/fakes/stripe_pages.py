@@ -34,7 +34,7 @@ class StripePages:
 
     def _checkout(self, id_: str) -> Response:
         items = self._stripe.sessions[id_]["line_items"].values()
-        cents = sum(self._stripe.prices[each["price"]]["unit_amount"] * int(each["quantity"]) for each in items)
+        cents = sum(self._stripe.prices[item["price"]]["unit_amount"] * int(item["quantity"]) for item in items)
         text = f"{cents / 100:.2f} EUR a month. No card is needed."
         return stand_in_page("Stripe", "Checkout", text, {"pay": "Pay", "back": "Go back"})
 
@@ -67,8 +67,11 @@ class StripePages:
         return self._return_to(self._home)
 
     def _running(self, customer: str) -> list[Fields]:
-        found = self._stripe.subscriptions.values()
-        return [each for each in found if (each["customer"], each["status"]) == (customer, "active")]
+        return [
+            subscription
+            for subscription in self._stripe.subscriptions.values()
+            if (subscription["customer"], subscription["status"]) == (customer, "active")
+        ]
 
     def _return_to(self, url: str) -> Response:
         self.deliver_events()

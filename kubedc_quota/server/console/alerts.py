@@ -1,4 +1,4 @@
-"""What is wrong with the subscription. Each alert says what happened, by when to act, and what this tenant can do."""
+"""Alerts about the subscription. Each says what happened, by when to act, and what this tenant can do."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,10 +27,12 @@ class Button(NamedTuple):
     path: str
     posts: bool = False
     buys: bool = True
+    """Whether the button is only for a visitor who may buy. Anyone else is told whom to ask."""
 
 
 class Alert(NamedTuple):
     tone: str
+    """The CSS class: "full" is red, "high" amber and "neutral" blue."""
     title: str
     text: str
     buttons: Sequence[Button] = ()
@@ -47,9 +49,9 @@ def asking_again(title: str, changes: Sequence[str]) -> list[Alert]:
 
 
 def subscription_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
-    """Gravest first."""
+    """The most serious alert comes first."""
     pricing, current, accounts = remedies.pricing, remedies.current, remedies.accounts
-    paid, grace_days = pricing.subscription, accounts.settings.grace_period_days
+    grace_days = accounts.settings.grace_period_days
     if current.state.lapsed:
         yield _lapse(usage, remedies)
         yield from _still_running(usage)
@@ -58,7 +60,7 @@ def subscription_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
     if pricing.is_unavailable:
         text = "The payment provider does not answer, so this page may miss a payment. Look again in a few minutes."
         yield Alert("neutral", "Payment details are unavailable", text)
-    if paid and paid.state is None:
+    if pricing.pending:
         text = "Your plan starts as soon as it has cleared. A bank debit can take several working days."
         yield Alert("neutral", "Your payment is pending", text, [_PAY._replace(text="See the invoice")])
         return
@@ -69,11 +71,11 @@ def subscription_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
 
 
 def invoice_alerts(pricing: Pricing, grace_days: int) -> Iterator[Alert]:
-    paid, state = pricing.subscription, pricing.account.organization.subscription
+    paid = pricing.subscription
     due = f" of {paid.due}" if paid and paid.due else ""
     when = f"by {day(paid.pay_by)}. After that" if paid and paid.pay_by else "today. At any time now"
     deadline = f"Pay the invoice{due} {when} you can be suspended: {_suspension(grace_days)}."
-    if state is State.PAST_DUE or (paid and paid.is_overdue):
+    if pricing.account.organization.subscription is State.PAST_DUE or (paid and paid.is_overdue):
         can_pay = paid.awaits_payment if paid else not pricing.seller
         yield Alert("full", "Your last payment failed", deadline, [_PAY] if can_pay else [])
     elif paid and paid.owes and paid.pay_url:
@@ -85,7 +87,7 @@ def invoice_alerts(pricing: Pricing, grace_days: int) -> Iterator[Alert]:
 
 
 def after_paying(accounts: Accounts, account: Account) -> Iterator[Alert]:
-    """What would stay stopped if it had its plan and add-ons back."""
+    """Warns of the workloads that would stay stopped if the organization had its plan and add-ons back."""
     if account.entitlement and (plan := account.entitlement.plan_id):
         live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
         yield from will_not_start(accounts, account, entitlement_on(accounts, account.organization, plan), live)
@@ -118,12 +120,12 @@ def _suspension(grace_days: int) -> str:
 
 
 def _lapse(usage: Usage, remedies: Remedies) -> Alert:
-    current, (cause, buttons) = remedies.current, _cause_of_lapse(remedies)
-    if current.state is State.CANCELED:
+    cause, buttons = _cause_of_lapse(remedies)
+    if remedies.current.state is State.CANCELED:
         text = f"{cause} Your data is kept.{' Once you pay, your workloads are started again.' if buttons else ''}"
         stopped = [workload(key, usage.name) for key in usage.stopped]
         return Alert("full", "Your workloads are stopped", text, buttons, stopped)
-    ends = current.grace_ends
+    ends = remedies.current.grace_ends
     title = f"Your workloads will stop on {day(ends)}" if ends else "Your organization is suspended"
     text = f"{cause} New workloads and uploads are refused{' until you pay' if buttons else ''}. Your data is kept."
     return Alert("full", title, text, buttons)
@@ -135,7 +137,7 @@ def _cause_of_lapse(remedies: Remedies) -> tuple[str, list[Button]]:
         return "Your provider has put your organization on hold. Contact them to have that lifted.", []
     if remedies.pricing.is_unavailable:
         return "Your subscription is not active.", []
-    if paid and paid.state is None:
+    if remedies.pricing.pending:
         return "Your new payment has not cleared yet.", []
     if paid and paid.awaits_payment:
         return f"Your invoice of {paid.due} was not paid." if paid.due else "A payment is due.", [_PAY]
@@ -149,8 +151,8 @@ def _cause_of_lapse(remedies: Remedies) -> tuple[str, list[Button]]:
 
 
 def _with_subscribing(text: str, remedies: Remedies) -> tuple[str, list[Button]]:
-    """Where nothing is sold here, the page says whom to ask in place of the button."""
-    pricing, wish = remedies.pricing, remedies.subscription()
+    """Adds the way to subscribe. If this server sells nothing, the page says whom to ask in place of the button."""
+    pricing, wish = remedies.pricing, remedies.plan_to_subscribe_to()
     if wish and wish.plan == remedies.current.plan_id:
         action = "Subscribe again" if pricing.subscription else f"Subscribe to {plan_name(remedies.current)}"
         return text, [Button(action, f"/plans/{wish.plan}")]
@@ -167,7 +169,8 @@ def _still_running(usage: Usage) -> Iterator[Alert]:
 
 
 def _ending(remedies: Remedies, grace_days: int) -> Iterator[Alert]:
-    current, paid, after = remedies.current, remedies.pricing.running, f"After that {_suspension(grace_days)}."
+    current, paid = remedies.current, remedies.pricing.running
+    after = f"After that {_suspension(grace_days)}."
     if current.state is State.CANCELING:
         ends = current.ends_at or (paid and (paid.cancel_at or paid.period_end))
         title = f"Your subscription ends {f'on {day(ends)}' if ends else 'with this period'}"

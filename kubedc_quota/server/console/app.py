@@ -21,7 +21,7 @@ _ICON = (
 
 
 def create_console(services: Services, banner: str = "") -> FastAPI:
-    """`banner` stands on every page."""
+    """`banner` is shown at the top of every page."""
     app = FastAPI(openapi_url=None, redirect_slashes=False)
     app.state.services, app.state.banner = services, banner
     for module in (sign_in, overview, purchases, subscription, projects, history):
@@ -38,7 +38,7 @@ def create_console(services: Services, banner: str = "") -> FastAPI:
     async def icon() -> Response:
         return Response(_ICON, 200, headers, "image/svg+xml")
 
-    # It comes last. Through its visit, the page of an unknown address has the menu too.
+    # This route must come last. It takes a Member, so that the page for an unknown address has the menu too.
     @app.get("/{path:path}")
     def unknown(_: Member) -> Response:
         raise HTTPException(HTTPStatus.NOT_FOUND)
@@ -56,7 +56,7 @@ def _failure_page(request: Request, failure: Exception) -> Response:
         response = _page_of(request, ApiError(ErrorCode.NOT_FOUND, ""))
     else:
         response = _page_of(request, explain(request, failure))
-    # A draft for a project that is gone would otherwise lead here again and again.
+    # The overview redirects to a draft's project. If that project is gone, the tenant could never reach the overview.
     if response.status_code == HTTPStatus.NOT_FOUND:
         return drafts.forget(request, response)
     drafts.keep(request, response)
@@ -70,10 +70,9 @@ def _page_of(request: Request, error: ApiError) -> Response:
         response = sign_in.sign_in_page(request, HTTPStatus.UNAUTHORIZED, notice=notice)
         browser.set_cookie(request, response, SESSION_COOKIE, "")
         return response
-    action = "pay" if error.is_about_an_invoice else "card" if error.code is ErrorCode.PAYMENT_FAILED else ""
-    return _page(request, error.code.status, *failure_words(error, is_change=is_change), action)
+    return _page(request, error.code.status, *failure_words(error, is_change=is_change), error)
 
 
-def _page(request: Request, status: int, title: str, text: str, action: str = "") -> Response:
+def _page(request: Request, status: int, title: str, text: str, error: ApiError | None = None) -> Response:
     visit = getattr(request.state, "visit", None)
-    return browser.page(request, "failure.html", status, visit=visit, title=title, text=text, action=action)
+    return browser.page(request, "failure.html", status, visit=visit, title=title, text=text, error=error)

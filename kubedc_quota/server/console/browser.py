@@ -1,4 +1,4 @@
-"""What a browser sends and is sent: cookies, forms, pages and redirects."""
+"""Cookies, forms, pages and redirects, with the security headers and checks that every route needs."""
 
 import hmac
 import json
@@ -18,7 +18,7 @@ ROOT = "/console"
 MAX_FORM_FIELDS = 50
 
 HEADERS = {
-    # It has no form-action, as browsers hold the redirect to a provider's page to that, and its domain is its own.
+    # There is no form-action: browsers apply it to the redirect to a payment page too, whose domain we do not know.
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'none'; frame-ancestors 'none'"
     ),
@@ -33,7 +33,7 @@ class ForgedFormError(Exception):
 
 
 def is_secure(request: Request) -> bool:
-    """An Ingress ends TLS before us, so only loopback is believed to be plain."""
+    """An Ingress terminates TLS before the request gets here, so only a request to loopback counts as plain HTTP."""
     return request.url.scheme == "https" or not is_loopback(request.url.hostname or "")
 
 
@@ -54,13 +54,13 @@ def cookie(request: Request, name: str) -> str:
 
 
 def set_cookie(request: Request, response: Response, name: str, value: str) -> None:
-    """An empty value removes it. Lax, or it would be missing on the way back from Keycloak or a checkout."""
+    """An empty value removes the cookie. With SameSite=Strict it would not be sent on the way back from Keycloak."""
     options = {"max_age": None if value else 0, "secure": is_secure(request), "httponly": True, "samesite": "lax"}
     response.set_cookie(_cookie_name(request, name), value, **options)  # type: ignore[arg-type]
 
 
 def _cookie_name(request: Request, name: str) -> str:
-    # The prefix keeps a tenant's own subdomain from setting it.
+    # The prefix keeps a tenant's own subdomain from setting the cookie.
     return f"__Host-kubedc-{name}" if is_secure(request) else f"kubedc-{name}"
 
 
@@ -71,9 +71,7 @@ async def _form(request: Request) -> dict[str, str]:
     try:
         form = dict(parse_qsl((await request.body()).decode(), keep_blank_values=True, max_num_fields=MAX_FORM_FIELDS))
     except ValueError:
-        raise ApiError(
-            ErrorCode.BAD_REQUEST, "This is not one of the console's forms. Go back and try again."
-        ) from None
+        raise ApiError(ErrorCode.BAD_REQUEST, "This is not one of our forms. Go back and try again.") from None
     request.state.form = form
     return form
 
@@ -82,7 +80,7 @@ Form = Annotated[dict[str, str], Depends(_form)]
 
 
 def shown_in(form: Mapping[str, str]) -> dict[str, str] | None:
-    """What the form's page showed. It needs no signature, since changing it would only fool its sender."""
+    """The values that the form's page showed. They are not signed, since forging them would fool only the sender."""
     try:
         return {key: str(value) for key, value in json.loads(form["shown"]).items()} if "shown" in form else None
     except (ValueError, AttributeError, RecursionError):
@@ -105,7 +103,7 @@ def redirect(path: str) -> Response:
 
 
 def leave_for(url: str) -> Response:
-    """To Keycloak or the payment provider. The address never comes from the request."""
+    """Redirects to Keycloak or the payment provider. `url` must never come from the request."""
     parts = urlsplit(url)
     if parts.scheme != "https" and not (parts.scheme == "http" and is_loopback(parts.hostname or "")):
         raise ApiError(ErrorCode.PROVIDER_REFUSED, "The payment provider gave no secure address. Ask the operator.")

@@ -1,4 +1,4 @@
-"""Keeps what was typed into a project's quota while its admin signs in again. The browser has it, as a cookie."""
+"""Keeps an unsaved form of a project's quota in a cookie, so that the typing survives a new sign-in."""
 
 import re
 from collections.abc import Mapping
@@ -14,15 +14,15 @@ _COOKIE = "draft"
 
 
 def keep(request: Request, response: Response) -> None:
-    """Only a form from our own origin is in the request's state."""
-    found, form = re.fullmatch(rf"{ROOT}/projects/([a-z0-9-]+)", request.url.path), getattr(request.state, "form", {})
-    if found and form:
+    """The request's state has a form only if it came from our own origin, so another site cannot plant a draft."""
+    form = getattr(request.state, "form", {})
+    if form and (found := re.fullmatch(rf"{ROOT}/projects/([a-z0-9-]+)", request.url.path)):
         fields = {key: text for key, text in form.items() if key != "token"}
         set_cookie(request, response, _COOKIE, f"{found[1]}.{quote(urlencode(fields), safe='')}")
 
 
 def kept(visit: Visit) -> dict[str, Mapping[str, str]]:
-    """The form by its project, if it was typed for this organization."""
+    """Maps the draft's project to its form. A draft that was typed for another organization is ignored."""
     project, _, fields = cookie(visit.request, _COOKIE).partition(".")
     form = dict(parse_qsl(unquote(fields)))
     is_own = re.fullmatch(PROJECT_PATTERN, project) and form.get("organization") == visit.name

@@ -1,4 +1,4 @@
-"""An error in a tenant's words. Its own message is for callers of the API, so it is shown only where it suits both."""
+"""Errors in a tenant's words. An error's own message is for API callers, and is shown only if it suits tenants too."""
 
 from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
 
@@ -29,9 +29,10 @@ _WORDS = {
 
 
 def failure_words(error: ApiError, *, is_change: bool) -> tuple[str, str]:
-    """A title and a text. `is_change` says that the tenant had confirmed something."""
+    """Returns a title and a text. `is_change` says that the tenant had confirmed a change."""
     if MADE in (error.details or {}):
         return "Your change is made" if error.details[MADE] else "Your change is not confirmed yet", str(error)
     title, text = _WORDS.get(ErrorCode.PAYMENT_DUE if error.is_about_an_invoice else error.code, ("", ""))
-    is_undone = is_change and text and error.code is not ErrorCode.INTERNAL
-    return title or "That cannot be done", f"Nothing was bought or changed. {text}" if is_undone else text or str(error)
+    if is_change and text and error.code is not ErrorCode.INTERNAL:
+        text = f"Nothing was bought or changed. {text}"
+    return title or "That cannot be done", text or str(error)

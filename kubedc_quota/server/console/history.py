@@ -1,4 +1,4 @@
-"""An organization's own changes, past and scheduled. Whatever the operator wrote stays out: names, reasons, labels."""
+"""A tenant's changes, past and scheduled. The operator's names, reasons, labels and adjustments are left out."""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -34,7 +34,7 @@ from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.reports.wording import UNLIMITED
 from kubedc_quota.server.console.visits import Member, Visit
 from kubedc_quota.server.payments.pricing import Pricing
-from kubedc_quota.server.wording import STATES, addon_names, amount, apart, day, label, product_name
+from kubedc_quota.server.wording import STATES, addon_names, amount, apart, day, is_next_due, label, product_name
 
 log = logging.getLogger(__name__)
 router = APIRouter()
@@ -53,7 +53,8 @@ class HistoryRow(NamedTuple):
 
 @router.get("/history")
 def show(visit: Member) -> Response:
-    pricing, entries, rows = visit.pricing(), None, []
+    pricing = visit.pricing()
+    entries, rows = None, []
     try:
         if visit.services.accounts.settings.history:
             entries = unless_hidden(lambda: _own_entries(visit))
@@ -62,24 +63,24 @@ def show(visit: Member) -> Response:
         log.error("The history of %s cannot be shown: %s", visit.name, error)
         entries = None
     rows = [row for row in rows if row.terms or row.limits]
-    return visit.page("history.html", rows=rows, entries=entries, has_invoices=pricing.was_ever_the_providers)
+    return visit.page("history.html", rows=rows, entries=entries, has_invoices=pricing.was_ever_billed_by_provider)
 
 
 def scheduled(visit: Visit, pricing: Pricing, current: Entitlement) -> Iterator[HistoryRow]:
-    """Each time at which something changes by itself, however far off, and what."""
+    """A row for each date on which the subscription or its limits will change, however far off."""
 
     def terms_of(entitlement: Entitlement) -> dict[str, str]:
-        addons, price = describe_addons(entitlement.organization.addons), pricing.billed_for(entitlement)
-        terms = {PLAN: entitlement.plan_id or "", ADDONS: addons, PRICE: str(price or "")}
-        return terms | as_strings(limits_of(entitlement))
+        terms = {PLAN: entitlement.plan_id or "", ADDONS: describe_addons(entitlement.organization.addons)}
+        return terms | {PRICE: str(pricing.billed_for(entitlement) or "")} | as_strings(limits_of(entitlement))
 
     for at, before, after in steps_ahead(current, pricing.catalogue, visit.services.accounts.settings):
-        terms, limits = _sentences(terms_of(before), terms_of(after), pricing.catalogue)
-        if after.state.lapsed:
-            terms, limits = [] if before.state is after.state else [_LAPSES[after.state]], []
-        if terms or limits:
-            move = before.organization.next
-            yield HistoryRow(day(at, starts=bool(move and move.at == at)), terms, limits)
+        when = day(at, starts=is_next_due(before, at))
+        if not after.state.lapsed:
+            terms, limits = _sentences(terms_of(before), terms_of(after), pricing.catalogue)
+            if terms or limits:
+                yield HistoryRow(when, terms, limits)
+        elif before.state is not after.state:
+            yield HistoryRow(when, [_LAPSES[after.state]], [])
 
 
 def _own_entries(visit: Visit) -> list[Entry]:
@@ -112,7 +113,7 @@ def _row_of(entry: Entry, pricing: Pricing) -> HistoryRow:
     # An entry has the catalogue's price, which a payment provider's customer may never have paid.
     providers = entry.private_changes.get(BILLED_BY, (entry.billing.provider, entry.billing.provider))
     for terms, provider in zip((before, after), providers, strict=True):
-        if provider or pricing.was_ever_the_providers or not State(terms.get(STATE, State.NONE)).is_billed:
+        if provider or pricing.was_ever_billed_by_provider or not State(terms.get(STATE, State.NONE)).is_billed:
             terms.pop(PRICE, None)
     return HistoryRow(day(entry.at, starts=True), *_sentences(before, after, pricing.catalogue), _cause(entry))
 
@@ -130,7 +131,7 @@ def _cause(entry: Entry) -> str:
 def _sentences(
     before: Mapping[str, str], after: Mapping[str, str], catalogue: Catalogue
 ) -> tuple[list[str], list[str]]:
-    """What differs in the subscription, and in the limits. With nothing `before`, it names only the new values."""
+    """Lines for the subscription's changes, and for the limits'. If `before` is empty, they have only new values."""
     terms, limits = list[str](), list[str]()
     for key in {**after, **before}:
         old, new = before.get(key, ""), after.get(key, "")
@@ -154,5 +155,5 @@ def _term(key: str, value: str, catalogue: Catalogue) -> str:
         return STATES[State(value)]
     if key == ADDONS:
         counts = (addon.partition(" x ") for addon in value.split(", "))
-        return addon_names({id_: int(count) for count, _, id_ in counts}, catalogue)
+        return addon_names({addon: int(count) for count, _, addon in counts}, catalogue)
     return product_name(catalogue.plans, value) if key == PLAN else value

@@ -40,12 +40,12 @@ def show(visit: Member, session_id: str = "") -> Response:
     accounts, pricing = visit.services.accounts, visit.pricing()
     account, current = pricing.account, pricing.account.entitlement
     usage = organization_usage(accounts.cluster, accounts.settings, account.name, current, accounts.now())
-    found, state = [alerts.UNREADABLE], _state(pricing)
+    found = [alerts.UNREADABLE]
     if current:
         remedies = Remedies(accounts, visit.services.payments, pricing, current)
         found = [*alerts.subscription_alerts(usage, remedies), *shortage_alerts(usage, remedies)]
-    paid = pricing.subscription
-    plan = (current and current.plan_id) or (paid.plan if paid and paid.state is None else None)
+    state = _state(pricing)
+    plan = (current and current.plan_id) or (pricing.pending and pricing.pending.plan)
     gauges = dict.fromkeys(MAIN_LIMITS, Gauge(None, None, current is not None)) | dict(usage.gauges)
     if not accounts.settings.object_store.enabled:
         del gauges[OBJECT_STORAGE]
@@ -70,22 +70,22 @@ def show(visit: Member, session_id: str = "") -> Response:
 
 
 def _state(pricing: Pricing) -> tuple[str, str] | None:
-    """Its tone and its name. A first payment is known only to the provider until it has cleared."""
+    """The badge's tone and text, or None if unknown. Only the provider knows of a first payment until it clears."""
     current = pricing.account.entitlement
     if current is None or (current.state is State.NONE and pricing.is_unavailable):
         return None
-    if current.state is State.NONE and pricing.subscription and pricing.subscription.state is None:
+    if current.state is State.NONE and pricing.pending:
         return "neutral", "Payment pending"
     return current.state.value, wording.STATES[current.state]
 
 
 def _tone(key: str, gauge: Gauge) -> str:
-    """Holding the one address that a plan includes is no sign of trouble."""
+    """Using every address that a plan includes is normal, so that bar stays green."""
     return "fine" if key == PUBLIC_IPS and not gauge.over else level(gauge)
 
 
 def _back_from_checkout(visit: Visit, checkout_id: str) -> Response:
-    """It only records what the provider has, so it needs no form."""
+    """This only records what the provider already has, so it is safe in a GET."""
     try:
         visit.services.gate.admit_change(visit.caller)
         if not re.fullmatch(r"\w{1,255}", checkout_id, re.ASCII):
@@ -112,7 +112,7 @@ def _next_date(pricing: Pricing) -> tuple[str, str] | None:
 
 
 def _projects(usage: Usage, whole: Mapping[str, Gauge]) -> Iterator[tuple[str, bool, list[tuple[str, Gauge, bool]]]]:
-    """Its name, whether it can have a quota, and its gauges. The organization's limits stand in for any it lacks."""
+    """Each project's name, whether it can have a quota, and its bars. `whole` stands in for limits that it lacks."""
     for project in usage.projects:
         gauges = {key: project.gauges.get(key, Gauge(None, None)) for key in PROJECT_LIMITS}
         shares = [
@@ -125,13 +125,13 @@ def _projects(usage: Usage, whole: Mapping[str, Gauge]) -> Iterator[tuple[str, b
 
 def _derivations(pricing: Pricing, current: Entitlement) -> dict[str, object]:
     ratios = current.plan.burst_ratios if current.plan else {}
-    owned = list(dict.fromkeys(id_ for derivation in current.derivations.values() for id_ in derivation.addons))
-    headings = [wording.plan_name(current), *(product_name(pricing.catalogue.addons, id_) for id_ in owned)]
+    owned = list(dict.fromkeys(addon for sums in current.derivations.values() for addon in sums.addons))
+    headings = [wording.plan_name(current), *(product_name(pricing.catalogue.addons, addon) for addon in owned)]
     headings += [f"Extra until {day(grant.until)}" if grant.until else "Extra" for grant in current.grants]
     rows = []
     for key, sums in current.derivations.items():
-        lent = sums.grants or [None] * len(current.grants)
-        terms = (sums.plan, *map(sums.addons.get, owned), *lent, sums.overhead, sums.requests)
+        granted = sums.grants or [None] * len(current.grants)
+        terms = (sums.plan, *map(sums.addons.get, owned), *granted, sums.overhead, sums.requests)
         burst = f"{amount(key, sums.limits)} ({wording.TIMES}{format_number(ratios[key])})" if sums.limits else ""
         rows.append((label(key), [*(amount(key, term, "") for term in terms), burst]))
     return {"headings": ["Resource", *headings, "For the system", "Total", "In a burst"], "rows": rows}

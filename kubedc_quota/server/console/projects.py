@@ -1,9 +1,8 @@
-"""A project's own quota."""
+"""The form for a project's own quota. It keeps the typing through any failure, and undoes no colleague's change."""
 
 import logging
 import re
 from collections.abc import Iterator, Mapping
-from fractions import Fraction
 from typing import Annotated, NamedTuple
 
 from fastapi import APIRouter, Path, Response
@@ -22,7 +21,7 @@ from kubedc_quota.server.console.visits import Change, Member, Visit
 from kubedc_quota.server.error_handlers import explain
 from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
 from kubedc_quota.server.project_quotas import PROJECT_PATTERN, ProjectQuotas, version_of
-from kubedc_quota.server.wording import amount, apart, is_size, label
+from kubedc_quota.server.wording import amount, apart, is_size, label, remaining
 
 log = logging.getLogger(__name__)
 router = APIRouter()
@@ -35,14 +34,16 @@ _USUAL = ("requests.cpu", "requests.memory", "requests.storage", "pods", "limits
 _NOT_LIMITS = ("token", "shown", "confirmed", "organization")
 
 
-class Trouble(NamedTuple):
+class NotSaved(NamedTuple):
+    """Why the form comes back unsaved."""
+
     alert: Alert
     status: int
     errors: Mapping[str, str] = {}
     changed: Mapping[str, str] = {}
     """What someone else has done to each field."""
     confirms: str = ""
-    """With this, saving the same values again goes through."""
+    """A digest of the doubtful values. A form that sends it back with the same values is saved."""
 
 
 @router.get("/projects/{project}")
@@ -51,26 +52,28 @@ def show(visit: Member, project: Project) -> Response:
     if not (draft := drafts.kept(visit).get(project)):
         return _form(visit, project, quotas, quotas.as_typed, quotas.as_typed)
     values, changed = _merged(_typed(draft), shown_in(draft), quotas)
-    kept = Trouble(Alert("high", "This is not saved yet", "What you typed was kept. Check it, and save it."), 200)
+    kept = NotSaved(Alert("high", "This is not saved yet", "What you typed was kept. Check it, and save it."), 200)
     return _form(visit, project, quotas, values, quotas.as_typed, _edited_meanwhile(changed) if changed else kept)
 
 
 @router.post("/projects/{project}")
 def set_quota(visit: Change, project: Project, form: Form) -> Response:
-    """Whatever goes wrong, the form comes back with what was typed."""
-    projects, quotas, typed, shown = visit.services.projects, None, _typed(form), shown_in(form)
+    typed, shown = _typed(form), shown_in(form)
+    quotas = None
     try:
-        quotas = projects.read(account := visit.account(), project)
+        account = visit.account()
+        quotas = visit.services.projects.read(account, project)
         values, changed = _merged(typed, shown, quotas)
         if changed and typed != quotas.as_typed:
             return _form(visit, project, quotas, values, quotas.as_typed, _edited_meanwhile(changed))
-        if trouble := _objection(typed, quotas, form.get("confirmed", "")):
-            return _form(visit, project, quotas, typed, shown, trouble)
+        if not_saved := _objection(typed, quotas, form.get("confirmed", "")):
+            return _form(visit, project, quotas, typed, shown, not_saved)
         if not typed:
             return remove_quota(visit, project, form)
-        projects.set_quota(account, project, typed, version_of(quotas.project_quota))
+        visit.services.projects.set_quota(account, project, typed, version_of(quotas.project_quota))
     except (ApiError, CannotRunError) as failure:
-        if (error := explain(visit.request, failure)).code is ErrorCode.NOT_FOUND:
+        error = explain(visit.request, failure)
+        if error.code is ErrorCode.NOT_FOUND:
             raise
         title, text = failure_words(error, is_change=False)
         if error.code is ErrorCode.INVALID_REQUEST:
@@ -78,7 +81,7 @@ def set_quota(visit: Change, project: Project, form: Form) -> Response:
             log.warning("The quota of %s in %s was refused: %s", project, visit.name, error)
             text = "These limits are not allowed here. Ask your provider which are."
         alert = Alert("full", title if MADE in (error.details or {}) else "That was not saved", text)
-        return _form(visit, project, quotas, typed, shown, Trouble(alert, error.code.status))
+        return _form(visit, project, quotas, typed, shown, NotSaved(alert, error.code.status))
     return visit.done(f"The quota of {project} is set.")
 
 
@@ -86,7 +89,8 @@ def set_quota(visit: Change, project: Project, form: Form) -> Response:
 def remove_quota(visit: Change, project: Project, form: Form) -> Response:
     account, projects = visit.account(), visit.services.projects
     quotas = projects.read(account, project)
-    if quotas.project_quota and (changed := _merged({}, shown_in(form), quotas)[1]):
+    _, changed = _merged({}, shown_in(form), quotas)
+    if quotas.project_quota and changed:
         return _form(visit, project, quotas, quotas.as_typed, quotas.as_typed, _edited_meanwhile(changed))
     projects.remove_quota(account, project, version_of(quotas.project_quota))
     return visit.done(f"{project} has no quota of its own now.")
@@ -97,7 +101,7 @@ def _typed(form: Values) -> Values:
 
 
 def _merged(typed: Values, shown: Values | None, quotas: ProjectQuotas) -> tuple[Values, Values]:
-    """The values with a colleague's changes in each field that was not touched, and those changes in words."""
+    """Gives each untouched field its saved value. Also returns, in words, what was saved since the page was shown."""
     saved = quotas.as_typed
     shown = saved if shown is None else shown
     keys = {**saved, **shown, **typed}
@@ -110,14 +114,15 @@ def _merged(typed: Values, shown: Values | None, quotas: ProjectQuotas) -> tuple
     return values, changed
 
 
-def _edited_meanwhile(changed: Values) -> Trouble:
+def _edited_meanwhile(changed: Values) -> NotSaved:
     text = "Nothing was saved. The fields that you changed have what you typed, and the others have the new values."
     details = [f"{label(key)} {change}." for key, change in changed.items()]
-    return Trouble(Alert("full", "Someone else has changed this quota", text, (), details), 409, changed=changed)
+    return NotSaved(Alert("full", "Someone else has changed this quota", text, (), details), 409, changed=changed)
 
 
-def _objection(typed: Values, quotas: ProjectQuotas, confirmed: str) -> Trouble | None:
-    limits, errors = {}, {key: "A project cannot have this limit. Leave it empty." for key in typed if key in HNC_NEEDS}
+def _objection(typed: Values, quotas: ProjectQuotas, confirmed: str) -> NotSaved | None:
+    limits = {}
+    errors = {key: "A project cannot have this limit. Leave it empty." for key in typed if key in HNC_NEEDS}
     for key, text in typed.items():
         try:
             limits[key] = parse_limit(key, text)
@@ -130,10 +135,11 @@ def _objection(typed: Values, quotas: ProjectQuotas, confirmed: str) -> Trouble 
         if request and burst and burst < request:
             errors[f"limits.{resource}"] = f"A burst cannot be less than the {typed[f'requests.{resource}']} above."
     if errors:
-        return Trouble(Alert("full", "Nothing was saved", "Correct the fields that are marked."), 422, errors)
-    if (doubts := list(_doubts(limits, typed, quotas))) and confirmed != digest_of(typed):
+        return NotSaved(Alert("full", "Nothing was saved", "Correct the fields that are marked."), 422, errors)
+    doubts = list(_doubts(limits, typed, quotas))
+    if doubts and confirmed != digest_of(typed):
         text = "Nothing is saved yet. Change it, or save it anyway."
-        return Trouble(Alert("high", "Do you mean this?", text, (), doubts), 409, confirms=digest_of(typed))
+        return NotSaved(Alert("high", "Do you mean this?", text, (), doubts), 409, confirms=digest_of(typed))
     return None
 
 
@@ -144,7 +150,7 @@ def _example(key: str) -> str:
 
 
 def _doubts(limits: Mapping[str, Quantity], typed: Values, quotas: ProjectQuotas) -> Iterator[str]:
-    """Only of what changes. The organization's limit counts as the page shows it, which is rounded."""
+    """Only a changed limit is questioned. The page rounds the organization's limit, so that figure is not above it."""
     before, used = quantities_at(quotas.project_quota, "spec", "hard"), quotas.used
     whole = quantities_at(quotas.organization_quota, "spec", "hard")
     for key, limit in ((key, limit) for key, limit in limits.items() if before.get(key) != limit):
@@ -163,27 +169,27 @@ def _form(
     quotas: ProjectQuotas | None,
     values: Values,
     shown: Values | None,
-    trouble: Trouble | None = None,
+    not_saved: NotSaved | None = None,
 ) -> Response:
     """`quotas` is None in an outage. Keys that the API has set get a field too, or saving would drop them."""
-    hrq, keys = quotas.organization_quota if quotas else None, dict.fromkeys([*_USUAL, *(shown or ()), *values])
+    keys = dict.fromkeys([*_USUAL, *(shown or ()), *values])
+    hrq = quotas.organization_quota if quotas else None
     whole, taken = quantities_at(hrq, "spec", "hard"), quantities_at(hrq, "status", "used")
 
     def left(key: str) -> str:
         if key in whole and key in taken:
-            room = Quantity(max(whole[key].value - taken[key].value, Fraction(0)))
-            return f"{amount(key, room)} of {amount(key, whole[key])}"
+            return f"{amount(key, remaining(whole[key], taken[key]))} of {amount(key, whole[key])}"
         return UNLIMITED if quotas and key not in whole else UNKNOWN
 
     response = visit.page(
         "project.html",
-        trouble.status if trouble else 200,
+        not_saved.status if not_saved else 200,
         project=project,
         is_declared=bool(quotas and quotas.declared),
         has_quota=bool(quotas and quotas.project_quota),
         fields=[(key, values.get(key, ""), left(key), _example(key)) for key in keys],
         used=quotas.used if quotas else {},
         shown=shown,
-        trouble=trouble,
+        not_saved=not_saved,
     )
     return drafts.forget(visit.request, response)

@@ -29,7 +29,7 @@ from kubedc_quota.server.payments.provider import Cart, Wish
 
 router = APIRouter()
 
-_OF_ONE = [LIMIT_RANGE + field for field in ("maxCPU", "maxMemory", "maxPodCPU", "maxPodMemory", "maxPVCStorage")]
+_MAXIMA = [LIMIT_RANGE + field for field in ("maxCPU", "maxMemory", "maxPodCPU", "maxPodMemory", "maxPVCStorage")]
 
 
 @router.get("/plans")
@@ -37,7 +37,7 @@ def compare(visit: Member) -> Response:
     accounts, pricing = visit.services.accounts, visit.pricing()
     account, paid = pricing.account, pricing.subscription
     catalogue, owned, current = accounts.catalogue, account.organization.addons, account.entitlement
-    own, is_subscribed = current.plan_id if current else None, has_paid_subscription(account)
+    own = current.plan_id if current else None
     plans = {id_: plan for id_, plan in catalogue.plans.items() if plan.on_sale or id_ == own}
     alone = {id_: entitlement_on(accounts, Organization(account.name, id_), id_) for id_ in plans}
     if own:
@@ -52,9 +52,9 @@ def compare(visit: Member) -> Response:
         own=own,
         has_deal=account.has_deal,
         state=current and current.state,
-        is_subscribed=is_subscribed,
+        is_subscribed=has_paid_subscription(account),
         has_customer=CUSTOMER_ID in account.annotations,
-        can_cancel=not paid.ended if paid else is_subscribed,
+        can_cancel=not paid.ended if paid else has_paid_subscription(account),
         addons=[(id_, addon, pricing.of_addon(id_), owned.get(id_, 0)) for id_, addon in addons.items()],
         most=MAX_ADDON_QUANTITY,
     )
@@ -99,7 +99,8 @@ def _buy(visit: Visit, wish: Wish, terms: str) -> Response:
 
 
 def _review(visit: Visit, wish: Wish, changes: Sequence[str] = ()) -> Response:
-    accounts, (preview, refusal) = visit.services.accounts, _preview(visit, wish)
+    accounts = visit.services.accounts
+    preview, refusal = _preview(visit, wish)
     account = preview.purchase.account if preview else visit.account()
     target = preview.purchase.target if preview else visit.services.payments.target(accounts, account, wish)
     pricing, current = visit.pricing(account), account.entitlement
@@ -131,12 +132,17 @@ def _obstacles(
 ) -> Iterator[Alert]:
     accounts = visit.services.accounts
     live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
-    fit, stopped = fit_of(accounts, account, target, live), live.footprint.saved_replicas if live.footprint else {}
+    fit = fit_of(accounts, account, target, live)
     is_blocked = refusal.code is ErrorCode.DOES_NOT_FIT if refusal else not (preview or fit.fits)
     if refusal and not is_blocked:
         buttons = [Button("See the invoice", "/pay")] if refusal.is_about_an_invoice else []
         yield Alert("full", *failure_words(refusal, is_change=False), buttons)
-    found = [each for each in fit.found if (is_blocked and each.blocking) or (each.used and each.holder not in stopped)]
+    stopped = live.footprint.saved_replicas if live.footprint else {}
+    found = [
+        shortfall
+        for shortfall in fit.found
+        if (is_blocked and shortfall.blocking) or (shortfall.used and shortfall.holder not in stopped)
+    ]
     details = wording.shortfalls(found, live.footprint, account.name)
     if is_blocked:
         yield Alert("full", "What you use would not fit", "Free that first, or choose something larger.", (), details)
@@ -147,7 +153,7 @@ def _obstacles(
 
 
 def _losses(pricing: Pricing, wish: Wish, target: Entitlement, preview: Preview | None) -> Iterator[Alert]:
-    """What confirming would drop, and what would be dropped later."""
+    """Alerts about what confirming would drop, and about add-ons that a scheduled change will drop later."""
     if dropped := wording.addon_names(dropped_addons(pricing.account, target, wish), pricing.catalogue):
         text = f"You will no longer have {dropped}. You can buy any add-on that is on sale afterwards."
         yield Alert("high", "Your add-ons are not included", text)
@@ -160,8 +166,8 @@ def _losses(pricing: Pricing, wish: Wish, target: Entitlement, preview: Preview 
 
 
 def _compared(visit: Visit, *entitlements: Entitlement) -> list[str]:
-    """The limits by which a tenant would compare them."""
-    keys = dict.fromkeys([*wording.MAIN_LIMITS, *(key for found in entitlements for key in found.hard), *_OF_ONE])
+    """The keys of the limits by which a tenant compares plans."""
+    keys = dict.fromkeys([*wording.MAIN_LIMITS, *(key for found in entitlements for key in found.hard), *_MAXIMA])
     return [key for key in keys if key != OBJECT_STORAGE or visit.services.accounts.settings.object_store.enabled]
 
 
@@ -187,12 +193,12 @@ def _title(visit: Visit, account: Account, wish: Wish, target: Entitlement, is_c
 
 def _quantity(text: str) -> int:
     with suppress(ValueError):
-        if (quantity := parse_count(text)) <= MAX_ADDON_QUANTITY:
-            return quantity
+        if parse_count(text) <= MAX_ADDON_QUANTITY:
+            return parse_count(text)
     raise ApiError(ErrorCode.INVALID_REQUEST, f"The quantity must be a whole number from 0 to {MAX_ADDON_QUANTITY}.")
 
 
 def _is_refusal(error: ApiError) -> bool:
-    """Whether the organization's state forbids the purchase. A review shows that in place of its button."""
+    """Whether the organization's state forbids the purchase. A review shows the reason in place of its button."""
     is_conflict = error.code.status == HTTPStatus.CONFLICT and error.code is not ErrorCode.PROVIDER_REFUSED
     return is_conflict or error.code is ErrorCode.PAYMENT_DUE

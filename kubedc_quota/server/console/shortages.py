@@ -4,7 +4,6 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime, timedelta
-from fractions import Fraction
 
 from kubedc_quota.cluster.inventory import read_inventory_of, read_live
 from kubedc_quota.cluster.queries import unless_hidden
@@ -14,7 +13,7 @@ from kubedc_quota.quota.forecast import HORIZON_DAYS, steps_ahead
 from kubedc_quota.quota.gauges import Gauge
 from kubedc_quota.quota.limits import LIMIT_RANGE, PUBLIC_IPS, limits_of
 from kubedc_quota.quota.organization import State
-from kubedc_quota.quota.quantity import MILLI, Quantity
+from kubedc_quota.quota.quantity import MILLI
 from kubedc_quota.reconcile.findings import Code
 from kubedc_quota.reports.doctor.refusals import RefusedWorkload, limits_needed, refusals_among
 from kubedc_quota.reports.usage.gauges import Usage
@@ -24,7 +23,7 @@ from kubedc_quota.server.console.alerts import Alert, Button
 from kubedc_quota.server.payments.choice import has_paid_subscription
 from kubedc_quota.server.payments.fit import fit_of
 from kubedc_quota.server.payments.remedies import Needs, Remedies
-from kubedc_quota.server.wording import apart, is_size, noun, project_of
+from kubedc_quota.server.wording import apart, is_next_due, is_size, noun, project_of, remaining
 
 _KEEPS_RUNNING = "What runs keeps running, but nothing that needs more can be added."
 _OURS = (names.PLAN_QUOTA, names.LIMIT_RANGE, names.PROJECT_QUOTA)
@@ -33,29 +32,30 @@ _OURS = (names.PLAN_QUOTA, names.LIMIT_RANGE, names.PROJECT_QUOTA)
 def shortage_alerts(usage: Usage, remedies: Remedies) -> Iterator[Alert]:
     if remedies.current.state.lapsed:
         return  # Nothing new starts at all, and the subscription's own alert says that.
-    by_plan, by_project, others = [], defaultdict(list), []
+    by_plan, by_project, by_others = [], defaultdict(list), []
     # Each workload is named once, under the cause to remove first. The plan comes last, since more of it costs money.
     for found in _refusals(usage, remedies.accounts):
         own = [refusal for refusal in found if refusal.by and refusal.by.name == names.PROJECT_QUOTA]
         if foreign := [refusal for refusal in found if not (refusal.by and refusal.by.name in _OURS)]:
-            others.append(_sentence(foreign, usage.name))
+            by_others.append(_sentence(foreign, usage.name))
         elif own:
             by_project[found[0].workload.namespace].append(_sentence(own, usage.name))
         else:
             by_plan.append(found)
     yield from _of_the_plan(usage, by_plan, remedies)
     yield from _of_projects(usage, by_project, remedies)
-    if others:
+    if by_others:
         text = "The cause is not your plan's limits as they are now. If this stays, ask your provider."
-        yield Alert("high", "Some workloads were refused", text, (), others)
+        yield Alert("high", "Some workloads were refused", text, (), by_others)
     yield from _falling(remedies)
 
 
-def _more(remedies: Remedies, needs: Needs, at: datetime | None = None) -> tuple[str, list[Button]]:
-    """What to do, and a button for each purchase that would do."""
-    catalogue, organization, buttons = remedies.accounts.catalogue, remedies.current.organization, []
+def _ways_to_make_room(remedies: Remedies, needs: Needs, at: datetime | None = None) -> tuple[str, list[Button]]:
+    """Returns advice, and a button for each purchase that would meet the needs."""
+    catalogue, organization = remedies.accounts.catalogue, remedies.current.organization
     if remedies.meets(organization, needs, at):
         return "Your new limits will make room. They are being applied.", []
+    buttons = []
     for wish in remedies.purchases(needs, at):
         if wish.addon:
             more = wording.addon_names({wish.addon: wish.quantity - organization.addons.get(wish.addon, 0)}, catalogue)
@@ -69,17 +69,17 @@ def _more(remedies: Remedies, needs: Needs, at: datetime | None = None) -> tuple
 
 
 def _of_the_plan(usage: Usage, refused: Sequence[list[RefusedWorkload]], remedies: Remedies) -> Iterator[Alert]:
-    """One alert, so that one purchase settles it all."""
-    # Holding the one address that a plan includes is no sign of trouble.
+    """All of the plan's shortages share one alert, so that the purchase which it offers ends them all."""
+    # Using every address that a plan includes is normal.
     full = {key: gauge for key, gauge in usage.gauges.items() if (gauge.over if key == PUBLIC_IPS else gauge.is_full)}
     needs = {key: gauge.used.value + (0 if key == PUBLIC_IPS else MILLI) for key, gauge in full.items() if gauge.used}
     needs |= limits_needed(refusal for found in refused for refusal in found)
     if needs:
-        text, buttons = _more(remedies, needs)
+        text, buttons = _ways_to_make_room(remedies, needs)
         title = "Your quota is full" if full else "Your limits keep workloads from starting"
-        tone, title = ("full", "You are over your quota") if usage.over else ("high", title)
+        title = "You are over your quota" if usage.over else title
         details = [*_readings(full), *(_sentence(found, usage.name) for found in refused)]
-        yield Alert(tone, title, f"{_KEEPS_RUNNING} {text}", buttons, details)
+        yield Alert("full" if usage.over else "high", title, f"{_KEEPS_RUNNING} {text}", buttons, details)
 
 
 def _of_projects(usage: Usage, refused: Mapping[str, list[str]], remedies: Remedies) -> Iterator[Alert]:
@@ -87,7 +87,9 @@ def _of_projects(usage: Usage, refused: Mapping[str, list[str]], remedies: Remed
     full = {finding.key.namespace: finding.usage for finding in findings if finding.code is Code.PROJECT_QUOTA_IS_FULL}
     for namespace in sorted({*full, *refused}):
         project, gauges = project_of(namespace, usage.name), full.get(namespace, {})
-        state = "is over" if any(gauge.over for gauge in gauges.values()) else "is at" if gauges else "needs more than"
+        state = "is at" if gauges else "needs more than"
+        if any(gauge.over for gauge in gauges.values()):
+            state = "is over"
         text, buttons = "Use less there, or ask your provider to raise the project's quota.", []
         if project and project not in remedies.current.organization.projects:
             text = "Use less there, or raise the project's quota."
@@ -107,8 +109,9 @@ def _readings(gauges: Mapping[str, Gauge]) -> list[str]:
 
 
 def _refusals(usage: Usage, accounts: Accounts) -> list[list[RefusedWorkload]]:
-    """Those of each workload."""
-    name, by_workload = usage.name, defaultdict(list)
+    """Returns one list of refusals for each workload."""
+    name = usage.name
+    by_workload = defaultdict(list)
     if waiting := read_waiting(accounts.cluster, [project.namespace for project in usage.projects]):
         # Listing every LimitRange is an optional right.
         whole = unless_hidden(lambda: read_inventory_of(accounts.cluster, accounts.settings, {name: ()}))
@@ -119,8 +122,9 @@ def _refusals(usage: Usage, accounts: Accounts) -> list[list[RefusedWorkload]]:
 
 
 def _sentence(found: Sequence[RefusedWorkload], organization: str) -> str:
-    """A burst is named only where there is enough of the resource itself."""
-    keys, clauses = {refusal.limit for refusal in found}, {}
+    """Describes one workload's refusals. A burst limit is left out if the resource's own limit refuses it too."""
+    keys = {refusal.limit for refusal in found}
+    clauses = {}
     for refusal in found:
         key, needed, excess = refusal.key, refusal.needed, refusal.excess
         if not (needed and excess and refusal.allowed):
@@ -129,10 +133,11 @@ def _sentence(found: Sequence[RefusedWorkload], organization: str) -> str:
             asked, allowed = apart(key, needed, refusal.allowed)
             clauses[key] = f"asks for {asked}, and the limit for {noun(key)} is {allowed}"
         elif not (key.startswith("limits.") and key.replace("limits.", "requests.") in keys):
-            asked, left = apart(key, needed, Quantity(max(needed.value - excess.value, Fraction(0))))
+            asked, left = apart(key, needed, remaining(needed, excess))
             what = f"of {noun(key)}" if is_size(key) else noun(key)
             what = re.sub(r"s\b", "", what, count=1) if asked == "1" else what
-            room = f"{left} {'is' if is_size(key) or left == '1' else 'are'}" if excess < needed else "nothing is"
+            verb = "is" if is_size(key) or left == "1" else "are"
+            room = f"{left} {verb}" if excess < needed else "nothing is"
             clauses[key] = f"needs {asked} {what}{' for its update' if refusal.is_rollout else ''}, and {room} left"
     return f"{wording.workload(found[0].workload, organization)}, {'. It also '.join(clauses.values())}."
 
@@ -147,12 +152,13 @@ def _falling(remedies: Remedies) -> Iterator[Alert]:
         if at > horizon or not (after.state.paying and after.plan):
             return
         live = read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
+        changing = {key for key in {*was, *limits} if was.get(key) != limits.get(key)}
         exceeded = fit_of(accounts, account, after, live).found
-        if found := [each for each in exceeded if each.used and was.get(each.key) != limits.get(each.key)]:
-            is_move = bool(before.organization.next and before.organization.next.at == at)
-            # In rising order, so that the greatest use of each limit stays.
+        if found := [shortfall for shortfall in exceeded if shortfall.used and shortfall.key in changing]:
+            is_move = is_next_due(before, at)
+            # Sorted, so that the dict keeps the greatest use of each limit.
             needs = dict(sorted((shortfall.key, shortfall.used.value) for shortfall in found if shortfall.used))
-            text, buttons = _more(remedies, needs, at)
+            text, buttons = _ways_to_make_room(remedies, needs, at)
             cause = "Your terms change then." if is_move else "Your extra capacity ends then."
             title = f"You will be over your limits from {wording.day(at, starts=is_move)}"
             details = wording.shortfalls(found, live.footprint, account.name)

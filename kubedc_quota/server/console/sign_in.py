@@ -1,4 +1,4 @@
-"""Signing in and out."""
+"""Signing in and out. Each organization is a Keycloak realm, so the tenant names the organization first."""
 
 import secrets
 
@@ -37,7 +37,8 @@ def show(request: Request, done: str | None = None) -> Response:
 
 @router.post("/sign-in")
 def start(request: Request, form: Form) -> Response:
-    services, typed = services_of(request), form.get("organization", "").strip()[:100]
+    services = services_of(request)
+    typed = form.get("organization", "").strip()[:100]
     if not is_same(form.get("token", ""), cookie(request, _FORM_COOKIE)):
         raise ForgedFormError
     services.gate.anonymous.spend(address_of(request))
@@ -47,9 +48,8 @@ def start(request: Request, form: Form) -> Response:
     except ValueError:
         exists = False
     if not exists:
-        return sign_in_page(
-            request, 404, typed=typed, error=f"There is no organization {quote(typed)}. Check the spelling."
-        )
+        error = f"There is no organization {quote(typed)}. Check the spelling."
+        return sign_in_page(request, 404, typed=typed, error=error)
     state, verifier = secrets.token_urlsafe(), secrets.token_urlsafe(48)
     response = browser.leave_for(services.openid.sign_in_url(name, _redirect_uri(request), state, verifier))
     # The attempt is kept in a cookie, so that someone who has not signed in takes none of our memory.
@@ -83,7 +83,8 @@ def finish(request: Request, code: str = "", state: str = "") -> Response:
 @router.post("/sign-out")
 def sign_out(request: Request, form: Form) -> Response:
     """Ends our own session even while Keycloak is down."""
-    services, ended_at_keycloak = services_of(request), True
+    services = services_of(request)
+    ended_at_keycloak = True
     if session := services.sessions.find(cookie(request, SESSION_COOKIE)):
         if not is_same(form.get("token", ""), session.form_token):
             raise ForgedFormError

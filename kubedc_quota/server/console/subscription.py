@@ -1,4 +1,4 @@
-"""Paying, cancelling and taking that back. Each form carries what its page showed, and acts only on that."""
+"""Paying, cancelling and resuming. Each form carries the facts that its page showed, and is refused if they changed."""
 
 from collections.abc import Sequence
 
@@ -55,8 +55,9 @@ def _review(visit: Visit, changes: Sequence[str] = ()) -> Response:
     visit.services.gate.reviews.spend(visit.name)
     if not (billable := visit.billing.billable(visit.name)):
         raise not_subscribed(visit.name)
-    pricing, grace_days = visit.pricing(), accounts.settings.grace_period_days
-    account, paid = pricing.account, next((each for each in billable if each.is_paid), billable[0])
+    pricing = visit.pricing()
+    account, grace_days = pricing.account, accounts.settings.grace_period_days
+    paid = max(billable, key=lambda subscription: subscription.is_paid)
     unpaid = invoice_alerts(pricing, grace_days) if paid.is_paid else ()
     alerts = [*asking_again("Nothing was changed", changes), *(alert._replace(buttons=()) for alert in unpaid)]
     is_possible = {

@@ -1,4 +1,4 @@
-"""A request by someone who is signed in. A page learns the organization from here, and never from its address."""
+"""A request by someone who is signed in. A page learns the organization from the Visit, and never from the URL."""
 
 import time
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class Visit:
 
     @property
     def who_can_buy(self) -> str:
-        """For a visitor who cannot."""
+        """The sentence that a visitor who cannot buy sees in place of a button."""
         if self.sells:
             return f"Only an admin of {self.name} can change the subscription."
         if self.services.payments.provider == "whmcs":
@@ -91,11 +91,12 @@ class Visit:
 
 def _visit(request: Request) -> Visit:
     services = services_of(request)
-    if not (id_ := cookie(request, SESSION_COOKIE)) and request.method == "GET":
+    session_id = cookie(request, SESSION_COOKIE)
+    if not session_id and request.method == "GET":
         raise NotSignedInError
-    if (session := services.sessions.find(id_)) is None:
+    if (session := services.sessions.find(session_id)) is None:
         raise ApiError(ErrorCode.UNAUTHENTICATED, "Your sign-in has ended.")
-    request.state.session = session  # So that it can sign out even if Keycloak is down.
+    request.state.session = session  # A failure page can then offer to sign out, even if Keycloak is down.
     try:
         # Keycloak may allow each refresh token only once.
         with session.renewing:
@@ -122,4 +123,4 @@ def _change(form: Form, visit: Member) -> Visit:
 
 
 Change = Annotated[Visit, Depends(_change)]
-"""An admin's own form. Every POST that changes anything takes this."""
+"""The visit of an admin whose form has the session's token. Every POST that changes anything must take this."""

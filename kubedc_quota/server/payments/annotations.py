@@ -28,26 +28,30 @@ def require_live(settings: Settings) -> None:
         raise ApiError(ErrorCode.DECLARED_IN_FILE, message)
 
 
-def own(
+def own_subscriptions(
     organization: str, annotations: Mapping[str, str], found: Iterable[ProviderSubscription]
 ) -> list[ProviderSubscription]:
-    """Of its customer's subscriptions. Several organizations may share a customer."""
-    return [each for each in found if each.organization == organization or each.id == annotations.get(SUBSCRIPTION_ID)]
+    """Picks the organization's subscriptions out of its customer's. Several organizations may share a customer."""
+    recorded = annotations.get(SUBSCRIPTION_ID)
+    return [
+        subscription
+        for subscription in found
+        if subscription.organization == organization or subscription.id == recorded
+    ]
 
 
 def in_force(
     organization: str, annotations: Mapping[str, str], found: Iterable[ProviderSubscription]
 ) -> ProviderSubscription | None:
-    """Of a customer's subscriptions, the one that speaks for the organization: a paid one first, and the newest."""
-    recorded = annotations.get(SUBSCRIPTION_ID)
-    decided = [each for each in own(organization, annotations, found) if each.state]
-    chosen = max(
-        decided,
-        key=lambda each: (each.is_paid, each.state is not State.CANCELING, each.created, each.id),
-        default=None,
-    )
+    """The subscription that decides the annotations. Paid beats unpaid, renewing beats ending, and new beats old."""
+
+    def rank(subscription: ProviderSubscription) -> tuple[bool, bool, int, str]:
+        return subscription.is_paid, subscription.state is not State.CANCELING, subscription.created, subscription.id
+
+    own = own_subscriptions(organization, annotations, found)
+    chosen = max((subscription for subscription in own if subscription.state), key=rank, default=None)
     # An operator who removed the id and set a state by hand has taken the organization off Stripe.
-    set_by_hand = not recorded and names.SUBSCRIPTION in annotations
+    set_by_hand = not annotations.get(SUBSCRIPTION_ID) and names.SUBSCRIPTION in annotations
     return None if chosen and set_by_hand and not chosen.is_paid else chosen
 
 
@@ -59,7 +63,7 @@ def changes_for(
     now: datetime,
 ) -> Changes:
     changes: dict[str, str | None] = {SUBSCRIPTION_ID: subscription.id, **_state(subscription, annotations, now)}
-    # A trial's end date must not outlive the trial, and suspend whoever has paid since.
+    # A trial's end date would otherwise suspend a customer who has paid since.
     if subscription.is_paid and any(
         annotations.get(key) != changes[key] for key in (SUBSCRIPTION_ID, names.SUBSCRIPTION)
     ):
@@ -67,11 +71,11 @@ def changes_for(
     # With a price that we do not know, the plan stays as it is, but a cancellation still counts.
     if subscription.plan:
         addons = {**granted_addons(annotations, is_sold), **subscription.addons}
-        changes |= on_package(subscription.plan, addons, catalogue)
+        changes |= plan_annotations(subscription.plan, addons, catalogue)
     return changes
 
 
-def on_package(plan_id: str, addons: Mapping[str, int], catalogue: Catalogue) -> Changes:
+def plan_annotations(plan_id: str, addons: Mapping[str, int], catalogue: Catalogue) -> Changes:
     plan = catalogue.plans.get(plan_id)
     entries = [{"addonId": addon, "quantity": quantity} for addon, quantity in sorted(addons.items())]
     return {
@@ -82,7 +86,7 @@ def on_package(plan_id: str, addons: Mapping[str, int], catalogue: Catalogue) ->
 
 
 def granted_addons(annotations: Mapping[str, str], is_sold: Callable[[str], bool]) -> dict[str, int]:
-    """Those that an operator gave by hand, and that the provider knows nothing of."""
+    """The add-ons that the provider does not sell. An operator gave them by hand, so a payment must keep them."""
     try:
         addons = parse_addons(annotations.get(names.ADDONS, ""))
     except ValueError:

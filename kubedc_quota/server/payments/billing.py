@@ -1,4 +1,4 @@
-"""Changes to a subscription. Each is made at the provider first; the annotations then record what it has."""
+"""Changes to a subscription. Each is made at the provider first, and then recorded in the annotations."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -13,7 +13,7 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.server import patience
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.errors import MADE, ApiError, ErrorCode
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, own_subscriptions, require_live
 from kubedc_quota.server.payments.provider import (
     Cart,
     Checkout,
@@ -24,7 +24,7 @@ from kubedc_quota.server.payments.provider import (
 )
 from kubedc_quota.server.payments.purchases import Purchase, Purchases, not_subscribed
 from kubedc_quota.server.payments.recorder import Recorder
-from kubedc_quota.server.payments.terms import Facts, Terms, changed, differences, subscription_facts
+from kubedc_quota.server.payments.terms import Facts, Terms, differences, subscription_facts, terms_changed
 from kubedc_quota.server.tokens import Caller
 
 log = logging.getLogger(__name__)
@@ -34,6 +34,7 @@ class Preview(NamedTuple):
     purchase: Purchase
     quote: Quote
     terms: str
+    """A signed record of this preview. A purchase that sends it back is made at these amounts, or not at all."""
 
 
 class Billing:
@@ -42,24 +43,27 @@ class Billing:
         self._purchases, self._terms = Purchases(recorder), Terms(lambda: self._accounts.catalogue)
 
     def preview(self, name: str, wish: Wish) -> Preview:
-        """It is refused wherever the purchase would be."""
+        """Raises ApiError wherever the purchase itself would be refused."""
         with self._locked_account(name) as account:
-            purchase, at = self._purchases.examine(account, wish), self._accounts.now().replace(microsecond=0)
+            purchase = self._purchases.examine(account, wish)
+            at = self._accounts.now().replace(microsecond=0)
             quote = self._quote(purchase, at)
             return Preview(purchase, quote, self._terms.issue(purchase, quote, at))
 
     def foresee(self, account: Account, wish: Wish) -> Purchase:
-        """Raises where the purchase would be refused. It asks for no price, so a page can try several."""
+        """Raises ApiError if the purchase would be refused. It asks for no price, so a page can try several wishes."""
         return self._purchases.foresee(account, wish)
 
     def buy(
         self, buyer: Caller, wish: Wish, terms: str | None, *, by_checkout: bool | None = None, return_url: str = ""
     ) -> Checkout | None:
-        """With the `terms` of a preview, on those or not at all. Returns the checkout, where it takes one."""
-        with self._locked_account(name := buyer.organization) as account:
-            purchase, at = self._purchases.examine(account, wish, by_checkout=by_checkout), None
+        """Returns the checkout, if the purchase needs one. Raises ApiError if a preview's `terms` no longer apply."""
+        name = buyer.organization
+        with self._locked_account(name) as account:
+            purchase = self._purchases.examine(account, wish, by_checkout=by_checkout)
             if purchase.is_unchanged:
                 return None
+            at = None
             if terms is not None:
                 at = self._terms.honour(terms, purchase, partial(self._quote, purchase), self._accounts.now())
             self.recorder.expect(name, buyer.user, f"Chose {wish}", wish.is_met_by)
@@ -76,7 +80,8 @@ class Billing:
                 raise ApiError(ErrorCode.NOT_FOUND, f"{name} has no such checkout. Send the session_id that came back.")
             if not checkout.complete:
                 raise ApiError(ErrorCode.CHECKOUT_INCOMPLETE, "This checkout is not paid. Finish it, or start another.")
-            if not ((subscription := self.recorder.record(name).subscription) and subscription.is_paid):
+            subscription = self.recorder.record(name).subscription
+            if not (subscription and subscription.is_paid):
                 message = "The payment has not cleared. The plan starts as soon as it has."
                 raise ApiError(ErrorCode.CHECKOUT_INCOMPLETE, message)
 
@@ -88,9 +93,11 @@ class Billing:
         raise ApiError(ErrorCode.NOT_SUBSCRIBED, f"{name} has never checked out. Subscribe to a plan first.")
 
     def pay_url(self, name: str, return_url: str = "", shown: Facts | None = None) -> str:
-        """Where to settle what it owes. Empty if that turns out to be nothing."""
+        """The page on which the organization can pay what it owes. Empty if it owes nothing."""
         with self._locked_account(name):
-            if not (owing := [each for each in self.recorder.record(name).billable if each.awaits_payment]):
+            billable = self.recorder.record(name).billable
+            owing = [subscription for subscription in billable if subscription.awaits_payment]
+            if not owing:
                 return ""
             self._require_as_shown(name, shown)
         return owing[0].pay_url or self.portal_url(name, return_url)
@@ -100,30 +107,33 @@ class Billing:
             return self.recorder.record(name).billable
 
     def resume(self, buyer: Caller, shown: Facts | None = None) -> None:
-        with self._locked_account(name := buyer.organization):
-            if (subscription := self._purchases.changeable(name, self.recorder.record(name))).state is State.CANCELING:
+        name = buyer.organization
+        with self._locked_account(name):
+            subscription = self._purchases.changeable(name, self.recorder.record(name))
+            if subscription.state is State.CANCELING:
                 self._require_as_shown(name, shown)
                 self.recorder.expect(name, buyer.user, "Took the cancellation back", _goes_on)
                 self._make(name, partial(self._provider.resume, subscription), _goes_on)
 
     def cancel(self, buyer: Caller, shown: Facts | None = None) -> None:
-        with self._locked_account(name := buyer.organization):
+        name = buyer.organization
+        with self._locked_account(name):
             if not (billable := self.recorder.record(name).billable):
                 raise not_subscribed(name)
             if any(map(_goes_on, billable)):
                 self._require_as_shown(name, shown)
-            self.recorder.expect(name, buyer.user, "Canceled", lambda each: not _goes_on(each))
+            self.recorder.expect(name, buyer.user, "Canceled", _is_canceled)
             for subscription in billable:
-                self._make(name, partial(self._provider.cancel, subscription), lambda each: not _goes_on(each))
+                self._make(name, partial(self._provider.cancel, subscription), _is_canceled)
 
     def _require_as_shown(self, name: str, shown: Facts | None) -> None:
-        """Call it just after recording. `shown` is what `subscription_facts` gave for the page that asked."""
+        """`shown` is the `subscription_facts` of the tenant's page. Call `record` first, so that ours are current."""
         if shown is None:
             return
         account = self._accounts.get(name)
         found = subscription_facts(account.organization, self._accounts.catalogue, self.recorder.last_seen(account))
         if changes := list(differences(shown, found)):
-            raise changed(changes)
+            raise terms_changed(changes)
 
     @contextmanager
     def _locked_account(self, name: str) -> Iterator[Account]:
@@ -152,7 +162,7 @@ class Billing:
     def _make(
         self, name: str, change: Callable[[], None], is_made: Callable[[ProviderSubscription], bool]
     ) -> ProviderSubscription | None:
-        """Returns the subscription afterwards. An error tells whether the change was made."""
+        """Returns the subscription after the change. If the change was or may have been made, an ApiError says so."""
         self.recorder.remember(name, None, 0)
         try:
             change()
@@ -161,7 +171,8 @@ class Billing:
                 raise
             # The request may have arrived, and only its answer be lost.
             with suppress(ApiError, CannotRunError), patience.patience_of(patience.LAST_LOOK_SECONDS):
-                if (found := self.recorder.record(name).subscription) and is_made(found):
+                found = self.recorder.record(name).subscription
+                if found and is_made(found):
                     return found
             message = (
                 "The payment provider did not confirm the change, so it may or may not have been made and charged. "
@@ -180,20 +191,23 @@ class Billing:
         return self._provider.open_checkout(customer, cart)
 
     def _only_checkout(self, account: Account, customer: str, cart: Cart) -> Checkout:
-        name, recorded = account.name, account.annotations.get(SUBSCRIPTION_ID)
+        """Leaves the organization with one open checkout, so that it cannot pay for two subscriptions."""
         kept = self._provider.close_checkouts(customer, cart)
-        # Asked again now that no other checkout can be paid, and also of subscriptions that do not name it.
-        found = [each for each in self._provider.subscriptions_of(customer) if not each.ended]
-        ours = [each for each in found if each.organization == name or each.id == recorded]
-        self._purchases.require_none(name, ours + [each for each in found if each.plan and not each.unpayable])
-        for unpayable in ours:
+        # Now that no other checkout can be paid, check again. A plan that names no organization counts too.
+        billable = [
+            subscription for subscription in self._provider.subscriptions_of(customer) if not subscription.ended
+        ]
+        own = own_subscriptions(account.name, account.annotations, billable)
+        with_a_plan = [subscription for subscription in billable if subscription.plan]
+        self._purchases.require_no_subscription(account.name, own + with_a_plan)
+        for unpayable in own:
             self._provider.cancel(unpayable)
         return kept or self._provider.open_checkout(customer, cart)
 
 
 @contextmanager
 def after_the_change() -> Iterator[None]:
-    """The provider has made it, and its webhook or the sync will record it. So no error may read as a failure."""
+    """Rewords errors once the provider has made a change. Its webhook or the sync will record the change anyway."""
     try:
         yield
     except (ApiError, CannotRunError) as error:
@@ -201,6 +215,10 @@ def after_the_change() -> Iterator[None]:
         message = "Your change is made, and any charge for it stands. Your limits and this page follow shortly."
         code = error.code if isinstance(error, ApiError) else ErrorCode.CLUSTER_UNAVAILABLE
         raise ApiError(code, message, {MADE: True}) from None
+
+
+def _is_canceled(subscription: ProviderSubscription) -> bool:
+    return not _goes_on(subscription)
 
 
 def _goes_on(subscription: ProviderSubscription) -> bool:

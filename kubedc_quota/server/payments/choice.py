@@ -12,7 +12,7 @@ from kubedc_quota.server.payments.annotations import SUBSCRIPTION_ID
 from kubedc_quota.server.payments.billing import Billing
 from kubedc_quota.server.payments.events import receive_event
 from kubedc_quota.server.payments.fit import entitlement_on, with_addon
-from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
+from kubedc_quota.server.payments.offers import checkout_order, require_no_deal, require_on_sale
 from kubedc_quota.server.payments.pricing import Pricing
 from kubedc_quota.server.payments.provider import Wish
 from kubedc_quota.server.payments.recorder import Recorder
@@ -23,9 +23,9 @@ from kubedc_quota.server.payments.whmcs import Whmcs
 class Payments:
     provider: str = "none"
     billing: Billing | None = None
-    """None where tenants buy elsewhere, or not at all."""
+    """None if tenants buy elsewhere, as in WHMCS, or if there is no provider."""
     receive: Callable[[bytes, Mapping[str, str]], None] | None = None
-    """The provider's webhook."""
+    """Handles a call of the provider's webhook, given its body and headers."""
 
     def pricing(self, accounts: Accounts, account: Account) -> Pricing:
         if not (self.billing and accounts.settings.live_organizations):
@@ -37,20 +37,21 @@ class Payments:
             return Pricing(account, accounts.catalogue, recorder.provider, is_unavailable=True)
 
     def target(self, accounts: Accounts, account: Account, wish: Wish) -> Entitlement:
-        """What it would have: after a change if it pays already, and otherwise after a checkout."""
+        """The entitlement after the purchase, which is a change for a subscriber and a checkout for anyone else."""
         organization, catalogue = account.organization, accounts.catalogue
         if wish.addon:
-            if not (account.entitlement and (plan := account.entitlement.plan_id)):
+            plan = account.entitlement.plan_id if account.entitlement else None
+            if not plan:
                 raise ApiError(ErrorCode.NOT_SUBSCRIBED, "An add-on comes on top of a plan. Choose a plan first.")
             if wish.quantity > organization.addons.get(wish.addon, 0) or wish.addon not in catalogue.addons:
-                offer("add-on", catalogue.addons, wish.addon)
+                require_on_sale("add-on", catalogue.addons, wish.addon)
             return entitlement_on(accounts, with_addon(organization, wish.addon, wish.quantity), plan)
         require_no_deal(account, wish.plan)
         if self.billing and not has_paid_subscription(account):
             sells = self.billing.recorder.provider.sells_addon
             return checkout_order(accounts, account, wish.plan, sells, keep_addons=wish.keep_addons).target
         if wish.plan != organization.plan:
-            offer("plan", catalogue.plans, wish.plan)
+            require_on_sale("plan", catalogue.plans, wish.plan)
         return entitlement_on(accounts, organization, wish.plan)
 
 

@@ -10,7 +10,7 @@ from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.server.accounts import Accounts
 from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, require_live
-from kubedc_quota.server.payments.fit import excess
+from kubedc_quota.server.payments.fit import describe_excess
 from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.server.payments.recorder import Recorder
 
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def receive_event(recorder: Recorder, event: bytes, headers: Mapping[str, str]) -> None:
-    """An event about anything that is not an organization's is dropped: sending it again would not help."""
+    """An event about a subscription of no organization is acknowledged, since sending it again would not help."""
     if (subject := recorder.provider.subject_of(event, headers)) is None:
         return
     accounts = recorder.accounts
@@ -26,12 +26,14 @@ def receive_event(recorder: Recorder, event: bytes, headers: Mapping[str, str]) 
     if not (owners := list(_owners(recorder, subject))):
         log.info("Ignored an event about %s, which is no organization's.", subject.id)
         return
-    for oddity in () if subject.ended else subject.oddities:
-        log.warning("%s %s", subject.id, oddity)
+    for warning in () if subject.ended else subject.warnings:
+        log.warning("%s %s", subject.id, warning)
     for name in owners:
         with recorder.locks.hold(name):
             is_new = SUBSCRIPTION_ID in recorder.record(name).changes
-        if is_new and (over := excess(accounts.get(name).entitlement, accounts.cluster.get(hrq_key(name)))):
+        if not is_new:
+            continue
+        if over := describe_excess(accounts.get(name).entitlement, accounts.cluster.get(hrq_key(name))):
             log.warning("%s %s", name, over)
 
 
@@ -40,19 +42,22 @@ def _owners(recorder: Recorder, subject: ProviderSubscription) -> Iterator[str]:
     accounts = recorder.accounts
     if _has_customer(accounts, subject.organization, subject.customer):
         yield subject.organization
-    elif (organizations := unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))) is not None:
-        for each in organizations:
-            name = each["metadata"]["name"]
-            if annotations_of(each).get(CUSTOMER_ID) == subject.customer and _has_customer(
-                accounts, name, subject.customer
-            ):
-                yield name
-    elif _has_customer(accounts, name := recorder.provider.organization_of(subject.customer), subject.customer):
-        yield name
+        return
+    organizations = unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))
+    if organizations is None:
+        candidates = [recorder.provider.organization_of(subject.customer)]
+    else:
+        candidates = [
+            organization["metadata"]["name"]
+            for organization in organizations
+            if annotations_of(organization).get(CUSTOMER_ID) == subject.customer
+        ]
+    yield from (name for name in candidates if _has_customer(accounts, name, subject.customer))
 
 
 def _has_customer(accounts: Accounts, name: str, customer: str) -> bool:
-    """The name alone is not enough: a later organization may bear that of one that was deleted."""
+    """The name alone is not enough, because a new organization may have taken a deleted organization's name."""
     with suppress(ValueError):
-        return bool((account := accounts.find(parse_name(name))) and account.annotations.get(CUSTOMER_ID) == customer)
+        account = accounts.find(parse_name(name))
+        return account is not None and account.annotations.get(CUSTOMER_ID) == customer
     return False

@@ -29,7 +29,7 @@ def entitlement_on(accounts: Accounts, organization: Organization, plan: str) ->
 
 
 def fit_of(accounts: Accounts, account: Account, target: Entitlement, live: Live | None = None) -> Downgrade:
-    """Measured against the subscription that it has or last had, which the cluster's quota may not have followed."""
+    """Judges a move from the current or last subscription, since the cluster's quota may lag behind that."""
     live = live or read_live(accounts.cluster, accounts.settings, account.name, footprint=True)
     plan = account.entitlement.plan_id if account.entitlement else None
     paid_for = entitlement_on(accounts, account.organization, plan) if plan else None
@@ -54,12 +54,12 @@ def require_fit(accounts: Accounts, account: Account, target: Entitlement) -> No
         if others
         else "Free those resources first."
     )
-    details = {"shortfalls": [each.as_json() for each in found], "plansThatFit": others}
+    details = {"shortfalls": [shortfall.as_json() for shortfall in found], "plansThatFit": others}
     raise ApiError(ErrorCode.DOES_NOT_FIT, f"What {account.name} uses would not fit ({named}). {fix}", details)
 
 
-def excess(entitlement: Entitlement | None, hrq: Manifest | None) -> str:
-    """What it uses beyond what it pays for, as the end of a sentence that starts with its name."""
+def describe_excess(entitlement: Entitlement | None, hrq: Manifest | None) -> str:
+    """Says what an organization uses beyond what it pays for. The caller puts the organization's name in front."""
     used = quantities_at(hrq, "status", "used")
     hard = entitlement.hard if entitlement and entitlement.state.paying else {}
     over = readings(exceeded_limits(hard, used))

@@ -11,48 +11,48 @@ from kubedc_quota.quota.organization import State
 
 @dataclass(frozen=True)
 class ProviderSubscription:
-    """As the provider has it now."""
+    """A subscription as the provider has it now."""
 
     id: str
     customer: str
     organization: str
     state: State | None
-    """None grants nothing and changes nothing."""
+    """None until the first payment has cleared. Such a subscription grants nothing and changes no annotation."""
     ended: bool
-    """Whether it can never be billed again. One that is merely unpaid can."""
+    """Whether the subscription can never be billed again. An unpaid subscription still can."""
     plan: str | None
     """None unless exactly one of its items is a plan."""
     addons: Mapping[str, int]
     created: int
     period_end: datetime | None
     price: Money | None = None
-    """What it pays a month, before discounts and tax."""
+    """The monthly price, before discounts and tax."""
     currency: str = ""
     plan_price: Money | None = None
     addon_prices: Mapping[str, Money | None] = field(default_factory=dict)
-    """For one unit."""
+    """The monthly price of one unit of each add-on."""
     owes: bool = False
     """Whether the invoice for this period is not paid."""
     is_overdue: bool = False
-    """Whether its payment has failed or is late. `state` does not tell that of one that is ending."""
+    """Whether a payment has failed or is late. `state` hides that while the subscription is canceling."""
     cancel_at: datetime | None = None
-    """When it ends, if it has a date of its own for that."""
+    """When the subscription ends, if the provider has a date for that."""
     unpayable: bool = False
-    """Whether that invoice was voided, so that only a new subscription can be paid."""
+    """Whether the invoice for this period was voided, so that only a new subscription can be paid."""
     pay_url: str = ""
-    """Where its open invoice can be paid."""
+    """The page on which the open invoice can be paid."""
     due: Money | None = None
-    """What that invoice asks."""
+    """The amount of the open invoice."""
     pay_by: datetime | None = None
-    """When it is due, or the card is tried again."""
+    """When the open invoice is due, or the card is tried again."""
     has_pending_change: bool = False
-    """Whether that invoice is for a change, which waits until it is paid."""
+    """Whether the open invoice is for a change, which takes effect only once the invoice is paid."""
     awaits_resuming: bool = False
-    """Whether such a change is paid now, and was to take the cancellation back too."""
+    """Whether a pending change is now paid, and the cancellation that it was to take back still stands."""
     on_credit: str = ""
     """Why a purchase would not be charged at once, if it would not."""
-    oddities: tuple[str, ...] = ()
-    """What an operator should look at, each as the end of a sentence that starts with its id."""
+    warnings: tuple[str, ...] = ()
+    """What an operator should look at. Each completes a sentence that starts with the subscription's id."""
 
     @property
     def is_paid(self) -> bool:
@@ -86,7 +86,7 @@ class Cart(NamedTuple):
 
 
 class Wish(NamedTuple):
-    """A plan, or how many of one add-on to hold in all."""
+    """What a tenant asks for: a plan, or the total quantity of one add-on."""
 
     plan: str = ""
     addon: str = ""
@@ -107,19 +107,19 @@ class Quote(NamedTuple):
     """What the provider would invoice."""
 
     today: Money
-    """With discounts and tax. Below 0 it is a credit, which later invoices use up."""
+    """Today's invoice, with discounts and tax. A negative amount is a credit, which later invoices use up."""
     due: Money
-    """What is left to pay of that, after any earlier credit."""
+    """What is charged today, once the customer's balance is counted in."""
     monthly: Money
-    """As `ProviderSubscription.price`."""
+    """The monthly price from then on, before discounts and tax."""
     next_bill: datetime | None
-    """None where it ends before then."""
+    """None if the subscription ends before another bill."""
     next_total: Money
-    """With discounts and tax."""
+    """The amount of the next bill, with discounts and tax."""
     tax_to_come: bool = False
     """Whether the checkout adds tax, once it has an address."""
     balance: Money | None = None
-    """What the customer owes from earlier invoices. Below 0 it is a credit."""
+    """What the customer owes from earlier invoices. A negative amount is a credit."""
     other_items: Money | None = None
     """The part of `today` that was waiting for the next invoice anyway, and is no part of this purchase."""
 
@@ -140,35 +140,35 @@ class CustomerDeletedError(Exception):
 
 
 class Provider(Protocol):
-    """Raises ApiError. Making any change twice costs no more than making it once."""
+    """Any method may raise ApiError. Making a change twice must cost no more than making it once."""
 
     name: str
 
     def sells_addon(self, addon: str) -> bool: ...
 
     def prices_on_sale(self, currency: str) -> Mapping[tuple[str, str], Money]:
-        """What a buyer would pay a month, by the catalogue's section and id. It has only those that are known.
+        """What a buyer would pay a month, by the catalogue's section and id. Unknown prices are left out.
 
-        With no `currency`, each price is in its own.
+        With no `currency`, each price is in its own currency.
         """
 
     def create_customer(self, organization: str) -> str: ...
 
     def organization_of(self, customer: str) -> str:
-        """The name that the provider has for it. That is a hint, and proves nothing."""
+        """The name that the provider has for the customer. The name is only a hint, and proves nothing."""
 
     def subscription(self, subscription_id: str) -> ProviderSubscription | None: ...
 
     def subscriptions_of(self, customer: str) -> list[ProviderSubscription]: ...
 
     def all_subscriptions(self) -> list[ProviderSubscription]:
-        """Its requests grow with pages, and not with subscriptions."""
+        """Makes a request for each page, and not for each subscription."""
 
     def price_faults(self) -> Iterator[tuple[str, str]]:
         """Each price that does not charge what the catalogue says, and how."""
 
     def close_checkouts(self, customer: str, cart: Cart) -> Checkout | None:
-        """All but one for this very cart, which is returned. Raises CustomerDeletedError."""
+        """Closes open checkouts, but keeps and returns one for the same cart. Raises CustomerDeletedError."""
 
     def open_checkout(self, customer: str, cart: Cart) -> Checkout:
         """Raises CustomerDeletedError."""
@@ -179,18 +179,18 @@ class Provider(Protocol):
         """Raises CustomerDeletedError."""
 
     def lost_disputes(self) -> list[Dispute]:
-        """Those that no operator has marked as settled."""
+        """The lost disputes that no operator has marked as settled."""
 
     def quote_checkout(self, customer: str, cart: Cart) -> Quote:
-        """`customer` is empty for one that has none yet."""
+        """`customer` is empty for an organization that is not a customer yet."""
 
     def quote(self, subscription: ProviderSubscription, wish: Wish, at: datetime) -> Quote: ...
 
     def change(self, subscription: ProviderSubscription, wish: Wish, at: datetime | None) -> str:
-        """Prorated as of `at`, or of now. Returns where to pay, if the change waits for that."""
+        """Prorates as of `at`, or of now. If the change waits for a payment, returns the page on which to pay."""
 
     def cancel(self, subscription: ProviderSubscription) -> None:
-        """At the end of the paid period, or at once if there is none."""
+        """Cancels at the end of the paid period, or at once if no period is paid."""
 
     def resume(self, subscription: ProviderSubscription) -> None: ...
 

@@ -9,7 +9,7 @@ from kubedc_quota.quota.organization import State
 from kubedc_quota.server.accounts import Account
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.payments.fit import entitlement_on, require_fit, with_addon
-from kubedc_quota.server.payments.offers import checkout_order, offer, require_no_deal
+from kubedc_quota.server.payments.offers import checkout_order, require_no_deal, require_on_sale
 from kubedc_quota.server.payments.provider import Cart, ProviderSubscription, Wish
 from kubedc_quota.server.payments.recorder import RecordedSubscription, Recorder, unreadable
 
@@ -19,16 +19,17 @@ class Purchase(NamedTuple):
     account: Account
     target: Entitlement
     of: ProviderSubscription | Cart
-    """The subscription that it changes, or what a checkout buys."""
+    """The subscription that the purchase changes, or what a checkout buys."""
 
     @property
     def resumes(self) -> bool:
         """Choosing a plan takes a cancellation back."""
-        return isinstance(self.of, ProviderSubscription) and self.of.state is State.CANCELING and not self.wish.addon
+        is_ending = isinstance(self.of, ProviderSubscription) and self.of.state is State.CANCELING
+        return is_ending and not self.wish.addon
 
     @property
     def dropped_payment(self) -> Money | None:
-        """What the bank was asked for an earlier change that still waits, and that this one takes the place of."""
+        """The amount of an earlier change that still waits for the bank, if this purchase would replace that change."""
         if isinstance(self.of, Cart) or self.wish.is_met_by(self.of):
             return None
         return self.of.due if self.of.has_pending_change else None
@@ -39,20 +40,20 @@ class Purchase(NamedTuple):
 
 
 class Purchases:
-    """Each method raises ApiError with the reason for a refusal. Hold the organization's lock."""
+    """Each method raises ApiError with the reason for a refusal. The caller must have the organization's lock."""
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder, self._accounts, self._provider = recorder, recorder.accounts, recorder.provider
 
     def examine(self, account: Account, wish: Wish, *, by_checkout: bool | None = None) -> Purchase:
-        """By default it takes a checkout, unless the organization has a paid subscription."""
-        self._require_on_sale(account, wish, by_checkout)
+        """If `by_checkout` is None, a plan is bought by checkout unless the organization has a paid subscription."""
+        self._check_with_catalogue(account, wish, by_checkout)
         recorded = self._recorder.record(account.name)
         return self._judge(self._accounts.get(account.name), recorded, wish, by_checkout)
 
     def foresee(self, account: Account, wish: Wish) -> Purchase:
-        """The same verdict, from what the provider last said. It records nothing, so it needs no lock."""
-        self._require_on_sale(account, wish, None)
+        """Like `examine`, but from the provider's cached answer. It records nothing, so it needs no lock."""
+        self._check_with_catalogue(account, wish, None)
         recorded = self._recorder.compare(account.name, account.annotations, self._recorder.remembered(account))
         return self._judge(account, recorded, wish, None)
 
@@ -64,38 +65,40 @@ class Purchases:
             return self._checkout(account, recorded, wish)
         return self._change(account, recorded, wish)
 
-    def require_none(self, name: str, billable: list[ProviderSubscription]) -> None:
-        for subscription in (each for each in billable if not each.unpayable):
+    def require_no_subscription(self, name: str, billable: list[ProviderSubscription]) -> None:
+        for subscription in billable:
+            if subscription.unpayable:
+                continue
             if subscription.is_paid and not subscription.owes:
                 raise ApiError(ErrorCode.ALREADY_SUBSCRIBED, f"{name} has a subscription. Change its plan instead.")
             raise self._unpaid(ErrorCode.ALREADY_SUBSCRIBED, name, subscription)
 
     def changeable(self, name: str, recorded: RecordedSubscription) -> ProviderSubscription:
-        if (subscription := recorded.subscription) is None or not subscription.is_paid:
-            if payable := [each for each in recorded.billable if not each.unpayable]:
-                raise self._unpaid(ErrorCode.PAYMENT_DUE, name, payable[0])
-            raise not_subscribed(name)
-        return subscription
+        if recorded.subscription and recorded.subscription.is_paid:
+            return recorded.subscription
+        if payable := [subscription for subscription in recorded.billable if not subscription.unpayable]:
+            raise self._unpaid(ErrorCode.PAYMENT_DUE, name, payable[0])
+        raise not_subscribed(name)
 
-    def _require_on_sale(self, account: Account, wish: Wish, by_checkout: bool | None) -> None:
-        """Before the provider is asked. What is held can always be kept or given up, on sale or not."""
+    def _check_with_catalogue(self, account: Account, wish: Wish, by_checkout: bool | None) -> None:
+        """The checks that need no provider. A tenant can always keep or give up what it has, on sale or not."""
         catalogue = self._accounts.catalogue
         if wish.addon:
-            is_held = account.organization.addons.get(wish.addon) and self._provider.sells_addon(wish.addon)
-            if not (is_held and wish.addon in catalogue.addons):
-                offer("add-on", catalogue.addons, wish.addon)
+            is_owned = account.organization.addons.get(wish.addon) and self._provider.sells_addon(wish.addon)
+            if not (is_owned and wish.addon in catalogue.addons):
+                require_on_sale("add-on", catalogue.addons, wish.addon)
             return
         if by_checkout:
             _require_no_hold(account)
         require_no_deal(account, wish.plan)
         if wish.plan != account.organization.plan:
-            offer("plan", catalogue.plans, wish.plan)
+            require_on_sale("plan", catalogue.plans, wish.plan)
 
     def _checkout(self, account: Account, recorded: RecordedSubscription, wish: Wish) -> Purchase:
         _require_no_hold(account)
         sells = self._provider.sells_addon
         order = checkout_order(self._accounts, account, wish.plan, sells, keep_addons=wish.keep_addons)
-        self.require_none(account.name, recorded.billable)
+        self.require_no_subscription(account.name, recorded.billable)
         if order.must_fit:
             require_fit(self._accounts, account, order.target)
         return Purchase(wish, account, order.target, Cart(account.name, wish.plan, order.addons))
@@ -108,11 +111,11 @@ class Purchases:
         if wish.is_met_by(subscription):
             return Purchase(wish, account, current, subscription)
         is_more = wish.quantity > subscription.addons.get(wish.addon, 0)
-        if is_more or not wish.addon:
-            wanted = (
-                offer("add-on", catalogue.addons, wish.addon) if is_more else offer("plan", catalogue.plans, wish.plan)
-            )
-            _require_one_currency(catalogue.plans[subscription.plan], wanted)
+        current_plan = catalogue.plans[subscription.plan]
+        if is_more:
+            _require_one_currency(current_plan, require_on_sale("add-on", catalogue.addons, wish.addon))
+        elif not wish.addon:
+            _require_one_currency(current_plan, require_on_sale("plan", catalogue.plans, wish.plan))
         organization = (
             with_addon(account.organization, wish.addon, wish.quantity) if wish.addon else account.organization
         )

@@ -10,7 +10,13 @@ from kubedc_quota.errors import printable
 from kubedc_quota.server.accounts import Account, Accounts
 from kubedc_quota.server.errors import ApiError, ErrorCode
 from kubedc_quota.server.locks import OrganizationLocks
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, changes_for, in_force, own
+from kubedc_quota.server.payments.annotations import (
+    CUSTOMER_ID,
+    SUBSCRIPTION_ID,
+    changes_for,
+    in_force,
+    own_subscriptions,
+)
 from kubedc_quota.server.payments.provider import Provider, ProviderSubscription
 from kubedc_quota.sources.notes import Note
 
@@ -29,9 +35,9 @@ class Listing(NamedTuple):
 
 class RecordedSubscription(NamedTuple):
     subscription: ProviderSubscription | None
-    """The one in force."""
+    """The subscription that decides the annotations."""
     billable: list[ProviderSubscription]
-    """All of its own that have not ended."""
+    """All of the organization's subscriptions that have not ended."""
     changes: Changes
 
 
@@ -42,12 +48,15 @@ class Recorder:
         self._known: dict[str, tuple[float, Sequence[ProviderSubscription] | None]] = {}
         self._orders: dict[str, tuple[Note, Callable[[ProviderSubscription], bool]]] = {}
 
-    def expect(self, name: str, user: str, why: str, is_it: Callable[[ProviderSubscription], bool]) -> None:
-        """A user has ordered a change. Its history names them, even if a webhook brings the news much later."""
-        self._orders[name] = Note("console", user or "an admin", why), is_it
+    def expect(self, name: str, user: str, why: str, is_fulfilled: Callable[[ProviderSubscription], bool]) -> None:
+        """Notes who ordered a change, so that the history names them even if a webhook reports it much later."""
+        self._orders[name] = Note("console", user or "an admin", why), is_fulfilled
 
     def record(self, name: str, listing: Listing | None = None) -> RecordedSubscription:
-        """Hold the organization's lock. A `listing` saves asking the provider, unless the annotations have changed."""
+        """The caller must have the organization's lock.
+
+        A `listing` saves a request to the provider, unless the annotations have changed since it was read.
+        """
         recorded, found = RecordedSubscription(None, [], {}), list[ProviderSubscription]()
 
         # The provider is asked after each read of the annotations, so an older answer never overwrites a newer one.
@@ -56,8 +65,9 @@ class Recorder:
             found = (
                 [*listing.subscriptions] if listing and listing.annotations == annotations else self._ask(annotations)
             )
-            if paid_for := [each for each in own(name, annotations, found) if each.awaits_resuming]:
-                self.provider.resume(paid_for[0])
+            own = own_subscriptions(name, annotations, found)
+            if to_resume := [subscription for subscription in own if subscription.awaits_resuming]:
+                self.provider.resume(to_resume[0])
                 found = self._ask(annotations)
             recorded = self.compare(name, annotations, found)
             return self.accounts.signed(annotations, recorded.changes, self._author(name, recorded.subscription))
@@ -73,8 +83,9 @@ class Recorder:
     def compare(
         self, name: str, annotations: Mapping[str, str], found: Sequence[ProviderSubscription]
     ) -> RecordedSubscription:
-        """It asks nobody and writes nothing."""
-        billable = [each for each in own(name, annotations, found) if not each.ended]
+        """Works out which annotations differ from the subscriptions. It makes no request."""
+        own = own_subscriptions(name, annotations, found)
+        billable = [subscription for subscription in own if not subscription.ended]
         if (subscription := in_force(name, annotations, found)) is None:
             return RecordedSubscription(None, billable, {})
         if subscription.plan is None and annotations.get(SUBSCRIPTION_ID) != subscription.id:
@@ -91,7 +102,7 @@ class Recorder:
         self._known[name] = (time.monotonic() + seconds, found)
 
     def remembered(self, account: Account) -> Sequence[ProviderSubscription]:
-        """Its customer's subscriptions. Reads are limited for each Stripe account, so the provider is seldom asked.
+        """The customer's subscriptions. They are cached, because Stripe limits the reads of each account.
 
         Raises ApiError if the provider does not answer, and has not answered before.
         """
@@ -104,31 +115,33 @@ class Recorder:
                 self.remember(account.name, known, FAILURE_REMEMBERED_SECONDS)
         if known is None:
             raise ApiError(ErrorCode.PROVIDER_UNAVAILABLE, "The payment provider does not answer. Try again.")
-        return [each for each in known if each.customer == account.annotations.get(CUSTOMER_ID)]
+        customer = account.annotations.get(CUSTOMER_ID)
+        return [subscription for subscription in known if subscription.customer == customer]
 
     def last_seen(self, account: Account) -> ProviderSubscription | None:
         """The subscription whose first payment is on its way, if there is one, and otherwise the recorded one."""
-        annotations = account.annotations
-        found = own(account.name, annotations, self.remembered(account))
-        pending = (each for each in found if each.state is None and not each.ended)
-        return next(pending, None) or next(
-            (each for each in found if each.id == annotations.get(SUBSCRIPTION_ID)), None
-        )
+        own = own_subscriptions(account.name, account.annotations, self.remembered(account))
+        pending = (subscription for subscription in own if subscription.state is None and not subscription.ended)
+        recorded = (subscription for subscription in own if subscription.id == account.annotations.get(SUBSCRIPTION_ID))
+        return next(pending, None) or next(recorded, None)
 
     def _author(self, name: str, subscription: ProviderSubscription | None) -> Note:
-        if subscription and (order := self._orders.get(name)) and order[1](subscription):
-            return order[0]
+        if subscription and name in self._orders:
+            note, is_fulfilled = self._orders[name]
+            if is_fulfilled(subscription):
+                return note
         why = f"Its subscription {subscription.id} is {subscription.state}" if subscription else ""
         return Note("provider", self.provider.name.title(), why)
 
     def _ask(self, annotations: Mapping[str, str]) -> list[ProviderSubscription]:
         if not (customer := annotations.get(CUSTOMER_ID)):
             return []
-        found, recorded = self.provider.subscriptions_of(customer), annotations.get(SUBSCRIPTION_ID)
+        if found := self.provider.subscriptions_of(customer):
+            return found
         # The subscriptions of a customer that was deleted can no longer be listed.
-        if recorded and not found and (last := self.provider.subscription(recorded)) and last.customer == customer:
-            return [last]
-        return found
+        recorded = annotations.get(SUBSCRIPTION_ID)
+        last = self.provider.subscription(recorded) if recorded else None
+        return [last] if last and last.customer == customer else []
 
 
 def describe(changes: Changes) -> str:

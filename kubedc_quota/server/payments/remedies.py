@@ -1,4 +1,4 @@
-"""What an organization can buy now, and what of that would help. Each offer is judged as its purchase would be."""
+"""What an organization can buy now, and which purchases would help. Each offer is judged as its purchase would be."""
 
 from bisect import bisect_left
 from collections.abc import Iterable, Mapping
@@ -30,8 +30,8 @@ class Remedies:
     pricing: Pricing
     current: Entitlement
 
-    def subscription(self) -> Wish | None:
-        """Its own plan if it can subscribe to that, and otherwise any that it can."""
+    def plan_to_subscribe_to(self) -> Wish | None:
+        """The organization's own plan if it can subscribe to that, and otherwise the first plan that it can."""
         plans = [self.current.plan_id, *on_sale(self.accounts.catalogue.plans)]
         return self._first_accepted(Wish(plan) for plan in plans if plan)
 
@@ -44,7 +44,7 @@ class Remedies:
         return [wish for wish in accepted if wish]
 
     def meets(self, organization: Organization, needs: Needs, at: datetime | None = None) -> bool:
-        """No purchase changes a limit that is not the plan's, such as one that was kept from before."""
+        """False for a limit that is not the plan's, such as a key added by hand, since no purchase changes it."""
         if self.current.plan is None:
             return False
         try:
@@ -56,7 +56,7 @@ class Remedies:
     def _addons(self, needs: Needs, at: datetime | None) -> Iterable[tuple[Decimal, Wish]]:
         organization = self.current.organization
         if organization.next and "addons" in organization.next.changes:
-            return  # The scheduled change would take it away again.
+            return  # The scheduled change would take the add-on away again.
         for addon in on_sale(self.accounts.catalogue.addons):
             counts = range(organization.addons.get(addon, 0) + 1, MAX_ADDON_QUANTITY + 1)
             with_more = [with_addon(organization, addon, count) for count in counts]
@@ -81,7 +81,8 @@ class Remedies:
         return {key: limit.value for key, limit in limits_of(paying).items()}
 
     def _first_accepted(self, wishes: Iterable[Wish]) -> Wish | None:
-        if not (self.pricing.seller and (billing := self.payments.billing)):
+        billing = self.payments.billing
+        if not (self.pricing.seller and billing):
             return None
         for wish in wishes:
             try:
@@ -89,7 +90,7 @@ class Remedies:
                     return wish
             except ApiError as refusal:
                 if refusal.is_about_an_invoice:
-                    break  # It stands in the way of them all.
+                    break  # An unpaid invoice blocks every purchase.
         return None
 
 

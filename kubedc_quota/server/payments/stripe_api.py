@@ -1,4 +1,4 @@
-"""Stripe's client, its lists, and its errors as ours."""
+"""Stripe's client, with paging, waits after a 429, and its errors turned into ApiErrors."""
 
 import logging
 import time
@@ -66,10 +66,10 @@ class StripeApi:
 def listed(
     list_page: Callable[[Any], Any], filters: Mapping[str, object], backoff: tuple[float, ...] = BRIEF_BACKOFF
 ) -> Iterator[Fields]:
-    """Page by page, so that a 429 repeats one request and not the whole list."""
+    """Lists page by page, so that a 429 repeats one request and not the whole list."""
     params = {**filters, "limit": PAGE_SIZE}
     while True:
-        page = _patiently(lambda: list_page(params), backoff)
+        page = _with_backoff(lambda: list_page(params), backoff)
         yield from page["data"]
         if not (page.get("has_more") and page["data"]):
             return
@@ -78,14 +78,14 @@ def listed(
 
 def fetched(retrieve: Callable[[], Any], backoff: tuple[float, ...] = BRIEF_BACKOFF) -> Fields | None:
     try:
-        return _patiently(retrieve, backoff)
+        return _with_backoff(retrieve, backoff)
     except stripe.InvalidRequestError as error:
         if _is_missing(error):
             return None
         raise
 
 
-def _patiently(ask: Callable[[], Any], backoff: tuple[float, ...]) -> Fields:
+def _with_backoff(ask: Callable[[], Any], backoff: tuple[float, ...]) -> Fields:
     for seconds in backoff:
         try:
             return dict(ask().to_dict())
@@ -102,6 +102,7 @@ def _is_missing(error: stripe.StripeError) -> bool:
 
 @contextmanager
 def asking(purpose: str) -> Iterator[None]:
+    """Turns Stripe's errors into ApiErrors. `purpose` completes the sentence "Stripe could not ..."."""
     try:
         yield
     except stripe.CardError:
@@ -112,9 +113,14 @@ def asking(purpose: str) -> Iterator[None]:
         facts = (type(error).__name__, error.http_status, error.code, error.request_id)
         log.error("Stripe could not %s: %s.", purpose, " ".join(str(fact) for fact in facts if fact))
         status = error.http_status or HTTPStatus.SERVICE_UNAVAILABLE
-        if status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _PASSING:
+        if status < HTTPStatus.INTERNAL_SERVER_ERROR and status not in _TRANSIENT:
             raise ApiError(ErrorCode.PROVIDER_REFUSED, f"Stripe refused to {purpose}. Ask the operator.") from None
         raise ApiError(ErrorCode.PROVIDER_UNAVAILABLE, f"Stripe could not {purpose}. Try again.") from None
 
 
-_PASSING = (HTTPStatus.REQUEST_TIMEOUT, HTTPStatus.CONFLICT, HTTPStatus.FAILED_DEPENDENCY, HTTPStatus.TOO_MANY_REQUESTS)
+_TRANSIENT = (
+    HTTPStatus.REQUEST_TIMEOUT,
+    HTTPStatus.CONFLICT,
+    HTTPStatus.FAILED_DEPENDENCY,
+    HTTPStatus.TOO_MANY_REQUESTS,
+)

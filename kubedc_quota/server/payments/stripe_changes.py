@@ -1,4 +1,4 @@
-"""A change to a subscription at Stripe. Its preview and the change itself are made of the same parameters."""
+"""A change to a subscription at Stripe. The preview and the change itself send the same parameters."""
 
 import re
 from collections.abc import Callable
@@ -31,7 +31,7 @@ class StripeChange:
         self._is_ending, self._resumes = subscription.state is State.CANCELING, not wish.addon
 
     def quote(self, at: datetime) -> Quote:
-        # Stripe has no next invoice for one that is ending.
+        # Stripe cannot preview the next invoice of a subscription that is ending.
         going_on = undoing_cancellation(self._fields) if self._is_ending else {}
         renewal = self._preview(
             {**({"items": self._items} if self._items else {}), "proration_behavior": "none", **going_on}
@@ -47,7 +47,7 @@ class StripeChange:
         )
 
     def make(self, at: datetime | None) -> Fields | None:
-        """Returns the subscription if the change waits for a payment. No quota is given on credit."""
+        """Returns the subscription if the change waits for a payment. Stripe applies no change that is not paid."""
         drop_pending_change(self._v1, self._fields)
         change: Any = self._parameters(at)
         try:
@@ -56,28 +56,31 @@ class StripeChange:
             return None
         except stripe.CardError as error:
             # Stripe cannot leave the removal of an item pending.
-            if not _needs_the_customer(error) or any("deleted" in each for each in self._items):
+            if not _needs_the_customer(error) or any("deleted" in item for item in self._items):
                 raise
         change |= {"payment_behavior": "pending_if_incomplete", "expand": ["latest_invoice"]}
         updated: Fields = self._v1.subscriptions.update(self._subscription.id, change).to_dict()
         if not updated.get("pending_update"):
             return None
         if self._is_ending and self._resumes:
-            # Nor can it leave this pending, so the invoice remembers it.
+            # Stripe cannot leave a resumption pending either, so the invoice's metadata notes it for the recorder.
             metadata = {RESUMES: str(self._fields.get("canceled_at"))}
             self._v1.invoices.update(updated["latest_invoice"]["id"], {"metadata": metadata})
         return updated
 
     @property
     def _undo(self) -> Fields:
-        """In the same request, so that a declined card leaves the cancellation too. A schedule forbids that."""
+        """The parameters that take a cancellation back as part of the change, so that a declined card undoes both.
+
+        Stripe refuses them while a schedule manages the subscription.
+        """
         is_due = self._is_ending and self._resumes and not self._fields.get("schedule")
         return undoing_cancellation(self._fields) if is_due else {}
 
     def _parameters(self, at: datetime | None) -> Fields:
         if self._subscription.on_credit or not self._items:  # Time that was not paid for earns no credit.
             return {"items": self._items, "proration_behavior": "none"}
-        start, end = (earliest(self._fields, f"current_period_{each}") for each in ("start", "end"))
+        start, end = (earliest(self._fields, f"current_period_{side}") for side in ("start", "end"))
         dated = {"proration_date": min(max(int(at.timestamp()), start), end)} if at else {}
         return {"items": self._items, "proration_behavior": "always_invoice", **dated}
 
@@ -86,7 +89,7 @@ class StripeChange:
 
 
 def preview_invoice(v1: Any, parameters: Fields) -> Fields:
-    """With a list of all its `lines`. Stripe sends only the first few, and pending items come first."""
+    """Returns the invoice with all its `lines`. Stripe sends only the first few, and pending items come first."""
     invoice: Fields = v1.invoices.create_preview(parameters).to_dict()
     lines = invoice["lines"]["data"]
     if invoice["lines"].get("has_more"):
@@ -98,7 +101,7 @@ def quote_of(today: Fields | None, renewal: Fields, months: int = 1) -> Quote:
     """The monthly price is a sum of lines, since an invoice's subtotal has pending items and some discounts in it."""
     money = partial(money_of, currency=renewal["currency"])
     billed_today = {_pending_item(line) for line in today["lines"]} - {None} if today else set()
-    # Both previews have such an item, but only the first invoice will.
+    # Both previews include a pending item, but only today's invoice will charge it.
     other_items = sum(_charged(line) for line in renewal["lines"] if _pending_item(line) in billed_today)
     return Quote(
         today=money(today["total"] if today else 0),
@@ -122,7 +125,7 @@ def undoing_cancellation(fields: Fields) -> Fields:
 
 
 def drop_pending_change(v1: Any, fields: Fields) -> None:
-    """Or its link could still be paid, and would then undo what comes after it."""
+    """Voids the pending change's invoice. Otherwise the customer could still pay it, and so undo a later change."""
     if fields.get("pending_update") and pay_url(fields):
         v1.invoices.void_invoice(fields["latest_invoice"]["id"])
 
@@ -153,10 +156,10 @@ def _item_changes(fields: Fields, wish: Wish, prices: Prices, price_of: Callable
     items = [id_ for id_, article in articles.items() if article == wanted]
     if wish.quantity:
         changes.append({**({"id": items.pop(0)} if items else {"price": price_of(wanted)}), "quantity": wish.quantity})
-    return changes + [{"id": each, "deleted": True} for each in items]
+    return changes + [{"id": item, "deleted": True} for item in items]
 
 
 def _needs_the_customer(error: stripe.CardError) -> bool:
-    """As 3-D Secure does. A card that is simply declined is not tried a second time."""
+    """Whether the bank wants a confirmation, as with 3-D Secure. A card that is simply declined is not tried again."""
     said = f"{error.code} {dig(error.json_body, 'error', 'decline_code')} {error.user_message}"
     return bool(re.search(r"authenticat|requires.{1,20}action", said))

@@ -33,7 +33,7 @@ def _amount(price: Mapping[str, Any], currency: str = "") -> Money | None:
 
 
 def months_of(price: Mapping[str, Any]) -> int:
-    """0 unless it recurs in whole months."""
+    """The months between two charges, or 0 unless the price recurs in whole months."""
     return _MONTHS.get(dig(price, "recurring", "interval"), 0) * int(dig(price, "recurring", "interval_count") or 1)
 
 
@@ -47,6 +47,8 @@ def monthly_amount(price: Mapping[str, Any], currency: str) -> Money | None:
 
 
 class Article(NamedTuple):
+    """A plan or an add-on. The two may share an id, so the catalogue's section is part of the name."""
+
     section: Literal["plans", "addons"]
     id: str
 
@@ -68,7 +70,7 @@ class Prices:
         self._articles: defaultdict[str, set[Article]] = defaultdict(set)
         for article, product in self.products.items():
             listed = product.providers.stripe.price_id if product.providers and product.providers.stripe else ""
-            # The first is sold. The others are earlier prices, which some subscribers still pay.
+            # New buyers pay the first price. The others are earlier prices, which some subscribers still pay.
             self._prices[article] = re.findall(r"[^,\s]+", f"{listed},{variables.get(article.variable, '')}")
             for price in self._prices[article]:
                 self._articles[price].add(article)
@@ -84,12 +86,11 @@ class Prices:
     @property
     def sold(self) -> dict[str, Article]:
         """The prices that a new buyer pays."""
-        return {
-            price: each for each, product in self.products.items() if product.on_sale and (price := self.price_of(each))
-        }
+        prices = {article: self.price_of(article) for article, product in self.products.items() if product.on_sale}
+        return {price: article for article, price in prices.items() if price}
 
     def differences(self, article: Article, price: Mapping[str, Any] | None) -> Iterator[str]:
-        """Between the catalogue and Stripe's price, each as the end of a sentence that starts with its id."""
+        """How Stripe's price differs from the catalogue. Each completes a sentence that starts with the price's id."""
         if price is None:
             yield f"is the price of {article}, and Stripe does not know it. Check {article.variable} and the key."
             return

@@ -1,4 +1,4 @@
-"""Stripe, through its SDK."""
+"""The `Provider` for Stripe, through its SDK."""
 
 import json
 import logging
@@ -41,17 +41,17 @@ log = logging.getLogger(__name__)
 
 SIGNATURE_SECONDS = 300
 CHECKOUT_SECONDS = 32 * 60
-"""Usage is checked when a checkout opens, so it should not stay open. Stripe's least is 30 minutes."""
+"""Usage is checked when a checkout opens, so a checkout should expire soon. Stripe's minimum is 30 minutes."""
 
 PRICES_SECONDS = 120
 """How long the prices on sale are remembered, and also a failure to read them."""
 
 DISPUTE_DAYS = 180
 SETTLED = "kubedc_settled"
-"""In a dispute's metadata, once an operator has dealt with it."""
+"""The key that an operator adds to a dispute's metadata after dealing with the dispute."""
 
-_NO_NEWS = ("invoice.created", "invoice.upcoming")
-"""Stripe holds an invoice back while the first of these fails, so neither may depend on anything."""
+_IGNORED_EVENTS = ("invoice.created", "invoice.upcoming")
+"""Stripe delays an invoice while `invoice.created` fails, so these are acknowledged even during an outage."""
 _TAX = {
     "automatic_tax": {"enabled": True},
     "billing_address_collection": "required",
@@ -76,7 +76,8 @@ class StripeProvider:
         return self._prices().price_of(Article("addons", addon)) is not None
 
     def prices_on_sale(self, currency: str) -> dict[tuple[str, str], Money]:
-        sold, is_stale = self._prices().sold, time.monotonic() >= self._on_sale_until
+        sold = self._prices().sold
+        is_stale = time.monotonic() >= self._on_sale_until
         if wanted := [price_id for price_id in sold if is_stale or price_id not in self._on_sale]:
             self._on_sale_until = time.monotonic() + PRICES_SECONDS
             self._on_sale = dict.fromkeys(wanted) | self._on_sale
@@ -123,7 +124,8 @@ class StripeProvider:
                 yield from ((price_id, fault) for fault in prices.differences(article, stored))
 
     def close_checkouts(self, customer: str, cart: Cart) -> Checkout | None:
-        order, kept = (_order(self._line_items(cart)), cart.return_url or self._return_url), None
+        order = (_order(self._line_items(cart)), cart.return_url or self._return_url)
+        kept = None
         with asking("open a checkout"), self._api.about_customer(customer):
             for session in list(listed(self._v1.checkout.sessions.list, {"customer": customer, "status": "open"})):
                 if dig(session, "metadata", "organization") != cart.organization:
@@ -167,9 +169,9 @@ class StripeProvider:
         wanted = {"created": {"gte": int(time.time()) - DISPUTE_DAYS * 86_400}, "expand": ["data.charge"]}
         with asking("list disputes"), suppress(stripe.PermissionError):  # This right is optional.
             return [
-                Dispute(each["id"], dig(each, "charge", "customer") or "")
-                for each in listed(self._v1.disputes.list, wanted, LONG_BACKOFF)
-                if each["status"] == "lost" and not dig(each, "metadata", SETTLED)
+                Dispute(dispute["id"], dig(dispute, "charge", "customer") or "")
+                for dispute in listed(self._v1.disputes.list, wanted, LONG_BACKOFF)
+                if dispute["status"] == "lost" and not dig(dispute, "metadata", SETTLED)
             ]
         return []
 
@@ -237,16 +239,15 @@ class StripeProvider:
         return StripeChange(self._api, subscription, self._fields(subscription), wish, self._prices(), self._price_of)
 
     def _line_items(self, cart: Cart) -> list[Fields]:
-        counts = {Article("plans", cart.plan): 1} | {
-            Article("addons", id_): n for id_, n in sorted(cart.addons.items())
-        }
+        counts = {Article("plans", cart.plan): 1}
+        counts |= {Article("addons", addon): count for addon, count in sorted(cart.addons.items())}
         return [{"price": self._price_of(article), "quantity": count} for article, count in counts.items()]
 
     def _prices(self) -> Prices:
         return Prices(self._catalogue(), self._account.price_variables)
 
     def _price_of(self, article: Article) -> str:
-        """Start-up checked them all, but the catalogue may have grown since."""
+        """Every article had a price at start-up, but the catalogue may have grown since."""
         if price := self._prices().price_of(article):
             return price
         log.error("%s has no Stripe price of its own. Set %s and restart.", article, article.variable)
@@ -256,7 +257,8 @@ class StripeProvider:
 
 
 def _order(items: list[Fields]) -> str:
-    return ",".join([items[0]["price"], *(f"{each['price']}x{each['quantity']}" for each in items[1:])])[:500]
+    """Identifies a cart in a checkout's metadata, where Stripe allows 500 characters."""
+    return ",".join([items[0]["price"], *(f"{item['price']}x{item['quantity']}" for item in items[1:])])[:500]
 
 
 def _checkout(session: Fields) -> Checkout:
@@ -264,7 +266,7 @@ def _checkout(session: Fields) -> Checkout:
 
 
 def _subscription_in(event: object) -> object:
-    """Events repeat and arrive out of order, so only this id is taken from one."""
-    subject = None if dig(event, "type") in _NO_NEWS else dig(event, "data", "object")
+    """Events repeat and arrive out of order, so only the subscription's id is taken from an event."""
+    subject = None if dig(event, "type") in _IGNORED_EVENTS else dig(event, "data", "object")
     is_subscription = str(dig(event, "type")).startswith("customer.subscription.")
     return dig(subject, "id") if is_subscription else subscription_named(subject)

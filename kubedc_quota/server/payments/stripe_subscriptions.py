@@ -27,13 +27,13 @@ _STATES = {
 _ENDED = ("canceled", "incomplete_expired")
 _FIRST = "subscription_create"
 _FOR_A_PERIOD = (_FIRST, "subscription_cycle")
-"""An abandoned upgrade voids an invoice too, and that one says nothing about the period."""
+"""The `billing_reason` of a period's invoice. An abandoned upgrade's void invoice says nothing about the period."""
 _UNPAID = ("open", "void", "uncollectible")
 _DAY = 86_400
 _AT_ONCE_SECONDS = 60
 
 RESUMES = "kubedc_takes_back"
-"""On the invoice of a pending change: the time of the cancellation that paying it takes back."""
+"""A metadata key on a pending change's invoice. Its value is the time of the cancellation that paying takes back."""
 
 
 class SubscriptionReader:
@@ -50,21 +50,23 @@ class SubscriptionReader:
 
     def of_customer(self, customer: str) -> list[ProviderSubscription]:
         prices = self._prices()
-        return [self._read(each, self._period_invoice(each), prices) for each in self._list({"customer": customer})]
+        found = self._list({"customer": customer})
+        return [self._read(fields, self._period_invoice(fields), prices) for fields in found]
 
     def all(self) -> list[ProviderSubscription]:
         found, prices = self._list({}, LONG_BACKOFF), self._prices()
-        unpaid = self._unpaid_in_this_period([each for each in found if _hides_period_invoice(each)])
+        unpaid = self._unpaid_in_this_period([fields for fields in found if _hides_period_invoice(fields)])
         return [
-            self._read(each, unpaid.get(each["id"]) if _hides_period_invoice(each) else _latest(each), prices)
-            for each in found
+            self._read(fields, unpaid.get(fields["id"]) if _hides_period_invoice(fields) else _latest(fields), prices)
+            for fields in found
         ]
 
     def _read(self, fields: Fields, period_invoice: Fields | None, prices: Prices) -> ProviderSubscription:
-        """A price has its other currencies only where they are asked for."""
+        """Stripe sends a price's other currencies only on request, so this fetches them if an item needs them."""
         for item in fields["items"]["data"]:
             if fields.get("currency") not in (None, item["price"].get("currency")) and fields["status"] not in _ENDED:
-                if (id_ := item["price"]["id"]) not in self._in_all_currencies:
+                id_ = item["price"]["id"]
+                if id_ not in self._in_all_currencies:
                     with suppress(stripe.PermissionError):
                         found = fetched(partial(self._v1.prices.retrieve, id_, {"expand": ["currency_options"]}))
                         self._in_all_currencies[id_] = found or item["price"]
@@ -79,27 +81,26 @@ class SubscriptionReader:
         if not _hides_period_invoice(subscription):
             return _latest(subscription)
         newest_first = listed(self._v1.invoices.list, {"subscription": subscription["id"]})
-        return next((each for each in newest_first if each.get("billing_reason") in _FOR_A_PERIOD), None)
+        return next((invoice for invoice in newest_first if invoice.get("billing_reason") in _FOR_A_PERIOD), None)
 
     def _unpaid_in_this_period(self, subscriptions: Sequence[Fields]) -> dict[str, Fields | None]:
-        """A few lists for them all. Only one with an unpaid invoice is then asked about by itself."""
-        since = {each["id"]: earliest(each, "current_period_start") - _DAY for each in subscriptions}
+        """Lists the unpaid invoices of all subscriptions at once. Only a subscription that has one costs a request."""
+        since = {fields["id"]: earliest(fields, "current_period_start") - _DAY for fields in subscriptions}
         if not since:
             return {}
         invoices = partial(listed, self._v1.invoices.list, backoff=LONG_BACKOFF)
         doubted = {
-            subscription_id
+            subscription_named(invoice)
             for status in _UNPAID
             for invoice in invoices({"status": status, "created": {"gte": max(min(since.values()), 0)}})
-            if invoice.get("billing_reason") in _FOR_A_PERIOD
-            and (subscription_id := subscription_named(invoice)) in since
-            if invoice["created"] >= since[subscription_id]
+            if invoice.get("billing_reason") in _FOR_A_PERIOD and subscription_named(invoice) in since
+            if invoice["created"] >= since[subscription_named(invoice)]
         }
-        return {each["id"]: self._period_invoice(each) for each in subscriptions if each["id"] in doubted}
+        return {fields["id"]: self._period_invoice(fields) for fields in subscriptions if fields["id"] in doubted}
 
 
 def subscription_named(subject: object) -> str:
-    """A checkout names it directly, as invoices did before the API version 2025-03-31."""
+    """The subscription's id is at the top of a checkout, and of an invoice in API versions before 2025-03-31."""
     found = dig(subject, "subscription") or dig(subject, "parent", "subscription_details", "subscription")
     return found if isinstance(found, str) else ""
 
@@ -110,10 +111,12 @@ def pay_url(subscription: Fields) -> str:
 
 
 def _latest(subscription: Fields) -> Fields | None:
-    return invoice if isinstance(invoice := subscription.get("latest_invoice"), dict) else None
+    invoice = subscription.get("latest_invoice")
+    return invoice if isinstance(invoice, dict) else None
 
 
 def _hides_period_invoice(subscription: Fields) -> bool:
+    """Whether the latest invoice is for a change, so that the period's invoice has to be looked up."""
     invoice = _latest(subscription)
     return bool(invoice and invoice.get("billing_reason") not in _FOR_A_PERIOD and subscription["status"] == "active")
 
@@ -133,12 +136,11 @@ def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Prov
             addons[article.id] += item.get("quantity") or 0
             addon_prices[article.id] = unit
     plan, plan_price = plans[0] if len(plans) == 1 else (None, None)
-    invoice = period_invoice if period_invoice and _counts(period_invoice, fields) else {}
-    latest, is_open, is_pending = _latest(fields) or {}, bool(pay_url(fields)), bool(fields.get("pending_update"))
-    state, resumes = (
-        _state(fields, invoice),
-        dig(latest, "metadata", RESUMES) if latest.get("status") == "paid" else None,
-    )
+    invoice = period_invoice if period_invoice and _decides_state(period_invoice, fields) else {}
+    state = _state(fields, invoice)
+    latest = _latest(fields) or {}
+    is_open, is_pending = bool(pay_url(fields)), bool(fields.get("pending_update"))
+    resumes = dig(latest, "metadata", RESUMES) if latest.get("status") == "paid" else None
     return ProviderSubscription(
         id=fields["id"],
         customer=fields["customer"],
@@ -153,7 +155,7 @@ def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Prov
         currency=(fields.get("currency") or "").upper(),
         plan_price=plan_price,
         addon_prices=addon_prices,
-        # The last is a change that was applied before its bank debit cleared.
+        # The last case is a change that was applied before its bank debit cleared.
         owes=fields["status"] in ("past_due", "unpaid")
         or invoice.get("status") in _UNPAID
         or (is_open and not is_pending),
@@ -166,7 +168,7 @@ def _read(fields: Fields, period_invoice: Fields | None, prices: Prices) -> Prov
         has_pending_change=is_open and is_pending,
         awaits_resuming=state is State.CANCELING and resumes == str(fields.get("canceled_at")),
         on_credit=_on_credit(fields),
-        oddities=tuple(_oddities(fields, invoice, prices)),
+        warnings=tuple(_warnings(fields, invoice, prices)),
     )
 
 
@@ -174,8 +176,8 @@ def time_of(seconds: int | None) -> datetime | None:
     return datetime.fromtimestamp(seconds, UTC) if seconds else None
 
 
-def _counts(invoice: Fields, subscription: Fields) -> bool:
-    """Only this period's, and not one that a pause gave up: that is voided as it is made, and never collected."""
+def _decides_state(invoice: Fields, subscription: Fields) -> bool:
+    """Only this period's invoice counts. An invoice from a pause does not: Stripe gives it up as soon as it is made."""
     if subscription.get("pause_collection") or subscription["status"] != "active":
         return False
     times = invoice.get("status_transitions") or {}
@@ -205,7 +207,7 @@ def _on_credit(fields: Fields) -> str:
     return "it pays by invoice" if fields.get("collection_method") == "send_invoice" else ""
 
 
-def _oddities(fields: Fields, invoice: Fields, prices: Prices) -> Iterator[str]:
+def _warnings(fields: Fields, invoice: Fields, prices: Prices) -> Iterator[str]:
     if behaviour := dig(fields, "pause_collection", "behavior"):
         yield f"has pause_collection: {behaviour}, so it keeps its quota and pays nothing. Resume or cancel it."
     if invoice.get("status") == "uncollectible":

@@ -14,8 +14,8 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.kinds import annotations_of
 from kubedc_quota.quota.organization import State
 from kubedc_quota.server.errors import ApiError
-from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, own
-from kubedc_quota.server.payments.fit import excess
+from kubedc_quota.server.payments.annotations import CUSTOMER_ID, SUBSCRIPTION_ID, own_subscriptions
+from kubedc_quota.server.payments.fit import describe_excess
 from kubedc_quota.server.payments.provider import ProviderSubscription
 from kubedc_quota.server.payments.recorder import Listing, Recorder, describe
 from kubedc_quota.sources.annotations import identity_fault
@@ -39,7 +39,7 @@ class Discrepancy:
     organization: str
     message: str
     changes: Changes = field(default_factory=dict)
-    """The annotations that a sync writes. Without any, it takes an operator."""
+    """The annotations that a sync writes. If there are none, an operator has to act."""
 
     def __str__(self) -> str:
         return printable(": ".join(filter(None, [self.organization, self.message])))
@@ -68,39 +68,42 @@ class CannotListError(CannotRunError):
 
 
 def plausible_suspensions(paying: int) -> int:
+    """More suspensions than this in one sync suggest a wrong key or account, so an operator has to confirm them."""
     return 3 + paying // 5
 
 
 def sync(recorder: Recorder, *, dry_run: bool = False, allow_suspending: int = 0) -> Report:
     listings, found = _read(recorder)
-    report, due = Report(len(listings), len(found)), {}
-    for name, each in listings.items():
+    report = Report(len(listings), len(found))
+    due = {}
+    for name, listed in listings.items():
         try:
-            recorded = recorder.compare(name, *each)
+            recorded = recorder.compare(name, *listed)
         except ApiError as error:
             report.findings.append(Discrepancy(DiscrepancyType.SUBSCRIPTION, name, str(error)))
             continue
         if recorded.changes or (recorded.subscription and recorded.subscription.awaits_resuming):
             due[name] = recorded.changes or {names.SUBSCRIPTION: State.ACTIVE.value}
         else:
-            recorder.remember(name, each.subscriptions)
+            recorder.remember(name, listed.subscriptions)
     report.findings += [*_unmatched(listings, found), *_in_prices(recorder)]
 
     suspended = [name for name, changes in due.items() if changes.get(names.SUBSCRIPTION) == State.SUSPENDED]
-    paying = sum(_pays(each.annotations) for each in listings.values())
-    if refused := len(suspended) > max(plausible_suspensions(paying), allow_suspending):
+    paying = sum(_pays(listed.annotations) for listed in listings.values())
+    refused = len(suspended) > max(plausible_suspensions(paying), allow_suspending)
+    if refused:
         message = (
             f"Refused to suspend {len(suspended):,} of {paying:,} paying organizations at once: "
             f"{listing(suspended, 10)}. If that is right, run: "
             f"quotactl billing sync --allow-suspending {len(suspended)}"
         )
         report.findings.append(Discrepancy(DiscrepancyType.REFUSED, "", message))
-    # Those who have paid come first.
+    # Customers who have paid are corrected before anyone is suspended.
     for name in sorted(due, key=lambda name: name in suspended):
         if dry_run or (refused and name in suspended):
             report.findings.append(_differs(name, due[name]))
         else:
-            # Nobody is suspended on a list that may be a minute old.
+            # The list may be a minute old, so the provider is asked again before a suspension.
             _correct(recorder, name, None if name in suspended else listings[name], report)
     report.findings += [*_over_quota(recorder, listings, due), *_disputed(recorder, listings)]
     return report
@@ -110,14 +113,15 @@ def _read(recorder: Recorder) -> tuple[dict[str, Listing], list[ProviderSubscrip
     accounts = recorder.accounts
     if (organizations := unless_hidden(lambda: list(accounts.cluster.list(ORGANIZATIONS)))) is None:
         raise CannotListError("This identity may not list Organizations, which a sync needs. Apply deploy/server.yaml.")
-    found, by_customer = recorder.provider.all_subscriptions(), defaultdict(list)
+    found = recorder.provider.all_subscriptions()
+    by_customer = defaultdict(list)
     for subscription in found:
         by_customer[subscription.customer].append(subscription)
     listings = {}
-    for each in organizations:
-        name, annotations = each["metadata"]["name"], annotations_of(each)
+    for organization in organizations:
+        name, annotations = organization["metadata"]["name"], annotations_of(organization)
         is_billed = annotations.keys() & {CUSTOMER_ID, SUBSCRIPTION_ID}
-        if is_billed and not identity_fault(name, each["metadata"].get("namespace"), accounts.settings):
+        if is_billed and not identity_fault(name, organization["metadata"].get("namespace"), accounts.settings):
             listings[name] = Listing(annotations, by_customer.get(annotations.get(CUSTOMER_ID, ""), []))
     return dict(sorted(listings.items())), found
 
@@ -143,31 +147,36 @@ def _pays(annotations: Mapping[str, str]) -> bool:
 def _unmatched(listings: Mapping[str, Listing], found: Sequence[ProviderSubscription]) -> Iterator[Discrepancy]:
     claimed = set()
     for name, (annotations, subscriptions) in listings.items():
-        ours = own(name, annotations, subscriptions)
-        claimed |= {each.id for each in ours}
-        recorded, billable = annotations.get(SUBSCRIPTION_ID), [each for each in ours if not each.ended]
-        if recorded and _pays(annotations) and not any(each.id == recorded or each.is_paid for each in ours):
+        own = own_subscriptions(name, annotations, subscriptions)
+        claimed |= {subscription.id for subscription in own}
+        recorded = annotations.get(SUBSCRIPTION_ID)
+        is_backed = any(subscription.id == recorded or subscription.is_paid for subscription in own)
+        if recorded and _pays(annotations) and not is_backed:
             message = (
                 f"Stripe has no subscription {recorded} for its customer, so it keeps what it has. "
                 f"Check that STRIPE_SECRET_KEY is this account's, and its annotation {CUSTOMER_ID}."
             )
             yield Discrepancy(DiscrepancyType.UNKNOWN_SUBSCRIPTION, name, message)
+        billable = [subscription for subscription in own if not subscription.ended]
         if len(billable) > 1:
-            message = f"is billed for {len(billable)} subscriptions: {listing(each.id for each in billable)}. Keep one."
+            ids = listing(subscription.id for subscription in billable)
+            message = f"is billed for {len(billable)} subscriptions: {ids}. Keep one."
             yield Discrepancy(DiscrepancyType.DUPLICATE, name, message)
         yield from (
-            Discrepancy(DiscrepancyType.SUBSCRIPTION, name, f"{each.id} {text}")
-            for each in billable
-            for text in each.oddities
+            Discrepancy(DiscrepancyType.SUBSCRIPTION, name, f"{subscription.id} {warning}")
+            for subscription in billable
+            for warning in subscription.warnings
         )
-    # The account may sell other things too.
-    for each in found:
-        if not (each.ended or each.id in claimed) and (each.plan or each.addons or each.organization):
+    for subscription in found:
+        # The Stripe account may sell other things too.
+        is_ours = subscription.plan or subscription.addons or subscription.organization
+        if is_ours and not (subscription.ended or subscription.id in claimed):
             message = (
-                f"{each.id} of the customer {each.customer} is billed, and belongs to no Organization. "
+                f"{subscription.id} of the customer {subscription.customer} is billed, "
+                "and belongs to no Organization. "
                 f"Cancel it, or give its Organization the annotations {CUSTOMER_ID} and {SUBSCRIPTION_ID}."
             )
-            yield Discrepancy(DiscrepancyType.NO_ORGANIZATION, each.organization, message)
+            yield Discrepancy(DiscrepancyType.NO_ORGANIZATION, subscription.organization, message)
 
 
 def _in_prices(recorder: Recorder) -> Iterator[Discrepancy]:
@@ -185,15 +194,12 @@ def _in_prices(recorder: Recorder) -> Iterator[Discrepancy]:
 
 def _disputed(recorder: Recorder, listings: Mapping[str, Listing]) -> Iterator[Discrepancy]:
     """A chargeback changes no subscription, so only an operator can act on it."""
-    lost = {each.customer: each.id for each in recorder.provider.lost_disputes()}
+    lost = {dispute.customer: dispute.id for dispute in recorder.provider.lost_disputes()}
     for name, (annotations, _) in listings.items():
-        if (
-            (dispute := lost.get(annotations.get(CUSTOMER_ID, "")))
-            and _pays(annotations)
-            and not annotations.get(names.HOLD)
-        ):
+        dispute_id = lost.get(annotations.get(CUSTOMER_ID, ""))
+        if dispute_id and _pays(annotations) and not annotations.get(names.HOLD):
             message = (
-                f"keeps its quota, although you lost the dispute {dispute}. Put it on hold or cancel it. "
+                f"keeps its quota, although you lost the dispute {dispute_id}. Put it on hold or cancel it. "
                 "If it has paid since, give the dispute the metadata kubedc_settled: true."
             )
             yield Discrepancy(DiscrepancyType.DISPUTE, name, message)
@@ -205,11 +211,12 @@ def _over_quota(
     """Usage is checked when a checkout opens, and may have grown before it was paid."""
     accounts = recorder.accounts
     for hrq in unless_hidden(lambda: list(accounts.cluster.list(PLAN_QUOTAS))) or ():
-        if (name := hrq["metadata"]["namespace"]) in listings:
-            annotations = {
-                key: text for key, text in {**listings[name].annotations, **due.get(name, {})}.items() if text
-            }
-            if SUBSCRIPTION_ID in annotations and (
-                over := excess(accounts.annotated(name, annotations).entitlement, hrq)
-            ):
-                yield Discrepancy(DiscrepancyType.OVER_QUOTA, name, over)
+        name = hrq["metadata"]["namespace"]
+        if name not in listings:
+            continue
+        corrected = {**listings[name].annotations, **due.get(name, {})}
+        annotations = {key: text for key, text in corrected.items() if text}
+        if SUBSCRIPTION_ID not in annotations:
+            continue
+        if over := describe_excess(accounts.annotated(name, annotations).entitlement, hrq):
+            yield Discrepancy(DiscrepancyType.OVER_QUOTA, name, over)

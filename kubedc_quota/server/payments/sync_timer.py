@@ -15,14 +15,14 @@ MAX_FINDINGS_LOGGED = 100
 
 
 def keep_in_sync(recorder: Recorder, seconds: int, stop: threading.Event) -> None:
-    """It logs each finding once, when it first appears."""
-    told: set[str] = set()
+    """Syncs until `stop` is set. Each finding is logged once, when it first appears."""
+    logged: set[str] = set()
     while True:
-        wait, found = seconds, told
+        wait, found = seconds, logged
         try:
             report = sync(recorder)
             found = set(map(str, report.findings))
-            if report.fixed or found != told or not told:
+            if report.fixed or found != logged or not logged:
                 log.info("%s", report)
         except CannotListError as error:
             found = {f"{error} The server goes on without it, so a lost event is not made up for."}
@@ -31,8 +31,8 @@ def keep_in_sync(recorder: Recorder, seconds: int, stop: threading.Event) -> Non
             log.error("The sync failed, and runs again in %d s: %s", wait, error)
         except Exception:
             log.exception("The sync failed.")  # The thread must outlive a bug, or nothing would sync again.
-        for finding in sorted(found - told)[:MAX_FINDINGS_LOGGED]:
+        for finding in sorted(found - logged)[:MAX_FINDINGS_LOGGED]:
             log.warning("Sync: %s", finding)
-        told = found
+        logged = found
         if stop.wait(wait):
             return

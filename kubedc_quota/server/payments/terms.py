@@ -1,4 +1,4 @@
-"""What a tenant was shown. A change that names its terms is made on just those, or not at all."""
+"""What a tenant was shown. A change that is sent with its terms is made on those terms, or not at all."""
 
 import secrets
 from collections import Counter
@@ -22,13 +22,13 @@ from kubedc_quota.server.wording import STATES, addon_names, date_of, product_na
 VALID_MINUTES = 30
 
 Facts = Mapping[str, str]
-"""What a page shows, in words: each value by the subject of a sentence about it."""
+"""The values that a page shows, in words. Each key is the subject of a sentence, such as "The monthly price"."""
 
 _TOO_OLD = f"The amounts were over {VALID_MINUTES} minutes old, or something else was bought since."
 
 
 class Terms:
-    """They are signed, since they hold the time from which a change is prorated."""
+    """Issues and checks terms. They are signed, because they contain the time from which a change is prorated."""
 
     def __init__(self, catalogue: Callable[[], Catalogue]) -> None:
         self._catalogue, self._key = catalogue, secrets.token_bytes(32)
@@ -43,18 +43,21 @@ class Terms:
         try:
             shown = jwt.decode(terms, self._key, ["HS256"])
         except (jwt.PyJWTError, RecursionError):
-            raise changed([_TOO_OLD]) from None
+            raise terms_changed([_TOO_OLD]) from None
         at = datetime.fromtimestamp(shown["at"], UTC)
         is_fresh = now - at <= timedelta(minutes=VALID_MINUTES)
         changes = list(differences(shown["facts"], self._facts(purchase, quote_at(at if is_fresh else now))))
         if shown["limits"] != _limits(purchase):
             changes.append("The limits that you have, or would get, are different now.")
         if changes or not is_fresh or shown["for"] != self._subject(purchase):
-            raise changed(changes or [_TOO_OLD])
+            raise terms_changed(changes or [_TOO_OLD])
         return at
 
     def spend(self, name: str) -> None:
-        """Or a tenant could go back and forth on two old previews, and gain the minutes between them each time."""
+        """Makes the organization's earlier terms invalid.
+
+        Otherwise a tenant could switch back and forth on two old previews, and be credited the minutes between them.
+        """
         self._purchases[name] += 1
 
     def _subject(self, purchase: Purchase) -> str:
@@ -73,7 +76,7 @@ class Terms:
 
 
 def subscription_facts(organization: Organization, catalogue: Catalogue, paid: ProviderSubscription | None) -> Facts:
-    """What paying, cancelling and taking a cancellation back are about."""
+    """The facts that a tenant confirms when it pays, cancels or takes a cancellation back."""
     subscription = _in_words(organization, catalogue)
     if paid and paid.plan and paid.state is None:
         # The annotations know nothing of a subscription until its first payment has cleared.
@@ -100,7 +103,7 @@ def differences(shown: Facts, found: Facts) -> Iterator[str]:
             yield f"{name} was {shown.get(name, 'not shown')}, and is now {value}."
 
 
-def changed(changes: list[str]) -> ApiError:
+def terms_changed(changes: list[str]) -> ApiError:
     message = f"Nothing was changed, as this is no longer what you were shown. {' '.join(changes)} Look at it again."
     return ApiError(ErrorCode.TERMS_CHANGED, message, {"changes": changes})
 

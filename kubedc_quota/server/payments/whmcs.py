@@ -25,7 +25,7 @@ from kubedc_quota.server.locks import OrganizationLocks
 from kubedc_quota.server.payments.annotations import (
     SUBSCRIPTION_ID,
     granted_addons,
-    on_package,
+    plan_annotations,
     require_live,
     suspension,
 )
@@ -41,7 +41,7 @@ SIGNATURE_SECONDS = 300
 SERVICE_ID = "billing.kube-dc.com/whmcs-service-id"
 CLIENT_ID = "billing.kube-dc.com/whmcs-client-id"
 TERMINATED = "billing.kube-dc.com/whmcs-terminated"
-# One for each, or a change of package that overtakes a suspension would make that look stale.
+# With one sequence for both, a change of package that overtakes a suspension would make the suspension look stale.
 STATE_SEQUENCE = "billing.kube-dc.com/whmcs-state-sequence"
 PACKAGE_SEQUENCE = "billing.kube-dc.com/whmcs-package-sequence"
 
@@ -66,8 +66,9 @@ class Whmcs:
 
     def receive(self, body: bytes, headers: Mapping[str, str]) -> None:
         self._verify(body, headers.get(SIGNATURE_HEADER, ""))
-        call, changes = _parse(body), dict[str, str | None]()
+        call = _parse(body)
         require_live(self._accounts.settings)
+        changes: Changes = {}
 
         def decide(annotations: Mapping[str, str]) -> Changes:
             nonlocal changes
@@ -107,9 +108,8 @@ class Whmcs:
 
     def _changes(self, call: Call, account: Account) -> Changes:
         annotations = account.annotations
-        sets_state = call.action in ("create", "suspend", "unsuspend", "terminate") and _is_newer(
-            call, annotations, STATE_SEQUENCE
-        )
+        is_about_state = call.action in ("create", "suspend", "unsuspend", "terminate")
+        sets_state = is_about_state and _is_newer(call, annotations, STATE_SEQUENCE)
         sets_package = call.action in ("create", "change-package") and _is_newer(call, annotations, PACKAGE_SEQUENCE)
         if annotations.get(SERVICE_ID) != call.service_id:
             _require_free(call, account, is_newer=sets_state)
@@ -139,17 +139,17 @@ class Whmcs:
             raise ApiError(
                 ErrorCode.NOT_ON_SALE, f"The product's Plan setting: {unknown('plan', call.plan, catalogue.plans)}"
             )
-        by_option = {option: id_ for id_, addon in catalogue.addons.items() if (option := _option_of(addon))}
+        by_option = {_option_of(addon): id_ for id_, addon in catalogue.addons.items() if _option_of(addon)}
         options = {name.strip().casefold(): value for name, value in call.options.items()}
         addons = granted_addons(account.annotations, lambda addon: bool(options) and addon in by_option.values())
-        addons |= {
-            by_option[name]: count for name in options.keys() & by_option if (count := _quantity(name, options[name]))
-        }
-        # One with no quota has no measured usage, and must not stay unlimited.
+        for name in options.keys() & by_option:
+            if count := _quantity(name, options[name]):
+                addons[by_option[name]] = count
+        # An organization with no quota has no measured usage, and must not stay unlimited.
         if account.entitlement and account.entitlement.plan:
             target = entitlement_on(self._accounts, replace(account.organization, addons=addons), call.plan)
             require_fit(self._accounts, account, target)
-        return on_package(call.plan, addons, catalogue)
+        return plan_annotations(call.plan, addons, catalogue)
 
 
 def _parse(body: bytes) -> Call:
@@ -157,7 +157,7 @@ def _parse(body: bytes) -> Call:
         call = Call.model_validate_json(body)
         parse_name(call.organization)
     except ValidationError as error:
-        faults = (f"{'.'.join(map(str, each['loc']))[:70]}: {each['msg']}." for each in error.errors()[:3])
+        faults = (f"{'.'.join(map(str, fault['loc']))[:70]}: {fault['msg']}." for fault in error.errors()[:3])
         raise ApiError(ErrorCode.INVALID_REQUEST, f"This is no call of the kubedc module. {' '.join(faults)}") from None
     except ValueError as error:
         raise ApiError(ErrorCode.INVALID_REQUEST, f"The service's field Organization: {error}") from None
@@ -173,9 +173,10 @@ def _is_newer(call: Call, annotations: Mapping[str, str], key: str) -> bool:
 
 
 def _require_free(call: Call, account: Account, *, is_newer: bool) -> None:
-    """A client may have typed the name. Taking another's organization would let them stop its workloads.
+    """Refuses to link a service to an organization that its client does not own.
 
-    So only the operator's annotation says whose it is. A trial, or having no subscription, does not make it nobody's.
+    A client can type any organization's name, and could then stop its workloads. So only the operator's annotation says
+    who owns an organization, even one that is on trial or has no subscription.
     """
     annotations, name = account.annotations, account.name
     if call.action != "create":
@@ -201,7 +202,7 @@ def _option_of(addon: Addon) -> str:
 
 
 def _quantity(option: str, value: str) -> int:
-    """Of a Quantity or a Yes/No option."""
+    """Reads the value of a configurable option of the type Quantity or Yes/No."""
     try:
         return parse_count(value.strip() or 0) if not value.strip().isalpha() else int(parse_flag(value))
     except ValueError:
