@@ -89,7 +89,7 @@ def _needs_reporting(change_set: ChangeSet, result: Reconciliation) -> bool:
         return bool(departed(change_set))
     if result.entitlement and (result.entitlement.notes or result.entitlement.organization.hold):
         return True  # The organization's outputs depend on the annotations of its HRQ.
-    if change_set.brake and result.name in change_set.brake.answers_for:
+    if change_set.brake and result.name in change_set.brake.checked_organizations:
         return True
     historian = change_set.historian
     return bool(reasons(result)) or (

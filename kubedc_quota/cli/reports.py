@@ -161,7 +161,7 @@ def simulate_downgrade(
         raise InvalidInputError([fleet.roster.problem(organization, str(error))]) from None
     warn(downgrade.unchecked_risks(current, target, fleet.settings))
     result = downgrade.simulate_downgrade(cluster, fleet, target)
-    warn(filter(None, [result.blind_spot]))
+    warn(filter(None, [result.unknown_usage_warning]))
     warn(f"The move is allowed, but {organization} would exceed {shortfall}." for shortfall in result.warnings)
     if output is Format.JSON:
         print_json(result.as_json())

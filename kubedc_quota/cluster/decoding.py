@@ -1,7 +1,7 @@
 """Parses the API server's replies.
 
 The API server stores whatever a tenant puts in `managedFields`, and a malformed object must not stop a run. So an entry
-with no manager gets an empty one, values that nest too deeply are cut off, and the object is marked with `DOUBT`.
+with no manager gets an empty one, values that nest too deeply are cut off, and the object is marked with `DECODING_PROBLEM`.
 """
 
 import re
@@ -10,7 +10,7 @@ from typing import Any
 import orjson
 
 from kubedc_quota.quota.kinds import Manifest
-from kubedc_quota.quota.objects import DOUBT
+from kubedc_quota.quota.objects import DECODING_PROBLEM
 
 MAX_FIELDS_DEPTH = 20
 """Real `fieldsV1` values nest 14 deep at most. Our own objects pass through Pulumi's protobuf, which fails at 33."""
@@ -46,7 +46,7 @@ def _make_safe(manifest: Manifest) -> None:
         if "manager" not in entry:
             entry["manager"], doubt = "", "an entry of its managedFields has no manager"
     if doubt:
-        manifest["metadata"][DOUBT] = doubt
+        manifest["metadata"][DECODING_PROBLEM] = doubt
 
 
 def _nests_deeper(value: object, depth: int) -> bool:

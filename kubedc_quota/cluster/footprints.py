@@ -86,7 +86,7 @@ def read_footprints(
             [usage for usage in listed(*_TEMPLATES) if isinstance(usage, Pod)],
             list(amounts(kinds.SERVICE, kinds.EIP)),
             sees_services=kinds.SERVICE not in hidden,
-            blind_spot=" ".join(filter(None, [unseen, trouble if name in asked else ""])),
+            unknown_usage_warning=" ".join(filter(None, [unseen, trouble if name in asked else ""])),
             saved_replicas=amounts(*_TEMPLATES),
         )
 

@@ -12,7 +12,7 @@ from kubedc_quota.cluster.client import Cluster, ClusterError, Query, Refusal, c
 from kubedc_quota.cluster.queries import is_hidden, listed, scopes_of
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, annotations_of, labels_of, mapping_at
-from kubedc_quota.quota.objects import DOUBT
+from kubedc_quota.quota.objects import DECODING_PROBLEM
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.bucket_claims import BucketClaim, workload_of
 from kubedc_quota.reconcile.workloads import KINDS, MARKS, NUMEROUS, SWITCHES, Workload, is_from_a_stop
@@ -135,7 +135,7 @@ def _summary(workload: Manifest) -> Manifest:
     """A small stand-in for the workload. Its `spec` changes whenever the workload may need a write from us."""
     metadata, marks = workload["metadata"], _only(annotations_of(workload), MARKS)
     is_managed = any(map(is_from_a_stop, metadata.get("managedFields") or ()))
-    marked = bool(marks or is_managed or DOUBT in metadata or names.STOPPED in labels_of(workload))
+    marked = bool(marks or is_managed or DECODING_PROBLEM in metadata or names.STOPPED in labels_of(workload))
     return {
         "metadata": _only(metadata, ("name", "namespace", "resourceVersion", "uid")),
         "spec": {"marked": marked, "generation": metadata.get("generation"), "marks": hash(tuple(marks.items()))},
@@ -144,7 +144,7 @@ def _summary(workload: Manifest) -> Manifest:
 
 def _trim(manifest: Manifest) -> Manifest:
     metadata, workload = manifest["metadata"], Workload(kinds.POD, manifest)
-    kept = _only(metadata, ("name", "namespace", "resourceVersion", "uid", "ownerReferences", DOUBT))
+    kept = _only(metadata, ("name", "namespace", "resourceVersion", "uid", "ownerReferences", DECODING_PROBLEM))
     kept["annotations"] = _only(annotations_of(manifest), MARKS)
     kept["labels"] = _only(labels_of(manifest), (names.STOPPED,))
     kept["managedFields"] = list(filter(None, map(_trim_manager, metadata.get("managedFields") or ())))

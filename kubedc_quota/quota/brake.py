@@ -78,7 +78,7 @@ class Brake:
     tally: Tally = field(default_factory=Tally)
     seconds: float = 0
     """The time of the run, in seconds since the epoch."""
-    answers_for: Container[str] = ()
+    checked_organizations: Container[str] = ()
     """The organizations that the run has checked.
 
     If one of them was blocked and is not in `found`, its change is no longer due.
@@ -213,7 +213,7 @@ class Brake:
         return {
             name: change
             for name, change in self.tally.blocked.items()
-            if name in self.found or name not in self.answers_for
+            if name in self.found or name not in self.checked_organizations
         }
 
     @cached_property
@@ -261,7 +261,7 @@ class Brake:
 
     def _not_checked(self, stored: Mapping[str, T]) -> dict[str, T]:
         """The stored entries of organizations that this run has not checked."""
-        return {name: entry for name, entry in stored.items() if name not in self.answers_for}
+        return {name: entry for name, entry in stored.items() if name not in self.checked_organizations}
 
     def _digests_of(self, names: Iterable[str]) -> dict[str, str]:
         return {name: self.digests.get(name) or self._still_blocked[name].digest for name in names}

@@ -54,7 +54,7 @@ class Footprint:
     addresses: Sequence[ObjectKey] = ()
     """LoadBalancer Services and public EIps."""
     sees_services: bool = True
-    blind_spot: str = ""
+    unknown_usage_warning: str = ""
     """A warning that says why some usage could not be read, such as S3 usage when the gateway is down."""
     saved_replicas: Mapping[ObjectKey, Quantity] = field(default_factory=dict)
     """The replica count that each stopped workload will get back."""

@@ -5,7 +5,7 @@ from kubedc_quota.quota.kinds import Kind, Manifest, ObjectKey, dig, labels_of, 
 from kubedc_quota.quota.quantity import Quantity
 from kubedc_quota.quota.settings import Settings
 
-DOUBT = "kubedc-quota/doubt"
+DECODING_PROBLEM = "kubedc-quota/doubt"
 """A key that the decoder adds to an object's metadata. Its value says which malformed part the decoder repaired."""
 
 

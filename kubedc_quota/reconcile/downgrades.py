@@ -29,7 +29,7 @@ from kubedc_quota.reconcile.live import Live
 class Downgrade:
     target: Entitlement
     found: Sequence[Shortfall]
-    blind_spot: str = ""
+    unknown_usage_warning: str = ""
     """A warning that says why some usage could not be checked, such as S3 usage when the gateway is down."""
 
     @property
@@ -81,7 +81,7 @@ def judge_fit(
         before = limits_granted(target.organization, live, catalogue, settings, now)
         plan = plan_in_force(target.name, live)
     found = _exceeded(target, before, live, moves=plan != target.plan_id)
-    return Downgrade(target, found, live.footprint.blind_spot if live.footprint else "")
+    return Downgrade(target, found, live.footprint.unknown_usage_warning if live.footprint else "")
 
 
 def check_downgrade(

@@ -118,8 +118,8 @@ class Code(Enum):
         "{key} still runs: with whenScaled: Delete, scaling it down would delete its volumes.",
     )
     STOP_IS_CONTESTED = Severity.RUNNING, "{key} still runs: something starts it again whenever it is stopped."
-    HOLDS_ADDRESS = Severity.RUNNING, "{key} still has an address: only its owner can give that up."
-    HOLDS_UNSEEN_SERVICES = Severity.RUNNING, "it still has {services}. To see their names, allow listing Services."
+    HAS_ADDRESS = Severity.RUNNING, "{key} still has an address: only its owner can give that up."
+    HAS_UNSEEN_SERVICES = Severity.RUNNING, "it still has {services}. To see their names, allow listing Services."
 
     def __init__(self, severity: Severity, wording: str) -> None:
         self.severity, self.wording = severity, wording

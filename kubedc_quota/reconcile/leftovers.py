@@ -51,10 +51,10 @@ def leftovers(name: str, live: Live, settings: Settings, now: datetime) -> Itera
         yield _still_running(key, pods, workloads, settings)
     for key in footprint.addresses:
         if key.namespace in live.namespaces:
-            yield Finding(Code.HOLDS_ADDRESS, key)
+            yield Finding(Code.HAS_ADDRESS, key)
     counted_by_hnc = quantities_at(live.original(hrq_key(name)), "status", "used").get("services.loadbalancers")
     if not footprint.sees_services and counted_by_hnc and counted_by_hnc.value:
-        yield Finding(Code.HOLDS_UNSEEN_SERVICES, hrq_key(name), services=int(counted_by_hnc.value))
+        yield Finding(Code.HAS_UNSEEN_SERVICES, hrq_key(name), services=int(counted_by_hnc.value))
 
 
 def _still_running(key: ObjectKey, pods: list[Pod], workloads: Workloads, settings: Settings) -> Finding:

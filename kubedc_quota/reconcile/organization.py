@@ -17,7 +17,7 @@ from kubedc_quota.quota.manifests import (
     project_quota_key,
     s3_user_key,
 )
-from kubedc_quota.quota.objects import DOUBT, is_ours
+from kubedc_quota.quota.objects import DECODING_PROBLEM, is_ours
 from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.settings import Settings
 from kubedc_quota.reconcile.dates import as_in_force
@@ -221,8 +221,8 @@ def _check_fit(
     if unknown := [shortfall.limit for shortfall in result.shortfalls if shortfall.used is None]:
         result.warnings.append(f"{name} may not fit its new limits: the usage is unknown for {listing(unknown, 10)}.")
     footprint = result.live.footprint
-    if footprint and footprint.blind_spot:
-        result.warnings.append(f"{name}: {footprint.blind_spot}")
+    if footprint and footprint.unknown_usage_warning:
+        result.warnings.append(f"{name}: {footprint.unknown_usage_warning}")
     refusing = refusing_shortfalls(result.shortfalls, entitlement, result.live, settings)
     reasons = "; ".join(shortfall.reason for shortfall in (refusing or known)[:_MAX_SHORTFALLS_SHOWN])
     if refusing:
@@ -286,7 +286,7 @@ def _stray_copy_warnings(name: str, live: Live, settings: Settings) -> Iterator[
 def _malformed_object_warnings(live: Live) -> Iterator[str]:
     tenant_objects = ((workload.key, workload.manifest) for workload in (*live.workloads, *live.bucket_claims))
     for key, manifest in (*live.objects.items(), *tenant_objects):
-        if problem := manifest["metadata"].get(DOUBT):
+        if problem := manifest["metadata"].get(DECODING_PROBLEM):
             yield f"{key} is malformed: {problem}. Until that is corrected, a run may misjudge who set its fields."
 
 

@@ -47,10 +47,16 @@ def brake_of(change_set: ChangeSet, note: WritersNote, only: Collection[str] | N
             disruptions[result.name] = kind or _kind_of(result.entitlement.state)
             digests[result.name] = digest
     noted = {*note.tally.blocked, *note.tally.allowed}
-    answers_for = {name for name in noted if settings.shard.includes(name) and (only is None or name in only)}
+    checked_organizations = {name for name in noted if settings.shard.includes(name) and (only is None or name in only)}
     seconds = change_set.planned_at.timestamp()
     return Brake(
-        disruptions, digests, lambda: _count_subscribed(change_set, note), settings, note.tally, seconds, answers_for
+        disruptions,
+        digests,
+        lambda: _count_subscribed(change_set, note),
+        settings,
+        note.tally,
+        seconds,
+        checked_organizations,
     )
 
 

@@ -13,7 +13,7 @@ from kubedc_quota.cluster import hnc
 from kubedc_quota.cluster.client import Cluster, ConflictError
 from kubedc_quota.quota import names
 from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig
-from kubedc_quota.quota.objects import DOUBT
+from kubedc_quota.quota.objects import DECODING_PROBLEM
 from kubedc_quota.reconcile.result import Change
 
 ATTEMPTS = 8
@@ -29,7 +29,7 @@ def has_kubectl_fields(existing: Manifest) -> bool:
 
 def is_unsettled(existing: Manifest) -> bool:
     """Whether a killed run left managers renamed, or a tenant wrote managers that the provider's reply cannot carry."""
-    return DOUBT in existing["metadata"] or any(
+    return DECODING_PROBLEM in existing["metadata"] or any(
         entry["manager"].startswith(_RENAMED_PREFIX) for entry in _entries(existing)
     )
 
@@ -97,7 +97,7 @@ def _edit(cluster: Cluster, key: ObjectKey, edit: Callable[[list[Manifest]], Non
         entries = _entries(existing)
         before = repr(entries)
         edit(entries)
-        if repr(entries) == before and DOUBT not in metadata:
+        if repr(entries) == before and DECODING_PROBLEM not in metadata:
             return
         try:
             cluster.patch(key, {"metadata": {"resourceVersion": metadata["resourceVersion"], "managedFields": entries}})

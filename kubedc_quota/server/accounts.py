@@ -97,7 +97,7 @@ class Accounts:
             return Account(organization, None, annotations)
         return Account(organization.as_of(self.now()), self._entitle(organization, sources), annotations)
 
-    def signed(self, annotations: Mapping[str, str], changes: Changes, note: Note) -> Changes:
+    def with_note(self, annotations: Mapping[str, str], changes: Changes, note: Note) -> Changes:
         """Adds a note of who made the changes, which the next writer of the quota copies into the history."""
         return noted(annotations, changes, note, self.now()) if self.settings.history else changes
 

@@ -14,7 +14,7 @@ class OrganizationLocks:
         self._locks: dict[str, threading.Lock] = {}
 
     @contextmanager
-    def hold(self, organization: str) -> Iterator[None]:
+    def locked(self, organization: str) -> Iterator[None]:
         lock = self._locks.setdefault(organization, threading.Lock())
         with waiting(self._timeout_seconds) as seconds:
             is_acquired = lock.acquire(timeout=seconds)

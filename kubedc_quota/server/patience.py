@@ -15,7 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 SECONDS = 9
 """The patience that a request starts with."""
-LAST_LOOK_SECONDS = 3
+RECHECK_SECONDS = 3
 """Extra time to find out whether a change that got no answer was made.
 
 Together with SECONDS and the pauses of the provider's SDK, this gives a tenant an answer within 15 seconds.

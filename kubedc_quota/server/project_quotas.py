@@ -89,7 +89,7 @@ class Projects:
         key = self._writable_key(account, project)
         hard = _parse_limits(limits)
         typed = {} if shown is None else {"annotations": {AS_TYPED: json.dumps(dict(limits))}}
-        with self._locks.hold(account.name):
+        with self._locks.locked(account.name):
             existing = self._require_unchanged(key, shown)
             try:
                 with self._confirming_failure(key, hard):
@@ -108,7 +108,7 @@ class Projects:
 
     def remove_quota(self, account: Account, project: str, shown: str | None = None) -> None:
         key = self._writable_key(account, project)
-        with self._locks.hold(account.name):
+        with self._locks.locked(account.name):
             self._require_unchanged(key, shown)
             with self._confirming_failure(key, {}):
                 self._accounts.cluster.delete(key)

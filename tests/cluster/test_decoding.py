@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kubedc_quota.cluster.decoding import decode
-from kubedc_quota.quota.objects import DOUBT
+from kubedc_quota.quota.objects import DECODING_PROBLEM
 
 PLAIN = {"metadata": {"name": "plain", "managedFields": [{"manager": "a", "fieldsV1": {"f:spec": {}}}]}, "spec": {}}
 
@@ -22,7 +22,7 @@ def test_deep_fields_put_only_their_object_in_doubt(depth):
     before, deep, after = decode(f'{{"items":[{plain},{with_fields(depth)},{plain}]}}'.encode())["items"]
     assert before == after == PLAIN
     assert (deep["metadata"]["name"], deep["spec"]) == ('[{"', {"a": 3})
-    assert deep["metadata"][DOUBT] == "its fieldsV1 is nested more than 20 deep"
+    assert deep["metadata"][DECODING_PROBLEM] == "its fieldsV1 is nested more than 20 deep"
     assert orjson.dumps(deep).count(b"f:a") == 20
     assert decode(with_fields(depth).encode()) == deep
     assert decode(f'{{"type":"ADDED","object":{with_fields(depth)}}}'.encode())["object"] == deep
@@ -34,13 +34,16 @@ def test_fields_of_a_real_depth_are_left_whole():
 
 def test_a_deep_spec_is_cut_too():
     found = decode(b'{"metadata":{},"spec":{"running":true,"x":' + b"[" * 2000 + b"]" * 2000 + b"}}")
-    assert (found["spec"]["running"], found["metadata"][DOUBT]) == (True, "its spec is nested more than 100 deep")
+    assert (found["spec"]["running"], found["metadata"][DECODING_PROBLEM]) == (
+        True,
+        "its spec is nested more than 100 deep",
+    )
 
 
 def test_an_entry_with_no_manager_gets_an_empty_one():
     assert decode(b'{"metadata":{"managedFields":[{"operation":"Update"}]}}')["metadata"] == {
         "managedFields": [{"operation": "Update", "manager": ""}],
-        DOUBT: "an entry of its managedFields has no manager",
+        DECODING_PROBLEM: "an entry of its managedFields has no manager",
     }
 
 

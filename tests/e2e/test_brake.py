@@ -57,9 +57,9 @@ def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, l
     if not live:
         comment = project.quotactl("impact", "--offline", "-o", "markdown")
         assert comment.returncode == 1
-        assert comment.stdout.index("The brake holds") < comment.stdout.index("organizations change")
+        assert comment.stdout.index("The brake blocks these changes") < comment.stdout.index("organizations change")
     preview = project.preview().partition("Diagnostics:")[2]
-    assert preview.index("The brake holds: 24 organizations") < preview.index("1 organization changes")
+    assert preview.index("The brake blocks these changes: 24 organizations") < preview.index("1 organization changes")
     assert "allowDisruptions" in project.pulumi("up", "--yes", fails=True)
     assert cluster.get(web)["spec"]["replicas"] == 1
 

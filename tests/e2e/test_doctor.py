@@ -224,9 +224,9 @@ def test_public_ips_warn_at_the_limit_and_fail_above_it(acme, cluster, doctor):
     create_eip(cluster, f"{acme}-dev", "gateway", "cloud")
     assert doctor("public-ips") == ("ok", [])
     create_eip(cluster, f"{acme}-dev", "web")
-    assert doctor("public-ips") == ("warning", [f"{acme} holds 1 public IP, and its limit is 1."])
+    assert doctor("public-ips") == ("warning", [f"{acme} has 1 public IP, and its limit is 1."])
     create_eip(cluster, acme, "mail")
-    assert doctor("public-ips") == ("failed", [f"{acme} holds 2 public IPs, and its limit is 1."])
+    assert doctor("public-ips") == ("failed", [f"{acme} has 2 public IPs, and its limit is 1."])
 
 
 def test_stopped_workloads_warn_while_canceled_and_fail_while_paying(acme, cluster, project, doctor):

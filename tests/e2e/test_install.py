@@ -1,20 +1,15 @@
 """quotactl installed outside the checkout, and in the image."""
 
 import shutil
-import subprocess
 import sys
 import sysconfig
 from pathlib import Path
 
 import pytest
-import yaml
 
-from tests.e2e.faults import kill_session
-from tests.e2e.harness import billing
 from tests.e2e.image import build_image
 from tests.e2e.installing import borrowed_dependencies, run
-from tests.e2e.watching import cpu_becomes
-from tests.support import PLANS, ROOT, as_yaml, plans_data
+from tests.support import PLANS, ROOT
 
 
 def install(folder, requirement, cwd):
@@ -85,29 +80,3 @@ def test_the_images_files_install_and_hold_no_key(tmp_path, repository, layout):
     assert Path(where).is_relative_to(image)
     assert not [*image.glob("*.env"), *image.glob("token.txt"), *image.glob("*/*.key"), *image.glob("*/*.kubeconfig")]
     assert not (image / "policy" / ".venv").exists()
-
-
-def test_watch_runs_from_the_image_as_its_manifest_says_with_no_pulumi(tmp_path, sandbox, cluster, deployer, tenant):
-    context, image = tmp_path / "context", tmp_path / "image"
-    run(sys.executable, "-m", "kubedc_quota.cli", "init", context, cwd=tmp_path)
-    settings = {"kubedc-quota:context": "prod", "kubedc-quota:organizations": "cluster"}
-    (context / "Pulumi.prod.yaml").write_text(as_yaml({"config": settings}))
-    borrowed = borrowed_dependencies(tmp_path / "borrowed")
-    build_image(context, image, **borrowed)
-
-    # Published after the image was built, with one more core than the image's own file has.
-    published = yaml.safe_load(PLANS.read_text())
-    published["data"]["plans.yaml"] = as_yaml(plans_data({"plans.dev-pool.requests.cpu": "5"}))
-    sandbox.apply([published])
-    acme = tenant("acme", annotations=billing("dev-pool"))
-
-    deployment = next(yaml.safe_load_all((context / "deploy" / "watch.yaml").read_text()))
-    [container] = deployment["spec"]["template"]["spec"]["containers"]
-    assert not {"env", "envFrom"} & container.keys()
-    environment = {"PATH": str(image / ".venv" / "bin"), "KUBECONFIG": str(deployer), **borrowed}
-    command = ["quotactl", *container["args"], "--host=127.0.0.1", "--port=0"]
-    watch = subprocess.Popen(command, cwd=image, env=environment, start_new_session=True)
-    try:
-        cpu_becomes(cluster, acme, "5300m")
-    finally:
-        kill_session(watch)

@@ -164,8 +164,8 @@ def test_a_tenants_managed_fields_put_only_that_object_in_doubt(project, sandbox
         sandbox.kubectl("patch", key.kind.resource, key.name, "-n", odd, "--type=merge", "-p", patch)
 
     annotate(cluster, odd, lambda _: billing("dev-pool", "canceled"))
-    assert f"Deployment {odd}/web is in doubt" in project.quotactl("drift").stderr
-    assert f"Deployment {odd}/web is in doubt" in project.up()
+    assert f"Deployment {odd}/web is malformed" in project.quotactl("drift").stderr
+    assert f"Deployment {odd}/web is malformed" in project.up()
     assert (cpu_of(cluster, odd), cluster.get(web)["spec"]["replicas"]) == (["500m"], 0)
     start_watch()
     for name in (odd, payer):

@@ -133,7 +133,7 @@ def test_all_that_can_come_back_goes_the_rest_is_named_and_payment_brings_it_bac
         f"Pod {dev.namespace}/bare still runs: nothing would start it again.",
         f"ConfigMap {dev.namespace}/operator still runs: it is not of a kind that can be stopped. "
         "It has the pod operators-own.",
-        f"Service {dev.namespace}/door still holds an address: only its owner can give that up.",
+        f"Service {dev.namespace}/door still has an address: only its owner can give that up.",
     ]
     with scaling_up(dev, web, 2) as rounds:
         said = move_to("canceled")

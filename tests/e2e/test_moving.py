@@ -137,7 +137,10 @@ def test_sixty_move_in_waves_and_three_that_do_not_fit_stay(project, cluster, te
     commit(project.folder)
     day = (datetime.now(UTC) + timedelta(days=3)).date()
     scheduled = project.quotactl(*move, "--at", str(day), "--yes")
-    assert (scheduled.returncode, f"On {day}: The brake holds: 52 organizations" in scheduled.stderr) == (0, True)
+    assert (
+        scheduled.returncode,
+        f"On {day}: The brake blocks these changes: 52 organizations" in scheduled.stderr,
+    ) == (0, True)
     assert git(project.folder, "diff", "--numstat").split() == ["52", "0", "organizations.yaml"]
     assert f"it moves to dev-pool on {day}" in project.up()
     assert moved() == first

@@ -79,7 +79,7 @@ def test_uploads_follow_the_plan_and_the_subscription_with_the_same_keys(
     s3 = rook.client_of(acme)
     assert [answer(s3.create_bucket, Bucket=acme + each) for each in ("", "-2", "-3")] == [200, 200, 400]
     fill(s3, acme, 1000)
-    gateway.add_up(acme)
+    gateway.sync_usage(acme)
     assert (upload(30 * MI), upload(MI)) == (403, 200)
 
     move_to("pro-pool")

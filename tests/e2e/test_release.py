@@ -182,6 +182,7 @@ def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgra
     assert {"hard": ACME_HARD} in before.values()
     steps = json.loads(upgraded.pulumi("preview", "--json"))["steps"]
     changes = {(re.split(r"::|\$", step["urn"])[-2], step["op"]) for step in steps if step["op"] != "same"}
+    changes -= {("pulumi-python:dynamic/kubedc-quota:Workloads", "delete")}  # An idle one leaves the state.
     assert {operation for _, operation in changes} <= {"create", "update"}
     policy = cluster.get(POLICY_KEY)
     upgraded.up()

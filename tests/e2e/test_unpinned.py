@@ -53,7 +53,7 @@ def project(project, initialized):
 
 @pytest.mark.usefixtures("project")  # It deletes the shared objects afterwards.
 def test_plain_pulumi_up_enforces_a_quota_from_a_fresh_install(initialized, cluster, deployer, tmp_path):
-    """The commands of "Set up a stack" in docs/cluster.md, on the files as `init` wrote them."""
+    """The commands of docs/setup-files.md, on the files as `init` wrote them."""
     (state := tmp_path / "state").mkdir()
     login = {"KUBECONFIG": str(deployer), "PULUMI_BACKEND_URL": state.as_uri(), "PULUMI_CONFIG_PASSPHRASE": ""}
 

@@ -215,8 +215,10 @@ def test_both_foretell_the_brake_with_the_token_that_the_run_takes(tmp_path):
         site.add(name)
     site.up()
     move = ("move", "--from=scale-pool", "--to=dev-pool")
-    assert "The brake holds: 7 organizations" in site.quotactl(*move, answer="n\n").err
-    assert "On 2026-04-01: The brake holds: 7" in site.quotactl(*move, "--at=2026-04-01", answer="n\n").err
+    assert "The brake blocks these changes: 7 organizations" in site.quotactl(*move, answer="n\n").err
+    assert (
+        "On 2026-04-01: The brake blocks these changes: 7" in site.quotactl(*move, "--at=2026-04-01", answer="n\n").err
+    )
     assert "brake" not in site.quotactl(*move, "--limit=5").err
     site.up()
     said = site.quotactl("set", "g", "hold=abuse").err

@@ -143,7 +143,7 @@ def test_a_payer_whose_add_on_has_left_the_catalogue_gets_its_plan(world):
     world.deploy(CANCELED)
     assert annotated(world, subscription="actve", addons='[{"addonId":"gone"}]').results["acme"].left_alone
     world.carry_out(run := annotated(world, subscription="active"), {Action.WRITE})
-    assert "It has its plan alone" in texts(run.results["acme"])
+    assert "acme gets its plan, without add-ons or grants" in texts(run.results["acme"])
     world.carry_out(annotated(world))
     assert (world.at(hrq_key("acme"), "spec", "hard", "requests.cpu"), world.at(web, "spec", "replicas")) == (
         "4300m",

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 
 from tools import say
 from tools.bench import work as timed
+from tools.bench.fleets import Fleets
 from tools.bench.measure import Measurement, median, stolen_seconds
 from tools.bench.project import STACK, Bench
 from tools.bench.results import Result
 from tools.bench.work import DRIFT, FIRST, NOTHING, ONE, PREVIEW, THIRD
-from tools.bench.fleets import Fleets
 
 UNTUNED = "full `pulumi preview` without the fast settings"
 KUBECTL_DIFF, KUBECTL_APPLY = "kubectl diff", "kubectl apply"

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from itertools import islice
@@ -13,10 +12,10 @@ from kubedc_quota.history.store import PAGE_ENTRIES, Store
 from kubedc_quota.quota.settings import Settings
 from tools import say
 from tools.bench import work
+from tools.bench.fleets import Fleets
 from tools.bench.project import STACK, Bench
 from tools.bench.results import Result, growth
 from tools.bench.watcher import change_plan, watching
-from tools.bench.fleets import Fleets
 
 ENTRIES = 100
 

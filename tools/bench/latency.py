@@ -11,7 +11,6 @@ from tools.bench.measure import stolen_seconds
 from tools.bench.project import Bench, hrq_key
 from tools.bench.results import Result
 from tools.bench.watcher import annotate, change_plan, watching
-from tools.sandbox.control_plane import Sandbox
 
 # No plan has these, and none is used twice, so each write of the floor really changes its HRQ.
 _POD_LIMITS = count(1001)

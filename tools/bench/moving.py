@@ -4,11 +4,10 @@ from statistics import median
 
 from kubedc_quota.cluster.client import concurrently
 from kubedc_quota.quota import names
-from tools import say
+from tools.bench.fleets import Fleets
 from tools.bench.project import STACK, Bench
 from tools.bench.results import Result, growth
 from tools.bench.watcher import annotate
-from tools.bench.fleets import Fleets
 
 COMMANDS = (
     ("import",),

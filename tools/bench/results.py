@@ -29,4 +29,6 @@ class Result:
 def growth(work: str, seconds: float, seconds_at_a_tenth: float, tenth: int) -> Result:
     """Ten times the fleet may take eleven times as long."""
     detail = f"{seconds:.3g} s against {seconds_at_a_tenth:.3g} s"
-    return Result(f"{work}, against {tenth} organizations", seconds / seconds_at_a_tenth, "x", at_most=11, detail=detail)
+    return Result(
+        f"{work}, against {tenth} organizations", seconds / seconds_at_a_tenth, "x", at_most=11, detail=detail
+    )

@@ -13,13 +13,12 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import dig
 from tools import say
 from tools.bench.drift import drift_against_floor
+from tools.bench.fleets import Fleets
 from tools.bench.latency import change_plans
 from tools.bench.measure import stolen_seconds
 from tools.bench.project import STACK, Bench, hrq_key
 from tools.bench.results import Result
 from tools.bench.watcher import Watcher, time_to_hrq, watching
-from tools.bench.fleets import Fleets
-from tools.sandbox.control_plane import Sandbox
 
 SMALL = 10
 CHANGES, WARM_UP = 200, 20

@@ -85,7 +85,7 @@ class Gateway:
             process.wait()
         self._temporary.cleanup()
 
-    def add_up(self, user: str) -> None:
+    def sync_usage(self, user: str) -> None:
         """Updates the usage totals that the user's quota is checked against. The gateway does so only now and then."""
         self._run("radosgw-admin", "user", "stats", f"--uid={user}", "--sync-stats")
 

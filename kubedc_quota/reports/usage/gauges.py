@@ -70,7 +70,7 @@ class Usage:
         return self.status.enforcement
 
     @property
-    def awaits_a_writer(self) -> bool:
+    def limits_are_pending(self) -> bool:
         """Whether the cluster does not have the entitlement's limits yet."""
         return self.entitlement is not None and (self.outdated or self.enforcement is Enforcement.MISSING)
 

@@ -44,7 +44,7 @@ class PublicIps:
         if not quotas:
             return None
         root = lineage[-1]
-        with self._locks.hold(root):
+        with self._locks.locked(root):
             now = self._clock()
             pending = self._reservations[root] = {
                 eip_uid: reservation
@@ -63,7 +63,7 @@ class PublicIps:
     def release(self, eip: ObjectKey, uid: str) -> None:
         """Drops the reservation of an EIp that is being deleted. The stored EIp itself counts until it is gone."""
         if (lineage := self._lineage(eip.namespace)) and lineage[-1] in self._reservations:
-            with self._locks.hold(lineage[-1]):
+            with self._locks.locked(lineage[-1]):
                 self._reservations[lineage[-1]].pop(uid, None)
 
     def _lineage(self, namespace: str) -> list[str]:

@@ -84,7 +84,7 @@ def preview(found: Preview) -> schemas.Preview:
     purchase, quote, terms = found
     dropped = dropped_addons(purchase.account, purchase.target, purchase.wish)
     return schemas.Preview(
-        needs_checkout=isinstance(purchase.of, Cart),
+        needs_checkout=isinstance(purchase.subject, Cart),
         today=_price(quote.today),
         due_today=_price(quote.due),
         monthly_price=_price(quote.monthly),

@@ -162,7 +162,7 @@ def _with_subscribing(text: str, remedies: Remedies) -> tuple[str, list[Button]]
 
 
 def _still_running(usage: Usage) -> Iterator[Alert]:
-    ignored = (Code.HOLDS_ADDRESS, Code.HOLDS_UNSEEN_SERVICES, Code.PODS_ARE_ENDING)
+    ignored = (Code.HAS_ADDRESS, Code.HAS_UNSEEN_SERVICES, Code.PODS_ARE_ENDING)
     found = (finding.key for finding in usage.status.having(Severity.RUNNING) if finding.code not in ignored)
     if names := [workload(key, usage.name) for key in found]:
         yield Alert("neutral", "Some workloads still run", "If one of these stops, it cannot start again.", (), names)

@@ -105,7 +105,7 @@ def _review(visit: Visit, wish: Wish, changes: Sequence[str] = ()) -> Response:
     target = preview.purchase.target if preview else visit.services.payments.target(accounts, account, wish)
     pricing, current = visit.pricing(account), account.entitlement
     before = current if current and current.plan and current.state.paying else None
-    cart = preview.purchase.of if preview and isinstance(preview.purchase.of, Cart) else None
+    cart = preview.purchase.subject if preview and isinstance(preview.purchase.subject, Cart) else None
     is_checkout = bool(cart) if preview else visit.sells and not has_paid_subscription(account)
     alerts = [*_obstacles(visit, account, target, preview, refusal), *_losses(pricing, wish, target, preview)]
     return visit.page(

@@ -67,9 +67,9 @@ class Billing:
             if terms is not None:
                 at = self._terms.honour(terms, purchase, partial(self._quote, purchase), self._accounts.now())
             self.recorder.expect(name, buyer.user, f"Chose {wish}", wish.is_met_by)
-            if isinstance(purchase.of, Cart):
-                return self._check_out(purchase.account, purchase.of._replace(return_url=return_url))
-            self._change(purchase, purchase.of, at)
+            if isinstance(purchase.subject, Cart):
+                return self._check_out(purchase.account, purchase.subject._replace(return_url=return_url))
+            self._change(purchase, purchase.subject, at)
             return None
 
     def verify_checkout(self, name: str, checkout_id: str) -> None:
@@ -138,13 +138,13 @@ class Billing:
     @contextmanager
     def _locked_account(self, name: str) -> Iterator[Account]:
         require_live(self._accounts.settings)
-        with self.recorder.locks.hold(name):
+        with self.recorder.locks.locked(name):
             yield self._accounts.get(name)
 
     def _quote(self, purchase: Purchase, at: datetime) -> Quote:
-        if isinstance(purchase.of, Cart):
-            return self._provider.quote_checkout(purchase.account.annotations.get(CUSTOMER_ID, ""), purchase.of)
-        return self._provider.quote(purchase.of, purchase.wish, at)
+        if isinstance(purchase.subject, Cart):
+            return self._provider.quote_checkout(purchase.account.annotations.get(CUSTOMER_ID, ""), purchase.subject)
+        return self._provider.quote(purchase.subject, purchase.wish, at)
 
     def _change(self, purchase: Purchase, subscription: ProviderSubscription, at: datetime | None) -> None:
         name, wish = purchase.account.name, purchase.wish
@@ -170,7 +170,7 @@ class Billing:
             if error.code is not ErrorCode.PROVIDER_UNAVAILABLE:
                 raise
             # The request may have arrived, and only its answer be lost.
-            with suppress(ApiError, CannotRunError), patience.patience_of(patience.LAST_LOOK_SECONDS):
+            with suppress(ApiError, CannotRunError), patience.patience_of(patience.RECHECK_SECONDS):
                 found = self.recorder.record(name).subscription
                 if found and is_made(found):
                     return found

@@ -29,7 +29,7 @@ def receive_event(recorder: Recorder, event: bytes, headers: Mapping[str, str]) 
     for warning in () if subject.ended else subject.warnings:
         log.warning("%s %s", subject.id, warning)
     for name in owners:
-        with recorder.locks.hold(name):
+        with recorder.locks.locked(name):
             is_new = SUBSCRIPTION_ID in recorder.record(name).changes
         if not is_new:
             continue

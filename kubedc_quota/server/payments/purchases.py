@@ -18,25 +18,25 @@ class Purchase(NamedTuple):
     wish: Wish
     account: Account
     target: Entitlement
-    of: ProviderSubscription | Cart
+    subject: ProviderSubscription | Cart
     """The subscription that the purchase changes, or what a checkout buys."""
 
     @property
     def resumes(self) -> bool:
         """Choosing a plan takes a cancellation back."""
-        is_ending = isinstance(self.of, ProviderSubscription) and self.of.state is State.CANCELING
+        is_ending = isinstance(self.subject, ProviderSubscription) and self.subject.state is State.CANCELING
         return is_ending and not self.wish.addon
 
     @property
     def dropped_payment(self) -> Money | None:
         """The amount of an earlier change that still waits for the bank, if this purchase would replace that change."""
-        if isinstance(self.of, Cart) or self.wish.is_met_by(self.of):
+        if isinstance(self.subject, Cart) or self.wish.is_met_by(self.subject):
             return None
-        return self.of.due if self.of.has_pending_change else None
+        return self.subject.due if self.subject.has_pending_change else None
 
     @property
     def is_unchanged(self) -> bool:
-        return isinstance(self.of, ProviderSubscription) and self.wish.is_met_by(self.of) and not self.resumes
+        return isinstance(self.subject, ProviderSubscription) and self.wish.is_met_by(self.subject) and not self.resumes
 
 
 class Purchases:

@@ -70,7 +70,7 @@ class Recorder:
                 self.provider.resume(to_resume[0])
                 found = self._ask(annotations)
             recorded = self.compare(name, annotations, found)
-            return self.accounts.signed(annotations, recorded.changes, self._author(name, recorded.subscription))
+            return self.accounts.with_note(annotations, recorded.changes, self._author(name, recorded.subscription))
 
         annotate(self.accounts.cluster, name, decide)
         if self._author(name, recorded.subscription).source == "console":

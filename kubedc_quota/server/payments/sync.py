@@ -128,7 +128,7 @@ def _read(recorder: Recorder) -> tuple[dict[str, Listing], list[ProviderSubscrip
 
 def _correct(recorder: Recorder, name: str, known: Listing | None, report: Report) -> None:
     try:
-        with recorder.locks.hold(name):
+        with recorder.locks.locked(name):
             if changes := recorder.record(name, known).changes:
                 report.fixed.append(_differs(name, changes))
     except (ApiError, ClusterError) as error:

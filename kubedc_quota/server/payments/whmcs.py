@@ -75,13 +75,13 @@ class Whmcs:
             wanted = self._changes(call, self._accounts.annotated(call.organization, annotations))
             changes = {key: new for key, new in wanted.items() if annotations.get(key) != new}
             note = Note("provider", "WHMCS", f"Service {call.service_id}: {call.action}")
-            return self._accounts.signed(annotations, changes, note)
+            return self._accounts.with_note(annotations, changes, note)
 
         if self._accounts.find(call.organization) is None:
             raise ApiError(
                 ErrorCode.NOT_FOUND, f"There is no organization {call.organization}. Create it in Kube-DC first."
             )
-        with self._locks.hold(call.organization):
+        with self._locks.locked(call.organization):
             annotate(self._accounts.cluster, call.organization, decide)
         log.info(
             "WHMCS service %s, %s %s: %s",
