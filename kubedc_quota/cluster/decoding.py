@@ -1,7 +1,8 @@
 """Parses the API server's replies.
 
 The API server stores whatever a tenant puts in `managedFields`, and a malformed object must not stop a run. So an entry
-with no manager gets an empty one, values that nest too deeply are cut off, and the object is marked with `DECODING_PROBLEM`.
+with no manager gets an empty one, values that nest too deeply are cut off, and the object is marked with
+`DECODING_PROBLEM`.
 """
 
 import re
