@@ -3,7 +3,6 @@
 After each write, our own planner writes the quotas and our own historian records that. HNC and pods are imitated.
 """
 
-import json
 import threading
 from collections.abc import Iterable
 from datetime import UTC, datetime
@@ -108,9 +107,6 @@ class _WriterConnection:
     ) -> tuple[int, bytes]:
         if path.partition("?")[0].endswith("/selfsubjectreviews"):
             return 201, b'{"status": {"userInfo": {"username": "the demonstration"}}}'
-        if method == "PATCH" and body:
-            # The fake looks for a resourceVersion, and a patch that only removes limits has no metadata.
-            body = json.dumps({"metadata": {}, **json.loads(body)}).encode()
         return FakeTransport.send(self._cluster, method, path, headers, body, timeout)
 
 

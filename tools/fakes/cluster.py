@@ -8,7 +8,7 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.kinds import Kind, Manifest
+from kubedc_quota.quota.kinds import Kind, Manifest, dig
 
 Key = tuple[str, str, str]
 """The plural of an object's kind, the object's namespace and its name."""
@@ -84,7 +84,7 @@ class FakeTransport:
         if method == "DELETE":
             del self.objects[key]
         elif method == "PATCH":
-            if body["metadata"].get("resourceVersion") not in (None, existing["metadata"].get("resourceVersion")):
+            if dig(body, "metadata", "resourceVersion") not in (None, existing["metadata"].get("resourceVersion")):
                 return 409, {"message": "the object has been modified"}
             existing = self._store(key, _merged(existing, body))
         return 200, existing
