@@ -123,7 +123,8 @@ def test_beside_kube_dcs_controller_only_the_limits_are_compared(project, cluste
     acme = tenant("acme")
     project.write_organizations({acme: "dev-pool"})
     for manifest in json.loads(project.quotactl("render", "-o", "json").stdout)["items"]:
-        manifest["metadata"]["labels"] = {names.AUTO_MANAGED: "true"}
+        if "namespace" in manifest["metadata"]:  # Kube-DC's controller makes no admission policy of ours.
+            manifest["metadata"]["labels"] = {names.AUTO_MANAGED: "true"}
         cluster.apply(ObjectKey.of(manifest), manifest)
     assert drift() == set()
     project.write_organizations({acme: {"plan": "dev-pool", "addons": {"turbo-x1": 1}}})

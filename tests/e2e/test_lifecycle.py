@@ -100,7 +100,7 @@ def test_a_whole_cycle_ends_as_it_began(project, cluster, tenant):
     project.assert_settled("--refresh")
 
 
-def test_what_cannot_be_stopped_is_left_and_reported(project, cluster, tenant):
+def test_without_eviction_what_cannot_be_stopped_is_left_and_reported(project, cluster, tenant):
     acme = tenant("acme")
     parent = cluster.apply(ObjectKey(kinds.CONFIG_MAP, acme, "database"), {})["metadata"]
     owner = {"apiVersion": "v1", "kind": "ConfigMap", "name": "database", "uid": parent["uid"], "controller": True}
@@ -108,6 +108,7 @@ def test_what_cannot_be_stopped_is_left_and_reported(project, cluster, tenant):
     pod = create_pod(cluster, acme)["metadata"]["name"]
     eventually(lambda: len(pods_in(cluster, acme)) == 2)
     project.write_organizations({acme: {"plan": "dev-pool", "subscription": "canceled"}})
+    project.configure(evictWhenCanceled=False)
     output = project.up()
     assert f"Deployment {acme}/operated still runs: ConfigMap database controls it" in output
     assert f"Pod {acme}/{pod} still runs: nothing would start it again." in output
@@ -123,7 +124,7 @@ def test_no_volume_is_lost_when_a_gitops_agent_applies_a_stateful_set_again(proj
     # The pod takes its time to end.
     cluster.patch(pod, {"metadata": {"finalizers": ["example.com/slow"]}})
     project.write_organizations({acme: {"plan": "dev-pool", "subscription": "canceled"}})
-    assert f"StatefulSet {acme}/db still runs: with whenScaled: Delete" in project.up()
+    assert f"evict Pod {acme}/db-0" in project.up()
 
     generation = cluster.patch(db, {"spec": {**policy, "minReadySeconds": 1}})["metadata"]["generation"]
     eventually(lambda: cluster.get(db)["status"]["observedGeneration"] == generation)

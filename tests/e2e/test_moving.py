@@ -260,7 +260,8 @@ def test_the_everyday_tasks_print_what_they_say(project, cluster, sandbox):
     assert project.quotactl("set", "acme-corp", "price=45", "--yes", stack="prod").returncode == 0
     project.up(stack="prod")
     *_, last = (entry for entry in found()[1] if entry["organization"] == "acme-corp")
-    assert (last["source"], last["why"], last["labels"]) == ("operator", "quotactl set price", {"customer": "C-1042"})
+    assert (last["source"], last["why"]) == ("operator", "quotactl set price; migration")
+    assert last["labels"] == {"customer": "C-1042"}
     assert last["who"] == identity_of(cluster).username
 
 

@@ -189,7 +189,7 @@ def test_a_lapse_blocks_at_the_gateway_and_loses_no_policy_rule_or_backup(
         annotate(cluster, acme, lambda _: billing("dev-pool", state))
 
     become("suspended")
-    assert f"still take uploads: {acme}-dev/site. Blocking" in project.up()
+    assert f"still take uploads: {acme}-dev/site. To block them" in project.up()
     assert uploads() == [200, 200]
 
     project.env |= dict(zip((ACCESS_KEY_VARIABLE, SECRET_KEY_VARIABLE), gateway.blocker, strict=True))

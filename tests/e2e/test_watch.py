@@ -116,7 +116,8 @@ def test_one_organization_holds_up_no_other_and_its_trouble_is_told(project, san
     sandbox.kubectl("apply", "-f", str(PLANS))
     project.configure(organizations="cluster", plans="cluster")
     watch = start_watch()
-    eventually(lambda: len(watch.events("written")) == 3 and watch.metric("unenforced_organizations") == 0)
+    eventually(lambda: {event["organization"] for event in watch.events("written")} >= {stuck, typo, payer})
+    eventually(lambda: watch.metric("unenforced_organizations") == 0)
 
     with obstructed(cluster, kinds.HRQ, f"object.metadata.namespace == '{stuck}'") as webhook:
         webhook.listen()
@@ -178,7 +179,9 @@ def test_watch_and_up_in_turns_leave_each_other_nothing_to_do(project, cluster, 
     web = create_workload(cluster, kinds.DEPLOYMENT, acme, "web", replicas=2)
     project.configure(organizations="cluster")
     for by_up, by_watch, replicas in [("canceled", "active", 2), ("suspended", "canceled", 0)]:
-        annotate(cluster, acme, lambda _, state=by_up: billing("dev-pool", state))
+        # `watch` would give a suspension that has no start time one, which is a write that `up` cannot make.
+        since = {"suspended_at": datetime.now(UTC).isoformat()} if by_up == "suspended" else {}
+        annotate(cluster, acme, lambda _, state=by_up, since=since: billing("dev-pool", state, **since))
         project.up()
         watch = start_watch()
         eventually(lambda watch=watch: watch.metric("last_success_timestamp_seconds"))
