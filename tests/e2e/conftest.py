@@ -27,6 +27,9 @@ from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.keycloak import Keycloak
 from tools.sandbox.tenants import create_tenant
 
+# Pulumi and the control plane are written in Go. Collecting garbage less often shortens the suite.
+os.environ.setdefault("GOGC", "400")
+
 
 @pytest.fixture(scope="module")
 def sandbox():

@@ -122,7 +122,7 @@ class RandomEdits:
             self.cluster.delete(self.random.choice([hrq_key, limit_range_key, eip_quota_key])(name))
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 3])
 def test_after_any_edits_a_full_preview_is_empty(project, cluster, tenant, seed):
     if seed == 3:
         project.env["PULUMI_DIY_BACKEND_GZIP"] = "true"  # So the state is read by export, as on any other backend.

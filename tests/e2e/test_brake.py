@@ -19,6 +19,12 @@ from tests.e2e.watching import LEASE, cpu_becomes
 TINY = {"plans.pro-pool.requests.cpu": "8m", "plans.pro-pool.requests.memory": "24Mi"}
 
 
+@pytest.fixture(autouse=True)
+def skips_checkpoints(project):
+    """These fleets are large, and the cost of Pulumi's checkpoints grows with the square of a fleet."""
+    project.env["PULUMI_SKIP_CHECKPOINTS"] = "true"
+
+
 def states(cluster, prefix):
     quotas = cluster.list(Query(kinds.HRQ, name=names.PLAN_QUOTA))
     found = {each["metadata"]["namespace"]: labels_of(each)[names.SUBSCRIPTION] for each in quotas}

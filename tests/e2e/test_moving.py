@@ -113,6 +113,7 @@ def test_import_and_takeover_leave_every_limit_as_it_was(project, cluster, sandb
 
 def test_sixty_move_in_waves_and_three_that_do_not_fit_stay(project, cluster, tenant):
     fleet = sorted(concurrently(lambda number: tenant(f"o{number:02}"), range(60)))
+    project.env["PULUMI_SKIP_CHECKPOINTS"] = "true"
     file = project.folder / "organizations.yaml"
     file.write_text("organizations:\n" + "".join(f"  {name}:  # a note\n    plan: pro-pool\n" for name in fleet))
     project.configure(objectStore={"enabled": False})

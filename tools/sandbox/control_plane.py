@@ -212,10 +212,11 @@ class Sandbox:
         self._retry_until_ready(lambda: self.kubectl("get", "serviceaccount", "default"))
 
     def _spawn(self, binary: Path, *arguments: str) -> None:
+        inherited = {name: os.environ[name] for name in ("PATH", "GOGC") if name in os.environ}
         with (self.folder / f"{binary.name}.log").open("ab") as log:
             self._processes[binary.name] = subprocess.Popen(
                 [binary, *arguments],
-                env={"PATH": os.environ["PATH"], "TMPDIR": str(self.folder), "HOME": str(self.folder)},
+                env={**inherited, "TMPDIR": str(self.folder), "HOME": str(self.folder)},
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
