@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 
+import pytest
 import yaml
 
 from kubedc_quota.quota import kinds, names
@@ -21,6 +22,11 @@ CLAIM_TEMPLATE = {
     "metadata": {"name": "data"},
     "spec": {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "1Gi"}}},
 }
+
+
+def extended(value):
+    """A parameter whose case `.ci/run` leaves out."""
+    return pytest.param(value, marks=pytest.mark.extended)
 
 
 def eventually(check, seconds=90):

@@ -6,7 +6,7 @@ import pytest
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
 from tests.e2e.faults import fingerprint
-from tests.e2e.harness import create_workload, hard_of
+from tests.e2e.harness import create_workload, extended, hard_of
 
 
 def apply(project, *flags):
@@ -43,6 +43,7 @@ def test_only_what_differs_is_touched_and_the_outputs_stay_whole(project, cluste
     assert "no longer listed" in refused.stderr
 
 
+@pytest.mark.extended
 def test_pulumi_is_started_only_when_there_is_work(project, cluster, tenant, tmp_path):
     name, without_pulumi = tenant("a"), {"PATH": str(tmp_path)}
     project.write_organizations({name: "dev-pool"})
@@ -55,6 +56,7 @@ def test_pulumi_is_started_only_when_there_is_work(project, cluster, tenant, tmp
     assert "Cannot run `pulumi`" in failed.stderr
 
 
+@pytest.mark.extended
 def test_a_partial_plan_cannot_be_run_again_without_its_targets(project, sandbox, tenant, tmp_path):
     first, second = tenant("a"), tenant("b")
     project.configure(retain=False)
@@ -122,7 +124,7 @@ class RandomEdits:
             self.cluster.delete(self.random.choice([hrq_key, limit_range_key, eip_quota_key])(name))
 
 
-@pytest.mark.parametrize("seed", [1, 3])
+@pytest.mark.parametrize("seed", [extended(1), 3])
 def test_after_any_edits_a_full_preview_is_empty(project, cluster, tenant, seed):
     if seed == 3:
         project.env["PULUMI_DIY_BACKEND_GZIP"] = "true"  # So the state is read by export, as on any other backend.

@@ -13,7 +13,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.kinds import ObjectKey, annotations_of, labels_of
 from kubedc_quota.quota.manifests import hrq_key
-from tests.e2e.harness import billing, create_workload, eventually, hard_of
+from tests.e2e.harness import billing, create_workload, eventually, extended, hard_of
 from tests.e2e.watching import LEASE, cpu_becomes
 
 TINY = {"plans.pro-pool.requests.cpu": "8m", "plans.pro-pool.requests.memory": "24Mi"}
@@ -39,7 +39,7 @@ def annotate(cluster, name, annotations):
     cluster.patch(organization_key(name), {"metadata": {"annotations": annotations}})
 
 
-@pytest.mark.parametrize("live", [False, True], ids=["files", "annotations"])
+@pytest.mark.parametrize("live", [False, extended(True)], ids=["files", "annotations"])
 def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, live):
     fleet = concurrently(lambda number: tenant(f"o{number}", [], billing("pro-pool")), range(24))
     payers = [tenant(f"payer{number}", [], billing("dev-pool", "canceled")) for number in range(3)]
@@ -93,23 +93,25 @@ def test_a_mass_change_is_held_while_a_payment_lands(project, cluster, tenant, l
     assert not any(cluster.get(hrq_key(name)) for name in fleet)
 
 
-def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant, prefix, identity, start_watch):
-    fleet = concurrently(lambda number: tenant(f"o{number}", [], billing("dev-pool")), range(200))
+@pytest.mark.parametrize("size", [40, extended(200)])
+def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant, prefix, identity, start_watch, size):
+    fleet = concurrently(lambda number: tenant(f"o{number}", [], billing("dev-pool")), range(size))
+    limit = size // 5
     project.configure(organizations="cluster", objectStore={"enabled": False})
     watch = start_watch()
-    eventually(lambda: len(states(cluster, prefix)) == 200, 240)
+    eventually(lambda: len(states(cluster, prefix)) == size, 240)
 
     def canceled():
         return [name for name, state in states(cluster, prefix).items() if state == "canceled"]
 
     concurrently(lambda name: annotate(cluster, name, billing("dev-pool", "canceled")), fleet)
-    eventually(lambda: watch.metric("braked_organizations") == 160, 240)
+    eventually(lambda: watch.metric("braked_organizations") == size - limit, 240)
     watch.stop()
     stopped = canceled()
-    assert len(stopped) == 40
+    assert len(stopped) == limit
 
     watch = start_watch()
-    eventually(lambda: watch.metric("braked_organizations") == 160, 240)
+    eventually(lambda: watch.metric("braked_organizations") == size - limit, 240)
     assert canceled() == stopped
     annotate(cluster, stopped[0], billing("dev-pool"))
     cpu_becomes(cluster, stopped[0], "4300m")
@@ -124,10 +126,11 @@ def test_watch_stops_at_the_limit_also_after_a_restart(project, cluster, tenant,
     assert canceled() == stopped[1:]
 
     project.configure(allowDisruptions=[token])
-    eventually(lambda: len(canceled()) == 199, 240)
-    concurrently(lambda name: annotate(cluster, name, billing("dev-pool")), held[:50])
-    eventually(lambda: len(canceled()) == 149, 240)
-    concurrently(lambda name: annotate(cluster, name, billing("dev-pool", "canceled")), held[:50])
+    eventually(lambda: len(canceled()) == size - 1, 240)
+    again = held[: limit + 10]
+    concurrently(lambda name: annotate(cluster, name, billing("dev-pool")), again)
+    eventually(lambda: len(canceled()) == size - 1 - len(again), 240)
+    concurrently(lambda name: annotate(cluster, name, billing("dev-pool", "canceled")), again)
     eventually(lambda: watch.metric("braked_organizations") == 10, 240)
 
 

@@ -10,7 +10,7 @@ from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hnc_quota_key, hrq_key, limit_range_key
 from kubedc_quota.run import field_managers
 from tests.e2e.faults import slow_hnc
-from tests.e2e.harness import await_enforcement, create_workload, hard_of
+from tests.e2e.harness import await_enforcement, create_workload, extended, hard_of
 
 CANCELED = {"plan": "dev-pool", "subscription": "canceled"}
 
@@ -43,7 +43,9 @@ def test_a_state_from_before_a_killed_run_does_not_keep_a_payer_on_the_suspended
     project.assert_settled("--refresh")
 
 
-@pytest.mark.parametrize("plan", ["dev-pool", "pro-pool"], ids=["the files unchanged", "the plan changed too"])
+@pytest.mark.parametrize(
+    "plan", ["dev-pool", extended("pro-pool")], ids=["the files unchanged", "the plan changed too"]
+)
 def test_changed_values_and_deleted_objects_are_named_and_put_back(project, sandbox, cluster, tenant, plan):
     edited, emptied = tenant("edited"), tenant("emptied")
     project.write_organizations(dict.fromkeys([edited, emptied], "dev-pool"))
@@ -74,6 +76,7 @@ def test_changed_values_and_deleted_objects_are_named_and_put_back(project, sand
     project.assert_settled()
 
 
+@pytest.mark.extended
 def test_a_slow_hnc_carries_the_repair_of_a_hand_edit(project, sandbox, cluster, tenant):
     """The label keeps kubectl a manager. Renaming it back must not make HNC's update of the status conflict."""
     acme = tenant("acme")
@@ -89,7 +92,7 @@ def test_a_slow_hnc_carries_the_repair_of_a_hand_edit(project, sandbox, cluster,
     assert cluster.get(hnc_quota_key(acme))["spec"]["hard"]["requests.cpu"] == "4300m"
 
 
-@pytest.mark.parametrize("command", ["up", "apply"])
+@pytest.mark.parametrize("command", ["up", extended("apply")])
 def test_an_s3_users_keys_and_op_mask_survive_a_change_of_plan_and_its_capabilities_go(
     project, sandbox, cluster, tenant, command
 ):
@@ -114,6 +117,7 @@ def test_an_s3_users_keys_and_op_mask_survive_a_change_of_plan_and_its_capabilit
     project.pulumi("destroy", "--yes", "--skip-preview")
 
 
+@pytest.mark.extended
 def test_the_preview_says_who_gains_who_loses_who_is_stopped_and_what_it_earns(project, cluster, tenant):
     up, down, gone, same = (tenant(name) for name in ("up", "down", "gone", "same"))
     two_small = {"plan": "pro-pool", "addons": {"turbo-x1": 2}}
@@ -145,6 +149,7 @@ def test_a_targeted_run_writes_only_its_target(project, cluster, tenant):
     assert [hard_of(cluster, name)["requests.cpu"] for name in (first, second)] == ["8300m", "4300m"]
 
 
+@pytest.mark.extended
 def test_a_context_that_only_the_state_remembers_stops_nothing(project, cluster, tenant, deployer, tmp_path):
     acme = tenant("acme")
     project.write_organizations({acme: "dev-pool"})

@@ -10,7 +10,7 @@ import sys
 import pytest
 import yaml
 
-from tests.e2e.harness import Project
+from tests.e2e.harness import Project, extended
 from tests.support import ACME_HARD, ENTERPRISE_POOL, ROOT, UPSTREAM, needs_upstream
 
 
@@ -104,7 +104,7 @@ def test_an_edit_to_one_plan_updates_the_catalogue_and_that_plans_organizations_
     assert set(rendering.steps().values()) == {"update"}
 
 
-@pytest.mark.parametrize("command", ["up", "apply"])
+@pytest.mark.parametrize("command", ["up", extended("apply")])
 def test_every_run_leaves_the_folder_whole_and_as_the_provider_wrote_it(rendering, command):
     def files():
         return {path: path.is_file() and path.read_bytes() for path in (rendering.folder / "out").rglob("*")}

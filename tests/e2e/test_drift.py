@@ -5,7 +5,16 @@ import pytest
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
-from tests.e2e.harness import STACK, await_enforcement, create_pod, create_workload, eventually, hard_of, used_of
+from tests.e2e.harness import (
+    STACK,
+    await_enforcement,
+    create_pod,
+    create_workload,
+    eventually,
+    extended,
+    hard_of,
+    used_of,
+)
 from tools.sandbox.control_plane import Sandbox
 
 
@@ -96,7 +105,7 @@ def test_every_kind_of_drift_is_found_named_and_mended(project, sandbox, cluster
     project.assert_settled("--refresh")
 
 
-@pytest.mark.parametrize("retain", [True, False])
+@pytest.mark.parametrize("retain", [True, extended(False)])
 def test_fix_lifts_only_a_quota_that_is_listed_with_no_subscription(project, sandbox, cluster, tenant, drift, retain):
     kept, dropped, freed = (tenant(name) for name in ("kept", "dropped", "freed"))
     project.configure(retain=retain)

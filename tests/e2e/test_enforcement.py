@@ -3,6 +3,8 @@
 import json
 import shutil
 
+import pytest
+
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, project_quota_key
@@ -127,6 +129,7 @@ def test_taking_over_from_kube_dcs_controller_keeps_the_uids(project, cluster, t
     project.assert_settled("--refresh")
 
 
+@pytest.mark.extended
 def test_a_new_kubeconfig_address_and_ca_replace_nothing_and_no_credential_is_in_the_state(
     project, sandbox, tenant, deployer, tmp_path
 ):

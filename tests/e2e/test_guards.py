@@ -141,6 +141,7 @@ def test_a_pull_requests_identity_judges_a_downgrade_by_the_quotas_and_says_so(p
     assert (impact.returncode, list(json.loads(impact.stdout)["overQuota"])) == (1, [acme])
 
 
+@pytest.mark.extended
 def test_a_missing_crd_is_refused_and_rook_is_optional(project, cluster, tenant):
     """Last in this module, since it leaves the cluster without Rook and KubeVirt."""
     acme = tenant("acme")

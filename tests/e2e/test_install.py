@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.e2e.harness import extended
 from tests.e2e.image import build_image
 from tests.e2e.installing import borrowed_dependencies, run
 from tests.support import PLANS, ROOT
@@ -22,7 +23,7 @@ def install(folder, requirement, cwd):
     return folder / "bin" / "quotactl"
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", [extended("wheel"), "git"])
 def test_render_works_and_init_writes_a_project_that_deploys(tmp_path, repository, origin):
     if origin == "wheel":
         run(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path / "dist", cwd=repository)
@@ -55,7 +56,7 @@ def test_render_works_and_init_writes_a_project_that_deploys(tmp_path, repositor
     assert "Valid" in run(install(tmp_path / "ci", pinned, project), "validate", cwd=project)
 
 
-@pytest.mark.parametrize("layout", ["checkout", "vendor", "git"])
+@pytest.mark.parametrize("layout", ["checkout", "vendor", extended("git")])
 def test_the_images_files_install_and_hold_no_key(tmp_path, repository, layout):
     context, image = tmp_path / "context", tmp_path / "image"
     if layout == "checkout":

@@ -11,7 +11,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, project_quota_key
 from tests.e2e.faults import obstructed, refusal
-from tests.e2e.harness import billing, create_workload, eventually, hard_of
+from tests.e2e.harness import billing, create_workload, eventually, extended, hard_of
 from tools.sandbox.tenants import create_namespace
 
 CANCELED = {"plan": "dev-pool", "subscription": "canceled"}
@@ -99,6 +99,7 @@ def test_a_policy_or_a_namespace_that_is_being_deleted_holds_up_only_what_it_mus
     assert cluster.get(ObjectKey(kinds.S3_USER, "rook-ceph", leaving))["spec"]["quotas"]["maxSize"] == "0"
 
 
+@pytest.mark.extended
 def test_a_webhook_that_passes_a_dry_run_and_then_fails_holds_up_nobody_else(project, cluster, tenant):
     acme = tenant("acme", annotations=billing("dev-pool"))
     is_restored = stopped_payer(project, cluster, tenant)
@@ -124,6 +125,7 @@ def test_under_apply_one_failed_write_loses_no_other_result(project, cluster, te
     assert (kinds.HRQ.name, gone) in written and (kinds.LIMIT_RANGE.name, acme) not in written
 
 
+@pytest.mark.extended
 def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_only_warns(project, cluster, tenant):
     acme, payer = tenant("acme", ["dev"]), tenant("payer")
     web = create_workload(cluster, kinds.DEPLOYMENT, payer, "web", replicas=2)
@@ -150,7 +152,7 @@ def test_from_files_a_deleted_project_fails_the_run_last_and_a_restored_copy_onl
     assert applied.stdout == f"1 to forget.\n  forget {project_quota_key(f'{acme}-dev')}\n"
 
 
-@pytest.mark.parametrize("depth", [0, 60, 1100], ids=["no manager", "deep", "very deep"])
+@pytest.mark.parametrize("depth", [extended(0), extended(60), 1100], ids=["no manager", "deep", "very deep"])
 def test_a_tenants_managed_fields_put_only_that_object_in_doubt(project, sandbox, cluster, tenant, start_watch, depth):
     odd, payer = (tenant(name, annotations=billing("dev-pool")) for name in ("odd", "payer"))
     web = create_workload(cluster, kinds.DEPLOYMENT, odd, "web", replicas=2)

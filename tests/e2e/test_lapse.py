@@ -4,6 +4,8 @@ import json
 import threading
 from contextlib import contextmanager
 
+import pytest
+
 from kubedc_quota.cluster.client import Query
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.quota import kinds
@@ -158,6 +160,7 @@ def test_all_that_can_come_back_goes_the_rest_is_named_and_payment_brings_it_bac
     assert project.quotactl("drift").returncode == 0
 
 
+@pytest.mark.extended
 def test_after_a_restore_the_tenants_own_tools_work_as_before(project, sandbox, cluster, tenant, start_watch):
     acme = tenant("acme", annotations=billing("dev-pool"))
     home = Tenant(sandbox, cluster, acme)
@@ -212,6 +215,7 @@ def test_a_deployment_that_is_replaced_while_canceled_comes_back(project, sandbo
     project.assert_settled()
 
 
+@pytest.mark.extended
 def test_a_suspension_admits_nothing_new_and_payment_ends_a_controllers_back_off(project, sandbox, cluster, tenant):
     acme = tenant("acme")
     home = Tenant(sandbox, cluster, acme)

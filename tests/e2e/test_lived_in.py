@@ -80,6 +80,7 @@ def test_doctor_names_each_workload_its_limit_and_the_remedy(project, cluster, t
     assert "Did you mean" in project.quotactl("doctor", acme[:-1]).stderr
 
 
+@pytest.mark.extended
 def test_a_live_grant_is_respected_mentioned_and_ends_by_itself(project, cluster, tenant, start_watch):
     acme = tenant("acme", [], {})
     project.write_organizations({acme: "dev-pool"})
@@ -143,6 +144,7 @@ def test_a_policy_that_demands_three_replicas_fails_no_run(project, cluster, san
     assert (pods(cluster, acme), project.quotactl("drift").returncode) == ([], 0)
 
 
+@pytest.mark.extended
 def test_pods_that_beat_the_quota_into_a_new_project_are_seen(project, cluster, tenant):
     acme = tenant("acme")
     project.write_organizations({acme: "dev-pool"})
@@ -176,6 +178,7 @@ def test_a_project_that_outlives_its_organization_is_named_as_unlimited(project,
     assert f"{dev} is unlimited" in project.up()
 
 
+@pytest.mark.extended
 def test_a_project_quota_with_scopes_is_not_enforced(project, cluster, tenant):
     acme = tenant("acme", ["dev"])
     key, spec = project_quota_key(f"{acme}-dev"), {"hard": {"pods": "1"}, "scopes": ["BestEffort"]}
@@ -221,6 +224,7 @@ def test_doctor_fails_where_rook_lets_a_claim_name_any_user(project, cluster, te
     assert (status("maxSize,bucketOwner"), status("maxObjects,maxSize")) == ("failed", "ok")
 
 
+@pytest.mark.extended
 def test_quotactl_and_pulumi_give_one_verdict_on_a_setting(project, tenant):
     project.write_organizations({tenant("acme"): "dev-pool"})
     project.pulumi("config", "set", "--path", "takeOver[0]", "599501")

@@ -16,7 +16,16 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.fields import format_time
 from kubedc_quota.quota.kinds import ObjectKey, annotations_of, dig
 from kubedc_quota.quota.manifests import hrq_key, organization_manifests, project_quota_key
-from tests.e2e.harness import await_enforcement, billing, create_pod, create_workload, eventually, hard_of, used_of
+from tests.e2e.harness import (
+    await_enforcement,
+    billing,
+    create_pod,
+    create_workload,
+    eventually,
+    extended,
+    hard_of,
+    used_of,
+)
 from tests.e2e.watching import cpu_becomes
 from tests.reports.support import commit, fleet_of, git
 from tests.support import ROOT
@@ -70,6 +79,7 @@ def limits(cluster, keys):
     return [{field: dig(each, "spec", field) for field in ("hard", "limits", "quotas")} for each in found]
 
 
+@pytest.mark.extended
 def test_import_and_takeover_leave_every_limit_as_it_was(project, cluster, sandbox, tenant, reader):
     rng, objects = random.Random(20), []
     for number in range(16):
@@ -111,6 +121,7 @@ def test_import_and_takeover_leave_every_limit_as_it_was(project, cluster, sandb
     assert "outside Pulumi" not in preview
 
 
+@pytest.mark.extended
 def test_sixty_move_in_waves_and_three_that_do_not_fit_stay(project, cluster, tenant):
     fleet = sorted(concurrently(lambda number: tenant(f"o{number:02}"), range(60)))
     project.env["PULUMI_SKIP_CHECKPOINTS"] = "true"
@@ -171,7 +182,7 @@ def test_with_live_annotations_move_patches_them_and_watch_wakes_for_the_date(
     assert [hard_of(cluster, each)["pods"] for each in (acme, paid)] == ["9", "9"]
 
 
-@pytest.mark.parametrize("live", [False, True], ids=["files", "annotations"])
+@pytest.mark.parametrize("live", [False, extended(True)], ids=["files", "annotations"])
 def test_a_customer_leaves_with_every_run_green(project, cluster, tenant, live):
     acme, other = tenant("acme", ["dev"], billing("dev-pool")), tenant("other", [], billing("dev-pool"))
     web = create_workload(cluster, kinds.DEPLOYMENT, acme, "web", replicas=1)

@@ -101,6 +101,7 @@ def test_uploads_follow_the_plan_and_the_subscription_with_the_same_keys(
     project.assert_settled()
 
 
+@pytest.mark.extended
 def test_claimed_buckets_count_and_are_blocked_while_lapsed(
     project, sandbox, cluster, rook, tenant, measured, start_watch
 ):
@@ -232,6 +233,7 @@ def test_no_write_revokes_a_key_where_the_gateway_counts_them(project, cluster, 
     assert cluster.get(user_key(acme))["spec"]["quotas"]["maxSize"] == "2Gi"
 
 
+@pytest.mark.extended
 def test_a_gateway_that_is_down_makes_s3_use_unknown_and_holds_up_no_quota(project, cluster, gateway, tenant, measured):
     acme = tenant("acme")
     project.write_organizations({acme: "pro-pool"})

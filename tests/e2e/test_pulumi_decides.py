@@ -8,7 +8,7 @@ import pytest
 from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey, labels_of
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key
-from tests.e2e.harness import await_enforcement, create_workload, hard_of
+from tests.e2e.harness import await_enforcement, create_workload, extended, hard_of
 from tests.support import ROOT
 from tools.toolchain.policy import policy_sdk
 
@@ -76,7 +76,7 @@ def documented(flag, name):
     return [word.strip("'").replace("acme", name) for word in command.partition("#")[0].split()]
 
 
-@pytest.mark.parametrize("flag", ["exclude", "target"])
+@pytest.mark.parametrize("flag", ["exclude", extended("target")])
 def test_an_organization_is_taken_or_left_whole(fleet, project, flag):
     fleet.want(*fleet.sorts)
     flags = [word for name in fleet.short for word in documented(flag, name)]
@@ -130,6 +130,7 @@ def test_what_a_mandatory_policy_forbids_is_not_done(project, cluster, tenant, t
         assert cluster.get(eip_quota_key(name))["data"] == {"limit": "0" if fleet.sorts[name] == "restore" else "1"}
 
 
+@pytest.mark.extended
 def test_the_example_pack_puts_a_ceiling_on_an_organization(project, cluster, tenant, tmp_path):
     acme, pack = tenant("acme"), policy_pack(tmp_path, (ROOT / "policy" / "__main__.py").read_text())
     project.write_organizations({acme: "dev-pool"})
@@ -193,6 +194,7 @@ def test_a_transform_is_in_every_write_and_a_repair_shows_on_its_object(project,
     project.assert_settled()
 
 
+@pytest.mark.extended
 def test_what_ignore_changes_names_is_not_changed(fleet, project):
     fleet.add_to_program(TRANSFORM.format(frozen=tuple(f"{name}-" for name in fleet.long)))
     fleet.want(*fleet.sorts)

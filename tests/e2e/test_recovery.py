@@ -8,7 +8,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey, annotations_of
 from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.faults import kill_session, obstructed
-from tests.e2e.harness import STACK, create_workload, eventually, hard_of
+from tests.e2e.harness import STACK, create_workload, eventually, extended, hard_of
 from tests.support import ROOT
 
 
@@ -35,7 +35,9 @@ def replicas(cluster, keys):
     return [cluster.get(key)["spec"]["replicas"] for key in keys]
 
 
-@pytest.mark.parametrize("kind", [kinds.LIMIT_RANGE, kinds.HRQ, kinds.S3_USER], ids=lambda kind: kind.name)
+@pytest.mark.parametrize(
+    "kind", [extended(kinds.LIMIT_RANGE), kinds.HRQ, extended(kinds.S3_USER)], ids=lambda kind: kind.name
+)
 def test_a_first_up_killed_midway_converges(project, cluster, tenant, kind):
     first, second = tenant("a"), tenant("b")
     project.write_organizations({first: "dev-pool", second: "pro-pool"})
@@ -46,7 +48,7 @@ def test_a_first_up_killed_midway_converges(project, cluster, tenant, kind):
     project.assert_settled()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, extended(1), extended(2), extended(3)])
 def test_an_up_killed_at_any_point_ends_right_after_the_files_have_changed_again(project, cluster, tenant, seed):
     rng, organizations = random.Random(seed), [tenant(name, ["dev"]) for name in "abc"]
     workloads = [create_workload(cluster, kinds.DEPLOYMENT, f"{name}-dev", "web", replicas=2) for name in organizations]
@@ -77,7 +79,7 @@ def test_an_up_killed_at_any_point_ends_right_after_the_files_have_changed_again
     assert project.quotactl("drift").returncode == 0
 
 
-@pytest.mark.parametrize("then", ["canceled", "active"])
+@pytest.mark.parametrize("then", [extended("canceled"), "active"])
 def test_an_up_killed_halfway_through_stopping_loses_no_count(project, cluster, tenant, then):
     acme = tenant("acme")
     project.write_organizations({acme: "pro-pool"})

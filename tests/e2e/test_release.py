@@ -35,6 +35,7 @@ from tests.e2e.harness import (
     create_pod,
     create_workload,
     eventually,
+    extended,
     hard_of,
     used_of,
 )
@@ -73,6 +74,7 @@ def commit(folder):
         subprocess.run(["git", *identity, *arguments], cwd=folder, check=True, capture_output=True)
 
 
+@pytest.mark.extended
 def test_todays_program_replaces_nothing_in_a_recorded_state(project, cluster):
     for name in ("acme-corp", "late-payer"):
         create_tenant(cluster, name, ["dev"])
@@ -176,7 +178,7 @@ def upgraded(request, installed, todays_program, tmp_path):
         yield UpgradedProject(tmp_path / "project", request.param, sandbox, installed, todays_program)
 
 
-@pytest.mark.parametrize("upgraded", STOPPED, indirect=True)
+@pytest.mark.parametrize("upgraded", [extended(each) if each == "0.2.0" else each for each in STOPPED], indirect=True)
 def test_an_upgrade_replaces_nothing_and_restores_what_the_release_stopped(upgraded):
     release, cluster, before = upgraded.release, upgraded.cluster, upgraded.limits()
     assert {"hard": ACME_HARD} in before.values()
@@ -452,6 +454,7 @@ def test_the_reports_keep_their_keys_and_exit_codes(project, sandbox, cluster, t
     assert_kept("cluster-json", lines)
 
 
+@pytest.mark.extended
 def test_watch_keeps_its_metrics_and_a_live_stack_its_outputs(project, sandbox, cluster, tenant, tmp_path):
     acme = tenant("acme", annotations=billing("dev-pool"))
     held = tenant("held", annotations=billing("dev-pool"))

@@ -2,9 +2,12 @@
 
 import os
 
+import pytest
+
 from tests.e2e.harness import Project
 
 
+@pytest.mark.extended
 def test_pulumi_and_quotactl_read_the_same_settings(tmp_path):
     project = Project(tmp_path / "project", os.devnull, renderTo="out")
     project.write_organizations({"acme": "pro-pool"})

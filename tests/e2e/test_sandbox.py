@@ -36,6 +36,7 @@ def is_running(pid):
         return False
 
 
+@pytest.mark.extended
 def test_two_run_at_once_and_each_stops_everything_however_it_ends(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     command = "kubectl get namespace kube-system -o jsonpath='{.metadata.uid}'; echo; read; exit 7"
@@ -52,6 +53,7 @@ def test_two_run_at_once_and_each_stops_everything_however_it_ends(tmp_path, mon
     eventually(lambda: not any(is_running(pid) for each in children for pid in each))
 
 
+@pytest.mark.extended
 def test_the_demo_shows_a_quota_refusing_a_pod():
     with start("make demo") as demo:
         output, _ = demo.communicate()

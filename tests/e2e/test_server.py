@@ -198,6 +198,7 @@ def test_its_identity_can_neither_read_secrets_nor_raise_a_quota(sandbox, identi
         sandbox.kubectl("auth", "can-i", *action.split(), kubeconfig=identity)
 
 
+@pytest.mark.extended
 def test_schemathesis_finds_no_server_error_and_no_reply_outside_the_spec(sandbox, tenant, server, tmp_path):
     acme = tenant("acme", ["dev"], {})
     sandbox.kubectl("apply", "-f", str(PLANS))

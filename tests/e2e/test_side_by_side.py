@@ -13,7 +13,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import dig
 from kubedc_quota.quota.manifests import hnc_quota_key, hrq_key
 from tests.e2e.faults import kill_session, obstructed, slow_hnc
-from tests.e2e.harness import await_enforcement, billing, create_workload, eventually, hard_of
+from tests.e2e.harness import await_enforcement, billing, create_workload, eventually, extended, hard_of
 from tests.e2e.watching import LEASE, Watch, cpu_becomes
 
 PAUSE = """
@@ -126,7 +126,7 @@ def hrqs_seen(sandbox, tmp_path):
 DEV, PRO, SCALE, STOPPED = ("4300m", "100"), ("8300m", "200"), ("16300m", "500"), ("500m", "0")
 
 
-@pytest.mark.parametrize("state", ["behind", "lost"])
+@pytest.mark.parametrize("state", ["behind", extended("lost")])
 def test_a_purchase_a_payment_and_a_cancellation_between_the_plan_and_the_writes_are_never_undone(
     project, sandbox, cluster, tenant, start_watch, tmp_path, state
 ):

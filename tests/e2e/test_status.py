@@ -8,7 +8,7 @@ from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.quota.manifests import hnc_quota_key
 from tests.e2e.faults import refusal
-from tests.e2e.harness import billing, create_pod, eventually
+from tests.e2e.harness import billing, create_pod, eventually, extended
 from tests.support import PARTLY
 from tools.sandbox.control_plane import Sandbox
 
@@ -47,6 +47,7 @@ def test_when_up_ends_the_limits_hold_in_every_project(project, cluster, tenant)
     assert project.outputs()["status"] == {acme: f"{PARTLY}, S3 user pending", free: "unlimited"}
 
 
+@pytest.mark.extended
 def test_with_the_quota_controller_paused_nothing_is_called_enforced(project, sandbox, cluster, tenant):
     acme = tenant("acme", ["dev"], billing("dev-pool"))
     project.write_organizations({acme: "dev-pool"})
@@ -85,6 +86,7 @@ def test_an_s3_user_that_rook_refuses_is_not_enforced(project, sandbox, cluster,
     assert project.outputs()["status"] == {acme: PARTLY}
 
 
+@pytest.mark.extended
 def test_a_project_quota_that_is_full_or_counts_nothing_is_named(project, cluster, tenant):
     acme = tenant("acme", ["dev"])
     hard = {"pods": 1, "count/ingresses.extensions": 10}
@@ -99,7 +101,7 @@ def test_a_project_quota_that_is_full_or_counts_nothing_is_named(project, cluste
         assert "limits nothing by count/ingresses.extensions" in output
 
 
-@pytest.mark.parametrize("keep_webhooks", [True, False], ids=["its webhooks stay", "its webhooks are gone"])
+@pytest.mark.parametrize("keep_webhooks", [extended(True), False], ids=["its webhooks stay", "its webhooks are gone"])
 def test_with_hnc_stopped_up_fails_and_says_that_the_quota_is_not_enforced(project, keep_webhooks):
     project.write_organizations({"acme": "dev-pool"})
     with Sandbox() as other:

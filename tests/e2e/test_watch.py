@@ -174,6 +174,7 @@ def test_it_writes_nothing_once_its_lease_is_lost(project, cluster, tenant, star
     cpu_becomes(cluster, acme, "8300m")
 
 
+@pytest.mark.extended
 def test_watch_and_up_in_turns_leave_each_other_nothing_to_do(project, cluster, tenant, start_watch):
     acme = tenant("acme", annotations=billing("dev-pool"))
     web = create_workload(cluster, kinds.DEPLOYMENT, acme, "web", replicas=2)
