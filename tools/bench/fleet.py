@@ -73,7 +73,8 @@ def _our_work(bench: Bench) -> Iterator[tuple[str, Measurement]]:
 def _peers_work(bench: Bench) -> Iterator[tuple[str, Measurement]]:
     manifests = bench.folder / "manifests.yaml"
     manifests.write_bytes(subprocess.check_output([*bench.quotactl, "render", f"--stack={STACK}"], cwd=bench.folder))
+    # The API server fills defaults into the admission policy's atomic `matchConstraints`, so applying it conflicts.
+    kubectl = ("--server-side", "--force-conflicts", "-f", str(manifests))
     # Noise that slows the peer would flatter us, so its fastest run counts. A new field manager makes each one write.
-    kubectl = ("--server-side", "-f", str(manifests))
     yield KUBECTL_DIFF, min(bench.run("kubectl", "diff", *kubectl) for _ in range(2))
     yield KUBECTL_APPLY, min(bench.run("kubectl", "apply", *kubectl, f"--field-manager=peer-{n}") for n in range(3))
