@@ -5,7 +5,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime
+from functools import lru_cache
 from typing import Any
+
+import orjson
 
 from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
@@ -231,13 +234,16 @@ def _live_limits(
         if manifest and amount:
             yield field, max(amount, ZERO), manifest, path
     if limit_range := live.original(limit_range_key(name)):
-        yield from ((key, limit, limit_range, ("spec", "limits")) for key, limit in _bounds(limit_range))
+        for field, limit in _bounds(orjson.dumps(dig(limit_range, "spec", "limits"))):
+            yield field, limit, limit_range, ("spec", "limits")
 
 
-def _bounds(limit_range: Manifest) -> Iterator[tuple[str, Quantity]]:
-    for item in dig(limit_range, "spec", "limits") or ():
+@lru_cache(maxsize=32)
+def _bounds(limits: bytes) -> tuple[tuple[str, Quantity], ...]:
+    """Takes a LimitRange's `spec.limits` as JSON. Every organization on a plan has the same, so it is parsed once."""
+    found: list[tuple[str, Quantity]] = []
+    for item in orjson.loads(limits) or ():
         for (kind, bound), fields in LIMIT_RANGE_LAYOUT.items():
             amounts = quantities_at(item, bound) if item.get("type") == kind else {}
-            yield from (
-                (LIMIT_RANGE + field, amounts[resource]) for resource, field in fields.items() if resource in amounts
-            )
+            found += ((LIMIT_RANGE + field, amounts[key]) for key, field in fields.items() if key in amounts)
+    return tuple(found)
