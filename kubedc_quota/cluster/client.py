@@ -92,6 +92,8 @@ class Query:
     """If this is not 0, only one page of this size is read."""
     optional: bool = False
     """Whether a run goes on without this list if the kind is not installed, or if listing it is forbidden."""
+    may_be_stale: bool = False
+    """Whether the API server may answer from its cache, which can be a moment behind."""
     page_size: int = field(default=0, compare=False)
     """Used in place of PAGE_SIZE. `watch` looks its lists up by their query, so the size is left out of comparisons."""
 
@@ -179,11 +181,14 @@ class Cluster:
     def pages(self, query: Query) -> Iterator[Manifest]:
         """Reads each page when it is asked for. After an error with status 410, drop all pages and start again."""
         parameters = {**query.selectors, "limit": str(query.at_most or query.page_size or PAGE_SIZE)}
+        if query.may_be_stale:
+            parameters["resourceVersion"] = "0"
         while True:
             yield (page := self._page(query, parameters))
             if query.at_most or not (token := page["metadata"].get("continue")):
                 return
             parameters["continue"] = token
+            parameters.pop("resourceVersion", None)  # The token has a version, and the API server refuses a second.
 
     def _page(self, query: Query, parameters: dict[str, str]) -> Manifest:
         accept = _METADATA_ONLY if query.metadata_only else _JSON

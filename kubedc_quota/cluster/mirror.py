@@ -122,8 +122,11 @@ class Mirror:
 
     def _list(self, reflection: _Reflection) -> None:
         found: dict[ObjectKey, Manifest] = {}
+        # A later list reports what the watch has missed, so it also needs the objects that the mirror does not keep.
+        keeps = None if reflection.tried.is_set() else reflection.query.keeps
         for page in self._cluster.pages(reflection.query):
-            found |= {ObjectKey.of(manifest, reflection.query.kind): _compact(manifest) for manifest in page["items"]}
+            items = filter(keeps, page["items"])
+            found |= {ObjectKey.of(manifest, reflection.query.kind): _compact(manifest) for manifest in items}
         with self.lock:
             reflection.version = _version(page)
             keys = set() if reflection.retired else {*reflection.objects, *found}

@@ -74,8 +74,12 @@ def unlabelled_queries() -> list[Query]:
 def read_index(cluster: Cluster, settings: Settings, *, lenient: bool = False) -> WorkloadIndex:
     # A Deployment copies our marks to its ReplicaSet, and a killed run may leave them there. The sample finds those.
     samples = [Query(kind, metadata_only=True, trim=_summary, at_most=SAMPLE, optional=True) for kind in NUMEROUS]
+    # For an up-to-date list by label, an API server before 1.31, or one with an old etcd, decodes every object of the
+    # kind. Its cache will do here: an organization that lapses or comes back is read in full whatever the index says,
+    # so these lists only find what an earlier run left behind.
+    queries = [replace(query, may_be_stale=query.kind in NUMEROUS) for query in index_queries(settings)]
     index = WorkloadIndex(set(), lenient=lenient)
-    add_to_index(cluster, index, [*index_queries(settings), *samples])
+    add_to_index(cluster, index, [*queries, *samples])
     return index
 
 

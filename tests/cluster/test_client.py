@@ -27,6 +27,13 @@ def test_a_list_follows_its_pages():
     )
 
 
+def test_a_list_that_may_be_stale_says_so_only_for_its_first_page():
+    script = Script(page(hrq("a"), **{"continue": "next"}), page(hrq("b")))
+    assert list(script.cluster.list(Query(kinds.HRQ, may_be_stale=True))) == [hrq("a"), hrq("b")]
+    queries = [path.partition("?")[2] for _, path, *_ in script.requests]
+    assert queries == ["limit=500&resourceVersion=0", "limit=500&continue=next"]
+
+
 @pytest.mark.parametrize("items", [{}, {"items": None}], ids=["absent", "null"])
 def test_a_list_without_items_is_empty(items):
     empty = 200, {"metadata": {"resourceVersion": "1"}, **items}

@@ -26,13 +26,13 @@ class Watched:
 
     running: ClassVar[list] = []
 
-    def __init__(self, *replies):
+    def __init__(self, *replies, query=HRQS):
         self.running.append(self)
         self._events, self._heard = queue.Queue(), queue.Queue()
         self.stream = 200, iter(self._events.get, None)
         self.script = Script(*replies, self.stream)
         self.mirror = Mirror(self.script.cluster, Settings(organizations="cluster"), lambda *a: self._heard.put(a))
-        self.mirror.follow([HRQS])
+        self.mirror.follow([query])
 
     def send(self, event, manifest):
         self._events.put({"type": event, "object": manifest})
@@ -68,6 +68,16 @@ def test_a_late_reply_does_not_bring_back_what_was_deleted_since():
     assert watched.heard() == ("a", 1, None)
     watched.mirror.wrote(hrq_key("a"), hrq("a", 2))
     assert watched.versions() == {}
+
+
+def test_a_missed_object_is_reported_even_if_the_mirror_does_not_keep_it():
+    query = Query(kinds.HRQ, keeps=lambda each: each["metadata"]["namespace"] == "kept")
+    watched = Watched(page(2, hrq("kept", 1), hrq("dropped", 2)), query=query)
+    assert watched.versions() == {"kept": 1}
+    watched.script.replies += [page(3, hrq("kept", 1), hrq("missed", 3)), watched.stream]
+    watched.send("ERROR", {"code": 410})
+    assert watched.heard() == ("missed", None, 3)
+    assert watched.versions() == {"kept": 1}
 
 
 def test_after_a_watch_has_expired_it_reports_what_it_missed():
