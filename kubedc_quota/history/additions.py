@@ -176,13 +176,10 @@ def _time_of(step: Step, head: Head, last: Entry | None, observation: Observatio
     at = observation.at.replace(microsecond=0)
     if step.dated:
         return max(step.dated.at, earliest, min(head.changed_at or earliest, at))
-    if (
-        step.found_later
-        and observation.written_at
-        and observation.written_at <= at
-        and not (last and observation.written_at < last.at)
-    ):
-        at = observation.written_at
+    written_at = observation.written_at
+    # A write from before the last entry is not this change. One from an earlier month does not backdate a new history.
+    if step.found_later and written_at and (last.at if last else earliest) <= written_at <= at:
+        at = written_at
     return max(at, earliest)
 
 

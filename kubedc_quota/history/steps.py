@@ -101,16 +101,16 @@ def _first_step(head: Head, observation: Observation) -> Iterator[Step]:
 def _missed_start(head: Head, observation: Observation) -> Iterator[Step]:
     """The first step of a new customer whose writer was killed before it could record.
 
-    The sign of that is a quota that we created in this month and never changed.
+    The sign of that is a quota that we created and never changed. One from an earlier month may only be older than the
+    history, so it gets a step of its own only when its terms would otherwise be lost.
     """
     made_at = observation.written_at if observation.was_written_once and not (head.gap or observation.edited) else None
-    if (
-        made_at is None
-        or made_at > observation.at
-        or (made_at.year, made_at.month) != (observation.at.year, observation.at.month)
-    ):
+    if made_at is None or made_at > observation.at:
         return
-    terms = observation.due if observation.due and not observation.made else observation.found
+    unchanged = None if observation.made else observation.due
+    if unchanged and (made_at.year, made_at.month) != (observation.at.year, observation.at.month):
+        return
+    terms = unchanged or observation.found
     yield Step(terms, changes_between({STATE: State.NONE.value}, terms), found_later=True)
 
 

@@ -283,7 +283,7 @@ class TheBillIsTheModels(Invariant):
                 self._doubt(account, now)  # The provider has written it again, and its time with it.
             return
         since, subscription = now, self.world.subscriptions[name]
-        end = subscription.lapses_at if subscription.state == "canceling" else None
+        end = subscription.lapses_at if subscription.state in ("canceling", "trialing") else None
         date = end or account.end
         if account.in_force and written.state not in PAYING and date and date <= now:
             if date == account.end and not account.unsettled_since:

@@ -278,3 +278,15 @@ def test_watch_never_hides_that_a_history_was_deleted(restarts):
     march = statement_of(Month(2026, 3), histories.items(), world.server.server_time())
     assert "The history of acme is incomplete" in formats.findings(march)[0]
     assert histories["acme"][-1].subscription["plan"] == "large"
+
+
+def test_a_first_subscription_that_was_not_recorded_in_its_month_is_kept_and_not_backdated():
+    world = World("all live", ("active", "none"), history=True)
+    world.let_watch_work(records=False)
+    world.kill_watch()
+    world.wait(hours=24 * 30)
+    world.change("acme", plan="large")
+    started = world.server.server_time().replace(microsecond=0)
+    world.up()
+    assert history(world) == ["small active", "large active"]
+    assert world.history("acme")[0].at >= started
