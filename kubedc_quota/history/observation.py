@@ -28,7 +28,7 @@ from kubedc_quota.quota import names
 from kubedc_quota.quota.catalogue import Catalogue
 from kubedc_quota.quota.entitlement import Entitlement
 from kubedc_quota.quota.fields import format_time
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, dig, labels_of
 from kubedc_quota.quota.limits import PROJECTS
 from kubedc_quota.quota.manifests import as_strings, hrq_key, s3_user_key
 from kubedc_quota.quota.objects import editor_of, is_ours
@@ -259,15 +259,13 @@ def _editors(result: Reconciliation) -> list[str]:
 def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
     """When our field manager last wrote the quota, and whether that write created the HRQ.
 
-    Only an apply counts for an HRQ, since our patches to it change annotations and no subscription.
+    Only an apply counts, since our patches change annotations and no subscription. Removing an HRQ leaves no time.
     """
     hrq = live.original(hrq_key(name))
     times = [
         datetime.fromisoformat(entry["time"])
-        for manifest in ([hrq] if hrq else live.objects.values())
-        for entry in manifest["metadata"].get("managedFields") or ()
-        if entry.get("manager") == names.FIELD_MANAGER and entry.get("time")
-        if not hrq or entry.get("operation") == "Apply"
+        for entry in dig(hrq, "metadata", "managedFields") or ()
+        if entry.get("manager") == names.FIELD_MANAGER and entry.get("time") and entry.get("operation") == "Apply"
     ]
     created = hrq and is_ours(hrq, settings.owner) and hrq["metadata"].get("creationTimestamp")
     # The two times are whole seconds, and are taken a moment apart.

@@ -7,7 +7,7 @@ own change. Each step becomes one entry.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from kubedc_quota.history.dated import DatedChange, changes_on_the_way
+from kubedc_quota.history.dated import DatedChange, DateKind, changes_on_the_way
 from kubedc_quota.history.entries import (
     ADDONS,
     PLAN,
@@ -47,7 +47,7 @@ def steps_due(head: Head, observation: Observation, *, is_fresh: bool = True) ->
     if observation.due and not observation.made:
         return [*steps, *_steps_between(last(), observation.due, head, observation, found_later=True)]
     # What the writer found proves an unrecorded change, unless it is out of date or came from a late write.
-    trusts_found_terms = is_fresh and not _is_a_late_write(head, observation)
+    trusts_found_terms = is_fresh and not (_is_a_late_write(head, observation) or _is_outdated(head, observation))
     if trusts_found_terms:
         steps += _steps_between(
             last(), _with_unrecorded_changes(last(), observation), head, observation, found_later=True
@@ -71,7 +71,11 @@ def _steps_between(
     last: Terms, terms: Terms, head: Head, observation: Observation, *, found_later: bool = False
 ) -> Iterator[Step]:
     """A step for each dated change on the way from `last` to `terms`, and then one for whatever else differs."""
-    for change, dated in changes_on_the_way(last, terms, head.basis.dated or (), observation.passed, observation.at):
+    remembered = head.basis.dated or ()
+    if found_later and (written_at := observation.written_at):
+        # An unrecorded write from before a date is not that date's lapse.
+        remembered = tuple(change for change in remembered if change.kind is DateKind.NEXT or change.at <= written_at)
+    for change, dated in changes_on_the_way(last, terms, remembered, observation.passed, observation.at):
         if terms != observation.due and _same_product(dated, terms):
             terms = with_values(terms, {PRICE: dated.get(PRICE)})
         reached = terms if subscription_in(dated) == subscription_in(terms) else dated
@@ -117,6 +121,14 @@ def _missed_start(head: Head, observation: Observation) -> Iterator[Step]:
 def _is_a_late_write(head: Head, observation: Observation) -> bool:
     """Whether the cluster shows a write that `Historian.disown` marked, in the HRQ or only in other objects."""
     return bool(head.late_write) and quota_digest(observation.found) in (head.late_write, quota_digest(head.terms))
+
+
+def _is_outdated(head: Head, observation: Observation) -> bool:
+    """Whether the writer read a quota that a recorded change has since replaced, as from a mirror that lags."""
+    written_at, found = observation.written_at, observation.found
+    if not (written_at and head.changed_at and written_at < head.changed_at <= observation.at):
+        return False
+    return any(found.get(key) != head.terms.get(key) for key in {STATE, PLAN, ADDONS}.difference(observation.edited))
 
 
 def _same_product(one: Terms, other: Terms) -> bool:

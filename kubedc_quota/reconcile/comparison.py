@@ -58,8 +58,8 @@ def _annotation_differences(kind: Kind, desired: Manifest, existing: Manifest) -
     annotations = annotations_of(existing)
     addons = wanted.get(names.ADDONS)
     noted = annotations.get(names.ADDONS)
-    # An HRQ may lack the add-ons annotation, so only a wrong value counts as a difference.
-    if kind == kinds.HRQ and noted not in (None, addons):
+    # An HRQ without `added-keys` may also lack the add-ons annotation, so there only a wrong value counts.
+    if kind == kinds.HRQ and noted != addons and (noted is not None or names.ADDED_KEYS in annotations):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
     for note in names.EXACT_NOTES:
         if wanted.get(note) != annotations.get(note):

@@ -69,13 +69,17 @@ class HistoryQueue:
             return
         if (seen := before_writing(fleet, result)) is None:
             return
-        while self._write_next([name], waits=True):
-            pass
+        self.flush(name)
         with self._lock:
             if name in self._waiting or not historian.has_news(seen):
                 return
             self._waiting[name] = deque([self._with_folded_dates(seen)])
         self._write_next([name], waits=True)
+
+    def flush(self, name: str) -> None:
+        """Records what is waiting for the organization, unless its history could not be written last time."""
+        while name not in self._warned and self._write_next([name], waits=True):
+            pass
 
     def note(self, fleet: Fleet, part: Part) -> None:
         if self._historian and part.name != SHARED:
@@ -83,6 +87,12 @@ class HistoryQueue:
             if seen.due:
                 self._folded.pop(part.name, None)
             self._add(self._historian, seen)
+
+    def check(self, fleet: Fleet, result: Reconciliation) -> None:
+        """Compares the organization with its stored history, to which another writer may have added."""
+        if (historian := self._historian) and (summary := historian.summaries.get(result.name)):
+            historian.summaries[result.name] = summary._replace(digest="")
+        self.note(fleet, Part(result))
 
     def note_departure(self, fleet: Fleet, name: str) -> None:
         self._folded.pop(name, None)

@@ -5,6 +5,7 @@ trouble. No writer can read an Organization and write another object in one step
 read and the write, the invariants say which writer must notice it.
 """
 
+from datetime import timedelta
 from itertools import groupby
 from typing import NamedTuple
 
@@ -143,6 +144,22 @@ class NothingGoesBack(Invariant):
 
     number = 3
 
+    def __init__(self, world):
+        super().__init__(world)
+        self._had = {name: {} for name in world.timelines}
+        """The limits that each organization had at each change since the last green run, by position in its timeline."""
+
+    def after_news(self):
+        for name, timeline in self.world.timelines.items():
+            self._had[name].setdefault(
+                len(timeline), {each: self.world.found(name, each) for each in timeline[-1].limits}
+            )
+
+    def after_green_run(self, writer):
+        super().after_green_run(writer)
+        if not self.world.is_busy:
+            self._had = {name: dict([max(had.items())]) for name, had in self._had.items()}
+
     def after_write(self, write):
         name, target, timeline = write.name, write.target, self.world.timelines[write.name]
         if target not in timeline[-1].limits:
@@ -151,20 +168,24 @@ class NothingGoesBack(Invariant):
             max((position for position, due in enumerate(timeline) if due.limits[target] == limits), default=None)
             for limits in (write.after, write.before)
         ]
-        if None not in last_due and last_due[0] < last_due[1] and not self._undoes_half_a_change(write):
+        if None not in last_due and last_due[0] < last_due[1] and not self._is_the_brakes(write):
             text = f"the {target} of {name} went back from {write.before} to {write.after}"
             self.only_if_late(
                 write, write.writer.overtaken | write.writer.unread, text, lambda due: due.limits[target] == write.after
             )
 
-    def _undoes_half_a_change(self, write):
+    def _is_the_brakes(self, write):
         """While the brake blocks a newer change, the other objects must agree with the subscription on the HRQ.
 
-        A failed run may have written one of them for a subscription that never reached the HRQ.
+        A failed run may have written one of them for a subscription that never reached the HRQ. The organization also
+        keeps the limits that it had when the blocked change came, so a write that was under way then is taken back.
         """
         world = self.world
         due = world.timelines[write.name][-1].limits["hrq"]
         is_blocked = world.allowed_disruptions and is_disruption(world.found(write.name, "hrq"), due)
+        kept = [had for had in self._had[write.name].values() if not due or is_disruption(had["hrq"], due)]
+        if world.allowed_disruptions and write.after in [had[write.target] for had in kept]:
+            return True
         in_force = world.labelled(write.name)
         if write.target == "hrq" or not (is_blocked and in_force.plan):
             return False
@@ -246,14 +267,18 @@ class Account:
         self.closed = {}
         """By month, its total without adjustments, once the statement has called it complete."""
 
+    def at(self, moment):
+        return next((each for since, each in reversed(self.in_force) if since <= moment), model.Subscription("none"))
+
 
 class TheBillIsTheModels(Invariant):
     """The history has each subscription that was in force, once and in order, and the statement is the model's bill.
 
-    A change counts from its write, and an end from its date. In two cases any amount up to the highest price is
-    accepted, until the next green run: a subscription changed while it was being written, or someone edited the objects
-    of a change that no writer had recorded. A late write whose writer is killed before it can report it counts as a
-    real change.
+    A change counts from its write, and an end from its date. In some cases any amount up to the highest price is
+    accepted, until the next green run: a subscription changed while it was being written, someone edited the objects of
+    a change that no writer had recorded, a writer was killed just after it removed an HRQ, or a run took hours. A late
+    write counts as a real change if its writer cannot report it in time: it is killed, it cannot read the Organization,
+    or the subscription changes once more.
     """
 
     number = 6
@@ -278,21 +303,25 @@ class TheBillIsTheModels(Invariant):
         account, now, written = self._accounts[name], self.world.server.server_time(), self.world.labelled(name)
         if name in writer.overtaken | writer.unread or name in self.world.edited:
             self._doubt(account, min(now, writer.started_at))
+        if written.state != "none" and written.plan is None:
+            return  # Our patch to an HRQ whose label someone has removed.
         if account.in_force and account.in_force[-1][1] == written:
             if account.unsettled_since and isinstance(writer, Up):
                 self._doubt(account, now)  # The provider has written it again, and its time with it.
             return
         since, subscription = now, self.world.subscriptions[name]
-        end = subscription.lapses_at if subscription.state in ("canceling", "trialing") else None
+        end = subscription.lapses_at if subscription.state in model.ENDING else None
         date = end or account.end
         if account.in_force and written.state not in PAYING and date and date <= now:
             if date == account.end and not account.unsettled_since:
                 since = max(date, account.in_force[-1][0])
             else:
                 self._doubt(account, min(date, account.end or date))
+        # A lapsed quota shows its add-ons only in an annotation, which anyone may have removed.
+        leaves_no_trace = written.state not in PAYING and account.at(now) == written._replace(turbos=1)
         account.in_force.append((since, written))
         account.unsettled_since = account.unsettled_since or now
-        if not account.in_doubt_since:
+        if not (account.in_doubt_since or leaves_no_trace):
             account.certain.append((now, written))
 
     def before_hand_edit(self, name):
@@ -306,16 +335,22 @@ class TheBillIsTheModels(Invariant):
         now = self.world.server.server_time()
         self._check_that_last_month_stays()
         for name, account in self._accounts.items():
+            if isinstance(writer, Up) and now - writer.started_at > timedelta(hours=1):
+                self._doubt(account, writer.started_at)  # A run dates its entries by its start.
             if name in writer.ever_overtaken | writer.unread:
                 self._doubt(account, writer.started_at)
                 account.certain = [made for made in account.certain if made[0] < writer.started_at]
-                account.may_be_out_of_order |= writer.is_killed or not isinstance(writer, Up)
+                changed_again = len(self.possibly_in_force(writer, name)) > 2
+                account.may_be_out_of_order |= not isinstance(writer, Up) or writer.is_killed
+                account.may_be_out_of_order |= name in writer.unread or changed_again
             elif is_green and writer.has_recorded and not self.world.is_busy:
                 self._settle(name, account, now)
                 self._check_history(name, account)
                 self._check_bills(name, account, now)
             elif account.end != self._end_of(name):
                 account.unsettled_since = account.unsettled_since or now
+            if writer.is_killed and account.unsettled_since and not self.world.has(name, "hrq"):
+                self._doubt(account, account.unsettled_since)  # No object says when an HRQ was removed.
 
     def _end_of(self, name):
         subscription = self.world.subscriptions[name]
@@ -341,6 +376,12 @@ class TheBillIsTheModels(Invariant):
         self.require(_is_within(certain, recorded), f"{name} had {certain}, and its history has {recorded}")
         if account.may_be_out_of_order:
             return
+        # A term that was in force ends on its date, even if another lapse was due and no writer had made it yet.
+        recorded = [
+            subscription
+            for entry, subscription in zip(entries, recorded, strict=True)
+            if not (entry.applied_at and entry.state == "suspended" and account.at(entry.at).state in model.ENDING)
+        ]
         # The states and the products (plan and add-ons) are compared apart, as a dated change alters only one of them.
         for part in (slice(0, 1), slice(1, 3)):
             told = [subscription[part] for subscription in recorded if subscription.state != "none"]

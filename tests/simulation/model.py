@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 PAYING = ("active", "trialing", "canceling", "past_due")
 CHARGED = ("active", "canceling", "past_due")
+ENDING = ("canceling", "trialing")
 PRICES = {"small": 19, "large": 49, "turbo": 9}
 GRACE = timedelta(days=7)
 
