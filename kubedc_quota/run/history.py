@@ -17,8 +17,12 @@ def record_run(change_set: ChangeSet, parts: Collection[Part]) -> list[str]:
     """Records the run, and returns warnings. A write for a subscription that was already outdated is not recorded."""
     if (historian := change_set.historian) is None:
         return []
-    late = (change_set.results[part.name].entitlement for part in parts if part.was_late)
-    disowned = historian.disown(change_set.cluster, {older.name: subscription_terms(older) for older in late if older})
+    late = [change_set.results[part.name] for part in parts if part.was_late]
+    # A subscription that the run found in force was real, even though the run's write of it came too late.
+    in_force = [observed(change_set.fleet, Part(result)) for result in late if not result.changes]
+    historian.record(change_set.cluster, in_force, _now(change_set))
+    outdated = {result.name: subscription_terms(result.entitlement) for result in late if result.entitlement}
+    disowned = historian.disown(change_set.cluster, outdated)
     current = (part for part in parts if part.name != SHARED and not (part.newer or part.price_left_out))
     seen = [observed(change_set.fleet, part) for part in current]
     seen += [Observation(name, change_set.fleet.now, GONE) for name in departed(change_set)]

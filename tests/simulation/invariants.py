@@ -100,6 +100,8 @@ class LimitsAreTheModels(Invariant):
             for target in ("range", "hrq", "s3", "ips"):
                 found = self.world.found(name, target)
                 allowed = [due.limits[target] for due in self.possibly_in_force(writer, name)]
+                if target == "s3" and None in allowed:
+                    allowed.insert(0, {"maxObjects": 7})  # Lifting leaves a limit that only an administrator has set.
                 self.require(found in allowed, f"the {target} of {name} has {found}, and is due {allowed[-1]}")
 
 
@@ -147,13 +149,12 @@ class NothingGoesBack(Invariant):
     def __init__(self, world):
         super().__init__(world)
         self._had = {name: {} for name in world.timelines}
-        """The limits that each organization had at each change since the last green run, by position in its timeline."""
+        """The limits that each organization had at each change since the last green run, by the change's number."""
 
     def after_news(self):
         for name, timeline in self.world.timelines.items():
-            self._had[name].setdefault(
-                len(timeline), {each: self.world.found(name, each) for each in timeline[-1].limits}
-            )
+            found = {target: self.world.found(name, target) for target in timeline[-1].limits}
+            self._had[name].setdefault(len(timeline), found)
 
     def after_green_run(self, writer):
         super().after_green_run(writer)
@@ -181,9 +182,9 @@ class NothingGoesBack(Invariant):
         keeps the limits that it had when the blocked change came, so a write that was under way then is taken back.
         """
         world = self.world
-        due = world.timelines[write.name][-1].limits["hrq"]
-        is_blocked = world.allowed_disruptions and is_disruption(world.found(write.name, "hrq"), due)
-        kept = [had for had in self._had[write.name].values() if not due or is_disruption(had["hrq"], due)]
+        limits = world.timelines[write.name][-1].limits
+        is_blocked = world.allowed_disruptions and is_disruption(world.found(write.name, "hrq"), limits["hrq"])
+        kept = [had for had in self._had[write.name].values() if model.may_be_blocked(had, limits)]
         if world.allowed_disruptions and write.after in [had[write.target] for had in kept]:
             return True
         in_force = world.labelled(write.name)

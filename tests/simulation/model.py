@@ -71,6 +71,12 @@ def is_disruption(before, after):
     return before["pods"] not in ("0", "10") and _mebibytes(after) * 2 < _mebibytes(before)
 
 
+def may_be_blocked(had, due):
+    """Of all an organization's limits. A move from the large plan to the small one more than halves its S3 limit."""
+    sizes = [(each["s3"] or {}).get("maxSize") for each in (had, due)]
+    return not due["hrq"] or is_disruption(had["hrq"], due["hrq"]) or sizes in (["100Gi", "20Gi"], ["80Gi", "20Gi"])
+
+
 def _mebibytes(hard):
     return int(hard["requests.memory"].removesuffix("Mi"))
 

@@ -290,3 +290,53 @@ def test_a_first_subscription_that_was_not_recorded_in_its_month_is_kept_and_not
     world.up()
     assert history(world) == ["small active", "large active"]
     assert world.history("acme")[0].at >= started
+
+
+def test_a_customer_who_leaves_is_billed_until_then_even_if_watch_is_killed():
+    world = World.deployed(history=True)
+    world.wait(hours=24 * 10)
+    world.change("acme", state="none")
+    world.let_watch_work(records=False)
+    world.kill_watch()
+    world.wait(hours=24 * 5)
+    world.up()
+    assert world.statement("acme", world.server.server_time())[0] == 6.13
+
+
+def test_watch_records_a_payment_that_undoes_a_lapse_by_up():
+    world = World.deployed(history=True)
+    world.let_watch_work()
+    world.change("acme", state="suspended")
+    world.up()
+    world.change("acme", state="active")
+    world.let_watch_work()
+    assert history(world) == ["small active", "small suspended", "small active"]
+
+
+def test_an_unrecorded_cancellation_is_not_billed_until_the_old_end_date():
+    world = World.deployed(states=("canceling", "active"), history=True)
+    world.change("acme", state="canceled")
+    world.let_watch_work(records=False)
+    world.kill_watch()
+    world.wait(hours=24 * 10)
+    world.up()
+    assert history(world) == ["small canceling", "small canceled"]
+    assert world.statement("acme", world.server.server_time())[0] == 0
+
+
+def test_a_mirror_that_lags_puts_no_old_subscription_into_the_history():
+    world = World.deployed(history=True)
+    world.let_watch_work()
+    world.wait(hours=1)
+    world.change("acme", state="canceled")
+    world.up()
+    world.let_watch_work(deaf_to=(kinds.HRQ, kinds.LIMIT_RANGE, kinds.S3_USER, kinds.CONFIG_MAP, kinds.DEPLOYMENT))
+    world.let_watch_work()
+    assert history(world) == ["small active", "small canceled"]
+
+
+def test_watch_notes_a_first_add_on_of_a_canceled_organization():
+    world = World.deployed(states=("canceled", "active"))
+    world.change("acme", turbos=1)
+    world.let_watch_work()
+    assert world.labelled("acme").turbos == 1

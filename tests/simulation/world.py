@@ -150,8 +150,11 @@ class World:
         self.settings, self.allowed_disruptions = self.settings.model_copy(update={"allow_disruptions": [token]}), None
 
     def edit(self, name, target, path, value):
+        """An S3 user whose quota was lifted is no longer ours, and an administrator may limit it as they like."""
         self._note_edit(name, target)
-        if (key := keys_of(name)[target]) in self.server.objects:
+        key = keys_of(name)[target]
+        is_lifted = target == "s3" and not self.server.at(key, "metadata", "labels", BILLING + "plan-id")
+        if key in self.server.objects and not is_lifted:
             self.server.put(key, **nested(path.split(), json.loads(json.dumps(value))))
 
     def delete(self, name, target):
