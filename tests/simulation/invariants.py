@@ -101,7 +101,7 @@ class LimitsAreTheModels(Invariant):
                 found = self.world.found(name, target)
                 allowed = [due.limits[target] for due in self.possibly_in_force(writer, name)]
                 if target == "s3" and None in allowed:
-                    allowed.insert(0, {"maxObjects": 7})  # Lifting leaves a limit that only an administrator has set.
+                    allowed.insert(0, {"maxObjects": 7})  # An administrator's own limit is not ours to lift.
                 self.require(found in allowed, f"the {target} of {name} has {found}, and is due {allowed[-1]}")
 
 

@@ -309,6 +309,7 @@ def test_watch_records_a_payment_that_undoes_a_lapse_by_up():
     world.change("acme", state="suspended")
     world.up()
     world.change("acme", state="active")
+    world.let_watch_work()  # It finds that `up` has added to the history, and queues the organization again.
     world.let_watch_work()
     assert history(world) == ["small active", "small suspended", "small active"]
 
