@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, Manifest, annotations_of, dig, labels_of
+from kubedc_quota.quota.organization import State
 from kubedc_quota.quota.quantity import same_quantity
 
 FieldPath = tuple[str | int, ...]
@@ -58,8 +59,10 @@ def _annotation_differences(kind: Kind, desired: Manifest, existing: Manifest) -
     annotations = annotations_of(existing)
     addons = wanted.get(names.ADDONS)
     noted = annotations.get(names.ADDONS)
-    # An HRQ without `added-keys` may also lack the add-ons annotation, so there only a wrong value counts.
-    if kind == kinds.HRQ and noted != addons and (noted is not None or names.ADDED_KEYS in annotations):
+    # An HRQ may lack the add-ons annotation. That counts only for a lapsed quota, whose limits do not show the add-ons.
+    is_lapsed = labels_of(desired).get(names.SUBSCRIPTION) in (State.SUSPENDED, State.CANCELED)
+    is_needed = is_lapsed and names.ADDED_KEYS in annotations
+    if kind == kinds.HRQ and noted != addons and (noted is not None or is_needed):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
     for note in names.EXACT_NOTES:
         if wanted.get(note) != annotations.get(note):

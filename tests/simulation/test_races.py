@@ -326,14 +326,16 @@ def test_an_unrecorded_cancellation_is_not_billed_until_the_old_end_date():
 
 
 def test_a_mirror_that_lags_puts_no_old_subscription_into_the_history():
-    world = World.deployed(history=True)
-    world.let_watch_work()
-    world.wait(hours=1)
-    world.change("acme", state="canceled")
+    world = World.deployed(states=("canceled", "active"), history=True)
+    world.change("acme", state="suspended")
+    world.let_watch_work(records=False)
+    world.kill_watch()
+    world.let_watch_work(records=False)
+    world.up()
+    world.wait(hours=24 * 10)
     world.up()
     world.let_watch_work(deaf_to=(kinds.HRQ, kinds.LIMIT_RANGE, kinds.S3_USER, kinds.CONFIG_MAP, kinds.DEPLOYMENT))
-    world.let_watch_work()
-    assert history(world) == ["small active", "small canceled"]
+    assert history(world) == ["small canceled", "small suspended", "small canceled"]
 
 
 def test_watch_notes_a_first_add_on_of_a_canceled_organization():
