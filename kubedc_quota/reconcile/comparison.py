@@ -59,10 +59,7 @@ def _annotation_differences(kind: Kind, desired: Manifest, existing: Manifest) -
     annotations = annotations_of(existing)
     addons = wanted.get(names.ADDONS)
     noted = annotations.get(names.ADDONS)
-    # An HRQ may lack the add-ons annotation. That counts only for a lapsed quota, whose limits do not show the add-ons.
-    is_lapsed = labels_of(desired).get(names.SUBSCRIPTION) in (State.SUSPENDED, State.CANCELED)
-    is_needed = is_lapsed and names.ADDED_KEYS in annotations
-    if kind == kinds.HRQ and noted != addons and (noted is not None or is_needed):
+    if kind == kinds.HRQ and noted != addons and (noted is not None or _must_note_addons(desired, existing)):
         yield Difference(("metadata", "annotations", names.ADDONS), addons, noted)
     for note in names.EXACT_NOTES:
         if wanted.get(note) != annotations.get(note):
@@ -71,6 +68,12 @@ def _annotation_differences(kind: Kind, desired: Manifest, existing: Manifest) -
         for annotation, value in annotations.items():
             if annotation.startswith(_STOPS_PROPAGATION) and not annotation.endswith("/all"):
                 yield Difference(("metadata", "annotations", annotation), None, value)
+
+
+def _must_note_addons(desired: Manifest, existing: Manifest) -> bool:
+    """An HRQ may lack the add-ons annotation. That counts only for a lapsed quota, whose limits do not show them."""
+    labelled = labels_of(desired).get(names.SUBSCRIPTION)
+    return names.ADDED_KEYS in annotations_of(existing) and any(state.lapsed for state in State if state == labelled)
 
 
 def removal_patch(desired: Manifest, additions: Iterable[Difference]) -> Manifest:

@@ -9,6 +9,7 @@ from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import ObjectKey
 from kubedc_quota.reports.statement import formats
 from kubedc_quota.reports.statement.charges import Month, statement_of
+from tests.simulation.machine import LAGS
 from tests.simulation.runtime import simulated
 from tests.simulation.world import World
 from tests.simulation.writers import Interruption
@@ -334,7 +335,7 @@ def test_a_mirror_that_lags_puts_no_old_subscription_into_the_history():
     world.up()
     world.wait(hours=24 * 10)
     world.up()
-    world.let_watch_work(deaf_to=(kinds.HRQ, kinds.LIMIT_RANGE, kinds.S3_USER, kinds.CONFIG_MAP, kinds.DEPLOYMENT))
+    world.let_watch_work(deaf_to=LAGS["objects"])
     assert history(world) == ["small canceled", "small suspended", "small canceled"]
 
 
