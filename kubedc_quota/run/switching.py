@@ -46,10 +46,8 @@ def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
             may_start = False  # KubeVirt fails a second request while the first is pending.
         return _next_switch(workload, change.action, first=first)
 
-    # Two cases need a fresh read in place of the planned patch. Tidying writes back the other field managers, which the
-    # listed workload lacks. And a virtual machine may have to be started before its marks are removed.
-    planned = None if change.action is Action.TIDY or key.kind == kinds.VIRTUAL_MACHINE else change.switch
-    step = planned or next_for(cluster.get(key), first=True)
+    # The planned patch is never sent. It may rest on a copy of saved values that another writer has since removed.
+    step = next_for(cluster.get(key), first=True)
     current = None
     made = change.action is Action.TIDY
     for attempts_left in reversed(range(ATTEMPTS)):
