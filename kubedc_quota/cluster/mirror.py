@@ -100,6 +100,15 @@ class Mirror:
                 elif _version(reply) > max(reflection.version, _version(reflection.objects.get(key))):
                     self._store(reflection, key, _compact(query.trim(reply) if query.trim else dict(reply)))
 
+    def refresh(self, key: ObjectKey) -> None:
+        """Reads one object, without waiting for its watch event."""
+        before = self.inventory.get(key)
+        found = self._cluster.get(key)
+        with self.lock:
+            # If the watch has stored a version meanwhile, the object may have been created after the read.
+            if found or self.inventory.get(key) is before:
+                self.wrote(key, found)
+
     def _start(self, query: Query) -> _Reflection:
         reflection = _Reflection(query)
         threading.Thread(target=self._reflect, args=[reflection], name=query.kind.plural, daemon=True).start()

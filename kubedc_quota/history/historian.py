@@ -165,6 +165,9 @@ class Historian:
         is_fresh = not head.is_ours or (known is not None and known.sequence == head.sequence)
         if observation.is_late and head.last and (head.last.applied_at or head.last.at) > observation.at:
             is_fresh = False
+        elif not (is_fresh or observation.due or observation.made):
+            # The writer is about to overwrite what it found. If that is still in force, it is no older than the head.
+            is_fresh = in_force_digest(self._in_force(cluster, observation)) == in_force_digest(observation.found)
         if not (is_fresh or (observation.made and self._is_still_in_force(cluster, observation))):
             self.summaries[observation.name] = summary_of(head)._replace(digest="")
             return False
@@ -184,9 +187,12 @@ class Historian:
             self.summaries[observation.name] = summary_of(head)
         return True
 
+    def _in_force(self, cluster: Cluster, observation: Observation) -> Terms:
+        return terms_in_force(observation.name, read_live(cluster, self.settings, observation.name), self.settings)
+
     def _is_still_in_force(self, cluster: Cluster, observation: Observation) -> bool:
         """Whether the cluster still has what this writer wrote. If not, the later writer's record stands."""
-        live = terms_in_force(observation.name, read_live(cluster, self.settings, observation.name), self.settings)
+        live = self._in_force(cluster, observation)
         wanted: Mapping[str, str | None] = observation.due or {key: new for key, (_, new) in observation.made.items()}
         return all(live.get(key) == value for key, value in wanted.items() if key != PRICE)
 

@@ -22,7 +22,8 @@ from kubedc_quota.run.planner import FEW_ORGANIZATIONS, plan
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue, backoff
 from kubedc_quota.watch.reports import Reports
-from kubedc_quota.watch.triggers import concerned, is_lapsed, may_need_a_write, priority_of
+from kubedc_quota.watch.restraint import Fights
+from kubedc_quota.watch.triggers import changes_subscription, concerned, is_lapsed, may_need_a_write, priority_of
 from kubedc_quota.watch.view import View, fingerprint
 
 RESYNC_SECONDS = 600
@@ -36,10 +37,11 @@ class EventHandler:
         cluster: Cluster,
         queue: WorkQueue,
         reports: Reports,
+        fights: Fights,
         clock: Callable[[], datetime],
     ) -> None:
         self._load_stack, self._cluster, self._queue = load_stack, cluster, queue
-        self._reports, self._clock = reports, clock
+        self._reports, self._fights, self._clock = reports, fights, clock
         self.stack = load_stack()
         self.mirror = Mirror(cluster, self.stack.settings, self._notice)
         self.view: View | None = None
@@ -73,6 +75,7 @@ class EventHandler:
             # The files are read at a later call, once they have stopped changing.
             self._fingerprint = files
             self._next_read_at = 0.0
+            self._fights.forget()
         elif self.is_behind or time.monotonic() >= self._next_read_at:
             edits = self._catalogue_edits
             try:
@@ -162,6 +165,8 @@ class EventHandler:
         if matters and settings.live_plans and key == catalogue_key(settings):
             self._catalogue_edits += 1
             self._catalogue_edited.set()
+        if changes_subscription(key, before, after):
+            self._fights.forget(key.name)
         if view is None:
             return  # `_read` queues every organization once the sources are valid.
         if matters and key.kind == kinds.NAMESPACE and key.name == settings.object_store.namespace:

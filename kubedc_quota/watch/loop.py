@@ -26,6 +26,7 @@ from kubedc_quota.watch.events import Events
 from kubedc_quota.watch.handler import EventHandler
 from kubedc_quota.watch.queue import WORKERS, Priority, WorkQueue
 from kubedc_quota.watch.reports import Reports
+from kubedc_quota.watch.restraint import Fights
 from kubedc_quota.watch.storage import StorageMeter
 from kubedc_quota.watch.telemetry import Log, Metrics
 from kubedc_quota.watch.view import View
@@ -51,12 +52,13 @@ class Controller:
         self._queue = WorkQueue()
         self._events = Events(cluster, log)
         self._reports = Reports(log, self.metrics, self._events)
-        self._handler = EventHandler(load_stack, cluster, self._queue, self._reports, clock)
+        fights = Fights()
+        self._handler = EventHandler(load_stack, cluster, self._queue, self._reports, fights, clock)
         stack = self._handler.stack
         self._mirror = self._handler.mirror
         self._cluster = MirroredCluster(cluster, self._mirror, self._objection)
         self._lease = Lease(cluster, stack.settings.platform_namespace, stack.short_name or str(stack.settings.shard))
-        self._worker = Worker(self._cluster, self._queue, self._reports, clock)
+        self._worker = Worker(self._cluster, self._queue, self._reports, fights, clock)
         self._hnc_is_down = self._stopping = self._ended = False
         self._shutdown_by = float("inf")
         self._workers_ended = threading.Event()

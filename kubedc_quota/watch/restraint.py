@@ -48,6 +48,16 @@ class Fights:
         changes = [change for change in result.changes if change.action.is_on_our_object]
         return bool(turn and changes and all(map(_undoes_our_manager, changes)) and turn.wanted == _wanted(result))
 
+    def forget(self, name: str | None = None) -> None:
+        """Call it when a subscription changes, or with no name when the files do.
+
+        If the subscription changes and then changes back, what a run wrote in between was due, and is no rewrite.
+        """
+        if name is None:
+            self._turns.clear()
+        else:
+            self._turns.pop(name, None)
+
     def wrote(self, result: Reconciliation) -> None:
         if result.left_alone:
             return

@@ -4,11 +4,12 @@ from itertools import accumulate
 
 from kubedc_quota.cluster.inventory import Inventory
 from kubedc_quota.quota import kinds, names
-from kubedc_quota.quota.kinds import Manifest, ObjectKey, labels_of
+from kubedc_quota.quota.kinds import Manifest, ObjectKey, annotations_of, labels_of
 from kubedc_quota.quota.manifests import catalogue_key, hrq_key
 from kubedc_quota.quota.objects import is_inherited
 from kubedc_quota.quota.organization import State
 from kubedc_quota.reconcile.shared import SHARED
+from kubedc_quota.sources.annotations import subscription_annotations
 from kubedc_quota.watch.queue import Priority
 
 _PAYING = {state.value for state in State if state.paying}
@@ -35,6 +36,13 @@ def may_need_a_write(key: ObjectKey, before: Manifest | None, after: Manifest | 
     if key.name == names.HNC_QUOTA or all(is_inherited(version) for version in (before, after) if version):
         return False
     return before is None or after is None or _without_status(before) != _without_status(after)
+
+
+def changes_subscription(key: ObjectKey, before: Manifest | None, after: Manifest | None) -> bool:
+    if key.kind != kinds.ORGANIZATION or key.name != key.namespace:
+        return False
+    old, new = (subscription_annotations(annotations_of(version) if version else {}) for version in (before, after))
+    return old != new
 
 
 def is_lapsed(namespace: str, inventory: Inventory) -> bool:

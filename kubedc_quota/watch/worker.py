@@ -10,6 +10,7 @@ from functools import partial
 from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.cluster.subscriptions import Changes, annotate
 from kubedc_quota.quota import kinds
+from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reconcile.lapse import raised_limits, was_half_used
 from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Action, Cause, Reconciliation
@@ -28,6 +29,7 @@ from kubedc_quota.watch.queue import Item, Priority, WorkQueue
 from kubedc_quota.watch.reports import Reports
 from kubedc_quota.watch.restraint import RETRY_SECONDS, Fights
 from kubedc_quota.watch.stamps import due_stamps
+from kubedc_quota.watch.triggers import may_need_a_write
 from kubedc_quota.watch.view import View
 
 WAKE_SECONDS = 1
@@ -35,10 +37,12 @@ HNC_PATIENCE_SECONDS = 10
 
 
 class Worker:
-    def __init__(self, cluster: Cluster, queue: WorkQueue, reports: Reports, clock: Callable[[], datetime]) -> None:
+    def __init__(
+        self, cluster: Cluster, queue: WorkQueue, reports: Reports, fights: Fights, clock: Callable[[], datetime]
+    ) -> None:
         self.history = HistoryQueue(cluster, queue, reports.log, clock)
         self._cluster, self._queue, self._reports, self._clock = cluster, queue, reports, clock
-        self._fights = Fights()
+        self._fights = fights
         self._stopped_at: dict[str, float] = {}
         self._to_wake: set[str] = set()
         self._lagging: set[str] = set()
@@ -113,6 +117,19 @@ class Worker:
                 lives[name] = replace(live, quota_was_raised=name in self._to_wake)
         return plan(fleet, self._cluster, mode, [name], inventory=inventory, lives=lives, is_contested=self._pauses)
 
+    def _plan_from_current_quota(self, view: View, name: str, mode: Mode) -> ChangeSet:
+        """Reads an HRQ again before it is overwritten, as it may be the only record of what a killed run wrote."""
+        change_set, key = self._plan(view, name, mode), hrq_key(name)
+        result = change_set.results.get(name)
+        if not (result and view.stack.settings.history and any(change.key == key for change in result.changes)):
+            return change_set
+        view.mirror.refresh(key)
+        if not may_need_a_write(key, result.live.objects.get(key), view.mirror.inventory.get(key)):
+            return change_set
+        for other in {*result.objects, *(change.key for change in result.doing(Action.REMOVE, Action.LIFT))} - {key}:
+            view.mirror.refresh(other)
+        return self._plan(view, name, mode)
+
     def _pauses(self, result: Reconciliation) -> bool:
         if seconds := self._fights.pause(result):
             self._queue.add_after(result.name, Priority.BULK, seconds)
@@ -173,7 +190,7 @@ class Worker:
         The annotations stay as they are while the brake blocks the change, because its cause may yet be corrected.
         """
         settings = view.stack.settings
-        change_set = self._plan(view, name, mode)
+        change_set = self._plan_from_current_quota(view, name, mode)
         result = change_set.results.get(name)
         planned = change_set.fleet.annotations.get(name)
         if not (settings.live_organizations and result and planned) or result.restrictions.freeze is Freeze.BRAKE:

@@ -12,7 +12,7 @@ from kubedc_quota.reports.statement.charges import Month, statement_of
 from tests.simulation.machine import LAGS
 from tests.simulation.runtime import simulated
 from tests.simulation.world import World
-from tests.simulation.writers import Interruption
+from tests.simulation.writers import Interruption, kill
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -344,3 +344,49 @@ def test_watch_notes_a_first_add_on_of_a_canceled_organization():
     world.change("acme", turbos=1)
     world.let_watch_work()
     assert world.labelled("acme").turbos == 1
+
+
+@pytest.mark.parametrize("lags_in", ["nothing", "objects"])
+@pytest.mark.parametrize("earlier_changes", [[], ["past_due"]])
+def test_watch_records_what_a_killed_run_wrote_before_it_overwrites_that(lags_in, earlier_changes):
+    """An earlier run has added to the history since `watch` opened it, which must not make `watch` doubt the quota."""
+    world = World.deployed()
+    world.let_watch_work()
+    for state in earlier_changes:
+        world.change("acme", state=state)
+        world.up()
+    world.change("acme", state="active", plan="large")
+    world.up(Interruption("before verify", "acme", kill))
+    world.change("acme", state="canceled")
+    world.let_watch_work(deaf_to=LAGS[lags_in], records=False)
+    world.kill_watch()
+    world.up()
+
+    earlier = [f"small {state}" for state in earlier_changes]
+    assert history(world) == ["small active", *earlier, "large active", "large canceled"]
+
+
+@pytest.mark.parametrize("source", ["annotations", "files"])
+def test_watch_records_a_killed_runs_lapse_that_the_customer_has_since_paid_off(source):
+    world = World.deployed(source)
+    world.let_watch_work()
+    world.change("acme", state="suspended")
+    world.up(Interruption("before verify", "acme", kill))
+    world.change("acme", state="active")
+    world.let_watch_work()
+    assert history(world) == ["small active", "small suspended", "small active"]
+
+
+def test_a_stop_saves_the_count_although_the_mirror_still_has_a_copy_from_an_earlier_stop():
+    world = World.deployed(states=("canceled", "active"), history=False)
+    world.let_watch_work()
+    world.change("acme", state="active")
+    world.up()
+    world.scale("acme", 5)
+    world.change("acme", state="canceled")
+    world.let_watch_work(deaf_to=LAGS["objects"])
+    assert world.found("acme", "web") == 0
+
+    world.change("acme", state="active")
+    world.up()
+    assert world.found("acme", "web") == 5
