@@ -21,7 +21,7 @@ from kubedc_quota.history.entries import (
     subscription_in,
 )
 from kubedc_quota.history.observation import Observation
-from kubedc_quota.history.steps import Step, steps_due
+from kubedc_quota.history.steps import Step, steps_due, without_spent_dates
 from kubedc_quota.history.store import Head
 from kubedc_quota.quota.organization import State
 
@@ -68,7 +68,7 @@ def additions(
         )
         entries.append(entry)
         last = entry
-        updated = replace(updated, terms=step.terms, gap="")
+        updated = replace(without_spent_dates(updated, step), terms=step.terms, gap="")
         if not step.is_repair and step.changes.keys() & set(SUBSCRIPTION):
             updated = replace(updated, changed_at=entry.at)
         if entry.is_new_customer:

@@ -83,6 +83,11 @@ class Historian:
     def possibly_billed(self) -> list[str]:
         return sorted(filter(self.may_be_billed, {*self.summaries, *self.indexed}))
 
+    def doubt(self, name: str) -> None:
+        """Has the next observation compared with the stored history, to which another writer may have added."""
+        if summary := self.summaries.get(name):
+            self.summaries[name] = summary._replace(digest="", in_force="")
+
     def has_news(self, observation: Observation) -> bool:
         """Whether the history may need an update. It makes no request, so an unchanged organization costs none."""
         summary = self.summaries.get(observation.name)

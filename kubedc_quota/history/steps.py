@@ -5,6 +5,8 @@ own change. Each step becomes one entry.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 from kubedc_quota.history.dated import DatedChange, DateKind, changes_on_the_way
@@ -52,6 +54,7 @@ def steps_due(head: Head, observation: Observation, *, is_fresh: bool = True) ->
         steps += _steps_between(
             last(), _with_unrecorded_changes(last(), observation), head, observation, found_later=True
         )
+    head = reduce(without_spent_dates, steps, head)
     known = last()
     after = observation.due or with_changes(
         known, {key: pair for key, pair in observation.made.items() if key not in SUBSCRIPTION}
@@ -65,6 +68,14 @@ def steps_due(head: Head, observation: Observation, *, is_fresh: bool = True) ->
     if undone and trusts_found_terms:
         steps.append(Step(known, undone, is_repair=True))
     return [*steps, *_steps_between(known, after, head, observation)]
+
+
+def without_spent_dates(head: Head, step: Step) -> Head:
+    """An end date or a grace period belongs to one state, so it is spent once a missed change has left that state."""
+    if not (step.found_later and STATE in step.changes and head.basis.dated):
+        return head
+    moves = tuple(change for change in head.basis.dated if change.kind is DateKind.NEXT)
+    return replace(head, basis=head.basis._replace(dated=moves))
 
 
 def _steps_between(

@@ -17,10 +17,12 @@ from kubedc_quota.cluster.client import Cluster
 from kubedc_quota.history.dated import DatedChange
 from kubedc_quota.history.historian import Historian
 from kubedc_quota.history.observation import GONE, Observation
+from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reconcile.result import Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
 from kubedc_quota.run.fleet import Fleet
 from kubedc_quota.run.history import before_writing, observed
+from kubedc_quota.run.resources import stamps_of
 from kubedc_quota.run.result import Part
 from kubedc_quota.sources.stack import Stack
 from kubedc_quota.watch.queue import Priority, WorkQueue
@@ -42,6 +44,8 @@ class HistoryQueue:
         self._retry_at: dict[str, float] = {}
         self._folded: dict[str, tuple[DatedChange, ...]] = {}
         """The past dates of each organization, as they were before `watch` rewrote its annotations."""
+        self._stamps: dict[str, list[object]] = {}
+        """The runs' timestamps on each HRQ, when its history's summary was last known to be current."""
         self._warned: set[str] = set()
         self._lock = threading.Condition()
 
@@ -67,10 +71,16 @@ class HistoryQueue:
         name, historian = result.name, self._historian
         if historian is None or historian.trouble or name == SHARED or name in self._warned:
             return
+        stamps = stamps_of(result.live.original(hrq_key(name)))
+        known = self._stamps.setdefault(name, stamps)
         if (seen := before_writing(fleet, result)) is None:
             return
         self.flush(name)
         with self._lock:
+            if stamps != known:
+                # Runs may have recorded one change, and then written its opposite without recording that.
+                historian.doubt(name)
+                self._stamps[name] = stamps
             if name in self._waiting or not historian.has_news(seen):
                 return
             self._waiting[name] = deque([self._with_folded_dates(seen)])
@@ -90,12 +100,13 @@ class HistoryQueue:
 
     def check(self, fleet: Fleet, result: Reconciliation) -> None:
         """Compares the organization with its stored history, to which another writer may have added."""
-        if (historian := self._historian) and (summary := historian.summaries.get(result.name)):
-            historian.summaries[result.name] = summary._replace(digest="")
+        if self._historian:
+            self._historian.doubt(result.name)
         self.note(fleet, Part(result))
 
     def note_departure(self, fleet: Fleet, name: str) -> None:
         self._folded.pop(name, None)
+        self._stamps.pop(name, None)
         is_billed = self._historian and (name in self._waiting or self._historian.may_be_billed(name))
         if self._historian and is_billed and fleet.settings.shard.includes(name):
             self._add(self._historian, Observation(name, fleet.now, GONE))

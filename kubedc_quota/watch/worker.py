@@ -51,7 +51,7 @@ class Worker:
         """Returns False if the organization must be tried again."""
         name = item.name
         self.history.open(view.stack)
-        change_set, failures = self._plan_and_stamp(view, name, Mode.WATCH_AGAIN if item.failures else Mode.WATCH)
+        change_set, failures = self._plan_and_stamp(view, item)
         if (result := change_set.results.get(name)) is None:
             self._reports.forget(name, change_set)
             self.history.note_departure(change_set.fleet, name)
@@ -117,11 +117,17 @@ class Worker:
                 lives[name] = replace(live, quota_was_raised=name in self._to_wake)
         return plan(fleet, self._cluster, mode, [name], inventory=inventory, lives=lives, is_contested=self._pauses)
 
-    def _plan_from_current_quota(self, view: View, name: str, mode: Mode) -> ChangeSet:
-        """Reads an HRQ again before it is overwritten, as it may be the only record of what a killed run wrote."""
+    def _plan_from_current_quota(self, view: View, item: Item, mode: Mode) -> ChangeSet:
+        """An HRQ may be the only record of what a killed run wrote, and the mirror may not have that write yet.
+
+        So the HRQ is read again, except in bulk work that leaves it as it is.
+        """
+        name = item.name
         change_set, key = self._plan(view, name, mode), hrq_key(name)
         result = change_set.results.get(name)
-        if not (result and view.stack.settings.history and any(change.key == key for change in result.changes)):
+        if result is None or name == SHARED or not view.stack.settings.history:
+            return change_set
+        if item.priority is Priority.BULK and all(change.key != key for change in result.changes):
             return change_set
         view.mirror.refresh(key)
         if not may_need_a_write(key, result.live.objects.get(key), view.mirror.inventory.get(key)):
@@ -184,13 +190,14 @@ class Worker:
         self._stopped_at.pop(name, None)
         return False
 
-    def _plan_and_stamp(self, view: View, name: str, mode: Mode) -> tuple[ChangeSet, list[str]]:
+    def _plan_and_stamp(self, view: View, item: Item) -> tuple[ChangeSet, list[str]]:
         """Writes the annotations that are due, and returns the plan and any failures.
 
         The annotations stay as they are while the brake blocks the change, because its cause may yet be corrected.
         """
-        settings = view.stack.settings
-        change_set = self._plan_from_current_quota(view, name, mode)
+        name, settings = item.name, view.stack.settings
+        mode = Mode.WATCH_AGAIN if item.failures else Mode.WATCH
+        change_set = self._plan_from_current_quota(view, item, mode)
         result = change_set.results.get(name)
         planned = change_set.fleet.annotations.get(name)
         if not (settings.live_organizations and result and planned) or result.restrictions.freeze is Freeze.BRAKE:

@@ -390,3 +390,36 @@ def test_a_stop_saves_the_count_although_the_mirror_still_has_a_copy_from_an_ear
     world.change("acme", state="active")
     world.up()
     assert world.found("acme", "web") == 5
+
+
+def test_watch_records_a_killed_runs_lapse_although_its_mirror_shows_nothing_to_do():
+    world = World.deployed()
+    world.let_watch_work()
+    world.change("acme", state="suspended")
+    world.up(Interruption("before verify", "acme", kill))
+    world.change("acme", state="active")
+    world.let_watch_work(deaf_to=LAGS["objects"])
+    world.let_watch_work()
+    assert history(world) == ["small active", "small suspended", "small active"]
+
+
+def test_watch_records_a_killed_runs_return_to_the_subscription_that_watch_last_saw():
+    world = World.deployed()
+    world.let_watch_work()
+    world.change("acme", state="canceled")
+    world.up()
+    world.change("acme", state="active")
+    world.up(Interruption("before verify", "acme", kill))
+    world.change("acme", plan="large")
+    world.let_watch_work()
+    assert history(world) == ["small active", "small canceled", "small active", "large active"]
+
+
+def test_the_end_of_a_trial_does_not_end_the_unrecorded_purchase_that_replaced_it():
+    world = World.deployed(states=("trialing", "active"))
+    world.change("acme", state="active")
+    world.up(Interruption("before verify", "acme", kill))
+    world.wait(hours=24 * 10)
+    world.change("acme", state="suspended")
+    world.up()
+    assert world.statement("acme", world.server.server_time())[0] == 6.13
