@@ -100,8 +100,6 @@ class LimitsAreTheModels(Invariant):
             for target in ("range", "hrq", "s3", "ips"):
                 found = self.world.found(name, target)
                 allowed = [due.limits[target] for due in self.possibly_in_force(writer, name)]
-                if target == "s3" and None in allowed:
-                    allowed.insert(0, {"maxObjects": 7})  # An administrator's own limit is not ours to lift.
                 self.require(found in allowed, f"the {target} of {name} has {found}, and is due {allowed[-1]}")
 
 
@@ -117,7 +115,7 @@ class PayersRun(Invariant):
     def after_write(self, write):
         if write.target != "web":
             return
-        name, state = write.name, self.world.timelines[write.name][-1].state
+        name, state = write.name, self.world.due(write.name).state
         if write.after:
             ran = self.world.replicas[name]
             self.require(write.after == ran, f"{name} ran {ran} replicas, and got back {write.after}")
@@ -182,13 +180,16 @@ class NothingGoesBack(Invariant):
         keeps the limits that it had when the blocked change came, so a write that was under way then is taken back.
         """
         world = self.world
-        limits = world.timelines[write.name][-1].limits
-        is_blocked = world.allowed_disruptions and is_disruption(world.found(write.name, "hrq"), limits["hrq"])
+        if not world.is_blocked(write.name):
+            return False
+        limits = world.due(write.name).limits
         kept = [had for had in self._had[write.name].values() if model.may_be_blocked(had, limits)]
-        if world.allowed_disruptions and write.after in [had[write.target] for had in kept]:
+        if write.after in [had[write.target] for had in kept]:
             return True
         in_force = world.labelled(write.name)
-        if write.target == "hrq" or not (is_blocked and in_force.plan):
+        if write.target == "hrq" or not (
+            in_force.plan and is_disruption(world.found(write.name, "hrq"), limits["hrq"])
+        ):
             return False
         return write.after == model.limits(in_force, world.edition_in_force, world.server.server_time())[write.target]
 
@@ -207,7 +208,7 @@ class NothingIsLost(Invariant):
         self.require(target not in ("db", "volume"), f"{name} lost its volume: {target} is now {write.after}")
         self.require(target != "s3" or self.world.has(name, "s3"), f"{name} lost its S3 user")
         self.after_any_run()
-        due = self.world.timelines[name][-1]
+        due = self.world.due(name)
         if target != "web" and due.state != "none":
             # A lapsed quota has keys that a plan's quota lacks, so only the keys of every subscription are checked.
             always = {"hrq": {"pods", "requests.cpu"}, "s3": {"maxSize"}, "ips": {"limit"}, "range": {"cpu"}}[target]
@@ -225,7 +226,7 @@ class TheBrakeLimitsDisruptions(Invariant):
     """Within an hour, all writers together disrupt no more organizations than the brake allows, unless it is confirmed.
 
     A run counts when it starts. Nothing says what a quota had once someone has edited or deleted it, so the write that
-    follows does not count.
+    follows does not count. Nor does a late write, which nobody planned and which invariant 3 judges.
     """
 
     number = 5
@@ -242,7 +243,8 @@ class TheBrakeLimitsDisruptions(Invariant):
         self._written[name] = write.after
         if write.after in [due.limits["hrq"] for due in world.timelines[name]]:
             world.edited.discard(name)
-        if was_ours and world.allowed_disruptions and is_disruption(write.before, write.after):
+        is_late = name in write.writer.overtaken | write.writer.unread and write.after != world.due(name).limits["hrq"]
+        if was_ours and not is_late and world.allowed_disruptions and is_disruption(write.before, write.after):
             now = write.writer.started if isinstance(write.writer, Up) else world.server.seconds
             self._disrupted_at[name] = now
             recent = sorted(disrupted for disrupted, at in self._disrupted_at.items() if abs(now - at) < 3600)

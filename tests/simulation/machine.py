@@ -53,6 +53,9 @@ HAND_EDITS = [
 ]
 OBJECTS = st.sampled_from(["hrq", "range", "s3", "ips"])
 WRITERS = st.sampled_from(["up", "watch"])
+RUNS = st.sampled_from(
+    ["up", "killed up", "watch", "lagging watch", "killed watch", "killed lagging watch", "busy watch"]
+)
 THEN = st.sampled_from(["killed", "up", "nothing"])
 LAGS = {
     "nothing": (),
@@ -123,6 +126,21 @@ class Simulation(RuleBasedStateMachine):
                 self.world.kill_watch()
         if then == "up":
             self.world.up()
+
+    @rule(name=ORGANIZATIONS, turns=st.lists(st.tuples(st.sampled_from(CHANGES), RUNS), min_size=2, max_size=4))
+    def relay(self, name, turns):
+        """The writers take turns with one organization, and each may leave its change for the next one to record."""
+        for change, run in turns:
+            self.world.change(name, **change)
+            if run == "up":
+                self.world.up()
+            elif run == "killed up":
+                self.world.up(Interruption("before verify", name, kill))
+            else:
+                self.world.let_watch_work(deaf_to=LAGS["objects"] if "lagging" in run else (), records=run == "watch")
+                if "killed" in run:
+                    self.world.kill_watch()
+            self.world.wait(hours=5)
 
     @rule(name=ORGANIZATIONS, months_ago=st.sampled_from([0, 1]), euros=st.sampled_from([-5, 7]))
     def adjust(self, name, months_ago, euros):

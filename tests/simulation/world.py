@@ -8,6 +8,7 @@ from datetime import timedelta
 from decimal import Decimal
 from functools import cache
 
+from kubedc_quota.cluster.writers import note_in, writers_key
 from kubedc_quota.history.adjustments import add_adjustment
 from kubedc_quota.history.entries import Adjustment, Author, Source
 from kubedc_quota.history.store import Store
@@ -279,6 +280,13 @@ class World:
         if target in paths:
             return self.server.at(key, *paths[target].split()) or None
         return self.server.at(key, "spec", "replicas")
+
+    def due(self, name):
+        return self.timelines[name][-1]
+
+    def is_blocked(self, name):
+        """Whether the writers' shared note says that the brake blocks this organization."""
+        return name in note_in(self.server.get(writers_key(self.settings)), self.settings).tally.blocked
 
     def has(self, name, target):
         return keys_of(name)[target] in self.server.objects
