@@ -187,9 +187,8 @@ class NothingGoesBack(Invariant):
         if write.after in [had[write.target] for had in kept]:
             return True
         in_force = world.labelled(write.name)
-        if write.target == "hrq" or not (
-            in_force.plan and is_disruption(world.found(write.name, "hrq"), limits["hrq"])
-        ):
+        would_disrupt = is_disruption(world.found(write.name, "hrq"), limits["hrq"])
+        if write.target == "hrq" or not (in_force.plan and would_disrupt):
             return False
         return write.after == model.limits(in_force, world.edition_in_force, world.server.server_time())[write.target]
 

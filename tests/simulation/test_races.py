@@ -423,3 +423,16 @@ def test_the_end_of_a_trial_does_not_end_the_unrecorded_purchase_that_replaced_i
     world.change("acme", state="suspended")
     world.up()
     assert world.statement("acme", world.server.server_time())[0] == 6.13
+
+
+def test_a_late_run_records_the_subscription_that_it_found_in_force():
+    """The provider writes the HRQ again because the state lacks it. That write is late, but its plan was real."""
+    world = World.deployed()
+    world.lose_state()
+    world.change("acme", plan="large")
+    world.let_watch_work(records=False)
+    world.kill_watch()
+
+    assert not world.up(meanwhile(world, {"state": "canceled"}, at="before hrq", watch=False)).is_green
+    world.up()
+    assert history(world) == ["small active", "large active", "large canceled"]

@@ -16,7 +16,7 @@ from tools import ToolError, say
 from tools.sandbox.ceph import Gateway
 from tools.sandbox.control_plane import Sandbox
 from tools.sandbox.isolation import die_with_parent, isolate
-from tools.toolchain.builds import ACTIONLINT, HNC, STRIPE_MOCK
+from tools.toolchain.builds import HNC, TEST_TOOLS
 from tools.toolchain.environment import fetch_provider, pulumi_environment
 from tools.toolchain.kubernetes import control_plane_folder
 
@@ -26,7 +26,7 @@ def main(arguments: list[str]) -> int:
     # Build and download everything first, because there is no network after `isolate`.
     binaries = control_plane_folder()
     HNC.folder()
-    test_tools = [ACTIONLINT.folder(), STRIPE_MOCK.folder()] if bare else []
+    test_tools = [tool.folder() for tool in TEST_TOOLS] if bare else []
     environment = pulumi_environment(binaries, *test_tools)
     fetch_provider(environment)
     isolate()

@@ -110,8 +110,9 @@ CONTROL_PLANE = GoTool(
 HNC = GoTool("hnc", 2, {"hnc-manager": f"{_HNC}/cmd/manager"}, files=((_HNC, "config"),))
 STRIPE_MOCK = GoTool("stripe-mock", 1, {"stripe-mock": "github.com/stripe/stripe-mock"})
 ACTIONLINT = GoTool("actionlint", 1, {"actionlint": "github.com/rhysd/actionlint/cmd/actionlint"})
+TEST_TOOLS = (ACTIONLINT, STRIPE_MOCK)
 
 
 if __name__ == "__main__":
-    for tool in (HNC, PULUMI, PROVIDER, ACTIONLINT, STRIPE_MOCK):
+    for tool in (HNC, PULUMI, PROVIDER, *TEST_TOOLS):
         tool.folder()
