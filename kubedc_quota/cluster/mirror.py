@@ -101,7 +101,9 @@ class Mirror:
                     self._store(reflection, key, _compact(query.trim(reply) if query.trim else dict(reply)))
 
     def refresh(self, key: ObjectKey) -> None:
-        """Reads one object, without waiting for its watch event."""
+        """Reads one object, without waiting for its watch event. It makes no request for a kind that is not watched."""
+        if all(query.kind != key.kind or kept.error for query, kept in self._reflections.items()):
+            return
         before = self.inventory.get(key)
         found = self._cluster.get(key)
         with self.lock:

@@ -14,7 +14,7 @@ from kubedc_quota.errors import QuotaError, listing
 from kubedc_quota.history.additions import additions, in_order
 from kubedc_quota.history.authors import Authors
 from kubedc_quota.history.entries import PRICE, Terms
-from kubedc_quota.history.observation import GONE, Observation, only_ours, terms_in_force
+from kubedc_quota.history.observation import GONE, Observation, last_written, only_ours, terms_in_force
 from kubedc_quota.history.steps import lapse_with_no_namespace
 from kubedc_quota.history.store import Head, Store, Summary, in_force_digest, quota_digest, summary_of
 from kubedc_quota.quota.organization import State
@@ -58,6 +58,7 @@ class Historian:
     """The organizations that have ever had a history. If one of them has no summary, its history was deleted."""
     trouble: str = ""
     """Why the summaries could not be read. Empty if they were read."""
+    _doubted: set[str] = field(default_factory=set)
     _username: str = ""
 
     @classmethod
@@ -85,11 +86,12 @@ class Historian:
 
     def doubt(self, name: str) -> None:
         """Has the next observation compared with the stored history, to which another writer may have added."""
-        if summary := self.summaries.get(name):
-            self.summaries[name] = summary._replace(digest="", in_force="")
+        self._doubted.add(name)
 
     def has_news(self, observation: Observation) -> bool:
         """Whether the history may need an update. It makes no request, so an unchanged organization costs none."""
+        if observation.name in self._doubted:
+            return True
         summary = self.summaries.get(observation.name)
         if observation.due is None and summary is None:
             return observation.was_written_once
@@ -164,6 +166,7 @@ class Historian:
         store = Store(cluster, self.settings)
         known = self.summaries.get(observation.name)
         head = store.head(observation.name, must_exist=known is not None or observation.name in self.indexed)
+        self._doubted.discard(observation.name)
         if head.version and not (head.is_ours or observation.entitled):
             return True  # The organization has not left: a stack with another owner has taken it over.
         # An observation is fresh if no other writer has recorded since this writer read the cluster.
@@ -172,7 +175,7 @@ class Historian:
             is_fresh = False
         elif not (is_fresh or observation.due or observation.made):
             # The writer is about to overwrite what it found. If that is still in force, it is no older than the head.
-            is_fresh = in_force_digest(self._in_force(cluster, observation)) == in_force_digest(observation.found)
+            is_fresh = self._is_as_found(cluster, observation)
         if not (is_fresh or (observation.made and self._is_still_in_force(cluster, observation))):
             self.summaries[observation.name] = summary_of(head)._replace(digest="")
             return False
@@ -192,14 +195,20 @@ class Historian:
             self.summaries[observation.name] = summary_of(head)
         return True
 
-    def _in_force(self, cluster: Cluster, observation: Observation) -> Terms:
-        return terms_in_force(observation.name, read_live(cluster, self.settings, observation.name), self.settings)
+    def _is_as_found(self, cluster: Cluster, observation: Observation) -> bool:
+        live = read_live(cluster, self.settings, observation.name)
+        in_force = terms_in_force(observation.name, live, self.settings)
+        return in_force_digest(in_force) == in_force_digest(observation.found)
 
     def _is_still_in_force(self, cluster: Cluster, observation: Observation) -> bool:
         """Whether the cluster still has what this writer wrote. If not, the later writer's record stands."""
-        live = self._in_force(cluster, observation)
+        name, live = observation.name, read_live(cluster, self.settings, observation.name)
+        written_at, _ = last_written(name, live, self.settings)
+        if written_at and observation.left_at and written_at > observation.left_at:
+            return False  # Equal terms prove nothing, as other writers may have changed them and changed them back.
+        in_force = terms_in_force(name, live, self.settings)
         wanted: Mapping[str, str | None] = observation.due or {key: new for key, (_, new) in observation.made.items()}
-        return all(live.get(key) == value for key, value in wanted.items() if key != PRICE)
+        return all(in_force.get(key) == value for key, value in wanted.items() if key != PRICE)
 
 
 def _has_undone_a_newer_change(head: Head, observation: Observation) -> bool:

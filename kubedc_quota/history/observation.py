@@ -47,7 +47,7 @@ from kubedc_quota.reconcile.live import Live
 from kubedc_quota.reconcile.result import Change, Reconciliation
 from kubedc_quota.sources.roster import Roster
 
-__all__ = ["GONE", "Observation", "observe", "only_ours", "subscription_terms", "terms_in_force"]
+__all__ = ["GONE", "Observation", "last_written", "observe", "only_ours", "subscription_terms", "terms_in_force"]
 
 GONE = {STATE: State.NONE.value}
 """The terms of an organization with no subscription, or with no entry at all."""
@@ -76,6 +76,8 @@ class Observation:
     """When a writer of ours had last written the quota before this one, by the API server's clock."""
     was_written_once: bool = False
     """Whether that write also created the quota."""
+    left_at: datetime | None = None
+    """When the quota had last been written once this writer was done. A later time means a later writer."""
     has_no_namespace: bool = False
     namespace_created: str = ""
     """The namespace's creationTimestamp, which tells a customer from the next customer of the same name."""
@@ -127,7 +129,7 @@ def observe(
     objects = live.objects | dict(written)
     after = replace(live, objects={key: manifest for key, manifest in objects.items() if manifest})
     left_in_force = terms_in_force(name, after, settings) if written else found
-    written_at, was_written_once = _last_written(name, live, settings)
+    written_at, was_written_once = last_written(name, live, settings)
     observation = Observation(
         name,
         now,
@@ -136,6 +138,7 @@ def observe(
         found=found,
         written_at=written_at,
         was_written_once=was_written_once,
+        left_at=last_written(name, after, settings)[0] if written else written_at,
         has_no_namespace=name in live.missing,
         namespace_created=live.created.get(name, ""),
     )
@@ -256,7 +259,7 @@ def _editors(result: Reconciliation) -> list[str]:
     return sorted(editor for editor in editors if editor and editor != names.FIELD_MANAGER)
 
 
-def _last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
+def last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
     """When our field manager last wrote the quota, and whether that write created the HRQ.
 
     Only an apply counts, since our patches change annotations and no subscription. Removing an HRQ leaves no time.

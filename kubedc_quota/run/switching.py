@@ -4,6 +4,7 @@ The tenant and its controllers write those objects too, so after a conflict each
 """
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from http import HTTPStatus
 
@@ -20,8 +21,11 @@ ATTEMPTS = 12
 OBSERVE_SECONDS = 3
 
 
-def switch(cluster: Cluster, change: Change) -> bool:
-    """Stops, restores, wakes or tidies one workload or bucket. Returns False if the workload no longer needs that."""
+def switch(cluster: Cluster, change: Change, is_outdated: Callable[[], object]) -> bool:
+    """Stops, restores, wakes or tidies one workload or bucket. Returns False if the workload no longer needs that.
+
+    `is_outdated` is asked after each conflict, which may have come from a writer that has a newer subscription.
+    """
     key = change.key
     stops = change.action in (Action.STOP, Action.BLOCK)
     if gateway := dig(change.existing, "gateway"):
@@ -29,10 +33,10 @@ def switch(cluster: Cluster, change: Change) -> bool:
         return True
     if key.kind == kinds.VIRTUAL_MACHINE and change.action is Action.WAKE:
         _wake_instance(cluster, key._replace(kind=kinds.MACHINE_INSTANCE))
-    return _patch(cluster, change, stops=stops)
+    return _patch(cluster, change, is_outdated, stops=stops)
 
 
-def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
+def _patch(cluster: Cluster, change: Change, is_outdated: Callable[[], object], *, stops: bool) -> bool:
     key = change.key
     may_start = change.action is Action.RESTORE
 
@@ -62,6 +66,7 @@ def _patch(cluster: Cluster, change: Change, *, stops: bool) -> bool:
             current = cluster.get(key)
             if current and not (isinstance(error, ConflictError) and attempts_left):
                 raise
+            current = None if is_outdated() else current
         step = next_for(current)
     if key.kind == kinds.DEPLOYMENT and not stops:
         _await_controller(cluster, key, current)

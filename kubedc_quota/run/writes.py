@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TypedDict
 
 from kubedc_quota.cluster import hnc
@@ -64,13 +65,15 @@ def carry_out(
     A step that fails delays only the steps that depend on it.
     """
     not_made: list[SkippedStep] = []
+    what_changed = partial(changed_since, version, name, settings, cluster)
+    switching = partial(switch, is_outdated=what_changed)
 
     def attempt(change: Change, *, reads_again: bool = False) -> bool:
         """Returns False if the change failed, or if a newer subscription canceled it."""
-        make = write_object if change.action.is_on_our_object else _MAKERS.get(change.action, switch)
+        make = write_object if change.action.is_on_our_object else _MAKERS.get(change.action, switching)
         try:
             must_check = reads_again or change.action in _READS_AGAIN
-            if must_check and (newer := changed_since(version, name, settings, cluster)):
+            if must_check and (newer := what_changed()):
                 not_made.append(skipped(change, newer, failed=False))
                 return False
             if not make(cluster, change):
@@ -91,7 +94,7 @@ def carry_out(
         least, most = QUOTA_PATIENCE_SECONDS
         seen = await_hnc(look, [name], min(max(settings.await_seconds, least), most), repairs_with=cluster)
         too_early = [(change, why) for change in waiting if (why := _too_early(change, seen.get(name)))]
-        newer = changed_since(version, name, settings, cluster) if too_early else ""
+        newer = what_changed() if too_early else ""
         not_made += [skipped(change, newer or why, failed=not newer) for change, why in too_early]
         delayed = {change.step for change, _ in too_early}
         not_made += _restore(cluster, name, [change for change in waiting if change.step not in delayed], attempt)

@@ -45,7 +45,7 @@ class HistoryQueue:
         self._folded: dict[str, tuple[DatedChange, ...]] = {}
         """The past dates of each organization, as they were before `watch` rewrote its annotations."""
         self._stamps: dict[str, list[object]] = {}
-        """The runs' timestamps on each HRQ, when its history's summary was last known to be current."""
+        """The runs' timestamps on each HRQ, at its last turn."""
         self._warned: set[str] = set()
         self._lock = threading.Condition()
 
@@ -71,17 +71,16 @@ class HistoryQueue:
         name, historian = result.name, self._historian
         if historian is None or historian.trouble or name == SHARED or name in self._warned:
             return
+        seen = before_writing(fleet, result)
+        if seen:
+            self.flush(name)
         stamps = stamps_of(result.live.original(hrq_key(name)))
-        known = self._stamps.setdefault(name, stamps)
-        if (seen := before_writing(fleet, result)) is None:
-            return
-        self.flush(name)
+        if self._stamps.get(name, stamps) != stamps:
+            # Runs may have recorded one change, and then written its opposite without recording that.
+            historian.doubt(name)
+        self._stamps[name] = stamps
         with self._lock:
-            if stamps != known:
-                # Runs may have recorded one change, and then written its opposite without recording that.
-                historian.doubt(name)
-                self._stamps[name] = stamps
-            if name in self._waiting or not historian.has_news(seen):
+            if seen is None or name in self._waiting or not historian.has_news(seen):
                 return
             self._waiting[name] = deque([self._with_folded_dates(seen)])
         self._write_next([name], waits=True)

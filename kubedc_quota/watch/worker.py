@@ -10,7 +10,7 @@ from functools import partial
 from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.cluster.subscriptions import Changes, annotate
 from kubedc_quota.quota import kinds
-from kubedc_quota.quota.manifests import hrq_key
+from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.reconcile.lapse import raised_limits, was_half_used
 from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Action, Cause, Reconciliation
@@ -51,7 +51,8 @@ class Worker:
         """Returns False if the organization must be tried again."""
         name = item.name
         self.history.open(view.stack)
-        change_set, failures = self._plan_and_stamp(view, item)
+        self._refresh_quota(view, item)
+        change_set, failures = self._plan_and_stamp(view, name, Mode.WATCH_AGAIN if item.failures else Mode.WATCH)
         if (result := change_set.results.get(name)) is None:
             self._reports.forget(name, change_set)
             self.history.note_departure(change_set.fleet, name)
@@ -117,24 +118,23 @@ class Worker:
                 lives[name] = replace(live, quota_was_raised=name in self._to_wake)
         return plan(fleet, self._cluster, mode, [name], inventory=inventory, lives=lives, is_contested=self._pauses)
 
-    def _plan_from_current_quota(self, view: View, item: Item, mode: Mode) -> ChangeSet:
-        """An HRQ may be the only record of what a killed run wrote, and the mirror may not have that write yet.
+    def _refresh_quota(self, view: View, item: Item) -> None:
+        """Reads the HRQ again, except in bulk work that leaves it as it is. The mirror may lack a run's last write.
 
-        So the HRQ is read again, except in bulk work that leaves it as it is.
+        That write may be the only record of a killed run's change. The brake also goes by the limits in force.
         """
-        name = item.name
-        change_set, key = self._plan(view, name, mode), hrq_key(name)
-        result = change_set.results.get(name)
-        if result is None or name == SHARED or not view.stack.settings.history:
-            return change_set
-        if item.priority is Priority.BULK and all(change.key != key for change in result.changes):
-            return change_set
-        view.mirror.refresh(key)
-        if not may_need_a_write(key, result.live.objects.get(key), view.mirror.inventory.get(key)):
-            return change_set
-        for other in {*result.objects, *(change.key for change in result.doing(Action.REMOVE, Action.LIFT))} - {key}:
-            view.mirror.refresh(other)
-        return self._plan(view, name, mode)
+        name, key, mirror = item.name, hrq_key(item.name), view.mirror
+        if name == SHARED:
+            return
+        if item.priority is Priority.BULK:
+            changes = (change for result in self.look(view, [name]).values() for change in result.changes)
+            if all(change.key != key for change in changes):
+                return
+        before = mirror.inventory.get(key)
+        mirror.refresh(key)
+        if may_need_a_write(key, before, mirror.inventory.get(key)):
+            for other in (limit_range_key(name), eip_quota_key(name), s3_user_key(name, view.stack.settings)):
+                mirror.refresh(other)
 
     def _pauses(self, result: Reconciliation) -> bool:
         if seconds := self._fights.pause(result):
@@ -190,14 +190,13 @@ class Worker:
         self._stopped_at.pop(name, None)
         return False
 
-    def _plan_and_stamp(self, view: View, item: Item) -> tuple[ChangeSet, list[str]]:
+    def _plan_and_stamp(self, view: View, name: str, mode: Mode) -> tuple[ChangeSet, list[str]]:
         """Writes the annotations that are due, and returns the plan and any failures.
 
         The annotations stay as they are while the brake blocks the change, because its cause may yet be corrected.
         """
-        name, settings = item.name, view.stack.settings
-        mode = Mode.WATCH_AGAIN if item.failures else Mode.WATCH
-        change_set = self._plan_from_current_quota(view, item, mode)
+        settings = view.stack.settings
+        change_set = self._plan(view, name, mode)
         result = change_set.results.get(name)
         planned = change_set.fleet.annotations.get(name)
         if not (settings.live_organizations and result and planned) or result.restrictions.freeze is Freeze.BRAKE:

@@ -13,6 +13,8 @@ from tests.simulation import model
 from tests.simulation.model import PAYING, is_disruption
 from tests.simulation.writers import Up, Writer
 
+SECOND = timedelta(seconds=1)
+
 
 class Due(NamedTuple):
     state: str
@@ -379,11 +381,9 @@ class TheBillIsTheModels(Invariant):
         if account.may_be_out_of_order:
             return
         # A term that was in force ends on its date, even if another lapse was due and no writer had made it yet.
-        recorded = [
-            subscription
-            for entry, subscription in zip(entries, recorded, strict=True)
-            if not (entry.applied_at and entry.state == "suspended" and account.at(entry.at).state in model.ENDING)
-        ]
+        ends = [entry for entry in entries if entry.applied_at and entry.state == "suspended"]
+        ends = [entry for entry in ends if account.at(entry.at - SECOND).state in model.ENDING]
+        recorded = [subscription for entry, subscription in zip(entries, recorded, strict=True) if entry not in ends]
         # The states and the products (plan and add-ons) are compared apart, as a dated change alters only one of them.
         for part in (slice(0, 1), slice(1, 3)):
             told = [subscription[part] for subscription in recorded if subscription.state != "none"]
