@@ -312,6 +312,8 @@ class TheBillIsTheModels(Invariant):
         if account.in_force and account.in_force[-1][1] == written:
             if account.unsettled_since and isinstance(writer, Up):
                 self._doubt(account, now)  # The provider has written it again, and its time with it.
+                if not self.world.history(name):
+                    del account.certain[-1:]  # Nothing now shows that the quota is no older than the history.
             return
         since, subscription = now, self.world.subscriptions[name]
         end = subscription.lapses_at if subscription.state in model.ENDING else None
@@ -339,6 +341,10 @@ class TheBillIsTheModels(Invariant):
         now = self.world.server.server_time()
         self._check_that_last_month_stays()
         for name, account in self._accounts.items():
+            if self.world.due(name).state == "none" != account.at(now).state and not self.world.has(name, "hrq"):
+                # Someone had deleted the HRQ, so no write ends the subscription.
+                account.in_force.append((now, model.Subscription("none", None)))
+                self._doubt(account, writer.started_at)
             if isinstance(writer, Up) and now - writer.started_at > timedelta(hours=1):
                 self._doubt(account, writer.started_at)  # A run dates its entries by its start.
             if name in writer.ever_overtaken | writer.unread:
