@@ -13,7 +13,7 @@ from kubedc_quota.cluster.inventory import read_live
 from kubedc_quota.errors import QuotaError, listing
 from kubedc_quota.history.additions import additions, in_order
 from kubedc_quota.history.authors import Authors
-from kubedc_quota.history.entries import PRICE, Terms
+from kubedc_quota.history.entries import PRICE, STATE, SUBSCRIPTION, Terms
 from kubedc_quota.history.observation import GONE, Observation, last_written, only_ours, terms_in_force
 from kubedc_quota.history.steps import lapse_with_no_namespace
 from kubedc_quota.history.store import Head, Store, Summary, in_force_digest, quota_digest, summary_of
@@ -90,7 +90,7 @@ class Historian:
 
     def has_news(self, observation: Observation) -> bool:
         """Whether the history may need an update. It makes no request, so an unchanged organization costs none."""
-        if observation.name in self._doubted:
+        if observation.will_remove_quota or observation.name in self._doubted:
             return True
         summary = self.summaries.get(observation.name)
         if observation.due is None and summary is None:
@@ -184,7 +184,11 @@ class Historian:
             self.summaries[observation.name] = store.append(observation.name, marked, [], head.terms, head.basis)
             return False
         ours = replace(head, terms=only_ours(head.terms, self.settings))
-        entries, updated = additions(ours, observation, authors, now, is_fresh=is_fresh)
+        entries, updated = additions(ours, _with_time_of_removal(head, observation), authors, now, is_fresh=is_fresh)
+        if observation.will_remove_quota:
+            updated = replace(updated, removing_since=observation.at.replace(microsecond=0))
+        elif entries or observation.due:
+            updated = replace(updated, removing_since=None)
         if entries or (updated.terms and (updated != head or not head.is_ours)):
             updated = replace(updated, sequence=head.sequence + 1)
             entries = in_order(entries, head.last, cluster.now())
@@ -209,6 +213,13 @@ class Historian:
         in_force = terms_in_force(name, live, self.settings)
         wanted: Mapping[str, str | None] = observation.due or {key: new for key, (_, new) in observation.made.items()}
         return all(in_force.get(key) == value for key, value in wanted.items() if key != PRICE)
+
+
+def _with_time_of_removal(head: Head, observation: Observation) -> Observation:
+    """If the HRQ is gone and a writer had set out to remove it, that writer did so, and it was no hand edit."""
+    if head.removing_since is None or observation.found.get(STATE, State.NONE) != State.NONE:
+        return observation
+    return replace(observation, written_at=head.removing_since, edited={*observation.edited} - {*SUBSCRIPTION})
 
 
 def _has_undone_a_newer_change(head: Head, observation: Observation) -> bool:

@@ -78,6 +78,8 @@ class Observation:
     """Whether that write also created the quota."""
     left_at: datetime | None = None
     """When the quota had last been written once this writer was done. A later time means a later writer."""
+    will_remove_quota: bool = False
+    """Whether the writer is about to remove the HRQ."""
     has_no_namespace: bool = False
     namespace_created: str = ""
     """The namespace's creationTimestamp, which tells a customer from the next customer of the same name."""
@@ -262,7 +264,7 @@ def _editors(result: Reconciliation) -> list[str]:
 def last_written(name: str, live: Live, settings: Settings) -> tuple[datetime | None, bool]:
     """When our field manager last wrote the quota, and whether that write created the HRQ.
 
-    Only an apply counts, since our patches change annotations and no subscription. Removing an HRQ leaves no time.
+    Only an apply counts, since our patches change annotations and no subscription.
     """
     hrq = live.original(hrq_key(name))
     times = [

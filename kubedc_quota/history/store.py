@@ -114,6 +114,8 @@ class Head:
     namespace_created: str = ""
     late_write: str = ""
     """The `quota_digest` of an older subscription that a run may have written over a newer one."""
+    removing_since: datetime | None = None
+    """When a writer set out to remove the HRQ. If it is killed before it records that, no object says when."""
 
     @property
     def last(self) -> Entry | None:
@@ -152,9 +154,9 @@ def in_force_digest(terms: Terms) -> str:
 
 
 def summary_of(head: Head, last: Entry | None = None) -> Summary:
-    """A head with a gap or a late write gets no digest, so that the next writer reads the head in full."""
+    """A head with a gap, a late write or a removal under way gets no digest, so the next writer reads it in full."""
     last = last or head.last
-    is_settled = last and head.terms and not head.late_write
+    is_settled = last and head.terms and not (head.late_write or head.removing_since)
     digest = digest_of(head.terms, last.labels, last.billing, head.basis) if last and is_settled else ""
     return Summary(digest, head.terms.get(STATE, ""), head.terms.get(PRICE), in_force_digest(head.terms), head.sequence)
 
@@ -212,6 +214,7 @@ class Store:
             "schedulers": {key: list(author) for key, author in head.schedulers.items()},
             "namespaceCreated": head.namespace_created,
             "lateWrite": head.late_write,
+            "removingSince": head.removing_since,
         }
         data = {_ENTRIES: text, _LATEST: orjson.dumps(latest).decode(), "previous": previous}
         if head.version:
@@ -365,7 +368,7 @@ def _summary(stored: Manifest) -> Summary:
 def _with_latest(head: Head, latest: Mapping[str, Any]) -> Head:
     """Adds the content of latest.json to the head. A stored head may lack each key that has a default here."""
     basis = latest["basis"]
-    changed_at = latest.get("changedAt")
+    changed_at, removing_since = latest.get("changedAt"), latest.get("removingSince")
     dated = None if basis.get("dated") is None else tuple(map(DatedChange.from_json, basis["dated"]))
     moves = (entry.at for entry in head.entries if not entry.is_repair and entry.changes.keys() & set(SUBSCRIPTION))
     return replace(
@@ -379,6 +382,7 @@ def _with_latest(head: Head, latest: Mapping[str, Any]) -> Head:
         },
         namespace_created=latest.get("namespaceCreated", ""),
         late_write=latest.get("lateWrite", ""),
+        removing_since=datetime.fromisoformat(removing_since) if removing_since else None,
     )
 
 

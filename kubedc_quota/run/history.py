@@ -1,10 +1,12 @@
 """Turns what a run or `watch` did into observations, and records those in the organizations' histories."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from datetime import datetime
 
 from kubedc_quota.history.observation import GONE, Observation, observe
 from kubedc_quota.history.terms import subscription_terms
+from kubedc_quota.quota import kinds
 from kubedc_quota.quota.kinds import Manifest, ObjectKey
 from kubedc_quota.reconcile.result import Action, Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
@@ -66,7 +68,8 @@ def before_writing(fleet: Fleet, result: Reconciliation) -> Observation | None:
     if not any(change.action.is_on_our_object for change in result.changes):
         return None
     seen = observed(fleet, Part(result))
-    return None if seen.due else seen
+    will_remove_quota = any(change.key.kind == kinds.HRQ for change in result.doing(Action.REMOVE))
+    return None if seen.due else replace(seen, will_remove_quota=will_remove_quota)
 
 
 def observed(fleet: Fleet, part: Part) -> Observation:

@@ -9,7 +9,6 @@ from functools import partial
 
 from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.cluster.subscriptions import Changes, annotate
-from kubedc_quota.quota import kinds
 from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, s3_user_key
 from kubedc_quota.reconcile.lapse import raised_limits, was_half_used
 from kubedc_quota.reconcile.restrictions import Freeze
@@ -77,9 +76,6 @@ class Worker:
         else:
             # The run's write may also have been a real change, which the customer has since taken back.
             self.history.check(change_set.fleet, after)
-        if any(change.key.kind == kinds.HRQ for change in part.doing(Action.REMOVE)):
-            # No object says when an HRQ was removed, so the end of the bill is recorded at once.
-            self.history.flush(name)
         if is_done:
             self._fights.wrote(result)
         self._reports.tell(change_set, part, after, failures, item.since, ending=self._set_timers(result))

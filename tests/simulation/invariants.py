@@ -280,9 +280,8 @@ class TheBillIsTheModels(Invariant):
 
     A change counts from its write, and an end from its date. In some cases any amount up to the highest price is
     accepted, until the next green run: a subscription changed while it was being written, someone edited the objects of
-    a change that no writer had recorded, a writer was killed just after it removed an HRQ, or a run took hours. A late
-    write counts as a real change if its writer cannot report it in time: it is killed, it cannot read the Organization,
-    or the subscription changes once more.
+    a change that no writer had recorded, or a run took hours. A late write counts as a real change if its writer cannot
+    report it in time: it is killed, it cannot read the Organization, or the subscription changes once more.
     """
 
     number = 6
@@ -359,8 +358,6 @@ class TheBillIsTheModels(Invariant):
                 self._check_bills(name, account, now)
             elif account.end != self._end_of(name):
                 account.unsettled_since = account.unsettled_since or now
-            if writer.is_killed and account.unsettled_since and not self.world.has(name, "hrq"):
-                self._doubt(account, account.unsettled_since)  # No object says when an HRQ was removed.
 
     def _end_of(self, name):
         subscription = self.world.subscriptions[name]

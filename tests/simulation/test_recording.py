@@ -115,6 +115,33 @@ def test_a_first_subscription_that_was_not_recorded_in_its_month_is_kept_and_not
     assert world.history("acme")[0].at >= started
 
 
+@pytest.mark.parametrize("moment", ["after hrq", "before verify"])
+@pytest.mark.parametrize(("state", "euros"), [("trialing", 0), ("canceling", 1.23), ("active", 1.23)])
+def test_a_customer_who_leaves_is_billed_until_then_even_if_up_is_killed(state, euros, moment):
+    """The trial or the term would have ended before the next run, but the customer was never suspended."""
+    world = World.deployed(states=(state, "active"))
+    world.wait(hours=48)
+    world.change("acme", state="none")
+    assert world.up(Interruption(moment, "acme", kill)).is_killed
+    world.wait(hours=24 * 10)
+    world.up()
+    assert [entry.state for entry in world.history("acme") if "state" in entry.changes] == [state, "none"]
+    assert world.statement("acme", world.server.server_time())[0] == euros
+
+
+def test_a_removal_that_was_called_off_does_not_date_a_later_one():
+    world = World.deployed()
+    world.change("acme", state="none")
+    assert world.up(Interruption("before hrq", "acme", kill)).is_killed
+    world.change("acme", state="active")
+    world.up()
+    world.wait(hours=24 * 10)
+    world.delete("acme", "hrq")
+    world.change("acme", state="none")
+    world.up()
+    assert world.statement("acme", world.server.server_time())[0] == 6.13
+
+
 def test_a_customer_who_leaves_is_billed_until_then_even_if_watch_is_killed():
     world = World.deployed(history=True)
     world.wait(hours=24 * 10)
