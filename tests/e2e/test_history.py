@@ -4,11 +4,14 @@ import csv
 import io
 import json
 import subprocess
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+
+import pytest
 
 from kubedc_quota.cluster.subscriptions import annotate
 from kubedc_quota.quota import kinds, names
 from kubedc_quota.quota.kinds import Kind, ObjectKey
+from kubedc_quota.quota.manifests import hrq_key
 from tests.e2e.browsing import Tenant
 from tests.e2e.harness import eventually, hard_of
 from tests.server.world import SUBSCRIPTION, data
@@ -140,6 +143,36 @@ def test_without_the_right_a_run_fails_last_and_the_next_makes_it_good(project, 
     assert (hard_of(cluster, acme)["requests.cpu"], len(entries(project, acme))) == ("8300m", 1)
     run(project, "apply", "--yes")
     assert [(entry["plan"], entry["foundLater"]) for entry in entries(project, acme)[1:]] == [("pro-pool", True)]
+
+
+@pytest.mark.parametrize("source", ["files", "annotations"])
+def test_a_bill_ends_with_the_run_that_removed_the_quota_although_it_died_before_recording(
+    source, project, cluster, tenant
+):
+    acme = tenant("acme", annotations={})
+    project.configure(history=True, **({"organizations": "cluster"} if source == "annotations" else {}))
+
+    def subscribe(state):
+        if source == "files":
+            project.write_organizations({acme: {"plan": "dev-pool", "subscription": state}})
+        else:
+            annotate(cluster, acme, lambda _: {names.PLAN_ID: "dev-pool", names.SUBSCRIPTION: state})
+
+    subscribe("active")
+    project.up()
+    subscribe("none")
+    main = project.folder / "__main__.py"
+    program = main.read_text()
+    main.write_text(f"import os, components.execution\ncomponents.execution.verify = lambda *_: os._exit(1)\n{program}")
+    project.up(fails=True)
+    died_at = datetime.now(UTC)
+    assert (cluster.get(hrq_key(acme)), len(entries(project, acme))) == (None, 1)
+
+    main.write_text(program)
+    run(project, "apply", "--yes", f"--now={died_at + timedelta(seconds=30):%FT%TZ}")
+    [end] = entries(project, acme)[1:]
+    assert (end["state"], end["foundLater"]) == ("none", True)
+    assert datetime.fromisoformat(end["at"]) <= died_at
 
 
 def test_under_watch_a_purchase_names_its_user_and_a_payment_its_provider(
