@@ -70,6 +70,7 @@ class Writer:
         """The organizations whose second read failed. The provider still writes the objects that its state lacks."""
         self.just_overtaken = set()
         """The organizations that changed between the last read and the write that is being made."""
+        self.is_in_a_hook, self._hooked = False, None
 
     def reach(self, *moments, name=None):
         """Returns the organizations that changed meanwhile."""
@@ -98,7 +99,10 @@ class Writer:
         if dry_run:
             yield
             return
-        self.just_overtaken = self.reach("before any", f"before {target}", name=name)
+        # A hook's patch and the provider's apply are one write, with no read between them.
+        earlier = self.just_overtaken if key == self._hooked else set()
+        self._hooked = key if self.is_in_a_hook else None
+        self.just_overtaken = earlier | self.reach("before any", f"before {target}", name=name)
         with self.world.observing(self, key):
             yield
         self.reach("after any", f"after {target}", name=name)
@@ -191,7 +195,7 @@ class _Engine(Engine):
     def _run_hooks(self, names):
         for name in names:
             # On the inline loop a hook never has to wait, so one step takes it to its end.
-            with suppress(StopIteration):
+            with suppress(StopIteration), mock.patch.object(self._up, "is_in_a_hook", new=True):
                 self._hooks[name](None).send(None)
                 raise AssertionError(f"The hook {name} waits for something.")
 
