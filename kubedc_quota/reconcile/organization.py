@@ -188,7 +188,7 @@ def _desired_objects(entitlement: Entitlement, live: Live, settings: Settings) -
         yield with_limits_kept(noted, live, entitlement, settings)
 
 
-def _own_keys(name: str, settings: Settings) -> list[ObjectKey]:
+def own_keys(name: str, settings: Settings) -> list[ObjectKey]:
     return [limit_range_key(name), hrq_key(name), s3_user_key(name, settings), eip_quota_key(name)]
 
 
@@ -202,7 +202,7 @@ def _leave_as_it_is(
     result.changes = still_due
     result.objects = {}
     result.kept = set()
-    keep(result, [*_own_keys(result.name, settings), *map(project_quota_key, sorted(result.live.namespaces))], settings)
+    keep(result, [*own_keys(result.name, settings), *map(project_quota_key, sorted(result.live.namespaces))], settings)
     for change in still_due:
         result.objects[change.key] = change.desired or {}
         result.kept.discard(change.key)

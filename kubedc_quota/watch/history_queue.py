@@ -73,7 +73,7 @@ class HistoryQueue:
             return
         seen = before_writing(fleet, result)
         if seen:
-            self.flush(name)
+            self._flush(name)
         stamps = stamps_of(result.live.original(hrq_key(name)))
         if self._stamps.get(name, stamps) != stamps:
             # Runs may have recorded one change, and then written its opposite without recording that.
@@ -85,7 +85,7 @@ class HistoryQueue:
             self._waiting[name] = deque([self._with_folded_dates(seen)])
         self._write_next([name], waits=True)
 
-    def flush(self, name: str) -> None:
+    def _flush(self, name: str) -> None:
         """Records what is waiting for the organization, unless its history could not be written last time."""
         while name not in self._warned and self._write_next([name], waits=True):
             pass

@@ -9,8 +9,9 @@ from functools import partial
 
 from kubedc_quota.cluster.client import Cluster, ClusterError
 from kubedc_quota.cluster.subscriptions import Changes, annotate
-from kubedc_quota.quota.manifests import eip_quota_key, hrq_key, limit_range_key, s3_user_key
+from kubedc_quota.quota.manifests import hrq_key
 from kubedc_quota.reconcile.lapse import raised_limits, was_half_used
+from kubedc_quota.reconcile.organization import own_keys
 from kubedc_quota.reconcile.restrictions import Freeze
 from kubedc_quota.reconcile.result import Action, Cause, Reconciliation
 from kubedc_quota.reconcile.shared import SHARED
@@ -129,8 +130,9 @@ class Worker:
         before = mirror.inventory.get(key)
         mirror.refresh(key)
         if may_need_a_write(key, before, mirror.inventory.get(key)):
-            for other in (limit_range_key(name), eip_quota_key(name), s3_user_key(name, view.stack.settings)):
-                mirror.refresh(other)
+            for other in own_keys(name, view.stack.settings):
+                if other != key:
+                    mirror.refresh(other)
 
     def _pauses(self, result: Reconciliation) -> bool:
         if seconds := self._fights.pause(result):
